@@ -1,0 +1,31 @@
+defaults:
+  - _self_
+  - problem: rosen_suzuki
+  - method: auto
+  - optional experiment/options@method: null  # an experiment's options for one method only
+  - override hydra/job_logging: disabled
+  - override hydra/hydra_logging: disabled
+
+dtype: float64   # or float32
+device: cpu
+seed: 0
+x0: null         # a start other than the problem's own, such as [1,2]
+batch: null      # solve from this many random starts at once
+spread: 0.1      # their standard deviation around x0, relative to max(1, |x0|)
+selection: null  # for the two ALMs: alternating, nearest or global
+
+hydra:
+  job:
+    name: torchcon
+    chdir: false
+  run:
+    dir: outputs/${run_name:${hydra.runtime.choices.problem},${hydra.runtime.choices.method},${hydra.overrides.task}}-${now:%Y%m%d-%H%M%S-%f}
+  sweep:
+    dir: outputs/${oc.select:hydra.runtime.choices.experiment,sweep}-${now:%Y%m%d-%H%M%S-%f}
+    subdir: ${hydra.job.num}-${job_name:${hydra.overrides.task}}
+  callbacks:
+    summary:
+      _target_: torchcon.lab.summary.SweepSummary
+  help:
+    app_name: python -m torchcon.run
+    header: Solves a constrained problem. Give key=value overrides, and -m to sweep over comma-separated values.

@@ -1,0 +1,1 @@
+multiplier_bound: 1.0e+4

@@ -1,0 +1,12 @@
+_target_: torchcon.SafeguardedALM
+tol: null
+max_iterations: 100
+time_limit: null
+inner: auto
+max_inner_iterations: 200
+rho0: 10.0
+gamma: 10.0
+tau: 0.25
+scaling: true
+selection: null
+multiplier_bound: 1.0e+12

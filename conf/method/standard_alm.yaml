@@ -1,0 +1,11 @@
+_target_: torchcon.StandardALM
+tol: null
+max_iterations: 100
+time_limit: null
+inner: auto
+max_inner_iterations: 200
+rho0: 10.0
+gamma: 10.0
+tau: 0.25
+scaling: true
+selection: null

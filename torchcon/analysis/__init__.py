@@ -1,0 +1,1 @@
+"""Statements about a point: the KKT judge, multiplier estimates and unboundedness."""

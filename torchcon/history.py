@@ -1,0 +1,54 @@
+"""The record of a solve, iteration by iteration."""
+
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+
+class History(Mapping[str, Tensor]):
+    """Named columns with an entry for each iteration, from the first: ``history["objective"]``.
+
+    A column has shape ``[iterations, ...]``, or ``[batch, iterations, ...]`` with NaN after a row's end.
+    Only running rows are stored, and a column is assembled when it is read, so one slow row of a
+    large batch costs little memory.
+    """
+
+    def __init__(self, size: int, batched: bool) -> None:
+        self._size = size
+        self._batched = batched
+        self._records: list[tuple[Tensor, dict[str, Tensor]]] = []
+        self._names: dict[str, None] = {}
+
+    def append(self, rows: Tensor, values: dict[str, Tensor]) -> None:
+        """Record one iteration of the given rows; ``values["iteration"]`` counts from 1."""
+        self._records.append((rows, values))
+        self._names.update(dict.fromkeys(values))
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self._names:
+            raise KeyError(f"No column {name!r}; this history has {', '.join(self._names) or 'none'}.")
+        records = [(rows, values) for rows, values in self._records if name in values]
+        rows = torch.cat([rows for rows, _ in records])
+        iteration = torch.cat([values["iteration"] for _, values in records])
+        entries = torch.cat([values[name] for _, values in records])
+        count = int(torch.cat([values["iteration"] for _, values in self._records]).max())
+        if not entries.is_floating_point() and len(entries) < self._size * count:
+            entries = entries.double()
+        column = entries.new_empty((self._size, count, *entries.shape[1:]))
+        if column.is_floating_point():
+            column.fill_(torch.nan)
+        column[rows, iteration - 1] = entries
+        return column if self._batched else column[0]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        return f"History({', '.join(self._names)})"

@@ -1,0 +1,1 @@
+"""From a config to a run: the terminal, TensorBoard, run files and sweep summaries."""

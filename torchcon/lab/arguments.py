@@ -1,0 +1,102 @@
+"""Checks the command line before Hydra starts, so that a slip gets a short message."""
+
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, OverrideType
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+
+from torchcon.options import unknown
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf" / "config.yaml").exists() else _PACKAGE.parent / "conf"
+"""The shipped configs: inside the package in a wheel, and beside it in a checkout."""
+
+_GROUPS = ("problem", "method", "experiment")
+
+
+class UsageError(ValueError):
+    """A mistake on the command line or in a config."""
+
+
+def check_arguments(arguments: list[str]) -> list[str]:
+    """The arguments to give Hydra, or a ``UsageError`` that lists the valid choices.
+
+    Options of a method or problem are passed on as ``++key=value``. Hydra would otherwise end a whole
+    sweep at the first job whose method lacks one of them.
+    """
+    parsed, strays = get_args_parser().parse_known_args(arguments)
+    texts = [*parsed.overrides, *(stray for stray in strays if not stray.startswith("-"))]
+    flags = [argument for argument in arguments if argument not in texts]
+    try:
+        overrides = OverridesParser.create().parse_overrides(texts)
+    except HydraException as error:
+        raise UsageError(
+            f"Cannot read {getattr(error, 'override', ' '.join(texts))!r}. Write key=value, such as "
+            "method.tol=1e-6, and quote a value with spaces or brackets twice: \"key='a b'\"."
+        ) from None
+    if parsed.config_path or parsed.config_name:
+        return [*flags, *texts]
+
+    folders = [CONF, *([Path(parsed.config_dir)] if parsed.config_dir else [])]
+    chosen = _chosen_configs(overrides, folders)
+    for override in overrides:
+        if override.is_sweep_override() and not parsed.multirun and "hydra.mode=MULTIRUN" not in texts:
+            raise UsageError(f"{override.input_line} has several values. To sweep over them, add -m.")
+    return [*flags, *(_checked(override, chosen) for override in overrides)]
+
+
+def _values(override: Override) -> list[str]:
+    if override.is_sweep_override():
+        return list(override.sweep_string_iterator()) if override.is_choice_sweep() else []
+    return [] if override.is_delete() else [str(override.value())]
+
+
+def _load(path: Path) -> dict[str, Any]:
+    content = OmegaConf.to_container(OmegaConf.load(path))
+    return {str(key): value for key, value in content.items()} if isinstance(content, dict) else {}
+
+
+def _chosen_configs(overrides: list[Override], folders: list[Path]) -> dict[str, list[dict[str, Any]]]:
+    """For each group, the configs that the run may use."""
+    chosen: dict[str, list[dict[str, Any]]] = {"": [_load(CONF / "config.yaml")]}
+    named = {override.key_or_group: override for override in overrides}
+    defaults = {
+        key: value for entry in chosen[""][0]["defaults"] if entry != "_self_" for key, value in entry.items()
+    }
+    for group in _GROUPS:
+        files = {path.stem: path for folder in folders for path in sorted((folder / group).glob("*.yaml"))}
+        if group in named:
+            names = _values(named[group]) or list(files)
+        elif group == "experiment":
+            names = []
+        else:
+            names = list(files) if "experiment" in named else [defaults[group]]
+        for name in names:
+            if name not in files:
+                raise UsageError(unknown(group, name, files))
+        chosen[group] = [_load(files[name]) for name in names]
+    return chosen
+
+
+def _checked(override: Override, chosen: dict[str, list[dict[str, Any]]]) -> str:
+    text, (head, _, rest) = str(override.input_line), override.key_or_group.partition(".")
+    if override.type != OverrideType.CHANGE or head.split("/")[0] == "hydra":
+        return text
+    if head == "experiment":
+        return f"+{text}"
+    if head in ("method", "problem") and rest:
+        keys = dict.fromkeys(key for config in chosen[head] for key in config)
+        # A config that extends another, or names the user's own code, may have keys that are not listed.
+        open_ended = "defaults" in keys or any(config.get("_target_") == "???" for config in chosen[head])
+        if rest.split(".")[0] not in keys and not open_ended:
+            raise UsageError(unknown(f"{head} option", rest, (key for key in keys if key != "_target_")))
+        return f"++{text}"
+    keys = dict.fromkeys([*_GROUPS, *(key for config in chosen[""] + chosen["experiment"] for key in config)])
+    if head not in keys:
+        options = [f"method.{key}" for config in chosen["method"] for key in config if key == head]
+        raise UsageError(unknown("key", head, sorted({*options, *keys} - {"defaults", "hydra"})))
+    return text

@@ -1,0 +1,127 @@
+"""From a config to a solver and the arguments of its call."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from hydra.utils import get_object, instantiate
+from omegaconf import DictConfig, OmegaConf
+from torch import Tensor
+
+from torchcon.lab.arguments import UsageError
+from torchcon.methods.solver import Solver
+from torchcon.model.inputs import read_start
+from torchcon.model.layout import map_leaves
+from torchcon.options import require_between, require_choice, require_count, unknown
+from torchcon.problem import Problem
+from torchcon.problems import Example
+
+DTYPES = {"float64": torch.float64, "float32": torch.float32}
+
+
+@dataclass
+class Instance:
+    problem: Problem
+    x0: Any
+    params: Any = None
+    batched: bool = False
+
+
+def make_solver(config: DictConfig) -> Solver[Any]:
+    extra = {} if config.selection is None else {"selection": config.selection}
+    solver = _call("method", config.method, **extra)
+    if not isinstance(solver, Solver):
+        raise UsageError(
+            f"method._target_ must name a subclass of torchcon.Solver, not {config.method._target_}."
+        )
+    return solver
+
+
+def read_dtype(config: DictConfig) -> torch.dtype:
+    require_choice("dtype", config.dtype, DTYPES)
+    return DTYPES[config.dtype]
+
+
+def make_instance(config: DictConfig) -> Instance:
+    """Call the problem's factory, and apply the config's start, batch, dtype and device."""
+    made = _call("problem", config.problem)
+    if isinstance(made, Example):
+        made = made.problem, made.x0
+    if not (isinstance(made, tuple) and len(made) in (2, 3) and isinstance(made[0], Problem)):
+        raise UsageError(f"{config.problem._target_} must return (Problem, x0), not {type(made).__name__}.")
+    extras = made[2] if len(made) == 3 else {}
+    if not isinstance(extras, dict) or extras.keys() - {"params", "batched"}:
+        raise UsageError(
+            f"The third value of {config.problem._target_} must be a dict of 'params' and 'batched'."
+        )
+    instance = Instance(made[0], made[1], **extras)
+    if config.x0 is not None:
+        start = OmegaConf.to_container(config.x0) if OmegaConf.is_config(config.x0) else [config.x0]
+        own, given = (read_start(each, instance.batched)[0] for each in (instance.x0, start))
+        if own.shapes != given.shapes:
+            raise UsageError(f"x0 must be shaped like the problem's own start, which has {own.size} entries.")
+        instance.x0 = start
+
+    dtype, device = read_dtype(config), _read_device(config.device)
+    layout, x = read_start(instance.x0, instance.batched)
+    x = x.to(device, dtype)
+    instance.params = map_leaves(lambda leaf: _moved(leaf, device, dtype), instance.params)
+    if config.batch is not None:
+        require_count("batch", config.batch, 1)
+        require_between("spread", config.spread, 0)
+        if instance.batched:
+            raise UsageError("batch draws starts for one problem, but this problem is a batch already.")
+        x = x + config.spread * x.abs().clamp_min(1) * torch.randn(config.batch, layout.size, dtype=dtype).to(
+            device
+        )
+        if instance.params is not None:
+            instance.params = map_leaves(lambda leaf: _repeated(leaf, config.batch), instance.params)
+        instance.batched = True
+    instance.x0 = layout.unflatten(x if instance.batched else x[0])
+    return instance
+
+
+def _call(group: str, config: DictConfig, **extra: Any) -> Any:
+    """Like Hydra's ``instantiate``, but the target's own exceptions arrive unwrapped."""
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        example = "my_file.make" if missing[0].endswith("_target_") else "..."
+        raise UsageError(f"This {group} needs {missing[0]}={example}")
+    if "_target_" not in config:
+        raise UsageError(f"The {group}'s config has no _target_.")
+    try:
+        get_object(config._target_)
+    except (ImportError, ValueError) as error:
+        raise UsageError(
+            f"Cannot load {group}._target_={config._target_} ({error.__cause__ or error}). "
+            "Write module.function, with module.py in the working folder."
+        ) from None
+    target: Callable[..., Any] = instantiate(config, _partial_=True, _convert_="all", **extra)
+    function, options = target.func, target.keywords  # type: ignore[attr-defined]
+    known = inspect.signature(function.__init__ if isinstance(function, type) else function).parameters  # type: ignore[misc]
+    if all(parameter.kind != parameter.VAR_KEYWORD for parameter in known.values()):
+        for name in options.keys() - known.keys():
+            raise UsageError(unknown(f"{group} option", name, (key for key in known if key != "self")))
+    return target()
+
+
+def _read_device(name: str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, TypeError):
+        choices = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+        raise UsageError(
+            f"The device {name!r} is not available. Valid choices: {', '.join(choices)}."
+        ) from None
+
+
+def _moved(leaf: Any, device: torch.device, dtype: torch.dtype) -> Any:
+    if not isinstance(leaf, Tensor):
+        return leaf
+    return leaf.to(device, dtype if leaf.is_floating_point() else leaf.dtype)
+
+
+def _repeated(leaf: Any, count: int) -> Tensor:
+    tensor = torch.as_tensor(leaf)
+    return tensor.expand(count, *tensor.shape)

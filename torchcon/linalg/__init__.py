@@ -1,0 +1,1 @@
+"""Batched linear algebra. A singular or non-finite row never disturbs the others."""

@@ -1,0 +1,49 @@
+"""Dense solves that tolerate singular and indefinite matrices."""
+
+import torch
+from torch import Tensor
+
+from torchcon.rows import on_rows
+from torchcon.tensors import cleaned, epsilon, largest, length, outer, times
+
+
+def solve_square(matrix: Tensor, right: Tensor) -> Tensor:
+    """``matrix^-1 right`` for vectors or matrices; a singular row comes out non-finite."""
+    return torch.linalg.solve_ex(matrix, right.unsqueeze(-1) if right.ndim == 2 else right)[0].view_as(right)
+
+
+def least_squares(matrix: Tensor, right: Tensor) -> Tensor:
+    """The shortest v that minimises ``|matrix v - right|``, whatever the rank."""
+    if 0 in matrix.shape:
+        return right.new_zeros(len(matrix), matrix.shape[2])
+    return times(torch.linalg.pinv(cleaned(matrix)), right)
+
+
+def fit_columns(matrix: Tensor, right: Tensor) -> Tensor:
+    """A least-squares solution in which the columns' sizes do not affect which count as dependent."""
+    sizes = length(matrix.mT)
+    sizes = sizes.where(sizes > 0, 1.0)
+    return least_squares(matrix / sizes.unsqueeze(1), right) / sizes
+
+
+def make_definite(matrix: Tensor, floor: Tensor) -> Tensor:
+    """A positive definite matrix near a symmetric one: itself if it is, else with ``|eigenvalues|``.
+
+    Eigenvalues are taken after scaling to a unit diagonal, so that a variable's unit does not matter.
+    ``floor``, one number for each variable, is the curvature given to those that have none.
+    """
+    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    pivots = factor.diagonal(dim1=1, dim2=2).square()
+    unsafe = (failed != 0) | ~(pivots > 10 * epsilon(matrix) * diagonal).all(1)
+    return on_rows(unsafe, _absolute, matrix, matrix, floor)
+
+
+def _absolute(matrix: Tensor, floor: Tensor) -> Tensor:
+    diagonal = matrix.diagonal(dim1=1, dim2=2).abs()
+    scale = torch.maximum(torch.maximum(diagonal, floor), epsilon(matrix) ** 0.5 * largest(matrix)).sqrt()
+    scales = outer(scale, scale)
+    values, vectors = torch.linalg.eigh(cleaned(matrix / scales))
+    least = 30 * epsilon(matrix) * largest(values).unsqueeze(1)
+    values = torch.maximum(values.abs(), least)
+    return (vectors * values.unsqueeze(1)) @ vectors.mT * scales + torch.diag_embed(floor)

@@ -1,0 +1,1 @@
+"""The solver loop, and a file for each method or close family."""

@@ -1,0 +1,130 @@
+"""The one loop: it steps a method, judges its iterates, and drops each row when its status is final."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchcon.analysis.judge import Verdict, judge
+from torchcon.analysis.unbounded import follow_ray
+from torchcon.methods.ledger import Account, Ledger
+from torchcon.methods.state import RUNNING, State
+from torchcon.model.base import Model
+from torchcon.result import Status
+from torchcon.rows import Rows, choose, indices, on_rows
+from torchcon.steps.feasibility import minimise_violation
+from torchcon.tensors import huge, largest, per_row
+
+if TYPE_CHECKING:
+    from torchcon.methods.solver import Solver
+
+_GROWTH = 30.0
+"""Each time that x has grown by this factor while the objective fell, unboundedness is tested."""
+
+
+@dataclass
+class _Running(Rows):
+    """The rows on which the method still works."""
+
+    model: Model
+    state: State
+    account: Account
+    author: Tensor
+    last_iteration: Tensor
+    """The count at which each row must stop."""
+    anchor: Verdict
+    """The point from which the growth of x is measured."""
+
+
+def run(solver: "Solver[Any]", model: Model, x: Tensor, ledger: Ledger, budget: int | None = None) -> None:
+    """Run ``solver`` from x until every row of ``model`` has a final status in ``ledger``.
+
+    ``budget`` limits this run's iterations, within the ledger's limit for the whole solve.
+    """
+    model, x = solver.reformulate(model, x)
+    state = solver.init(model, x)
+    verdict = judge(model.origin, *model.restore(state.point, state.multipliers), ledger.tol)
+    account = ledger.open(solver.name, solver.advice, model.rows, verdict)
+    author = per_row(model.rows, ledger.authors.index((solver.name, solver.advice)))
+    last = (account.iterations + (ledger.max_iterations if budget is None else budget)).clamp_max(
+        ledger.max_iterations
+    )
+    running = _Running(model, state, account, author, last, verdict)
+    while True:
+        running, verdict, status = _decide(solver, running, verdict, ledger)
+        final = status != RUNNING
+        count = int(final.sum())
+        if count == len(final):
+            return _finish(running, verdict, status, ledger)
+        if count:
+            leaving = indices(final)
+            _finish(running.take(leaving), verdict.take(leaving), status[leaving], ledger)
+            running = running.take(indices(~final))
+
+        model = running.model
+        state = solver.step(model, running.state)
+        verdict = judge(model.origin, *model.restore(state.point, state.multipliers), ledger.tol)
+        account = ledger.consider(running.account, verdict, running.author)
+        account.iterations = account.iterations + 1
+        ledger.record(solver.name, model.rows, account.iterations, verdict, solver.report(model, state))
+        running = running.replace(state=state, account=account)
+
+
+def _decide(
+    solver: "Solver[Any]", running: _Running, verdict: Verdict, ledger: Ledger
+) -> tuple[_Running, Verdict, Tensor]:
+    """Each row's status after an iteration. Later rules take precedence."""
+    model, state = running.model, running.state
+    spent = running.account.iterations >= running.last_iteration
+    status = torch.where(spent, int(Status.MAX_ITERATIONS), RUNNING)
+    if ledger.interrupted or model.meter.expired():
+        status = torch.full_like(status, Status.INTERRUPTED if ledger.interrupted else Status.TIME_LIMIT)
+    if not model.meter.expired():
+        status = torch.where(state.failure != RUNNING, state.failure, status)
+    status = status.masked_fill(verdict.error.isinf(), int(Status.NON_FINITE))
+    if verdict.converged.any():
+        # A method may go on past the tolerance, but a point that passes is never reported as a failure.
+        satisfied = (status != RUNNING) | solver.is_satisfied(model, state)
+        status = status.masked_fill(verdict.converged & satisfied, int(Status.CONVERGED))
+
+    size = largest(verdict.x)
+    grown = size > _GROWTH * largest(running.anchor.x).clamp_min(1)
+    if grown.any():
+        suspect = grown & (verdict.objective < running.anchor.objective) & (status != Status.UNBOUNDED)
+        far = on_rows(suspect, _escape, verdict, model.origin, running.anchor, verdict, ledger.tol)
+        unbounded = (far.x != verdict.x).any(1) & suspect
+        status = status.masked_fill((size > huge(size)) & (status == RUNNING), int(Status.STALLED))
+        status = status.masked_fill(unbounded, int(Status.UNBOUNDED))
+        running, verdict = running.replace(anchor=choose(grown, verdict, running.anchor)), far
+    return running, verdict, status
+
+
+def _escape(model: Model, anchor: Verdict, verdict: Verdict, tol: float) -> Verdict:
+    """The far end of an unbounded ray through the two points if there is one, else ``verdict``."""
+    escape = follow_ray(model, anchor.x, verdict.x - anchor.x, tol)
+    return choose(escape.unbounded, judge(model, escape.point, verdict.multipliers, tol), verdict)
+
+
+def _finish(running: _Running, verdict: Verdict, status: Tensor, ledger: Ledger) -> None:
+    account = running.account
+    # These statuses are statements about the last point. After the others, the best one is returned.
+    about_last = (status <= Status.UNBOUNDED) | (status == Status.INTERRUPTED)
+    account = account.replace(
+        best=choose(about_last, verdict, account.best),
+        author=torch.where(about_last, running.author, account.author),
+        status=status,
+        inner_iterations=account.inner_iterations + running.state.inner_iterations,
+    )
+    stuck = (status == Status.STALLED) & ~account.was_feasible & account.best.error.isfinite()
+    account = on_rows(stuck, _test_infeasibility, account, running.model.origin, account, ledger.tol)
+    ledger.close(running.model.rows, account)
+
+
+def _test_infeasibility(model: Model, account: Account, tol: float) -> Account:
+    found = minimise_violation(model, account.best.x, tol)
+    verdict = judge(model, found.point, account.best.multipliers, tol)
+    return account.replace(
+        best=choose(found.infeasible, verdict, account.best),
+        status=account.status.masked_fill(found.infeasible, int(Status.INFEASIBLE)),
+    )

@@ -1,0 +1,168 @@
+"""The base class of all methods."""
+
+import inspect
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
+
+import torch
+from torch import Tensor
+
+from torchcon.analysis.judge import default_tolerance
+from torchcon.methods import loop
+from torchcon.methods.ledger import Ledger
+from torchcon.methods.state import State
+from torchcon.model.base import Model
+from torchcon.model.build import build_model
+from torchcon.model.user import UserModel
+from torchcon.options import require_between, require_count, require_positive, unknown
+from torchcon.problem import Problem
+from torchcon.result import Progress, Result, Status
+from torchcon.rows import choose
+
+S = TypeVar("S", bound=State)
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+class _Options(torch.nn.Module):
+    """A module whose annotated class attributes are the keyword arguments of its constructor."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "__init__" not in cls.__dict__:
+            dataclass(cls, kw_only=True, eq=False, repr=False)
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        known = inspect.signature(cls.__init__).parameters
+        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in known.values()):
+            for name in options:
+                if name not in known:
+                    raise TypeError(unknown(f"{cls.__name__} option", name, list(known)[1:]))
+        module = super().__new__(cls)
+        torch.nn.Module.__init__(module)
+        return module
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{option.name}={getattr(self, option.name)!r}" for option in fields(self))  # type: ignore[arg-type]
+
+
+class Solver(_Options, Generic[S]):
+    """A method: its settings, ``init`` and ``step``. Calling it runs the shared loop.
+
+    A subclass declares its options as annotated attributes with defaults, and checks them in
+    ``__post_init__``.
+
+    Options:
+        tol: the KKT tolerance; None means 1e-8 in float64 and 1e-4 in float32.
+        max_iterations: the limit on iterations, or on subproblems for a method that has them.
+        time_limit: the limit in seconds, if any.
+    """
+
+    tol: float | None = None
+    max_iterations: int = 1000
+    time_limit: float | None = None
+
+    advice: ClassVar[dict[Status, str]] = {}
+    """What to add to a status's message."""
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            require_between("tol", self.tol, 0)
+        require_count("max_iterations", self.max_iterations)
+        if self.time_limit is not None:
+            require_positive("time_limit", self.time_limit)
+
+    @property
+    def name(self) -> str:
+        """The class name in snake case, which is the key in ``METHODS``."""
+        return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", type(self).__name__).lower()
+
+    def tolerance(self, like: Tensor) -> float:
+        """``tol``, or its default for the dtype of ``like``."""
+        return default_tolerance(like) if self.tol is None else self.tol
+
+    def is_dense(self, model: Model) -> bool:
+        """Whether the method forms full matrices for this problem."""
+        return True
+
+    def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
+        """The model and start that ``init`` and ``step`` get. Raises for a problem outside the method's class."""
+        return model, x
+
+    def init(self, model: Model, x: Tensor) -> S:
+        """The state at the start x."""
+        raise NotImplementedError
+
+    def step(self, model: Model, state: S) -> S:
+        """One iteration."""
+        raise NotImplementedError
+
+    def report(self, model: Model, state: S) -> dict[str, Tensor]:
+        """The method's own columns of the history, one number for each row."""
+        return {}
+
+    def is_satisfied(self, model: Model, state: S) -> Tensor:
+        """False for rows that should go on although they pass the KKT check."""
+        return torch.ones_like(state.failure, dtype=torch.bool)
+
+    def forward(
+        self,
+        problem: Problem,
+        x0: Any,
+        *,
+        params: Any = None,
+        batched: bool = False,
+        warm_start: Result | None = None,
+        callback: Callable[[Progress], Any] | None = None,
+    ) -> Result:
+        """Solve ``problem`` from ``x0``; the arguments are those of ``torchcon.solve``."""
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the progress, not {type(callback).__name__}.")
+        with torch.inference_mode(False), torch.no_grad():
+            model, x = build_model(problem, x0, params, batched, self.time_limit)
+            if warm_start is not None:
+                model.warm = model.read_multipliers(warm_start)
+            return self.solve_model(model, x, batched, callback)
+
+    def solve_model(
+        self,
+        model: UserModel,
+        x: Tensor,
+        batched: bool = False,
+        callback: Callable[[Progress], Any] | None = None,
+    ) -> Result:
+        """Solve a model that is already built."""
+        if self.is_dense(model):
+            _require_memory(self.name, model, x)
+        else:
+            model = model.matrix_free()
+        ledger = Ledger(model, batched, self.tolerance(x), self.max_iterations, callback)
+        self.run(model, x, ledger)
+        return ledger.result()
+
+    def run(self, model: Model, x: Tensor, ledger: Ledger, budget: int | None = None) -> None:
+        """Work on the rows of ``model`` until each has a final status in ``ledger``."""
+        loop.run(self, model, x, ledger, budget)
+
+
+def usable_start(model: Model, x: Tensor) -> Tensor:
+    """x, moved off the bounds in rows where a function or derivative is not finite on them."""
+    return choose(model.linearize(x).is_finite(), x, model.interior(x, 1e-2)) if model.is_bounded else x
+
+
+def _require_memory(name: str, model: Model, x: Tensor) -> None:
+    needed = 4 * len(x) * model.n * (model.n + model.m) * x.element_size()
+    if x.is_cuda:
+        available = torch.cuda.get_device_properties(x.device).total_memory
+    elif hasattr(os, "sysconf"):
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    else:
+        return
+    if needed > available:
+        raise ValueError(
+            f"{name} would need about {needed / 2**30:,.0f} GB of memory for the dense matrices of "
+            f"{model.n:,} variables and {model.m:,} constraints, and {available / 2**30:,.0f} GB exist. "
+            "Use method='safeguarded_alm' with inner='lbfgs', which forms no matrix."
+        )

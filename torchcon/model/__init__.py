@@ -1,0 +1,1 @@
+"""A problem as flat batched tensors: values, derivatives and reformulations."""

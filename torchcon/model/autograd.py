@@ -1,0 +1,134 @@
+"""Values and derivatives of torch functions over a batch."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcon.model.layout import map_leaves
+
+Function = Callable[[Tensor, Any], Tensor]
+
+_FEW_ENTRIES = 4096
+"""Up to this many entries, copying x for each derivative is cheaper than vectorising the backward pass."""
+_CHUNK_ENTRIES = 2**22
+
+
+class Autograd:
+    """Differentiates ``function(x, params)``, which maps one instance to a vector.
+
+    Rows are independent, so one backward pass serves the whole batch. The forward pass uses ``vmap``
+    if the code allows it, and a Python loop if not.
+    """
+
+    def __init__(self, function: Function, x: Tensor, params: Any) -> None:
+        self._function = function
+        self._sample = x[:1], _each(lambda leaf: leaf[:1], params)
+        self._mapped = torch.vmap(function, in_dims=(0, None if params is None else 0))
+        self._has_hessian: bool | None = None
+        self._mapped_backward = True
+        try:
+            self.outputs = self._mapped(*self._sample).shape[1]
+            self.vectorised = True
+        except Exception:  # The plain call raises again if the fault is not vmap's.
+            self.outputs = self.values(*self._sample).shape[1]
+            self.vectorised = False
+
+    @property
+    def has_hessian(self) -> bool:
+        """Whether every operation has a second derivative."""
+        if self._has_hessian is None:
+            x, params = self._sample
+            try:
+                with torch.enable_grad():
+                    x = x.detach().requires_grad_()
+                    gradient = _backward(self.values(x, params).sum(), x, graph=True)
+                    self._has_hessian = not _marked_once_differentiable(gradient)
+                    _backward(gradient.sum(), x)
+            except RuntimeError:
+                self._has_hessian = False
+        return self._has_hessian
+
+    def values(self, x: Tensor, params: Any) -> Tensor:
+        if len(x) > 1 and self.vectorised:
+            return self._mapped(x, params)
+        instances = ((x[row], _each(lambda leaf, row=row: leaf[row], params)) for row in range(len(x)))
+        return torch.stack([self._function(*instance) for instance in instances])
+
+    def jacobian(self, x: Tensor, params: Any) -> tuple[Tensor, Tensor]:
+        """The values ``[batch, k]`` and their Jacobian ``[batch, k, n]``."""
+        return self._differentiate(self.values, self.outputs, x, params)
+
+    def gradient(self, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and the gradient of ``weights . values``."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            values = self.values(x, params)
+            return values.detach(), _backward((values * weights).sum(), x)
+
+    def hessian(self, x: Tensor, params: Any, weights: Tensor) -> Tensor:
+        """The Hessian of ``weights . values``."""
+
+        def gradient(x: Tensor, data: Any) -> Tensor:
+            return _backward((self.values(x, data[0]) * data[1]).sum(), x, graph=True)
+
+        matrix = self._differentiate(gradient, x.shape[1], x, (params, weights))[1]
+        return (matrix + matrix.mT) / 2
+
+    def _differentiate(self, function: Function, outputs: int, x: Tensor, data: Any) -> tuple[Tensor, Tensor]:
+        batch, n = x.shape
+        with torch.enable_grad():
+            if self.vectorised and batch * outputs * n <= _FEW_ENTRIES:
+                copies = x.detach().repeat_interleave(outputs, 0).requires_grad_()
+                values = function(copies, _each(lambda leaf: leaf.repeat_interleave(outputs, 0), data))
+                values = values.reshape(batch, outputs, outputs)
+                matrix = _backward(values.diagonal(dim1=1, dim2=2).sum(), copies)
+                return values.detach()[:, 0], matrix.reshape(batch, outputs, n)
+            x = x.detach().requires_grad_()
+            values = function(x, data)
+            return values.detach(), self._each_output(values, x)
+
+    def _each_output(self, values: Tensor, x: Tensor) -> Tensor:
+        batch, outputs = values.shape
+        if not values.requires_grad:
+            return x.new_zeros(batch, outputs, x.shape[1])
+
+        def row(seed: Tensor) -> Tensor:
+            seed = seed.expand_as(values)
+            return torch.autograd.grad(values, x, seed, retain_graph=True, materialize_grads=True)[0].detach()
+
+        seeds = torch.eye(outputs, dtype=x.dtype, device=x.device)
+        if self.vectorised and self._mapped_backward:
+            try:
+                return torch.vmap(row, out_dims=1, chunk_size=math.ceil(_CHUNK_ENTRIES / x.numel()))(seeds)
+            except RuntimeError:  # Some backward formula has no batching rule.
+                self._mapped_backward = False
+        return torch.stack([row(seed) for seed in seeds], 1)
+
+
+def _each(function: Callable[..., Tensor], tree: Any) -> Any:
+    return map_leaves(lambda leaf: None if leaf is None else function(leaf), tree)
+
+
+def _backward(scalar: Tensor, x: Tensor, graph: bool = False) -> Tensor:
+    gradient = None
+    if scalar.requires_grad:
+        # The graph is retained because part of it may belong to a tensor that the user captured.
+        (gradient,) = torch.autograd.grad(scalar, x, create_graph=graph, retain_graph=True, allow_unused=True)
+    return torch.zeros_like(x) if gradient is None else gradient
+
+
+def _marked_once_differentiable(gradient: Tensor) -> bool:
+    """Whether the graph holds the error node of ``once_differentiable``, which ``grad`` would skip."""
+    pending: list[Any] = [gradient.grad_fn]
+    seen = set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            if node.name() == "torch::autograd::Error":
+                return True
+            seen.add(node)
+            pending.extend(following for following, _ in node.next_functions)
+    return False

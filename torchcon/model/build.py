@@ -1,0 +1,24 @@
+"""From the arguments of a solve to a model and a start."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchcon.model.base import Meter
+from torchcon.model.inputs import read_bounds, read_start
+from torchcon.model.torch_model import TorchModel
+from torchcon.model.user import UserModel
+from torchcon.problem import Problem
+
+
+def build_model(
+    problem: Problem, x0: Any, params: Any = None, batched: bool = False, time_limit: float | None = None
+) -> tuple[UserModel, Tensor]:
+    """The checked problem as a model, and the flat start, moved inside the bounds."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a torchcon.Problem, not {type(problem).__name__}.")
+    variables, x = read_start(x0, batched)
+    meter = Meter(x, time_limit)
+    bounds = read_bounds(problem.lower, problem.upper, variables, x, batched)
+    x = x.clamp(*bounds)
+    return TorchModel(problem, variables, x, bounds, params, batched, meter), x

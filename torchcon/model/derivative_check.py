@@ -1,0 +1,73 @@
+"""Catches functions whose autograd derivative is not their derivative, before they fake convergence."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcon.model.autograd import Autograd
+from torchcon.model.functions import FlatFunctions
+from torchcon.model.layout import map_leaves
+from torchcon.tensors import epsilon, scattered
+
+
+def check_derivatives(
+    functions: FlatFunctions, autograd: Autograd, x: Tensor, params: Any, lower: Tensor, upper: Tensor
+) -> None:
+    """Raise if a function is random, or if differences contradict autograd. The arguments hold one row.
+
+    The check runs a little away from x, inside the bounds, since starts often lie on a kink. Rounding,
+    curvature and kinks make differences of unlike lengths disagree with each other. So only an
+    output on which they all agree, twice over, and against autograd, counts as wrong.
+    """
+    first, second = (autograd.values(x, params)[0] for _ in range(2))
+    changed = (first - second).abs() > 1000 * epsilon(x) * first.abs()
+    if changed.any():
+        raise ValueError(
+            f"{functions.label(int(changed.nonzero()[0]))} gave two values at the same x, so it is random. "
+            "Put modules in .eval() mode, and draw any random numbers outside the function."
+        )
+    wrong = _contradicted(autograd, x, params, lower, upper, 0)
+    if wrong.any():
+        wrong &= _contradicted(autograd, x, params, lower, upper, 2)
+    if wrong.any():
+        raise ValueError(
+            f"The gradient of {functions.label(int(wrong.nonzero()[0]))} does not match its values, so "
+            "the autograd graph is cut. Remove .item(), .detach(), float(), math or NumPy calls on x, and "
+            "build vectors with torch.stack([...]), not torch.tensor([...])."
+        )
+
+
+def _contradicted(
+    autograd: Autograd, x: Tensor, params: Any, lower: Tensor, upper: Tensor, seed: int
+) -> Tensor:
+    eps = epsilon(x)
+    reach = torch.minimum(x.abs().clamp_min(1), upper - lower) * (0.01 if eps < 1e-10 else 0.05)
+    centre = x.clamp(lower + 2 * reach, upper - 2 * reach) + reach * scattered(x, seed)
+    direction = reach * scattered(x, seed + 1)
+    steps = x.new_tensor([1.0, 0.37, 0.11]).unsqueeze(1) * (1e-3 if eps < 1e-10 else 0.3)
+    points = torch.cat([centre + steps * direction, centre - steps * direction]).clamp(lower, upper)
+    repeated = None if params is None else map_leaves(lambda leaf: leaf.repeat_interleave(6, 0), params)
+    try:
+        ahead, behind = autograd.values(points, repeated).chunk(2)
+    except (ValueError, ArithmeticError, torch.linalg.LinAlgError):  # Undefined here: nothing to compare.
+        return x.new_zeros(autograd.outputs, dtype=torch.bool)
+    differences = (ahead - behind) / (2 * steps)
+    doubt = 20 * (differences.amax(0) - differences.amin(0)) + 100 * eps * ahead[0].abs() / steps[0]
+
+    # Many outputs are checked in groups, so that the check never needs the whole Jacobian.
+    if autograd.outputs * x.numel() <= 2**20:
+        terms = autograd.jacobian(centre, params)[1][0] * direction
+        return _differs(differences[0], terms, doubt)
+    wrong = x.new_zeros(autograd.outputs, dtype=torch.bool)
+    index = torch.arange(autograd.outputs, device=x.device)
+    for group in (index == 0, index > 0):
+        weights = scattered(doubt, seed) * group
+        terms = autograd.gradient(centre, params, weights.unsqueeze(0))[1] * direction
+        wrong |= group & _differs(differences[0] @ weights, terms, doubt @ weights.abs())
+    return wrong
+
+
+def _differs(difference: Tensor, terms: Tensor, doubt: Tensor) -> Tensor:
+    allowed = doubt + (1e-5 if epsilon(terms) < 1e-10 else 1e-2) * terms.abs().sum(-1)
+    return ((difference - terms.sum(-1)).abs() > allowed) & (difference != 0)

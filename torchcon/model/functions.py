@@ -1,0 +1,84 @@
+"""The user's three functions as one flat function of one instance."""
+
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcon.model.layout import Layout, leaves, map_leaves
+from torchcon.problem import Problem
+
+ROLES = ("objective", "equality", "inequality")
+
+
+class FlatFunctions:
+    """Maps a flat x to ``(f, h, g)`` in one vector. Building it checks what the functions return."""
+
+    def __init__(self, problem: Problem, variables: Layout, x: Tensor, params: Any) -> None:
+        self.variables = variables
+        self.functions = {role: getattr(problem, role) for role in ROLES}
+        self.layouts = {role: Layout(role, self._example(role, x, params)) for role in ROLES}
+        objective = self.layouts["objective"]
+        if objective.size != 1:
+            raise ValueError(
+                f"The objective must return a scalar, but it returned {objective.size} values. "
+                "Reduce them with .sum() or .mean(); for many instances at once, pass batched=True."
+            )
+
+    def __call__(self, x: Tensor, params: Any) -> Tensor:
+        parts = [
+            self.layouts[role].flatten(self.call(role, x, params), x)
+            for role in ROLES
+            if self.layouts[role].size
+        ]
+        return torch.cat(parts) if len(parts) > 1 else parts[0]
+
+    def call(self, role: str, x: Tensor, params: Any) -> Any:
+        """One function's own output. It gets a copy of x, which it is free to change."""
+        function = self.functions[role]
+        if function is None:
+            return x.new_zeros(() if role == "objective" else (0,))
+        shaped = self.variables.unflatten(x.clone())
+        return function(shaped) if params is None else function(shaped, params)
+
+    def label(self, index: int) -> str:
+        """The user's name for an entry of the flat output."""
+        for layout in self.layouts.values():
+            if index < layout.size:
+                return layout.label(index)
+            index -= layout.size
+        raise IndexError(index)
+
+    def _example(self, role: str, x: Tensor, params: Any) -> Any:
+        output = self.call(role, x, params)
+        try:
+            with torch.enable_grad():
+                tracked = self.call(role, x.detach().requires_grad_(), params)
+        except RuntimeError as error:
+            raise ValueError(
+                f"The {role} function runs on plain tensors, but fails when x is differentiated: {error} "
+                "Write it with torch operations only, without NumPy."
+            ) from error
+        for path, leaf in leaves(tracked, role):
+            _check_output(path, leaf, x)
+        return map_leaves(lambda leaf: torch.as_tensor(leaf, device=x.device), output)
+
+
+def _check_output(name: str, leaf: Any, x: Tensor) -> None:
+    if isinstance(leaf, bool) or getattr(leaf, "dtype", None) == torch.bool:
+        raise TypeError(
+            f"{name} returned a comparison. Return the difference instead: for a <= b or a == b, return a - b."
+        )
+    if isinstance(leaf, Real):
+        return
+    if not isinstance(leaf, Tensor):
+        found = "None (is a return statement missing?)" if leaf is None else type(leaf).__name__
+        raise TypeError(f"{name} must return torch tensors, but it returned {found}.")
+    if leaf.is_complex():
+        raise TypeError(f"{name} returned complex numbers. Return their real and imaginary parts.")
+    if leaf.requires_grad and leaf.element_size() < x.element_size():
+        raise TypeError(
+            f"{name} returned dtype {leaf.dtype}, but x is {x.dtype}, so digits are lost. "
+            "Make new tensors with x.new_zeros(...) or dtype=x.dtype."
+        )

@@ -1,0 +1,80 @@
+"""The map between the user's nested tensors and one flat vector."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """The entries of nested dicts, lists and tuples, each with its subscript."""
+    if isinstance(tree, Mapping):
+        for key, value in tree.items():
+            yield from leaves(value, f"{path}[{key!r}]")
+    elif isinstance(tree, list | tuple):
+        for index, value in enumerate(tree):
+            yield from leaves(value, f"{path}[{index}]")
+    else:
+        yield path, tree
+
+
+def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    """The same nesting, with ``function`` applied to each entry."""
+    if isinstance(tree, Mapping):
+        return {key: map_leaves(function, value) for key, value in tree.items()}
+    if isinstance(tree, list | tuple):
+        mapped = [map_leaves(function, value) for value in tree]
+        return mapped if isinstance(tree, list) else tuple(mapped)
+    return function(tree)
+
+
+class Layout:
+    """The nesting and shapes of one instance's variables or constraint values."""
+
+    def __init__(self, name: str, example: Any, batch_dims: int = 0) -> None:
+        self.name = name
+        self.shapes = {path: leaf.shape[batch_dims:] for path, leaf in leaves(example)}
+        self.sizes = [math.prod(shape) for shape in self.shapes.values()]
+        self.size = sum(self.sizes)
+        self._nesting = map_leaves(lambda _: None, example)
+
+    def flatten(self, tree: Any, like: Tensor, batch: tuple[int, ...] = ()) -> Tensor:
+        """The entries of ``tree`` as ``[*batch, size]``, in the dtype of ``like``."""
+        found = dict(leaves(tree))
+        expected = {path: (*batch, *shape) for path, shape in self.shapes.items()}
+        shapes = {path: tuple(getattr(leaf, "shape", ())) for path, leaf in found.items()}
+        if shapes != expected:
+            raise ValueError(
+                f"{self.name} must keep one structure and size: expected {_describe(expected)}, "
+                f"but found {_describe(shapes)}."
+            )
+        parts = [
+            torch.as_tensor(found[path], dtype=like.dtype, device=like.device).reshape(*batch, size)
+            for path, size in zip(self.shapes, self.sizes, strict=True)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return torch.cat(parts, -1) if parts else like.new_zeros((*batch, 0))
+
+    def unflatten(self, flat: Tensor) -> Any:
+        """The user's structure, from ``[..., size]``."""
+        pieces = flat.split(self.sizes, -1) if len(self.sizes) > 1 else [flat]
+        parts = zip(pieces, self.shapes.values(), strict=False)
+        shaped = (piece.reshape((*flat.shape[:-1], *shape)) for piece, shape in parts)
+        return map_leaves(lambda _: next(shaped), self._nesting)
+
+    def label(self, index: int) -> str:
+        """The user's name for one flat entry, such as ``inequality['stress'][2]``."""
+        for (path, shape), size in zip(self.shapes.items(), self.sizes, strict=True):
+            if index < size:
+                place = ", ".join(str(i) for i in np.unravel_index(index, shape)) if shape else ""
+                return f"{self.name}{path}" + (f"[{place}]" if place else "")
+            index -= size
+        raise IndexError(index)
+
+
+def _describe(shapes: dict[str, tuple[int, ...]]) -> str:
+    return ", ".join(f"{path} shape {list(shape)}".strip() for path, shape in shapes.items()) or "nothing"

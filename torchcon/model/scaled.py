@@ -1,0 +1,62 @@
+"""Scaling of the objective and the constraints."""
+
+import torch
+from torch import Tensor
+
+from torchcon.model.base import Model, Point, Reformulation, Values
+from torchcon.tensors import cleaned, largest
+
+
+class Scaled(Reformulation):
+    """Multiplies each function by a power of two, so that mapping back is exact."""
+
+    def __init__(self, base: Model, objective_factor: Tensor, factors: Tensor) -> None:
+        super().__init__(base, base.lower, base.upper, base.m_eq, base.m)
+        self.objective_factor, self.factors = objective_factor, factors
+        self.objective_scale = base.objective_scale * objective_factor
+        self.constraint_scale = base.constraint_scale * factors
+        if base.warm is not None:
+            self.warm = base.warm * objective_factor.unsqueeze(1) / factors
+
+    def evaluate(self, x: Tensor) -> Values:
+        values = self.base.evaluate(x)
+        return Values(x, values.objective * self.objective_factor, values.constraints * self.factors)
+
+    def linearize(self, x: Tensor) -> Point:
+        return _times(self.base.linearize(x), self.objective_factor, self.factors)
+
+    def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
+        weight = self.objective_factor if weight is None else weight * self.objective_factor
+        return self.base.hessian(x, multipliers * self.factors, weight)
+
+    def pullback(self, point: Point, multipliers: Tensor) -> Tensor:
+        if point.matrix_free:
+            return self.base.pullback(point, multipliers * self.factors)
+        return super().pullback(point, multipliers)
+
+    def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
+        unscaled = _times(point, 1 / self.objective_factor, 1 / self.factors)
+        return self.base.restore(unscaled, multipliers * self.factors / self.objective_factor.unsqueeze(1))
+
+
+def scale_by_gradients(model: Model, x: Tensor, limit: float = 100.0, least: float = 0.0) -> Model:
+    """Scale the functions so that the size of each gradient at x lies between ``least`` and ``limit``.
+
+    A function whose gradient is already in that range, or is zero, is left as it is.
+    """
+    point = model.linearize(x)
+    rows = torch.ones_like(point.constraints) if point.matrix_free else largest(point.jacobian)
+    sizes = cleaned(torch.cat([largest(point.gradient).unsqueeze(1), rows], 1))
+    wanted = torch.where(sizes > 0, sizes.clamp(least, limit) / sizes, 1.0)
+    factors = wanted.clamp(1e-12, 1e8).log2().round().exp2()
+    return model if bool((factors == 1).all()) else Scaled(model, factors[:, 0], factors[:, 1:])
+
+
+def _times(point: Point, objective_factor: Tensor, factors: Tensor) -> Point:
+    return Point(
+        point.x,
+        point.objective * objective_factor,
+        point.constraints * factors,
+        point.gradient * objective_factor.unsqueeze(1),
+        point.jacobian if point.matrix_free else point.jacobian * factors.unsqueeze(2),
+    )

@@ -1,0 +1,79 @@
+"""What every model of the user's own problem does, whatever computes its derivatives."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcon.model.base import Meter, Model, Point, Values
+from torchcon.model.layout import Layout
+from torchcon.result import Result
+from torchcon.tensors import cleaned, per_row
+
+
+class UserModel(Model):
+    """Knows the user's structure and names, counts evaluations, and remembers the last linearisation."""
+
+    def __init__(
+        self,
+        variables: Layout,
+        equality: Layout,
+        inequality: Layout,
+        bounds: tuple[Tensor, Tensor],
+        meter: Meter,
+    ) -> None:
+        rows = torch.arange(len(bounds[0]), device=bounds[0].device)
+        super().__init__(*bounds, equality.size, equality.size + inequality.size, rows, meter)
+        self.variables, self.equality, self.inequality = variables, equality, inequality
+        self._last: tuple[Tensor, Point] | None = None
+
+    def evaluate(self, x: Tensor) -> Values:
+        self.meter.count("values", self.rows)
+        return self._evaluate(x)
+
+    def linearize(self, x: Tensor) -> Point:
+        if self._last is None or self._last[0] is not self.rows or not torch.equal(self._last[1].x, x):
+            self.meter.count("gradients", self.rows)
+            self._last = self.rows, self._linearize(x)
+        return self._last[1]
+
+    def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
+        """Entries that are not finite, as at the edge of a root's domain, are returned as zero."""
+        self.meter.count("hessians", self.rows)
+        weight = per_row(x, 1.0) if weight is None else weight
+        return cleaned(self._hessian(x, torch.cat([weight.unsqueeze(1), multipliers], 1)))
+
+    def label(self, index: int) -> str:
+        """The user's name for a constraint."""
+        return self.equality.label(index) if index < self.m_eq else self.inequality.label(index - self.m_eq)
+
+    def split(self, multipliers: Tensor) -> tuple[Any, Any]:
+        """Stacked multipliers, structured like the two constraint functions' outputs."""
+        equality, inequality = multipliers.split([self.m_eq, self.m - self.m_eq], -1)
+        return self.equality.unflatten(equality), self.inequality.unflatten(inequality)
+
+    def read_multipliers(self, earlier: Result) -> Tensor:
+        """An earlier result's multipliers, stacked. Those of one instance may serve a whole batch."""
+        if not isinstance(earlier, Result):
+            raise TypeError(f"warm_start must be an earlier Result, not {type(earlier).__name__}.")
+        batch = tuple(earlier.objective.shape)
+        if batch not in ((), (len(self.rows),)):
+            raise ValueError(f"warm_start has batch size {batch[0]}, but this solve has {len(self.rows)}.")
+        try:
+            parts = [
+                self.equality.flatten(earlier.eq_multipliers, self.lower, batch),
+                self.inequality.flatten(earlier.ineq_multipliers, self.lower, batch),
+            ]
+        except ValueError as error:
+            raise ValueError(f"The multipliers of warm_start do not fit this problem: {error}") from None
+        return self.signed(cleaned(torch.cat(parts, -1).detach())).expand(len(self.rows), self.m)
+
+    def _evaluate(self, x: Tensor) -> Values:
+        raise NotImplementedError
+
+    def _linearize(self, x: Tensor) -> Point:
+        raise NotImplementedError
+
+    def _hessian(self, x: Tensor, weights: Tensor) -> Tensor:
+        """The Hessian of ``weights . (f, c)``."""
+        raise NotImplementedError

@@ -1,0 +1,31 @@
+"""What the user hands in."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise ``objective(x)`` with ``equality(x) = 0``, ``inequality(x) <= 0`` and ``lower <= x <= upper``.
+
+    Every part is optional. The functions are ordinary PyTorch, written for one instance, and are
+    called as ``f(x, params)`` when the solve has parameters. A constraint function returns a tensor
+    of any shape, or a list, tuple or dict of tensors. A bound is a number, list, array or tensor
+    that broadcasts to x, or a dict with some of x's keys; it may be infinite, and the two may be equal.
+    """
+
+    objective: Callable[..., Any] | None = None
+    equality: Callable[..., Any] | None = None
+    inequality: Callable[..., Any] | None = None
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("objective", "equality", "inequality"):
+            function = getattr(self, name)
+            if function is not None and not callable(function):
+                raise TypeError(
+                    f"{name} must be a function of x or None, not {type(function).__name__}. "
+                    "For several constraints, give one function that returns a list."
+                )

@@ -1,0 +1,117 @@
+"""What the user gets back."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """How a solve ended. Only ``CONVERGED`` is a success."""
+
+    CONVERGED = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    MAX_ITERATIONS = 3
+    TIME_LIMIT = 4
+    STALLED = 5
+    NON_FINITE = 6
+    INTERRUPTED = 7
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of a solve. In a batched solve every field leads with the batch dimension.
+
+    ``x`` and the bound multipliers are structured like ``x0``, and the other multipliers like their
+    function's output. Signs follow
+
+        L = f + eq_multipliers . h + ineq_multipliers . g - lower_multipliers . x + upper_multipliers . x
+
+    ``evaluations`` counts the points at which ``"values"`` alone, values with ``"gradients"``, and
+    ``"hessians"`` were computed. ``method`` names the method that produced x.
+    """
+
+    x: Any
+    objective: Tensor
+    status: Status | Tensor
+    message: str | list[str]
+    eq_multipliers: Any
+    ineq_multipliers: Any
+    lower_multipliers: Any
+    upper_multipliers: Any
+    feasibility: Tensor
+    stationarity: Tensor
+    complementarity: Tensor
+    iterations: int | Tensor
+    inner_iterations: int | Tensor
+    evaluations: dict[str, Any]
+    history: Mapping[str, Tensor]
+    method: str | list[str]
+    time: float
+
+    @property
+    def success(self) -> bool | Tensor:
+        """Whether the point passed the KKT check."""
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, Tensor):
+            counts = Counter(Status(code).name for code in self.status.tolist())
+            tally = ", ".join(f"{count} {name}" for name, count in counts.most_common())
+            head = f"Result of {len(self.status)} problems: {tally}"
+            failed = (self.status != Status.CONVERGED).nonzero().flatten().tolist()
+            lines = {f"row {row}": self.message[row] for row in failed[:3]}
+            lines["method"] = ", ".join(dict.fromkeys(self.method))
+        else:
+            head = f"Result: {self.status.name}. {self.message}"
+            lines = {"method": str(self.method), "x": _brief(self.x)}
+        lines["objective"] = _span(self.objective, ".10g")
+        for name in ("feasibility", "stationarity", "complementarity"):
+            lines[name] = _span(getattr(self, name), ".1e")
+        lines["iterations"] = f"{_span(self.iterations, 'd')} (inner: {_span(self.inner_iterations, 'd')})"
+        lines["time"] = f"{self.time:.3g} s"
+        return "\n".join([head, *(f"  {name:<16} {text}" for name, text in lines.items())])
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """What a callback sees after an iteration, structured and batched like a ``Result``.
+
+    ``values`` holds the iteration's entries of the history. In a batch, ``running`` marks the rows
+    that took this iteration; the others show their last values.
+    """
+
+    iteration: int
+    x: Any
+    objective: Tensor
+    eq_multipliers: Any
+    ineq_multipliers: Any
+    feasibility: Tensor
+    stationarity: Tensor
+    complementarity: Tensor
+    values: dict[str, Tensor]
+    running: Tensor
+    method: str
+    time: float
+
+
+def _span(values: Tensor | int, style: str) -> str:
+    if not isinstance(values, Tensor):
+        return format(values, style)
+    known = values[values == values]
+    if known.numel() == 0:
+        return "nan"
+    low, high = format(known.min().item(), style), format(known.max().item(), style)
+    return low if low == high else f"{low} to {high}"
+
+
+def _brief(x: Any) -> str:
+    if isinstance(x, dict):
+        shown = [f"{key}: {_brief(value)}" for key, value in list(x.items())[:4]]
+        return "{" + ", ".join(shown + ["..."] * (len(x) > 4)) + "}"
+    entries = [f"{value:.8g}" for value in x.flatten()[:8].tolist()]
+    return "[" + ", ".join(entries + [f"... ({x.numel()} entries)"] * (x.numel() > 8)) + "]"

@@ -1,0 +1,116 @@
+"""Batches whose rows advance on their own: selecting, merging and looping over rows."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Protocol, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+
+class Rows:
+    """An object whose tensors all lead with the batch dimension.
+
+    Attributes may be tensors, other ``Rows``, or dicts of those. Any other attribute, and any
+    that ``shared`` names, belongs to the whole batch. Nothing here works in place.
+    """
+
+    shared: ClassVar[tuple[str, ...]] = ()
+
+    def replace(self, **changes: Any) -> Self:
+        """A shallow copy with some attributes changed."""
+        new = object.__new__(type(self))
+        new.__dict__.update(self.__dict__, **changes)
+        return new
+
+    def take(self, rows: Tensor) -> Self:
+        """The rows with the given indices, which may repeat."""
+        return _combine(lambda tensor: tensor.index_select(0, rows), self)
+
+    def put(self, rows: Tensor, part: Self) -> Self:
+        """A copy in which ``part`` stands at the given indices."""
+        return _combine(lambda whole, new: whole.index_copy(0, rows, new), self, part)
+
+    def write(self, rows: Tensor, part: Self) -> None:
+        """Like ``put``, but the exception that works in place: for buffers that the caller owns."""
+        _combine(lambda whole, new: whole.index_copy_(0, rows, new), self, part)
+
+
+R = TypeVar("R", bound=Rows)
+C = TypeVar("C", bound=Rows)
+T = TypeVar("T", bound=Rows | Tensor)
+
+
+def _combine(operation: Callable[..., Tensor], first: Any, *others: Any) -> Any:
+    if isinstance(first, Tensor):
+        return operation(first, *others)
+    if isinstance(first, dict):
+        return {key: _combine(operation, first[key], *(other[key] for other in others)) for key in first}
+    if not isinstance(first, Rows):
+        return first
+    new = first.replace()
+    for name, value in first.__dict__.items():
+        if isinstance(value, Tensor | Rows | dict) and name not in first.shared:
+            new.__dict__[name] = _combine(operation, value, *(other.__dict__[name] for other in others))
+    return new
+
+
+def indices(mask: Tensor) -> Tensor:
+    """The indices of the true rows."""
+    return mask.nonzero().squeeze(1)
+
+
+def choose(mask: Tensor, chosen: T, other: T) -> T:
+    """``chosen`` in the rows where ``mask`` holds, and ``other`` in the rest."""
+    count = int(mask.sum())
+    if count == len(mask):
+        return chosen
+    if count == 0:
+        return other
+    return _combine(lambda a, b: torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), chosen, other)
+
+
+def on_rows(mask: Tensor, function: Callable[..., T], default: T, *arguments: Any) -> T:
+    """``function(*arguments)`` computed only in the masked rows; the rest keep ``default``."""
+    rows = indices(mask)
+    if len(rows) == 0:
+        return default
+    if len(rows) == len(mask):
+        return function(*arguments)
+    part = function(*(_combine(lambda tensor: tensor.index_select(0, rows), each) for each in arguments))
+    return _combine(lambda whole, new: whole.index_copy(0, rows, new), default, part)
+
+
+def join(parts: Sequence[R], rows: Sequence[Tensor]) -> R:
+    """Reassemble a batch from ``parts`` that hold the disjoint index sets ``rows``."""
+    order = torch.cat(list(rows)).argsort()
+    return _combine(lambda *tensors: torch.cat(tensors).index_select(0, order), *parts)
+
+
+class Finishing(Protocol):
+    """Rows that know when they are finished."""
+
+    done: Tensor
+
+    def take(self, rows: Tensor) -> Self: ...
+
+
+F = TypeVar("F", bound=Finishing)
+
+
+def until_done(step: Callable[[C, F], F], context: C, state: F, limit: int) -> F:
+    """Apply ``step`` at most ``limit`` times, dropping each row once ``state.done`` holds for it."""
+    parts: list[Any] = []
+    places: list[Tensor] = []
+    rows: Tensor | None = None
+    for _ in range(limit):
+        count = int(state.done.sum())
+        if count == len(state.done):
+            break
+        if count:
+            leaving, staying = indices(state.done), indices(~state.done)
+            parts.append(state.take(leaving))
+            places.append(leaving if rows is None else rows[leaving])
+            rows = staying if rows is None else rows[staying]
+            context, state = context.take(staying), state.take(staying)
+        state = step(context, state)
+    return state if rows is None else join([*parts, state], [*places, rows])

@@ -1,0 +1,59 @@
+"""The front door."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torchcon.methods.alm import SafeguardedALM, StandardALM
+from torchcon.methods.solver import Solver
+from torchcon.options import unknown
+from torchcon.problem import Problem
+from torchcon.result import Progress, Result
+
+METHODS: dict[str, type[Solver[Any]]] = {
+    "auto": SafeguardedALM,
+    "standard_alm": StandardALM,
+    "safeguarded_alm": SafeguardedALM,
+}
+
+
+def make_solver(method: str | Solver[Any], **options: Any) -> Solver[Any]:
+    """The solver that a name and options stand for."""
+    if isinstance(method, Solver):
+        if options:
+            raise TypeError(
+                f"The options {', '.join(options)} cannot change a solver instance. Give them to its constructor."
+            )
+        return method
+    if not isinstance(method, str):
+        raise TypeError(f"method must be a key of torchcon.METHODS or a solver instance, not {method!r}.")
+    if method not in METHODS:
+        raise ValueError(unknown("method", method, METHODS))
+    return METHODS[method](**options)
+
+
+def solve(
+    problem: Problem,
+    x0: Any,
+    *,
+    method: str | Solver[Any] = "auto",
+    params: Any = None,
+    batched: bool = False,
+    warm_start: Result | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    **options: Any,
+) -> Result:
+    """Find a local solution of ``problem``. A numerical failure is a status of the result, not an exception.
+
+    Args:
+        problem: the functions and bounds.
+        x0: a tensor of any shape or a dict of tensors, whose device and dtype the solve uses.
+            Integers, lists and NumPy arrays become float64.
+        method: a key of ``METHODS``, or a solver instance.
+        params: a tensor or dict of tensors; if given, the functions are called as ``f(x, params)``.
+        batched: whether every tensor in ``x0`` and ``params`` leads with a batch dimension.
+        warm_start: an earlier result whose multipliers are reused. Pass its ``x`` as ``x0`` to reuse that too.
+        callback: called with a ``Progress`` after each iteration; returning True stops the solve.
+        options: settings of the method. All take ``tol``, ``max_iterations`` and ``time_limit``.
+    """
+    solver = make_solver(method, **options)
+    return solver(problem, x0, params=params, batched=batched, warm_start=warm_start, callback=callback)

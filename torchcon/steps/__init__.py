@@ -1,0 +1,1 @@
+"""What methods are made of: subproblems, line searches, updates and inner minimisers."""

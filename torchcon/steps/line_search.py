@@ -1,0 +1,116 @@
+"""Line searches in which each row finds its own step length."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcon.rows import Rows, choose, until_done
+from torchcon.tensors import epsilon, per_row
+
+ARMIJO = 1e-4
+
+
+@dataclass
+class Trial(Rows):
+    """A function of one variable at the step ``t``, with whatever was computed on the way."""
+
+    t: Tensor
+    value: Tensor
+    slope: Tensor
+    payload: Any
+
+
+class Line(Rows):
+    """A function of the step length, for each row."""
+
+    def at(self, t: Tensor) -> Trial:
+        raise NotImplementedError
+
+
+@dataclass
+class _Search(Rows):
+    start: Trial
+    noise: Tensor
+    best: Trial
+    t: Tensor
+    done: Tensor
+
+
+def sufficient(start: Trial, trial: Trial, noise: Tensor) -> Tensor:
+    """Armijo's test, which a non-finite value fails. A rise of at most ``noise`` passes for rounding."""
+    return (trial.value <= start.value + ARMIJO * trial.t * start.slope + noise) & trial.value.isfinite()
+
+
+def backtrack(line: Line, start: Trial, first: Tensor, noise: Tensor, limit: int = 40) -> Trial:
+    """The first step from ``first`` down that passes Armijo's test, or ``start`` if none does.
+
+    Only the start's slope is used.
+    """
+
+    def shorten(line: Line, search: _Search) -> _Search:
+        trial, start = line.at(search.t), search.start
+        passed = sufficient(start, trial, search.noise)
+        fall = -start.slope * trial.t
+        parabola = (fall / (2 * (trial.value - start.value + fall))).nan_to_num(0.25).clamp(0.1, 0.5)
+        return search.replace(best=choose(passed, trial, start), t=trial.t * parabola, done=passed)
+
+    return until_done(shorten, line, _Search(start, noise, start, first, ~(start.slope <= 0)), limit).best
+
+
+@dataclass
+class _Bracket(_Search):
+    """A minimiser lies between ``best`` and ``far``, which is infinite until one is enclosed."""
+
+    far: Tensor
+    far_value: Tensor
+    far_slope: Tensor
+    longest: Tensor
+
+
+def wolfe(
+    line: Line, start: Trial, first: Tensor, noise: Tensor, flatness: float, longest: Tensor | None = None
+) -> Trial:
+    """A step that passes Armijo's test with ``|slope| <= flatness * |start.slope|``.
+
+    A small ``flatness`` makes the search exact. If no such step is found up to ``longest``, the
+    lowest one is returned, which may be ``start``.
+    """
+
+    def narrow(line: Line, search: _Bracket) -> _Bracket:
+        trial, best = line.at(search.t), search.best
+        lower = sufficient(search.start, trial, search.noise) & trial.slope.isfinite()
+        lower &= trial.value <= best.value + search.noise
+        flat = lower & (trial.slope.abs() <= -flatness * search.start.slope)
+        overshot = lower & (trial.slope * (trial.t - best.t) >= 0)
+        kept = Trial(search.far, search.far_value, search.far_slope, None)
+        far = choose(~lower, trial.replace(payload=None), choose(overshot, best.replace(payload=None), kept))
+        new = choose(lower, trial, best)
+
+        width = far.t - new.t
+        inside = new.t + width * _cubic_minimum(new, far, search.noise)
+        secant = trial.t - trial.slope * (trial.t - best.t) / (trial.slope - best.slope)
+        beyond = torch.where(secant > trial.t, secant, torch.inf).clamp(1.01 * trial.t, 10 * trial.t)
+        t = torch.where(far.t.isinf(), torch.minimum(beyond, search.longest), inside)
+        collapsed = width.abs() <= epsilon(t) ** 0.5 * new.t
+        done = flat | collapsed | (t == new.t)
+        return search.replace(best=new, t=t, done=done, far=far.t, far_value=far.value, far_slope=far.slope)
+
+    endless = per_row(first, torch.inf)
+    longest = endless if longest is None else longest
+    first = torch.minimum(first, longest)
+    search = _Bracket(start, noise, start, first, ~(start.slope < 0), endless, endless, endless, longest)
+    return until_done(narrow, line, search, 30).best
+
+
+def _cubic_minimum(near: Trial, far: Trial, noise: Tensor) -> Tensor:
+    """Where the interpolating cubic is least, as a safe fraction of the way from ``near`` to ``far``."""
+    width, rise = far.t - near.t, far.value - near.value
+    a, b = near.slope * width, far.slope * width
+    mean = a + b - 3 * rise
+    root = (mean.square() - a * b).sqrt()
+    cubic = 1 - (b + root - mean) / (b - a + 2 * root)
+    # When the values differ only by rounding, the slopes alone are trusted.
+    fraction = torch.where(rise.abs() <= 10 * noise, a / (a - b), cubic)
+    return fraction.nan_to_num(0.25).clamp(0.01, 0.95)

@@ -1,0 +1,127 @@
+"""Newton's method within bounds."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchcon.linalg.box import BoxQuadratic
+from torchcon.linalg.dense import make_definite
+from torchcon.model.base import Point, Values
+from torchcon.rows import Rows, choose, on_rows
+from torchcon.steps.line_search import Line, Trial, backtrack, sufficient
+from torchcon.steps.minimisers.base import Iterate, Minimiser
+from torchcon.steps.subproblem import Separable, Subproblem
+from torchcon.tensors import dot, epsilon, finite, largest, length, per_row, restrict, times, transpose_times
+
+
+@dataclass
+class NewtonMemory(Rows):
+    radius: Tensor
+    """Relative to each variable's size, it limits the first trial and the step in flat directions."""
+    multipliers: Tensor
+    """Those that the last step's model predicted; NaN before the first step."""
+
+
+@dataclass
+class _Arc(Line):
+    """``x + t (end - x) + t^2 bend``, within the bounds."""
+
+    subproblem: Subproblem
+    x: Tensor
+    end: Tensor
+    bend: Tensor
+
+    def at(self, t: Tensor) -> Trial:
+        t_ = t.unsqueeze(1)
+        x = self.subproblem.model.project(torch.lerp(self.x, self.end, t_) + t_.square() * self.bend)
+        values = self.subproblem.evaluate(x)
+        return Trial(t, self.subproblem.value(values), t, values.values())
+
+
+@dataclass
+class Newton(Minimiser):
+    """Minimises a convexified model within the bounds, then backtracks.
+
+    Three things keep a large penalty from making it crawl. The model includes the penalty of
+    inequalities that the step would violate. A rejected step is bent to follow the constraints'
+    curvature. And the Hessian is weighted by the multipliers that the last model predicted, in which
+    that curvature is not magnified by the penalty.
+    """
+
+    patience: ClassVar[int] = 3
+
+    def blank(self, point: Point) -> NewtonMemory:
+        return NewtonMemory(per_row(point.x, 1.0), torch.full_like(point.constraints, torch.nan))
+
+    def advance(self, subproblem: Subproblem, at: Iterate, memory: NewtonMemory) -> tuple[Iterate, NewtonMemory]:
+        model, point, x = subproblem.model, at.point, at.point.x
+        sizes = x.abs().clamp_min(1)
+        quadratic = _local_model(subproblem, at, memory, sizes)
+        step = quadratic.minimise()
+        end = x + step
+        if model.is_bounded:
+            end = model.upper.where(step >= model.upper - x, model.lower.where(step <= model.lower - x, end))
+
+        relative = largest(step / sizes)
+        first = (memory.radius / relative).clamp_max(1)
+        start = Trial(torch.zeros_like(first), at.value, dot(at.gradient, step), point.values())
+        # A predicted fall this small may be lost in cancellation inside the user's functions.
+        faint = epsilon(x) ** 0.7 * (at.value.abs() + subproblem.unit(point))
+        noise = subproblem.noise(point) + faint * (-start.slope < faint)
+        arc = _Arc(subproblem, x, end, torch.zeros_like(x))
+        trial = arc.at(first)
+        rejected = ~sufficient(start, trial, noise)
+        trial = on_rows(rejected, _search_on, trial, arc, quadratic, point, start, trial, noise)
+        new = Iterate.of(subproblem, model.linearize(trial.payload.x))
+
+        taken = trial.t * relative
+        radius = torch.maximum(4 * taken, torch.where(trial.t < first, memory.radius / 10, memory.radius))
+        radius = choose(finite(new.gradient), radius, taken / 4).clamp(1e-4, 1e3)
+        multipliers = memory.multipliers
+        if isinstance(subproblem, Separable):
+            predicted = subproblem.multipliers(point.constraints + times(point.jacobian, step))
+            multipliers = choose(trial.t == 1, predicted, torch.full_like(predicted, torch.nan))
+        return new, NewtonMemory(radius, multipliers)
+
+
+def _local_model(subproblem: Subproblem, at: Iterate, memory: NewtonMemory, sizes: Tensor) -> BoxQuadratic:
+    model, point, gradient = subproblem.model, at.point, at.gradient
+    if isinstance(subproblem, Separable):
+        current = subproblem.multipliers(point.constraints)
+        hessian = subproblem.weighted_hessian(point, choose(finite(memory.multipliers), memory.multipliers, current))
+        gaps, stiffness = subproblem.hinges(point.constraints)
+    else:
+        hessian = subproblem.hessian(point)
+        gaps = stiffness = torch.zeros_like(point.constraints)
+    lower, upper = model.lower - point.x, model.upper - point.x
+    if model.is_bounded:
+        # Held variables stay out, so that their curvature cannot disturb the step of the free ones.
+        free = ~model.blocked(point.x, -gradient)
+        hessian, gradient = restrict(hessian, free), gradient * free
+        lower, upper = lower.where(free, 0.0), upper.where(free, 0.0)
+    # At this curvature, the step in a flat direction is about as long as the radius.
+    floor = (largest(gradient * sizes) / memory.radius).unsqueeze(1) / sizes.square()
+    definite = make_definite(hessian, floor.clamp_min(torch.finfo(floor.dtype).tiny ** 0.75))
+    return BoxQuadratic(definite, gradient, lower, upper, point.jacobian, gaps, stiffness)
+
+
+def _search_on(arc: _Arc, quadratic: BoxQuadratic, point: Point, start: Trial, failed: Trial, noise: Tensor) -> Trial:
+    """After a rejected first trial: bend the path if that is possible, and backtrack along it."""
+    bend = _bend(arc, quadratic, point, failed.payload, failed.t)
+    step = length(arc.end - arc.x)
+    usable = (length(bend) * failed.t <= step) & (length(bend) > epsilon(step) ** 0.5 * step)
+    arc = arc.replace(bend=bend.where(usable.unsqueeze(1), 0.0))
+    return backtrack(arc, start, torch.where(usable, failed.t, failed.t / 2), noise)
+
+
+def _bend(arc: _Arc, quadratic: BoxQuadratic, point: Point, trial: Values, t: Tensor) -> Tensor:
+    """The second-order correction: how the model's minimiser moves if it is told the constraints' curvature."""
+    subproblem, step = arc.subproblem, arc.end - arc.x
+    if not isinstance(subproblem, Separable) or subproblem.model.m == 0:
+        return torch.zeros_like(step)
+    error = trial.constraints - point.constraints - times(point.jacobian, trial.x - point.x)
+    pull = transpose_times(point.jacobian, subproblem.curvatures(point.constraints) * error)
+    corrected = quadratic.replace(gradient=quadratic.gradient + pull, gaps=quadratic.gaps - error).minimise()
+    return (corrected - step) / t.square().unsqueeze(1)

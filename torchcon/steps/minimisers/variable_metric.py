@@ -1,0 +1,62 @@
+"""Quasi-Newton minimisers that keep a dense inverse Hessian."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcon.linalg.dense import solve_square
+from torchcon.model.base import Point
+from torchcon.rows import Rows, choose
+from torchcon.steps.minimisers.base import Iterate, Minimiser, held_by_bounds, search_along
+from torchcon.steps.quasi_newton import bfgs_inverse, has_curvature
+from torchcon.steps.subproblem import Subproblem
+from torchcon.tensors import dot, identity, largest, per_row, restrict, times
+
+
+@dataclass
+class Metric(Rows):
+    inverse: Tensor
+    """The approximate inverse Hessian."""
+    updates: Tensor
+    fresh: Tensor
+    """Whether the matrix is still the identity."""
+
+
+@dataclass
+class VariableMetric(Minimiser):
+    """BFGS by default. A row whose search fails starts again from the identity."""
+
+    update: Callable[[Tensor, Tensor, Tensor], Tensor] = bfgs_inverse
+    flatness: float = 0.9
+    """The Wolfe constant; a small one gives the exact searches of the older papers."""
+
+    def blank(self, point: Point) -> Metric:
+        x = point.x
+        return Metric(identity(x), per_row(x, 0, torch.long), per_row(x, True, torch.bool))
+
+    def advance(self, subproblem: Subproblem, at: Iterate, memory: Metric) -> tuple[Iterate, Metric]:
+        x = at.point.x
+        direction = self._direction(subproblem, at, memory.inverse)
+        cautious = (largest(x).clamp_min(1) / largest(direction)).clamp_max(1)
+        first = torch.where(memory.fresh, cautious, (10 * cautious).clamp_max(1))
+        new = search_along(subproblem, at, direction, first, self.flatness)
+        s, y = new.point.x - x, new.gradient - at.gradient
+        usable, failed = has_curvature(s, y), (s == 0).all(1)
+        inverse = choose(failed, identity(x), self.update(memory.inverse, s, y))
+        return new, Metric(inverse, memory.updates + usable, (memory.fresh & ~usable) | failed)
+
+    def _direction(self, subproblem: Subproblem, at: Iterate, inverse: Tensor) -> Tensor:
+        if not subproblem.model.is_bounded:
+            return -times(inverse, at.gradient)
+        held, onto_bound = held_by_bounds(subproblem, at)
+        gradient = at.gradient * ~held
+        direction = -times(inverse, gradient)
+        # Twice: the second pass also holds the variables that the first would push through a bound.
+        for _ in range(2):
+            held = held | subproblem.model.blocked(at.point.x, direction)
+            direction = -times(inverse, gradient)
+            direction = direction - times(inverse, solve_square(restrict(inverse, held), direction * held))
+        direction = direction * ~held
+        return choose(dot(direction, gradient) < 0, direction, -gradient) + onto_bound

@@ -1,0 +1,139 @@
+"""The functions that inner minimisers work on."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcon.model.base import Model, Point, Values
+from torchcon.rows import Rows
+from torchcon.tensors import dot, epsilon, largest, per_row
+
+
+@dataclass
+class Subproblem(Rows):
+    """A smooth function built on a model, to be minimised within the model's bounds."""
+
+    model: Model
+
+    def evaluate(self, x: Tensor) -> Values:
+        """Whatever ``value`` needs at x."""
+        return self.model.evaluate(x)
+
+    def value(self, values: Values) -> Tensor:
+        raise NotImplementedError
+
+    def gradient(self, point: Point) -> Tensor:
+        raise NotImplementedError
+
+    def hessian(self, point: Point) -> Tensor:
+        raise NotImplementedError
+
+    def unit(self, point: Point) -> Tensor:
+        """The gradient size to which tolerances are relative."""
+        return self.model.gradient_unit(point)
+
+    def noise(self, point: Point) -> Tensor:
+        """A change in value so small that rounding could have made it."""
+        terms = point.objective.abs() + dot(point.gradient.abs(), point.x.abs()) + self.value(point).abs()
+        return 10 * epsilon(terms) * terms
+
+
+@dataclass
+class Separable(Subproblem):
+    """``f(x) + sum_i phi_i(c_i(x))``: the form of augmented Lagrangians, penalties and barriers."""
+
+    def terms(self, constraints: Tensor) -> Tensor:
+        """Each ``phi_i``."""
+        raise NotImplementedError
+
+    def multipliers(self, constraints: Tensor) -> Tensor:
+        """Each first derivative of ``phi_i``, which estimates the constraint's multiplier."""
+        raise NotImplementedError
+
+    def curvatures(self, constraints: Tensor) -> Tensor:
+        """Each second derivative of ``phi_i``."""
+        raise NotImplementedError
+
+    def value(self, values: Values) -> Tensor:
+        return values.objective + self.terms(values.constraints).sum(1)
+
+    def gradient(self, point: Point) -> Tensor:
+        return self.model.lagrangian_gradient(point, self.multipliers(point.constraints))
+
+    def hinges(self, constraints: Tensor) -> tuple[Tensor, Tensor]:
+        """For terms that are flat here: how far each constraint may rise before one curves, and how much."""
+        return (torch.zeros_like(constraints),) * 2
+
+    def hessian(self, point: Point) -> Tensor:
+        return self.weighted_hessian(point, self.multipliers(point.constraints))
+
+    def weighted_hessian(self, point: Point, multipliers: Tensor) -> Tensor:
+        """The Hessian, with the constraints' curvature weighted by the given multipliers."""
+        return self.model.hessian(point.x, multipliers) + self.stiffness(point)
+
+    def stiffness(self, point: Point) -> Tensor:
+        """The part of the Hessian that needs first derivatives only."""
+        return (point.jacobian.mT * self.curvatures(point.constraints).unsqueeze(1)) @ point.jacobian
+
+    def noise(self, point: Point) -> Tensor:
+        return super().noise(point) + dot(self.multipliers(point.constraints).abs(), point.rounding())
+
+
+@dataclass
+class AugmentedLagrangian(Separable):
+    """``f + u . h + rho |h|^2 / 2 + (|(u + rho g)+|^2 - |u|^2) / (2 rho)``.
+
+    Its least value over x is the augmented dual function at u.
+    """
+
+    shift: Tensor
+    """u, the multiplier estimate."""
+    penalty: Tensor
+    """rho, one for each row."""
+
+    def terms(self, constraints: Tensor) -> Tensor:
+        rho = self.penalty.unsqueeze(1)
+        # An inequality's term is constant below g = -u / rho.
+        c = torch.where(self.model.is_equality, constraints, torch.maximum(constraints, -self.shift / rho))
+        return c * (self.shift + rho * c / 2)
+
+    def multipliers(self, constraints: Tensor) -> Tensor:
+        return self.model.signed(self.shift + self.penalty.unsqueeze(1) * constraints)
+
+    def curvatures(self, constraints: Tensor) -> Tensor:
+        return self.penalty.unsqueeze(1) * (self.model.is_equality | (self.multipliers(constraints) > 0))
+
+    def hinges(self, constraints: Tensor) -> tuple[Tensor, Tensor]:
+        rho = self.penalty.unsqueeze(1)
+        return -constraints - self.shift / rho, rho - self.curvatures(constraints)
+
+
+@dataclass
+class Violation(Separable):
+    """``(|h|^2 + |g+|^2) / 2``, without the objective: the feasibility problem."""
+
+    def multipliers(self, constraints: Tensor) -> Tensor:
+        return self.model.signed(constraints)
+
+    def curvatures(self, constraints: Tensor) -> Tensor:
+        return (self.model.is_equality | (constraints > 0)).to(constraints)
+
+    def value(self, values: Values) -> Tensor:
+        # The product keeps the search away from points where the objective is undefined.
+        return self.multipliers(values.constraints).square().sum(1) / 2 + 0 * values.objective
+
+    def gradient(self, point: Point) -> Tensor:
+        return self.model.pullback(point, self.multipliers(point.constraints))
+
+    def hinges(self, constraints: Tensor) -> tuple[Tensor, Tensor]:
+        return -constraints, 1 - self.curvatures(constraints)
+
+    def weighted_hessian(self, point: Point, multipliers: Tensor) -> Tensor:
+        return self.model.hessian(point.x, multipliers, per_row(point.x, 0.0)) + self.stiffness(point)
+
+    def unit(self, point: Point) -> Tensor:
+        return largest(self.multipliers(point.constraints))
+
+    def noise(self, point: Point) -> Tensor:
+        return dot(self.multipliers(point.constraints).abs(), point.rounding())

@@ -1,0 +1,76 @@
+"""Small batched tensor operations that read like the mathematics."""
+
+import torch
+from torch import Tensor
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Inner products along the last dimension."""
+    return (a * b).sum(-1)
+
+
+def largest(a: Tensor) -> Tensor:
+    """The maximum norm along the last dimension; zero for an empty vector."""
+    return a.abs().amax(-1) if a.shape[-1] else a.new_zeros(a.shape[:-1])
+
+
+def length(a: Tensor) -> Tensor:
+    """The Euclidean norm along the last dimension."""
+    return torch.linalg.vector_norm(a, dim=-1)
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """``matrix @ vector`` for each row of the batch."""
+    return torch.bmm(matrix, vector.unsqueeze(-1)).squeeze(-1)
+
+
+def transpose_times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """``matrix.T @ vector`` for each row of the batch."""
+    return torch.bmm(vector.unsqueeze(-2), matrix).squeeze(-2)
+
+
+def outer(a: Tensor, b: Tensor) -> Tensor:
+    """``a b^T`` for each row of the batch."""
+    return a.unsqueeze(-1) * b.unsqueeze(-2)
+
+
+def identity(like: Tensor) -> Tensor:
+    """A batch of identity matrices that act on vectors such as ``like``."""
+    return torch.diag_embed(torch.ones_like(like))
+
+
+def restrict(matrix: Tensor, keep: Tensor) -> Tensor:
+    """The square matrix with the rows and columns outside ``keep`` replaced by the identity's."""
+    return torch.where(keep.unsqueeze(-1) & keep.unsqueeze(-2), matrix, torch.diag_embed((~keep).to(matrix)))
+
+
+def finite(a: Tensor) -> Tensor:
+    """Whether all the entries of each row are finite."""
+    return (a * 0).flatten(1).sum(1) == 0 if a.ndim > 1 else a.isfinite()
+
+
+def cleaned(a: Tensor) -> Tensor:
+    """The tensor with zero for each non-finite entry, so that one row cannot fail a batched routine."""
+    return a.nan_to_num(0.0, 0.0, 0.0)
+
+
+def per_row(like: Tensor, value: float, dtype: torch.dtype | None = None) -> Tensor:
+    """One copy of ``value`` for each row of ``like``, on its device and by default in its dtype."""
+    return like.new_full((len(like),), value, dtype=dtype)
+
+
+def epsilon(like: Tensor) -> float:
+    """The machine precision of a tensor's dtype."""
+    return torch.finfo(like.dtype).eps
+
+
+def huge(like: Tensor) -> float:
+    """The size at which a variable or an objective value counts as infinite."""
+    return 1e20 if like.dtype == torch.float64 else 1e15
+
+
+def scattered(like: Tensor, seed: int = 0) -> Tensor:
+    """A fixed vector in general position, with entries of size 0.5 to 1, as long as a row of ``like``."""
+    generator = torch.Generator().manual_seed(seed)
+    draw = torch.rand(like.shape[-1], generator=generator, dtype=torch.float64, device="cpu") - 0.5
+    return (draw + 0.5 * draw.sign()).to(like)
