@@ -34,9 +34,7 @@ def read(sweep: Path) -> list[Run]:
             rows = list(csv.DictReader(file))
         if result["problem"] != "kanzow_steck" or not rows:
             continue
-        given = {
-            key: value for key, value in result["overrides"].items() if key not in ("experiment", "method")
-        }
+        given = {key: value for key, value in result["overrides"].items() if key not in ("experiment", "method")}
         selection = given.pop("selection", "alternating")
         others = "".join(f", {key.removeprefix('method.')}={value}" for key, value in given.items())
         history = {name: [float(row[name]) for row in rows] for name in rows[0]}
@@ -79,9 +77,7 @@ def draw(runs: list[Run], path: Path) -> None:
             look = {"marker": "o", "ms": 6, "mfc": "none"} if index % 2 == 0 else {"marker": ".", "ms": 5}
             for axis, values in zip(row, series, strict=True):
                 axis.plot(history["iteration"], values, color=colour, lw=0.6, alpha=0.3)
-                axis.plot(
-                    history["iteration"], values, color=colour, ls="", label=run.method + run.others, **look
-                )
+                axis.plot(history["iteration"], values, color=colour, ls="", label=run.method + run.others, **look)
         row[0].axhline(1, color="black", lw=0.8, ls="--", label="the KKT pair")
         row[1].axhline(1 / 3, color="black", lw=0.8, ls="--")
         row[0].set_ylabel(f"selection={selection}", fontweight="bold")
@@ -96,9 +92,7 @@ def draw(runs: list[Run], path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sweep", nargs="?", type=Path, help="the folder of a finished sweep")
     parser.add_argument("--figure", type=Path, help="default: counterexample.png in the sweep's folder")
     arguments = parser.parse_args()

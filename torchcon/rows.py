@@ -35,7 +35,6 @@ class Rows:
         _combine(lambda whole, new: whole.index_copy_(0, rows, new), self, part)
 
 
-R = TypeVar("R", bound=Rows)
 C = TypeVar("C", bound=Rows)
 T = TypeVar("T", bound=Rows | Tensor)
 
@@ -80,7 +79,7 @@ def on_rows(mask: Tensor, function: Callable[..., T], default: T, *arguments: An
     return _combine(lambda whole, new: whole.index_copy(0, rows, new), default, part)
 
 
-def join(parts: Sequence[R], rows: Sequence[Tensor]) -> R:
+def _join(parts: Sequence[Any], rows: Sequence[Tensor]) -> Any:
     """Reassemble a batch from ``parts`` that hold the disjoint index sets ``rows``."""
     order = torch.cat(list(rows)).argsort()
     return _combine(lambda *tensors: torch.cat(tensors).index_select(0, order), *parts)
@@ -113,4 +112,4 @@ def until_done(step: Callable[[C, F], F], context: C, state: F, limit: int) -> F
             rows = staying if rows is None else rows[staying]
             context, state = context.take(staying), state.take(staying)
         state = step(context, state)
-    return state if rows is None else join([*parts, state], [*places, rows])
+    return state if rows is None else _join([*parts, state], [*places, rows])

@@ -59,9 +59,7 @@ def judge(model: Model, point: Point, multipliers: Tensor, tol: float) -> Verdic
     feasibility, stationarity, complementarity = largest(violation), largest(residual), largest(products)
     error = torch.maximum(feasibility, torch.maximum(stationarity, complementarity) / unit)
     # Adding zero times the rest turns the error of a point with a non-finite value into NaN.
-    error = (error + 0 * (point.objective + unit + largest(point.constraints))).nan_to_num(
-        torch.inf, torch.inf
-    )
+    error = (error + 0 * (point.objective + unit + largest(point.constraints))).nan_to_num(torch.inf, torch.inf)
 
     def within_rounding(point: Point, y: Tensor, z: Tensor, unit: Tensor, *residuals: Tensor) -> Tensor:
         eps = 10 * epsilon(x)
@@ -75,9 +73,7 @@ def judge(model: Model, point: Point, multipliers: Tensor, tol: float) -> Verdic
         limit = tol * unit.unsqueeze(1)
         met = [
             (entries.abs() <= rounding.clamp_min(least)).all(1)
-            for entries, rounding, least in zip(
-                residuals, errors, (limit.new_tensor(tol), limit, limit), strict=True
-            )
+            for entries, rounding, least in zip(residuals, errors, (limit.new_tensor(tol), limit, limit), strict=True)
         ]
         return met[0] & met[1] & met[2]
 

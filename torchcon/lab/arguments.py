@@ -64,9 +64,7 @@ def _chosen_configs(overrides: list[Override], folders: list[Path]) -> dict[str,
     """For each group, the configs that the run may use."""
     chosen: dict[str, list[dict[str, Any]]] = {"": [_load(CONF / "config.yaml")]}
     named = {override.key_or_group: override for override in overrides}
-    defaults = {
-        key: value for entry in chosen[""][0]["defaults"] if entry != "_self_" for key, value in entry.items()
-    }
+    defaults = {key: value for entry in chosen[""][0]["defaults"] if entry != "_self_" for key, value in entry.items()}
     for group in _GROUPS:
         files = {path.stem: path for folder in folders for path in sorted((folder / group).glob("*.yaml"))}
         if group in named:

@@ -77,9 +77,7 @@ class Dashboard:
     def close(self, settings: dict[str, Any], outcome: dict[str, float]) -> None:
         """Write the hyperparameters and final figures into this run; ``add_hparams`` would start another."""
         final = {f"result/{name}": value for name, value in outcome.items() if math.isfinite(value)}
-        plain = {
-            key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()
-        }
+        plain = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
         for summary in hparams(plain, final):
             self._writer._get_file_writer().add_summary(summary)
         for tag, value in final.items():

@@ -56,9 +56,7 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Strict JSON with a line for each key; numbers that are not finite become null."""
-    lines = [
-        f"  {json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}" for key, value in content.items()
-    ]
+    lines = [f"  {json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}" for key, value in content.items()]
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 

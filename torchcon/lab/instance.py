@@ -33,9 +33,7 @@ def make_solver(config: DictConfig) -> Solver[Any]:
     extra = {} if config.selection is None else {"selection": config.selection}
     solver = _call("method", config.method, **extra)
     if not isinstance(solver, Solver):
-        raise UsageError(
-            f"method._target_ must name a subclass of torchcon.Solver, not {config.method._target_}."
-        )
+        raise UsageError(f"method._target_ must name a subclass of torchcon.Solver, not {config.method._target_}.")
     return solver
 
 
@@ -53,9 +51,7 @@ def make_instance(config: DictConfig) -> Instance:
         raise UsageError(f"{config.problem._target_} must return (Problem, x0), not {type(made).__name__}.")
     extras = made[2] if len(made) == 3 else {}
     if not isinstance(extras, dict) or extras.keys() - {"params", "batched"}:
-        raise UsageError(
-            f"The third value of {config.problem._target_} must be a dict of 'params' and 'batched'."
-        )
+        raise UsageError(f"The third value of {config.problem._target_} must be a dict of 'params' and 'batched'.")
     instance = Instance(made[0], made[1], **extras)
     if config.x0 is not None:
         start = OmegaConf.to_container(config.x0) if OmegaConf.is_config(config.x0) else [config.x0]
@@ -73,9 +69,7 @@ def make_instance(config: DictConfig) -> Instance:
         require_between("spread", config.spread, 0)
         if instance.batched:
             raise UsageError("batch draws starts for one problem, but this problem is a batch already.")
-        x = x + config.spread * x.abs().clamp_min(1) * torch.randn(config.batch, layout.size, dtype=dtype).to(
-            device
-        )
+        x = x + config.spread * x.abs().clamp_min(1) * torch.randn(config.batch, layout.size, dtype=dtype).to(device)
         if instance.params is not None:
             instance.params = map_leaves(lambda leaf: _repeated(leaf, config.batch), instance.params)
         instance.batched = True
@@ -111,9 +105,7 @@ def _read_device(name: str) -> torch.device:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, TypeError):
         choices = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-        raise UsageError(
-            f"The device {name!r} is not available. Valid choices: {', '.join(choices)}."
-        ) from None
+        raise UsageError(f"The device {name!r} is not available. Valid choices: {', '.join(choices)}.") from None
 
 
 def _moved(leaf: Any, device: torch.device, dtype: torch.dtype) -> Any:

@@ -93,13 +93,9 @@ def _solve(config: DictConfig, folder: Path, about: dict[str, Any], single: bool
         figures = ("success", "objective", *RESIDUALS, "iterations", "inner_iterations", "time")
         outcome = {name: float(torch.as_tensor(getattr(result, name)).double().mean()) for name in figures}
     finally:
-        options = {
-            f"method.{key}": value for key, value in _as_dict(config.method).items() if key != "_target_"
-        }
+        options = {f"method.{key}": value for key, value in _as_dict(config.method).items() if key != "_target_"}
         common = {key: config[key] for key in ("selection", "dtype", "seed")}
-        dashboard.close(
-            {"problem": about["problem"], "method": about["method"], **common, **options}, outcome
-        )
+        dashboard.close({"problem": about["problem"], "method": about["method"], **common, **options}, outcome)
     return result
 
 

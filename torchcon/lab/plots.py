@@ -9,9 +9,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 """Distinguishable with any common colour blindness."""
 
 
-def panels(
-    rows: int, columns: int, width: float = 4.0, height: float = 3.0, **options: Any
-) -> tuple[Figure, Any]:
+def panels(rows: int, columns: int, width: float = 4.0, height: float = 3.0, **options: Any) -> tuple[Figure, Any]:
     """A figure with a grid of axes, each ``width`` by ``height`` inches."""
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options)

@@ -23,9 +23,7 @@ class SweepSummary(Callback):
         folder = Path(config.hydra.sweep.dir).resolve()
         rows = summarise(folder)
         if rows:
-            swept = list(
-                dict.fromkeys(key for row in rows for key in list(row)[2 : list(row).index("status")])
-            )
+            swept = list(dict.fromkeys(key for row in rows for key in list(row)[2 : list(row).index("status")]))
             write_table(folder / "summary.csv", rows, ["problem", "method", *swept])
             _show(rows, swept)
             show_location(folder)

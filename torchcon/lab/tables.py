@@ -10,6 +10,4 @@ def markdown(rows: Iterable[dict[str, Any]]) -> str:
     names = list(dict.fromkeys(name for row in cells for name in row))
     widths = {name: max(len(name), *(len(row.get(name, "")) for row in cells)) for name in names}
     lines = [{name: name for name in names}, {name: "-" * widths[name] for name in names}, *cells]
-    return "\n".join(
-        "| " + " | ".join(row.get(name, "").ljust(widths[name]) for name in names) + " |" for row in lines
-    )
+    return "\n".join("| " + " | ".join(row.get(name, "").ljust(widths[name]) for name in names) + " |" for row in lines)

@@ -50,9 +50,7 @@ class IterationTable:
         if columns != self._columns:
             self._columns = columns
             print("  ".join(f"{name:>{_COLUMNS[name][0]}}" for name in columns))
-        print(
-            "  ".join(f"{row[name]:>{_COLUMNS[name][0]}{_COLUMNS[name][1]}}" for name in columns), flush=True
-        )
+        print("  ".join(f"{row[name]:>{_COLUMNS[name][0]}{_COLUMNS[name][1]}}" for name in columns), flush=True)
         self._printed, self._pending = time.monotonic(), False
 
     def _keep_alive(self) -> None:

@@ -66,9 +66,7 @@ class StandardALM(SubproblemSolver[ALMState]):
     scaling: bool = True
     selection: str | Selection | None = None
 
-    advice: ClassVar[dict[Status, str]] = {
-        Status.MAX_ITERATIONS: "If the violation falls slowly, raise rho0 or gamma."
-    }
+    advice: ClassVar[dict[Status, str]] = {Status.MAX_ITERATIONS: "If the violation falls slowly, raise rho0 or gamma."}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -122,7 +120,7 @@ class StandardALM(SubproblemSolver[ALMState]):
         # (S.3)
         c = descent.point.constraints
         V = length(torch.where(model.is_equality, c, torch.minimum(-c, u / rho.unsqueeze(1))))
-        keep = (V <= self.tau * state.V) | (V * largest(1 / model.constraint_scale) <= tol / 10)
+        keep = (self.tau * state.V >= V) | (V * largest(1 / model.constraint_scale) <= tol / 10)
         growth = torch.where(keep, 1.0, per_row(rho, self.gamma))
         growth = growth.masked_fill(descent.diverged, max(self.gamma, 10))
 
@@ -149,9 +147,7 @@ class StandardALM(SubproblemSolver[ALMState]):
         }
 
     def _watch_violation(self, model: Model, old: ALMState, new: ALMState) -> ALMState:
-        before, now, least = (
-            largest(model.signed(p.constraints)) for p in (old.point, new.point, old.refuge)
-        )
+        before, now, least = (largest(model.signed(p.constraints)) for p in (old.point, new.point, old.refuge))
         level = (now > 0.9 * before) & (now > self.tolerance(now)) & (new.k > old.k)
         stuck = torch.where(level, old.stuck * new.penalty / old.penalty, 1.0)
         new = new.replace(stuck=stuck, refuge=choose(now <= least, new.point, old.refuge))

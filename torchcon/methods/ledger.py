@@ -86,9 +86,7 @@ class Ledger:
             self._latest = blank.take(self.model.rows)
         account = self._accounts.take(rows)
         account = account.replace(best=choose(account.author < 0, verdict, account.best))
-        return self.consider(
-            account.replace(author=account.author.where(account.author >= 0, author)), verdict, author
-        )
+        return self.consider(account.replace(author=account.author.where(account.author >= 0, author)), verdict, author)
 
     def consider(self, account: Account, verdict: Verdict, author: Tensor) -> Account:
         """Keep the better of two points: the one that wins on objective and violation, else on KKT error."""
@@ -96,7 +94,7 @@ class Ledger:
         old, new = best.feasibility.clamp_min(self.tol), verdict.feasibility.clamp_min(self.tol)
         wins = (new <= old) & (verdict.objective <= best.objective)
         loses = (new >= old) & (verdict.objective > best.objective) & best.error.isfinite()
-        better = (wins | (~loses & (verdict.error < best.error))) & verdict.error.isfinite()
+        better = (wins | (~loses & (_distance(verdict) <= _distance(best)))) & verdict.error.isfinite()
         return account.replace(
             best=choose(better, verdict, best),
             author=torch.where(better, author, account.author),
@@ -107,9 +105,7 @@ class Ledger:
         """Take back the accounts of rows that a method has finished with."""
         self.accounts.write(rows, account)
 
-    def record(
-        self, name: str, rows: Tensor, iterations: Tensor, verdict: Verdict, own: dict[str, Tensor]
-    ) -> None:
+    def record(self, name: str, rows: Tensor, iterations: Tensor, verdict: Verdict, own: dict[str, Tensor]) -> None:
         """Add one iteration of the running rows to the history, and call the callback."""
         values = {
             "iteration": iterations,
@@ -130,9 +126,7 @@ class Ledger:
         self.history.append(rows, values)
         if self.callback is not None:
             answer = self.callback(self._progress(name, rows, verdict, values))
-            self.interrupted |= (
-                bool(answer) if isinstance(answer, int | Tensor) or hasattr(answer, "dtype") else False
-            )
+            self.interrupted |= bool(answer) if isinstance(answer, int | Tensor) or hasattr(answer, "dtype") else False
 
     def result(self) -> Result:
         accounts, model = self.accounts, self.model
@@ -148,9 +142,7 @@ class Ledger:
             message=messages if self.batched else messages[0],
             eq_multipliers=equality,
             ineq_multipliers=inequality,
-            lower_multipliers=model.variables.unflatten(
-                self._shown((0 - best.bound_multipliers).clamp_min(0))
-            ),
+            lower_multipliers=model.variables.unflatten(self._shown((0 - best.bound_multipliers).clamp_min(0))),
             upper_multipliers=model.variables.unflatten(self._shown(best.bound_multipliers.clamp_min(0))),
             feasibility=self._shown(best.feasibility),
             stationarity=self._shown(best.stationarity),
@@ -202,3 +194,8 @@ class Ledger:
             method=name,
             time=self.model.meter.elapsed(),
         )
+
+
+def _distance(verdict: Verdict) -> Tensor:
+    """The KKT error, in which poor multipliers count for no more than a violation of 1."""
+    return torch.maximum(verdict.feasibility, verdict.error.clamp_max(1)).where(verdict.error.isfinite(), torch.inf)

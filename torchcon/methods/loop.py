@@ -47,9 +47,7 @@ def run(solver: "Solver[Any]", model: Model, x: Tensor, ledger: Ledger, budget: 
     verdict = judge(model.origin, *model.restore(state.point, state.multipliers), ledger.tol)
     account = ledger.open(solver.name, solver.advice, model.rows, verdict)
     author = per_row(model.rows, ledger.authors.index((solver.name, solver.advice)))
-    last = (account.iterations + (ledger.max_iterations if budget is None else budget)).clamp_max(
-        ledger.max_iterations
-    )
+    last = (account.iterations + (ledger.max_iterations if budget is None else budget)).clamp_max(ledger.max_iterations)
     running = _Running(model, state, account, author, last, verdict)
     while True:
         running, verdict, status = _decide(solver, running, verdict, ledger)

@@ -24,6 +24,9 @@ from torchcon.rows import choose
 
 S = TypeVar("S", bound=State)
 
+_CHEAP_JACOBIAN = 10**5
+"""Up to this many entries, even a method that needs no Jacobian gets one, for scaling and diagnosis."""
+
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class _Options(torch.nn.Module):
@@ -136,7 +139,7 @@ class Solver(_Options, Generic[S]):
         """Solve a model that is already built."""
         if self.is_dense(model):
             _require_memory(self.name, model, x)
-        else:
+        elif model.n * model.m > _CHEAP_JACOBIAN:
             model = model.matrix_free()
         ledger = Ledger(model, batched, self.tolerance(x), self.max_iterations, callback)
         self.run(model, x, ledger)

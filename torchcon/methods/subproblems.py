@@ -68,9 +68,7 @@ def multiplier_estimate(subproblem: Separable, descent: Descent) -> Tensor:
     """
 
     def corrected(subproblem: Separable, point: Point, estimate: Tensor) -> Tensor:
-        error = (
-            subproblem.curvatures(point.constraints) * point.rounding() + epsilon(estimate) * estimate.abs()
-        )
+        error = subproblem.curvatures(point.constraints) * point.rounding() + epsilon(estimate) * estimate.abs()
         active = subproblem.model.is_equality | (estimate > 0)
         change = multiplier_correction(subproblem.model, point, estimate, active)
         return subproblem.model.signed(estimate + torch.clamp(change, -error, error))

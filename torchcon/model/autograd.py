@@ -44,7 +44,8 @@ class Autograd:
             try:
                 with torch.enable_grad():
                     x = x.detach().requires_grad_()
-                    gradient = _backward(self.values(x, params).sum(), x, graph=True)
+                    values = self.values(x, params)
+                    gradient = _backward((values * torch.ones_like(values).requires_grad_()).sum(), x, graph=True)
                     self._has_hessian = not _marked_once_differentiable(gradient)
                     _backward(gradient.sum(), x)
             except RuntimeError:

@@ -76,6 +76,7 @@ class Model(Rows):
     """
 
     shared = ("is_equality",)
+    forms_jacobian = True
 
     def __init__(self, lower: Tensor, upper: Tensor, m_eq: int, m: int, rows: Tensor, meter: Meter) -> None:
         self.lower, self.upper = lower, upper
@@ -165,6 +166,7 @@ class Reformulation(Model):
     def __init__(self, base: Model, lower: Tensor, upper: Tensor, m_eq: int, m: int) -> None:
         super().__init__(lower, upper, m_eq, m, base.rows, base.meter)
         self.base = base
+        self.forms_jacobian = base.forms_jacobian
         self.objective_scale = base.objective_scale
 
     @property

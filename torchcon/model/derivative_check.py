@@ -38,9 +38,7 @@ def check_derivatives(
         )
 
 
-def _contradicted(
-    autograd: Autograd, x: Tensor, params: Any, lower: Tensor, upper: Tensor, seed: int
-) -> Tensor:
+def _contradicted(autograd: Autograd, x: Tensor, params: Any, lower: Tensor, upper: Tensor, seed: int) -> Tensor:
     eps = epsilon(x)
     reach = torch.minimum(x.abs().clamp_min(1), upper - lower) * (0.01 if eps < 1e-10 else 0.05)
     centre = x.clamp(lower + 2 * reach, upper - 2 * reach) + reach * scattered(x, seed)

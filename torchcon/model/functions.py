@@ -27,11 +27,7 @@ class FlatFunctions:
             )
 
     def __call__(self, x: Tensor, params: Any) -> Tensor:
-        parts = [
-            self.layouts[role].flatten(self.call(role, x, params), x)
-            for role in ROLES
-            if self.layouts[role].size
-        ]
+        parts = [self.layouts[role].flatten(self.call(role, x, params), x) for role in ROLES if self.layouts[role].size]
         return torch.cat(parts) if len(parts) > 1 else parts[0]
 
     def call(self, role: str, x: Tensor, params: Any) -> Any:

@@ -41,9 +41,7 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
         if not isinstance(value, Tensor) or not tensor.is_floating_point():
             tensor = tensor.double()
         if tensor.dtype not in (torch.float32, torch.float64):
-            raise TypeError(
-                f"{name} is {tensor.dtype}; half precision is too coarse. Use float32 or float64."
-            )
+            raise TypeError(f"{name} is {tensor.dtype}; half precision is too coarse. Use float32 or float64.")
         if not tensor.isfinite().all():
             raise ValueError(f"{name} contains NaN or infinity; the start must be finite.")
         return tensor
@@ -122,13 +120,9 @@ def _bound(name: str, bound: Any, x: Any, default: float) -> Any:
 
 def _require_alike(name: str, tensor: Tensor, other_name: str, other: Tensor) -> None:
     if tensor.is_floating_point() and tensor.dtype != other.dtype:
-        raise TypeError(
-            f"{name} has dtype {tensor.dtype}, but {other_name} has {other.dtype}. Use one dtype."
-        )
+        raise TypeError(f"{name} has dtype {tensor.dtype}, but {other_name} has {other.dtype}. Use one dtype.")
     if tensor.device != other.device:
-        raise ValueError(
-            f"{name} is on {tensor.device}, but {other_name} is on {other.device}. Use one device."
-        )
+        raise ValueError(f"{name} is on {tensor.device}, but {other_name} is on {other.device}. Use one device.")
 
 
 def _require_batch(name: str, tensor: Tensor, other_name: str, size: int) -> None:

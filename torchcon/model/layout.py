@@ -61,6 +61,8 @@ class Layout:
 
     def unflatten(self, flat: Tensor) -> Any:
         """The user's structure, from ``[..., size]``."""
+        if self._nesting is None:
+            return flat.reshape((*flat.shape[:-1], *self.shapes[""]))
         pieces = flat.split(self.sizes, -1) if len(self.sizes) > 1 else [flat]
         parts = zip(pieces, self.shapes.values(), strict=False)
         shaped = (piece.reshape((*flat.shape[:-1], *shape)) for piece, shape in parts)

@@ -34,11 +34,8 @@ class TorchModel(UserModel):
             for row in (slice(1), 0)
         )
         functions = FlatFunctions(problem, variables, x[0], instance)
-        super().__init__(
-            variables, functions.layouts["equality"], functions.layouts["inequality"], bounds, meter
-        )
+        super().__init__(variables, functions.layouts["equality"], functions.layouts["inequality"], bounds, meter)
         self._autograd = Autograd(functions, x, self.params)
-        self._forms_jacobian = True
         check_derivatives(functions, self._autograd, x[:1], first, self.lower[:1], self.upper[:1])
 
     @property
@@ -46,7 +43,7 @@ class TorchModel(UserModel):
         return self._autograd.has_hessian
 
     def matrix_free(self) -> Self:
-        return self.replace(_forms_jacobian=False)
+        return self.replace(forms_jacobian=False)
 
     def pullback(self, point: Point, multipliers: Tensor) -> Tensor:
         if not point.matrix_free:
@@ -59,7 +56,7 @@ class TorchModel(UserModel):
         return Values(x, values[:, 0], values[:, 1:])
 
     def _linearize(self, x: Tensor) -> Point:
-        if self._forms_jacobian:
+        if self.forms_jacobian:
             values, matrix = self._autograd.jacobian(x, self.params)
         else:
             weights = torch.eye(1, 1 + self.m, dtype=x.dtype, device=x.device)

@@ -49,7 +49,5 @@ def written(
     upper: Any = None,
 ) -> Problem:
     """A problem whose functions take one argument for each variable."""
-    equality, inequality = (
-        None if function is None else scalars(function) for function in (equality, inequality)
-    )
+    equality, inequality = (None if function is None else scalars(function) for function in (equality, inequality))
     return Problem(scalars(objective), equality, inequality, lower, upper)

@@ -39,9 +39,7 @@ _EQUALITIES = {
         solution=[1, 1, 0, 0],
     ),
     "hs40": Example(
-        written(
-            lambda a, b, c, d: -a * b * c * d, lambda a, b, c, d: [a**3 + b**2 - 1, a**2 * d - c, d**2 - b]
-        ),
+        written(lambda a, b, c, d: -a * b * c * d, lambda a, b, c, d: [a**3 + b**2 - 1, a**2 * d - c, d**2 - b]),
         start=[0.8, 0.8, 0.8, 0.8],
         objective=-0.25,
         solution=[2 ** (-1 / 3), 2 ** (-1 / 2), 2 ** (-11 / 12), 2 ** (-1 / 4)],
@@ -181,9 +179,7 @@ _GENERAL = {
         local_objectives=[360.3797672],
     ),
     "hs18": Example(
-        written(
-            lambda a, b: 0.01 * a**2 + b**2, None, lambda a, b: [25 - a * b, 25 - a**2 - b**2], [2, 0], 50
-        ),
+        written(lambda a, b: 0.01 * a**2 + b**2, None, lambda a, b: [25 - a * b, 25 - a**2 - b**2], [2, 0], 50),
         start=[2, 2],
         objective=5,
         solution=[sqrt(250), sqrt(2.5)],

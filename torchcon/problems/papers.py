@@ -41,9 +41,7 @@ PAPERS = {
     "martensson_1": Example(
         written(lambda u, v: (u - v) ** 2, lambda u, v: [u - v]), start=[2, -1], objective=0, multipliers=[0]
     ),
-    "martensson_2": Example(
-        written(lambda u, v: u**2 - v**2, lambda u, v: [u + v]), start=[2, -1], objective=0
-    ),
+    "martensson_2": Example(written(lambda u, v: u**2 - v**2, lambda u, v: [u + v]), start=[2, -1], objective=0),
     "martensson_3": Example(
         written(lambda u: -16 / 3 * u**3 - 2 * u**2 + 2 * u, inequality=lambda u: [u - 1]),
         start=[0.8],

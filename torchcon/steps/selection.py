@@ -22,16 +22,12 @@ Selection = Callable[[Minimiser, Subproblem, Point, Tensor], Descent]
 _LEFT_START, _RIGHT_START = -1.0, 2.0
 
 
-def minimise_between(
-    minimiser: Minimiser, subproblem: Subproblem, x: Tensor, low: Tensor, high: Tensor
-) -> Descent:
+def minimise_between(minimiser: Minimiser, subproblem: Subproblem, x: Tensor, low: Tensor, high: Tensor) -> Descent:
     """Minimise from x with every variable between ``low`` and ``high``, which have one entry for each row."""
     model = subproblem.model
     lower, upper = (model.project(limit.unsqueeze(1).expand_as(x)) for limit in (low, high))
     narrowed = model.replace(lower=lower, upper=upper, is_bounded=True)
-    return minimiser(
-        subproblem.replace(model=narrowed), model.linearize(narrowed.project(x)), per_row(x, 0.0)
-    )
+    return minimiser(subproblem.replace(model=narrowed), model.linearize(narrowed.project(x)), per_row(x, 0.0))
 
 
 def alternating(minimiser: Minimiser, subproblem: Subproblem, point: Point, k: Tensor) -> Descent:
@@ -50,18 +46,14 @@ def lowest(minimiser: Minimiser, subproblem: Subproblem, point: Point, k: Tensor
     left, right = (
         _one_side(minimiser, subproblem, point.x, per_row(k, side, torch.bool), 0.0) for side in (True, False)
     )
-    return choose(left.at.value <= right.at.value, left, right).replace(
-        iterations=left.iterations + right.iterations
-    )
+    return choose(left.at.value <= right.at.value, left, right).replace(iterations=left.iterations + right.iterations)
 
 
 def _limits(x: Tensor, left: Tensor, right_from: float) -> tuple[Tensor, Tensor]:
     return per_row(x, right_from).masked_fill(left, -torch.inf), per_row(x, torch.inf).masked_fill(left, 0.0)
 
 
-def _one_side(
-    minimiser: Minimiser, subproblem: Subproblem, x: Tensor, left: Tensor, right_from: float
-) -> Descent:
+def _one_side(minimiser: Minimiser, subproblem: Subproblem, x: Tensor, left: Tensor, right_from: float) -> Descent:
     start = torch.full_like(x, _RIGHT_START).masked_fill(left.unsqueeze(1), _LEFT_START)
     return minimise_between(minimiser, subproblem, start, *_limits(x, left, right_from))
 

@@ -19,7 +19,7 @@ _DENSE_LIMIT = 500
 
 def suitable_minimiser(model: Model) -> str:
     """The name of the minimiser that suits a problem's size and smoothness."""
-    if model.n > _DENSE_LIMIT or model.n * model.m > 10**7:
+    if model.n > _DENSE_LIMIT or model.n * model.m > 10**7 or not model.forms_jacobian:
         return "lbfgs"
     return "newton" if model.has_hessian else "bfgs"
 

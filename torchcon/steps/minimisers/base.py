@@ -60,9 +60,7 @@ class Minimiser:
     patience: ClassVar[int] = 10
     """How many steps without progress end the search."""
 
-    def __call__(
-        self, subproblem: Subproblem, point: Point, tolerance: Tensor, memory: Any = None
-    ) -> Descent:
+    def __call__(self, subproblem: Subproblem, point: Point, tolerance: Tensor, memory: Any = None) -> Descent:
         at = Iterate.of(subproblem, point)
         residual = _residual(subproblem, at)
         zero, no = per_row(residual, 0, torch.long), per_row(residual, False, torch.bool)
@@ -83,9 +81,7 @@ class Minimiser:
         at, memory = self.advance(subproblem, old, descent.memory)
         at = choose(at.value.isfinite() & finite(at.gradient), at, old)
         residual = _residual(subproblem, at)
-        fell = (old.value - at.value > subproblem.noise(old.point)) | (
-            residual < 0.9 * descent.least_residual
-        )
+        fell = (old.value - at.value > subproblem.noise(old.point)) | (residual < 0.9 * descent.least_residual)
         unmoved = (at.point.x == old.point.x).all(1)
         idle = torch.where(fell, 0, descent.idle + 1 + unmoved * (self.patience // 2))
         diverged = (largest(at.point.x) > huge(residual)) | ((at.value < -huge(residual)) & fell)
@@ -129,9 +125,7 @@ class _ProjectedPath(Line):
         return Trial(t, at.value, dot(at.gradient, direction), at)
 
 
-def search_along(
-    subproblem: Subproblem, at: Iterate, direction: Tensor, first: Tensor, flatness: float
-) -> Iterate:
+def search_along(subproblem: Subproblem, at: Iterate, direction: Tensor, first: Tensor, flatness: float) -> Iterate:
     """A Wolfe search on the path that ``direction`` traces when it is bent along the bounds."""
     path = _ProjectedPath(subproblem, at.point.x, direction)
     start = path.trial(torch.zeros_like(first), at)

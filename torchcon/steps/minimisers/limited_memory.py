@@ -47,9 +47,7 @@ class LimitedMemoryBFGS(Minimiser):
         new = search_along(subproblem, at, direction, first, 0.9)
 
         s, y = new.point.x - x, new.gradient - at.gradient
-        pushed = Pairs(
-            *(torch.cat([old[:, 1:], v.unsqueeze(1)], 1) for old, v in ((memory.s, s), (memory.y, y)))
-        )
+        pushed = Pairs(*(torch.cat([old[:, 1:], v.unsqueeze(1)], 1) for old, v in ((memory.s, s), (memory.y, y))))
         memory = choose(has_curvature(s, y), pushed, memory)
         failed = (s == 0).all(1)
         return new, choose(failed, self.blank(at.point), memory) if failed.any() else memory
