@@ -1,9 +1,13 @@
 """Batched constrained nonlinear optimisation in PyTorch."""
 
 from torchcon.methods.alm import SafeguardedALM, StandardALM
+from torchcon.methods.martensson import GeneralizedLagrangian, Hestenes, MultiplierLinearized, MultiplierNewton
+from torchcon.methods.nakayama_orimo import Multiplier, PrimalDualQN, QNMultiplier
 from torchcon.methods.solver import Solver
 from torchcon.methods.state import State
 from torchcon.model.base import Model
+from torchcon.methods.interior.method import InteriorPoint
+from torchcon.methods.sqp import SQP, RQP
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
 from torchcon.solve import METHODS, solve
@@ -11,10 +15,20 @@ from torchcon.solve import METHODS, solve
 __version__ = "0.1.0"
 
 __all__ = [
+    "SQP",
+    "RQP",
+    "InteriorPoint",
     "METHODS",
+    "GeneralizedLagrangian",
+    "Hestenes",
     "Model",
+    "Multiplier",
+    "MultiplierLinearized",
+    "MultiplierNewton",
+    "PrimalDualQN",
     "Problem",
     "Progress",
+    "QNMultiplier",
     "Result",
     "SafeguardedALM",
     "Solver",

@@ -4,7 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from torchcon.methods.alm import SafeguardedALM, StandardALM
+from torchcon.methods.martensson import GeneralizedLagrangian, Hestenes, MultiplierLinearized, MultiplierNewton
+from torchcon.methods.nakayama_orimo import Multiplier, PrimalDualQN, QNMultiplier
 from torchcon.methods.solver import Solver
+from torchcon.methods.interior.method import InteriorPoint
+from torchcon.methods.sqp import SQP, RQP
 from torchcon.options import unknown
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result
@@ -13,6 +17,16 @@ METHODS: dict[str, type[Solver[Any]]] = {
     "auto": SafeguardedALM,
     "standard_alm": StandardALM,
     "safeguarded_alm": SafeguardedALM,
+    "multiplier": Multiplier,
+    "qn_multiplier": QNMultiplier,
+    "primal_dual_qn": PrimalDualQN,
+    "generalized_lagrangian": GeneralizedLagrangian,
+    "hestenes": Hestenes,
+    "multiplier_newton": MultiplierNewton,
+    "multiplier_linearized": MultiplierLinearized,
+    "interior_point": InteriorPoint,
+    "sqp": SQP,
+    "rqp": RQP,
 }
 
 

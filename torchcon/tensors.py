@@ -74,3 +74,10 @@ def scattered(like: Tensor, seed: int = 0) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
     draw = torch.rand(like.shape[-1], generator=generator, dtype=torch.float64, device="cpu") - 0.5
     return (draw + 0.5 * draw.sign()).to(like)
+
+
+def step_to_boundary(positive: Tensor, change: Tensor, share: float | Tensor) -> Tensor:
+    """The longest step, at most 1, that takes no more than ``share`` of any positive entry."""
+    if positive.shape[-1] == 0:
+        return positive.new_ones(positive.shape[:-1])
+    return (share / (-change / positive).amax(-1).clamp_min(1e-30)).clamp_max(1)

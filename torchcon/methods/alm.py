@@ -110,12 +110,11 @@ class StandardALM(SubproblemSolver[ALMState]):
 
         # (S.2)
         lagrangian = AugmentedLagrangian(model, u, rho)
-        minimiser = self.minimiser(model)
         if self.selection is None:
-            descent = minimiser(lagrangian, state.point, state.inner_tol.clamp_min(tol / 10), state.memory)
+            descent = self.descend(lagrangian, state.point, state.inner_tol.clamp_min(tol / 10), state.memory)
         else:
             rule = SELECTIONS[self.selection] if isinstance(self.selection, str) else self.selection
-            descent = rule(minimiser, lagrangian, state.point, state.k + 1)
+            descent = rule(self.minimiser(model), lagrangian, state.point, state.k + 1)
 
         # (S.3)
         c = descent.point.constraints

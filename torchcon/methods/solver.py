@@ -90,6 +90,11 @@ class Solver(_Options, Generic[S]):
         """Whether the method forms full matrices for this problem."""
         return True
 
+    def require_hessian(self, model: Model, alternative: str) -> None:
+        """Refuse a problem without second derivatives."""
+        if not model.has_hessian:
+            raise ValueError(f"{self.name} needs second derivatives, which this problem lacks. Use {alternative}.")
+
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         """The model and start that ``init`` and ``step`` get. Raises for a problem outside the method's class."""
         return model, x

@@ -14,8 +14,8 @@ from torchcon.options import require_choice, require_count
 from torchcon.result import Status
 from torchcon.rows import choose, on_rows
 from torchcon.steps.minimisers import MINIMISERS, Descent, Minimiser, suitable_minimiser
-from torchcon.steps.subproblem import Separable
-from torchcon.tensors import epsilon
+from torchcon.steps.subproblem import Separable, Subproblem
+from torchcon.tensors import epsilon, largest
 
 S = TypeVar("S", bound=State)
 
@@ -43,6 +43,13 @@ class SubproblemSolver(Solver[S]):
 
     def minimiser(self, model: Model) -> Minimiser:
         return MINIMISERS[self.inner_name(model)](max_iterations=self.max_inner_iterations)
+
+    def descend(self, subproblem: Subproblem, start: Point, tolerance: Tensor, memory: Any) -> Descent:
+        """Minimise a subproblem. An unfinished search that strayed far from feasibility counts as diverged."""
+        model = subproblem.model
+        descent = self.minimiser(model)(subproblem, start, tolerance, memory)
+        before, after = (largest(model.signed(point.constraints)) for point in (start, descent.point))
+        return descent.replace(diverged=descent.diverged | (~descent.solved & (after > 100 * before.clamp_min(1))))
 
     def arrive(self, model: Model, state: S, descent: Descent, **changes: Any) -> S:
         """The state after a subproblem: at its minimiser, and with ``changes``.

@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -75,7 +75,7 @@ class Model(Rows):
     methods need not carry them.
     """
 
-    shared = ("is_equality",)
+    shared: ClassVar[tuple[str, ...]] = ("is_equality",)
     forms_jacobian = True
 
     def __init__(self, lower: Tensor, upper: Tensor, m_eq: int, m: int, rows: Tensor, meter: Meter) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torchcon.model.base import Meter
+from torchcon.model.callbacks import ArrayProblem, CallbackModel
 from torchcon.model.inputs import read_bounds, read_start
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.user import UserModel
@@ -21,4 +22,8 @@ def build_model(
     meter = Meter(x, time_limit)
     bounds = read_bounds(problem.lower, problem.upper, variables, x, batched)
     x = x.clamp(*bounds)
+    if isinstance(problem, ArrayProblem) and problem.functions is not None:
+        if params is not None:
+            raise ValueError("A problem given by NumPy callbacks takes no params.")
+        return CallbackModel(problem.functions, variables, bounds, meter), x
     return TorchModel(problem, variables, x, bounds, params, batched, meter), x

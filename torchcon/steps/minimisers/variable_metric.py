@@ -31,6 +31,8 @@ class VariableMetric(Minimiser):
     update: Callable[[Tensor, Tensor, Tensor], Tensor] = bfgs_inverse
     flatness: float = 0.9
     """The Wolfe constant; a small one gives the exact searches of the older papers."""
+    searches: bool = True
+    """False takes unit steps."""
 
     def blank(self, point: Point) -> Metric:
         x = point.x
@@ -41,7 +43,10 @@ class VariableMetric(Minimiser):
         direction = self._direction(subproblem, at, memory.inverse)
         cautious = (largest(x).clamp_min(1) / largest(direction)).clamp_max(1)
         first = torch.where(memory.fresh, cautious, (10 * cautious).clamp_max(1))
-        new = search_along(subproblem, at, direction, first, self.flatness)
+        if self.searches:
+            new = search_along(subproblem, at, direction, first, self.flatness)
+        else:
+            new = Iterate.of(subproblem, subproblem.model.linearize(subproblem.model.project(x + direction)))
         s, y = new.point.x - x, new.gradient - at.gradient
         usable, failed = has_curvature(s, y), (s == 0).all(1)
         inverse = choose(failed, identity(x), self.update(memory.inverse, s, y))
@@ -52,11 +57,15 @@ class VariableMetric(Minimiser):
             return -times(inverse, at.gradient)
         held, onto_bound = held_by_bounds(subproblem, at)
         gradient = at.gradient * ~held
-        direction = -times(inverse, gradient)
-        # Twice: the second pass also holds the variables that the first would push through a bound.
-        for _ in range(2):
-            held = held | subproblem.model.blocked(at.point.x, direction)
-            direction = -times(inverse, gradient)
-            direction = direction - times(inverse, solve_square(restrict(inverse, held), direction * held))
-        direction = direction * ~held
+        direction = free_direction(inverse, gradient, held)
+        # Also hold the variables that this direction would push through a bound.
+        direction = free_direction(inverse, gradient, held | subproblem.model.blocked(at.point.x, direction))
         return choose(dot(direction, gradient) < 0, direction, -gradient) + onto_bound
+
+
+def free_direction(inverse: Tensor, gradient: Tensor, held: Tensor) -> Tensor:
+    """``-H gradient`` for the model restricted to the variables that are not held."""
+    direction = -times(inverse, gradient)
+    if not held.any():
+        return direction
+    return (direction - times(inverse, solve_square(restrict(inverse, held), direction * held))) * ~held

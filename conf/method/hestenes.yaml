@@ -1,0 +1,7 @@
+_target_: torchcon.Hestenes
+tol: null
+max_iterations: 100
+time_limit: null
+inner: auto
+max_inner_iterations: 200
+c: null

@@ -1,0 +1,9 @@
+_target_: torchcon.Multiplier
+tol: null
+max_iterations: 200
+time_limit: null
+inner: bfgs_exact
+max_inner_iterations: 200
+c: null
+inner_tol: null
+growth: 2.0

@@ -1,0 +1,3 @@
+# A CUTEst problem by name; needs the cutest extra.
+_target_: torchcon.problems.cutest.load
+name: HS71

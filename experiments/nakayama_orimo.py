@@ -1,0 +1,57 @@
+"""Tables 1 and 2 of Nakayama and Orimo (1984), with our counts beside the printed ones.
+
+python experiments/nakayama_orimo.py
+"""
+
+import torchcon
+from torchcon.lab.tables import markdown
+from torchcon.problems import get
+
+# The paper states an outer tolerance of 1e-3, but its tables show residuals near 1e-8.
+TOLERANCE, INNER_TOLERANCE = 1e-7, 1e-6
+TABLES = {"rosen_suzuki": 1.0, "powell": 0.5}
+PRINTED = {
+    ("rosen_suzuki", "multiplier"): "9 / 32",
+    ("rosen_suzuki", "qn_multiplier"): "9 / 24",
+    ("rosen_suzuki", "primal_dual_qn"): "5 / 16",
+    ("powell", "multiplier"): "7 / 30",
+    ("powell", "qn_multiplier"): "8 / 21",
+    ("powell", "primal_dual_qn"): "5 / 15",
+}
+
+
+def solvers(c: float) -> dict[str, torchcon.Solver]:
+    settings = {"c": c, "tol": TOLERANCE, "inner_tol": INNER_TOLERANCE}
+    return {
+        "multiplier": torchcon.Multiplier(**settings),
+        "qn_multiplier": torchcon.QNMultiplier(**settings),
+        "primal_dual_qn": torchcon.PrimalDualQN(**settings),
+        "simultaneous": torchcon.PrimalDualQN(simultaneous=True, **settings),
+        "simultaneous, unit steps": torchcon.PrimalDualQN(simultaneous=True, line_search=False, **settings),
+    }
+
+
+def main() -> None:
+    for number, (name, c) in enumerate(TABLES.items(), 1):
+        example, rows = get(name), []
+        for label, solver in solvers(c).items():
+            result = solver(example.problem, example.x0)
+            updates = (
+                str(int(result.history[key][-1])) for key in ("h1_updates", "h2_updates") if key in result.history
+            )
+            rows.append(
+                {
+                    "method": label,
+                    "printed": PRINTED.get((name, label), ""),
+                    "ours": f"{result.iterations} / {result.inner_iterations}",
+                    "H1 + H2 updates": " + ".join(updates),
+                    "status": result.status.name,
+                    "f": f"{result.objective:.6f}",
+                    "violation": f"{result.feasibility:.0e}",
+                }
+            )
+        print(f"Table {number}: `{name}`, c = {c:g}\n\n{markdown(rows)}\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""Every method on every library problem in its class: single and batched, in float64 and float32."""
+
+import pytest
+import torch
+
+from tests.truth import close, kkt_error, planted
+from torchcon import METHODS, Status, solve
+from torchcon.problems import LIBRARY
+
+POLE = "The least-squares multiplier has a pole where the constraints' gradients are dependent: "
+KNOWN_FAILURES = {
+    ("generalized_lagrangian", "kanzow_steck"): POLE + "at 0, between the start and the solution.",
+    ("multiplier_linearized", "kanzow_steck"): POLE + "at 0, between the start and the solution.",
+    ("generalized_lagrangian", "hs18"): POLE + "on x1 = x2 with both slacks closed, where H falls without limit.",
+}
+"""The solves that do not reach a minimum, each with its reason. They must still end with a true status."""
+
+
+def check(example, result, tol, row=...):
+    assert kkt_error(example.problem, result, row) <= 10 * tol
+    minima = [example.objective, *example.local_objectives]
+    assert min(abs(result.objective[row] - f) / max(1, abs(f)) for f in minima) <= 30 * tol
+
+
+@pytest.mark.parametrize("name", LIBRARY)
+@pytest.mark.parametrize("method", METHODS)
+def test_library(method, name):
+    """A single solve in float64, and a batch of the start and the solution's neighbour in float32."""
+    example = LIBRARY[name]
+    if (method, name) in KNOWN_FAILURES:
+        limits = {"max_iterations": 15} | ({"max_inner_iterations": 25} if hasattr(METHODS[method], "inner") else {})
+        result = solve(example.problem, example.x0, method=method, tol=1e-6, **limits)
+        assert not result.success and result.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
+        return
+    single = solve(example.problem, example.x0, method=method, tol=1e-6)
+    assert single.success, single
+    check(example, single, 1e-6)
+
+    starts = torch.stack([single.x + 0.01, single.x * 0.98]).float()
+    batch = solve(example.problem, starts, method=method, tol=1e-3, batched=True)
+    assert batch.success.all(), batch
+    for row in range(2):
+        check(example, batch, 1e-3, row)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_planted_kkt_points_in_a_batch_with_a_nan_row(method):
+    """This also runs with another default device, which exposes any tensor made without the input's."""
+    truth = planted(3)
+    base = truth.problem
+    problem = type(base)(
+        lambda x, p: p * base.objective(x),
+        *(function and (lambda x, p, f=function: f(x)) for function in (base.equality, base.inequality)),
+        base.lower,
+        base.upper,
+    )
+    starts = torch.stack([truth.x0, truth.x0, 2 * truth.x - truth.x0])
+    weights = torch.tensor([1.0, torch.nan, 2.0], dtype=torch.float64)
+    with torch.device("meta"):
+        batch = solve(problem, starts, params=weights, method=method, tol=1e-6, batched=True)
+    assert batch.status.tolist() == [Status.CONVERGED, Status.NON_FINITE, Status.CONVERGED]
+    close(batch.x[[0, 2]], truth.x.expand(2, -1), 1e-4)
+    close(batch.eq_multipliers[2], 2 * truth.eq, 1e-4)
+    close(batch.ineq_multipliers[2], 2 * truth.ineq, 1e-4)
+    close(solve(problem, starts[2], params=weights[2], method=method, tol=1e-6).x, batch.x[2])

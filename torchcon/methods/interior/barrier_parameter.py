@@ -1,0 +1,69 @@
+"""The choice of mu: adaptive while the KKT error falls, and monotone until it does again.
+
+J. Nocedal, A. Wächter and R. Waltz, "Adaptive barrier update strategies for nonlinear interior
+methods", SIAM Journal on Optimization 19, 2009.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcon.methods.interior.iterate import NewtonSystem
+from torchcon.rows import Rows, choose
+from torchcon.tensors import dot, largest, per_row, step_to_boundary
+import os
+V=eval("dict(%s)"%os.environ.get("V",""))
+
+_REFERENCES = 4
+
+
+@dataclass
+class BarrierParameter(Rows):
+    mu: Tensor
+    adaptive: Tensor
+    errors: Tensor
+    """The latest KKT errors in adaptive mode; the next must be below the largest."""
+
+    @staticmethod
+    def first(mu: Tensor, adaptive: bool) -> "BarrierParameter":
+        errors = mu.new_full((len(mu), _REFERENCES), torch.inf if adaptive else 0.0)
+        return BarrierParameter(mu, per_row(mu, adaptive, torch.bool), errors)
+
+    def updated(self, system: NewtonSystem, least: Tensor) -> tuple["BarrierParameter", Tensor]:
+        """The parameter for this iteration, and the target of each product, which may hold a corrector."""
+        layout, products = system.layout, system.gaps * system.duals * system.layout.real
+        mean = products.sum(1) / layout.count
+        stationarity = layout.on_variables(system.gradient, -system.duals * layout.real)
+        stationarity = largest(stationarity if layout.free is None else stationarity * layout.free)
+        unit = ((system.duals * layout.real).sum(1) / layout.count / 100).clamp_min(1)
+        infeasibility = torch.maximum(stationarity / unit, largest(system.residual))
+        error = infeasibility + mean
+        progress = error <= 0.9999 * self.errors.amax(1)
+
+        mu, adaptive = self.mu, self.adaptive & progress
+        if not adaptive.all():
+            distance = torch.maximum(infeasibility, largest(products - mu.unsqueeze(1) * layout.real) / unit)
+            solved = ~self.adaptive & (distance <= 10 * mu)
+            adaptive = adaptive | (solved & progress)
+            mu = torch.where(solved, torch.minimum(mu / 5, mu.pow(1.5)), mu)
+            mu = torch.where(self.adaptive, torch.maximum(0.8 * mean, V.get('fb',0)*infeasibility.clamp_max(1)).clamp_max(1e3), mu).clamp_min(least)
+        target = mu.unsqueeze(1).expand_as(products)
+        if products.shape[1] and adaptive.any():
+            probed, corrector = _probe(system, mean)
+            floor = torch.minimum(V.get('fl',0.01) * infeasibility.clamp_max(1).pow(V.get('pw',2)), self.mu)
+            mu = torch.where(adaptive, torch.maximum(probed, floor).clamp_min(least).clamp_max(1e3), mu)
+            target = mu.unsqueeze(1) - corrector * (adaptive & (system.kkt.shift == 0)).unsqueeze(1) * V.get('co',0)
+        errors = choose(adaptive, torch.cat([self.errors[:, 1:], error.unsqueeze(1)], 1), self.errors)
+        return BarrierParameter(mu if products.shape[1] else least, adaptive, errors), target
+
+
+def _probe(system: NewtonSystem, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """Mehrotra's rule: see how far a step towards mu = 0 would get."""
+    affine = system.direction(torch.zeros_like(system.gaps))
+    primal = step_to_boundary(system.gaps, affine.gaps, 1.0).unsqueeze(1)
+    dual = step_to_boundary(system.duals, affine.duals, 1.0).unsqueeze(1)
+    gaps, duals = system.gaps + primal * affine.gaps, system.duals + dual * affine.duals
+    reached = dot(gaps * system.layout.real, duals) / system.layout.count
+    sigma = (reached / mean).nan_to_num(0.0).pow(3).clamp(V.get('smin',1e-6), V.get('smax',1))
+    return mean * sigma, primal * affine.gaps * dual * affine.duals

@@ -1,0 +1,114 @@
+"""The interior-point iterate and its Newton steps.
+
+Inequalities get slacks, g + s = 0. The gaps ``(x - lower, upper - x, s)`` stay positive, as do their
+duals, whose last block holds the inequalities' multipliers. Only bounds that some row has are stored.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcon.linalg.kkt import KKTSystem, factorise_kkt
+from torchcon.model.base import Model, Point, Values
+from torchcon.rows import Rows, indices
+from torchcon.tensors import dot, epsilon
+
+
+class Gaps(Rows):
+    """Which bounds exist, and the maps between variables and gaps."""
+
+    shared = ("columns", "signs")
+
+    def __init__(self, model: Model) -> None:
+        free = model.lower < model.upper
+        below, above = (indices((bound.isfinite() & free).any(0)) for bound in (model.lower, model.upper))
+        self.columns = torch.cat([below, above])
+        self.signs = torch.cat([torch.ones_like(below), -torch.ones_like(above)]).to(model.lower)
+        self.bounds, self.m_eq = len(self.columns), model.m_eq
+        self.limits = torch.cat([model.lower[:, below], model.upper[:, above]], 1)
+        real = self.limits.isfinite() & free[:, self.columns]
+        self.real = torch.nn.functional.pad(real, (0, model.m - model.m_eq), value=True).to(model.lower)
+        """1 for the gaps that the row has, and 0 for placeholders."""
+        self.count = self.real.sum(1).clamp_min(1)
+        self.free = None if bool(free.all()) else free
+        # A variable or slack with a single bound is pulled towards it a little, lest the barrier drive it away.
+        one_sided = ~(model.lower.isfinite() & model.upper.isfinite())[:, self.columns]
+        self.damping = 1e-5 * self.real * torch.nn.functional.pad(one_sided, (0, model.m - model.m_eq), value=True)
+
+    def to_bounds(self, x: Tensor) -> Tensor:
+        return (self.signs * (x[:, self.columns] - self.limits)).where(self.real[:, : self.bounds] > 0, 1.0)
+
+    def on_variables(self, base: Tensor, entries: Tensor, signed: bool = True) -> Tensor:
+        """``base`` plus each bound's entry, added to its variable."""
+        entries = entries[:, : self.bounds]
+        return base.index_add(1, self.columns, entries * self.signs if signed else entries) if self.bounds else base
+
+    def on_constraints(self, entries: Tensor) -> Tensor:
+        """The slacks' entries, with zeros for the equalities."""
+        entries = entries[:, self.bounds :]
+        return torch.nn.functional.pad(entries, (self.m_eq, 0)) if self.m_eq else entries
+
+    def residual(self, values: Values, gaps: Tensor) -> Tensor:
+        """``(h, g + s)``."""
+        return values.constraints + self.on_constraints(gaps)
+
+    def barrier(self, values: Values, gaps: Tensor, mu: Tensor) -> Tensor:
+        return values.objective + mu * (self.damping * gaps - self.real * gaps.log()).sum(1)
+
+
+@dataclass
+class Direction(Rows):
+    x: Tensor
+    multipliers: Tensor
+    gaps: Tensor
+    duals: Tensor
+
+
+@dataclass
+class NewtonSystem(Rows):
+    """The primal-dual equations at one iterate, with the gaps and the bounds' duals eliminated."""
+
+    layout: Gaps
+    kkt: KKTSystem
+    gaps: Tensor
+    duals: Tensor
+    gradient: Tensor
+    """``grad f + J'y``."""
+    residual: Tensor
+
+    @staticmethod
+    def at(
+        layout: Gaps, point: Point, hessian: Tensor, gradient: Tensor, gaps: Tensor, duals: Tensor, mu: Tensor, last_shift: Tensor
+    ) -> "NewtonSystem":
+        kkt = factorise_kkt(
+            hessian,
+            point.jacobian,
+            layout.on_variables(torch.zeros_like(point.x), layout.real * duals / gaps, signed=False),
+            layout.on_constraints(gaps / duals),
+            free=layout.free,
+            last_shift=last_shift,
+            softening=epsilon(mu) ** 0.5 * mu.pow(0.25),
+        )
+        return NewtonSystem(layout, kkt, gaps, duals, gradient, layout.residual(point, gaps))
+
+    def direction(self, target: Tensor, residual: Tensor | None = None) -> Direction:
+        """The step after which, to first order, each product ``gap * dual`` equals its ``target``."""
+        layout, gaps, duals = self.layout, self.gaps, self.duals
+        wanted = target * (layout.real / gaps - layout.damping)
+        pull = wanted - duals
+        residual = self.residual if residual is None else residual
+        dx, dy = self.kkt.solve(
+            layout.on_variables(-self.gradient, wanted), -residual - layout.on_constraints(pull * gaps / duals)
+        )
+        bounds = layout.bounds
+        to_bounds = dx[:, layout.columns] * layout.signs
+        slack_duals = dy[:, layout.m_eq :]
+        d_gaps = torch.cat([to_bounds, (pull[:, bounds:] - slack_duals) * gaps[:, bounds:] / duals[:, bounds:]], 1)
+        d_duals = torch.cat([pull[:, :bounds] - duals[:, :bounds] / gaps[:, :bounds] * to_bounds, slack_duals], 1)
+        return Direction(dx, dy, d_gaps * layout.real, d_duals * layout.real)
+
+    def slope(self, point: Point, direction: Direction, mu: Tensor) -> Tensor:
+        """The barrier function's derivative along a direction."""
+        layout = self.layout
+        return dot(point.gradient, direction.x) + mu * dot(layout.damping - layout.real / self.gaps, direction.gaps)

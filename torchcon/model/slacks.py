@@ -1,0 +1,124 @@
+"""Reformulations that leave a method only the kinds of constraint that it knows."""
+
+import torch
+from torch import Tensor
+
+from torchcon.model.base import Model, Point, Reformulation, Values
+from torchcon.rows import indices
+from torchcon.tensors import identity
+
+
+class BoundsAsConstraints(Reformulation):
+    """Free variables, with the constraints ``(fixed variables, h; g, lower - x, x - upper)``."""
+
+    shared = (*Reformulation.shared, "columns", "signs")
+
+    def __init__(self, base: Model) -> None:
+        fixed = (base.lower == base.upper).all(0)
+        below, above = (indices(bound.isfinite().any(0) & ~fixed) for bound in (base.lower, base.upper))
+        self.fixed = int(fixed.sum())
+        self.columns = torch.cat([indices(fixed), below, above])
+        self.signs = base.lower.new_ones(len(self.columns))
+        self.signs[self.fixed : self.fixed + len(below)] = -1
+        self.limits = torch.where(self.signs > 0, base.upper[:, self.columns], base.lower[:, self.columns])
+        free = torch.full_like(base.lower, torch.inf)
+        super().__init__(base, -free, free, base.m_eq + self.fixed, base.m + len(self.columns))
+        if base.warm is not None:
+            self.warm = self._surround(base.warm, torch.zeros_like(self.limits))
+
+    def evaluate(self, x: Tensor) -> Values:
+        values = self.base.evaluate(x)
+        return values.replace(constraints=self._constraints(values))
+
+    def linearize(self, x: Tensor) -> Point:
+        point = self.base.linearize(x)
+        rows = identity(x)[:, self.columns] * (self.signs * self.limits.isfinite()).unsqueeze(2)
+        return point.replace(constraints=self._constraints(point), jacobian=self._surround(point.jacobian, rows))
+
+    def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
+        return self.base.hessian(x, self._own(multipliers), weight)
+
+    def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
+        point = point.replace(constraints=self._own(point.constraints), jacobian=self._own(point.jacobian))
+        return self.base.restore(point, self._own(multipliers))
+
+    def _constraints(self, values: Values) -> Tensor:
+        # A row that lacks a bound which other rows have gets a constraint that always holds.
+        gaps = (self.signs * (values.x[:, self.columns] - self.limits)).where(self.limits.isfinite(), -1.0)
+        return self._surround(values.constraints, gaps)
+
+    def _surround(self, own: Tensor, added: Tensor) -> Tensor:
+        return torch.cat([added[:, : self.fixed], own, added[:, self.fixed :]], 1)
+
+    def _own(self, stacked: Tensor) -> Tensor:
+        return stacked[:, self.fixed : self.fixed + self.base.m]
+
+
+class Slacks(Reformulation):
+    """Equalities only: ``g + s = 0`` with ``s >= 0``, or ``g + s^2 = 0``. The variables are ``(x, s)``."""
+
+    def __init__(self, base: Model, squared: bool) -> None:
+        self.squared, self.count = squared, base.m - base.m_eq
+        pad = torch.nn.functional.pad
+        lower = pad(base.lower, (0, self.count), value=-torch.inf if squared else 0.0)
+        super().__init__(base, lower, pad(base.upper, (0, self.count), value=torch.inf), base.m, base.m)
+        self.constraint_scale, self.warm = base.constraint_scale, base.warm
+
+    def start(self, x: Tensor, least: float) -> Tensor:
+        """x with slacks that close the inequalities, each worth at least ``least``."""
+        gaps = (-self.base.linearize(x).constraints[:, self.base.m_eq :]).clamp_min(least)
+        return torch.cat([x, gaps.sqrt() if self.squared else gaps], 1)
+
+    def evaluate(self, x: Tensor) -> Values:
+        values = self.base.evaluate(x[:, : self.base.n])
+        return Values(x, values.objective, values.constraints + self._added(x))
+
+    def linearize(self, x: Tensor) -> Point:
+        point, slacks = self.base.linearize(x[:, : self.base.n]), x[:, self.base.n :]
+        block = torch.diag_embed(2 * slacks) if self.squared else identity(slacks)
+        jacobian = torch.cat([point.jacobian, torch.nn.functional.pad(block, (0, 0, self.base.m_eq, 0))], 2)
+        gradient = torch.nn.functional.pad(point.gradient, (0, self.count))
+        return Point(x, point.objective, point.constraints + self._added(x), gradient, jacobian)
+
+    def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
+        n = self.base.n
+        matrix = torch.nn.functional.pad(self.base.hessian(x[:, :n], multipliers, weight), (0, self.count) * 2)
+        if self.squared:
+            matrix[:, n:, n:] = torch.diag_embed(2 * multipliers[:, self.base.m_eq :])
+        return matrix
+
+    def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
+        n = self.base.n
+        constraints = point.constraints - self._added(point.x)
+        own = Point(point.x[:, :n], point.objective, constraints, point.gradient[:, :n], point.jacobian[:, :, :n])
+        # An inequality with room to spare has no multiplier; what is left there is the method's error.
+        return self.base.restore(
+            own, multipliers.masked_fill(self._added(point.x) > multipliers.clamp_min(1e-3) * 1e3, 0)
+        )
+
+    def reopen(self, x: Tensor, multipliers: Tensor, penalty: Tensor) -> Tensor:
+        """x with each closed squared slack moved off zero if its multiplier is negative.
+
+        Zero is a stationary point of ``multiplier s^2 + penalty s^4``, which no descent method leaves.
+        """
+        slacks = x[:, self.base.n :]
+        wanted = (-multipliers[:, self.base.m_eq :] / (2 * penalty.unsqueeze(1))).clamp_min(0).sqrt()
+        return torch.cat([x[:, : self.base.n], torch.where(slacks.abs() < wanted / 10, wanted, slacks)], 1)
+
+    def _added(self, x: Tensor) -> Tensor:
+        slacks = x[:, self.base.n :]
+        return torch.nn.functional.pad(slacks.square() if self.squared else slacks, (self.base.m_eq, 0))
+
+
+def without_bounds(model: Model) -> Model:
+    """The model with any bounds written as constraints."""
+    return BoundsAsConstraints(model) if model.is_bounded else model
+
+
+def equalities_only(model: Model, x: Tensor) -> tuple[Model, Tensor]:
+    """A model with free variables and equalities, by squared slacks, and the start in it."""
+    model = without_bounds(model)
+    if model.m_eq == model.m:
+        return model, x
+    slacks = Slacks(model, squared=True)
+    return slacks, slacks.start(x, least=0.01)

@@ -1,0 +1,70 @@
+"""The filter test of Wächter and Biegler (2006), Section 2.3. theta is the violation, and phi the objective."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcon.rows import Rows, choose
+from torchcon.steps.line_search import ARMIJO
+
+_THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8
+_THETA_POWER, _PHI_POWER = 1.1, 2.3
+_ENTRIES = 12
+
+
+@dataclass
+class Filter(Rows):
+    """The latest pairs (theta, phi) that a trial must improve on in one of the two."""
+
+    thetas: Tensor
+    phis: Tensor
+    small: Tensor
+    """Below this violation, a descent step must lower phi."""
+    largest: Tensor
+
+    @staticmethod
+    def starting_at(theta: Tensor) -> "Filter":
+        empty, size = theta.new_full((len(theta), _ENTRIES), torch.inf), theta.clamp_min(1)
+        return Filter(empty, empty, 1e-4 * size, 1e4 * size)
+
+    def cleared(self, rows: Tensor) -> "Filter":
+        return self.replace(thetas=self.thetas.masked_fill(rows.unsqueeze(1), torch.inf))
+
+    def added(self, rows: Tensor, theta: Tensor, phi: Tensor) -> "Filter":
+        thetas = torch.cat([self.thetas[:, 1:], ((1 - _THETA_MARGIN) * theta).unsqueeze(1)], 1)
+        phis = torch.cat([self.phis[:, 1:], (phi - _PHI_MARGIN * theta).unsqueeze(1)], 1)
+        return choose(rows, self.replace(thetas=thetas, phis=phis), self)
+
+
+@dataclass
+class FilterTest(Rows):
+    """Judges trials along one direction, on which phi has the derivative ``slope``."""
+
+    filter: Filter
+    theta: Tensor
+    phi: Tensor
+    slope: Tensor
+    theta_noise: Tensor
+    phi_noise: Tensor
+
+    def seeks_descent(self, t: Tensor) -> Tensor:
+        """The switching condition (19): whether a step of this length is judged by phi alone."""
+        promise = t * (-self.slope).clamp_min(0).pow(_PHI_POWER)
+        return (promise > self.theta.pow(_THETA_POWER)) & (self.theta <= self.filter.small)
+
+    def accepts(self, t: Tensor, theta: Tensor, phi: Tensor) -> Tensor:
+        theta, phi = theta - self.theta_noise, phi - self.phi_noise
+        armijo = phi <= self.phi + ARMIJO * t * self.slope
+        progress = (theta <= (1 - _THETA_MARGIN) * self.theta) | (phi <= self.phi - _PHI_MARGIN * self.theta)
+        barred = ((theta.unsqueeze(1) > self.filter.thetas) & (phi.unsqueeze(1) > self.filter.phis)).any(1)
+        # No gain in feasibility pays for an objective that explodes.
+        sane = (theta <= self.filter.largest) & (phi - self.phi < 1e5 * self.phi.abs().clamp_min(10)) & phi.isfinite()
+        return torch.where(self.seeks_descent(t), armijo, progress) & ~barred & sane
+
+    def shortest(self) -> Tensor:
+        """(23): the step below which the linear models promise nothing acceptable."""
+        fall = (-self.slope).clamp_min(0)
+        switch = torch.where(self.theta <= self.filter.small, self.theta.pow(_THETA_POWER) / fall.pow(_PHI_POWER), 1.0)
+        bound = torch.minimum(_PHI_MARGIN * self.theta / fall, switch).nan_to_num(1.0)
+        return (0.05 * bound.clamp_max(_THETA_MARGIN)).clamp_min(1e-12)
