@@ -3,18 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+from torchcon.auto import Auto
 from torchcon.methods.alm import SafeguardedALM, StandardALM
+from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.martensson import GeneralizedLagrangian, Hestenes, MultiplierLinearized, MultiplierNewton
 from torchcon.methods.nakayama_orimo import Multiplier, PrimalDualQN, QNMultiplier
 from torchcon.methods.solver import Solver
-from torchcon.methods.interior.method import InteriorPoint
-from torchcon.methods.sqp import SQP, RQP
+from torchcon.methods.sqp import RQP, SQP
 from torchcon.options import unknown
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result
 
 METHODS: dict[str, type[Solver[Any]]] = {
-    "auto": SafeguardedALM,
+    "auto": Auto,
     "standard_alm": StandardALM,
     "safeguarded_alm": SafeguardedALM,
     "multiplier": Multiplier,

@@ -53,7 +53,9 @@ def by_autograd(problem, function, c, constant):
             torch.func.jacrev(problem.equality)(x),
             torch.func.grad(problem.objective)(x),
         )
-        mu = -torch.linalg.solve(J @ J.T + (function == "regularised") * (h @ h) * torch.eye(len(h)).double(), J @ gradient)
+        mu = -torch.linalg.solve(
+            J @ J.T + (function == "regularised") * (h @ h) * torch.eye(len(h)).double(), J @ gradient
+        )
         mu = constant if function == "constant" else mu + (function == "steepened") * (h @ h) * h
         return problem.objective(x) + mu @ h + c * h @ h
 

@@ -87,7 +87,10 @@ def assemble(hessian: Tensor, jacobian: Tensor, free: Tensor | None = None, used
 
 
 def _kept(primal: Tensor, dual: Tensor, free: Tensor | None, used: Tensor | None) -> Tensor:
-    parts = [torch.ones_like(like, dtype=torch.bool) if mask is None else mask for like, mask in ((primal, free), (dual, used))]
+    parts = [
+        torch.ones_like(like, dtype=torch.bool) if mask is None else mask
+        for like, mask in ((primal, free), (dual, used))
+    ]
     return torch.cat(parts, 1)
 
 
@@ -147,7 +150,11 @@ def factorise_kkt(
     zero = per_row(d, 0.0)
     soft = zero + epsilon(d) ** 0.55 if softening is None else softening
     problem = _Problem(
-        assemble(hessian, jacobian, free, used), d, e, _kept(d, e, free, used), zero if last_shift is None else last_shift
+        assemble(hessian, jacobian, free, used),
+        d,
+        e,
+        _kept(d, e, free, used),
+        zero if last_shift is None else last_shift,
     )
 
     def judged(system: KKTSystem) -> KKTSystem:

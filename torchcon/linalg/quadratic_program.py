@@ -46,7 +46,9 @@ class QuadraticProgram(Rows):
 
     def solve(self, guess: QPSolution | None = None) -> QPSolution:
         """Try the active set of ``guess`` and its neighbours. If that fails, an interior-point method finds it."""
-        found = until_done(_next_active_set, self, (guess or self.blank()).replace(done=per_row(self.weight, False, torch.bool)), 4)
+        found = until_done(
+            _next_active_set, self, (guess or self.blank()).replace(done=per_row(self.weight, False, torch.bool)), 4
+        )
         return on_rows(~found.done, _from_the_interior, found, self)
 
     def blank(self) -> QPSolution:
@@ -71,7 +73,13 @@ def _next_active_set(qp: QuadraticProgram, guess: QPSolution) -> QPSolution:
     # Dependent constraints have many multipliers; the solve keeps to those nearest the guess.
     multipliers = torch.where(guess.active, guess.multipliers, guess.given_way * weight)
     system = factorise_kkt(
-        qp.hessian, qp.jacobian, torch.zeros_like(step), torch.zeros_like(least), free=free, used=guess.active, correct_inertia=False
+        qp.hessian,
+        qp.jacobian,
+        torch.zeros_like(step),
+        torch.zeros_like(least),
+        free=free,
+        used=guess.active,
+        correct_inertia=False,
     )
 
     def residuals() -> tuple[Tensor, Tensor]:
@@ -85,13 +93,19 @@ def _next_active_set(qp: QuadraticProgram, guess: QPSolution) -> QPSolution:
 
     eps, size = 1000 * epsilon(step), qp.jacobian.abs()
     value_noise = eps * (qp.constants.abs() + times(size, step.abs()) + 1e-3 * largest(size))
-    slope_noise = eps * (largest(qp.gradient).unsqueeze(1) + times(qp.hessian.abs(), step.abs()) + transpose_times(size, multipliers.abs()))
+    slope_noise = eps * (
+        largest(qp.gradient).unsqueeze(1)
+        + times(qp.hessian.abs(), step.abs())
+        + transpose_times(size, multipliers.abs())
+    )
     noise = eps * largest(multipliers).unsqueeze(1)
     width = eps * largest(step).unsqueeze(1)
     side = torch.where(step < qp.lower - width, -1.0, torch.where(step > qp.upper + width, 1.0, guess.side))
     side = side.masked_fill((guess.side * slope > slope_noise) & (qp.lower < qp.upper), 0)
     above, below = guess.active & (multipliers > weight), guess.active & (multipliers < least - noise)
-    joins = ~guess.active & torch.where(guess.given_way == 0, values > value_noise, guess.given_way * values < -value_noise)
+    joins = ~guess.active & torch.where(
+        guess.given_way == 0, values > value_noise, guess.given_way * values < -value_noise
+    )
     active = (guess.active & ~above & ~below) | joins
     given_way = guess.given_way * ~joins + above.to(step) - (below & qp.is_equality).to(step)
     exact = ((values.abs() <= value_noise) | ~guess.active).all(1) & ((slope.abs() <= slope_noise) | ~free).all(1)
@@ -128,7 +142,9 @@ def _from_the_interior(qp: QuadraticProgram) -> QPSolution:
     ratio = (end.primal / end.dual).split([n, n, m, m], 1)
     side = torch.where(ratio[0] < ratio[1], -tight[0].to(step), tight[1].to(step))
     given_way = (~tight[2]).to(step) - (~tight[3] & qp.is_equality).to(step)
-    near = QPSolution(end.step.clamp(qp.lower, qp.upper), _multipliers(qp, end), side, tight[2] & tight[3], given_way, start.done)
+    near = QPSolution(
+        end.step.clamp(qp.lower, qp.upper), _multipliers(qp, end), side, tight[2] & tight[3], given_way, start.done
+    )
     exact = until_done(_next_active_set, qp, near, 3)
     return choose(exact.done, exact, near)
 

@@ -62,6 +62,7 @@ class Ledger:
         self.authors: list[tuple[str, dict[Status, str]]] = []
         self.notes: list[str] = []
         self.interrupted = False
+        self._trails: dict[int, list[str]] = {}
         self._accounts: Account | None = None
         self._latest: Verdict | None = None
         self._values: dict[str, Tensor] = {}
@@ -104,6 +105,11 @@ class Ledger:
     def close(self, rows: Tensor, account: Account) -> None:
         """Take back the accounts of rows that a method has finished with."""
         self.accounts.write(rows, account)
+
+    def note_handover(self, rows: Tensor, earlier: Tensor, name: str) -> None:
+        """Remember that ``name`` took these rows over from the authors ``earlier``."""
+        for row, author in zip(rows.tolist(), earlier.tolist(), strict=True):
+            self._trails.setdefault(row, [self.authors[author][0]]).append(name)
 
     def record(self, name: str, rows: Tensor, iterations: Tensor, verdict: Verdict, own: dict[str, Tensor]) -> None:
         """Add one iteration of the running rows to the history, and call the callback."""
@@ -168,6 +174,8 @@ class Ledger:
             worst = [index for index in excess.argsort(descending=True).tolist() if excess[index] > self.tol]
             named = [f"{self.model.label(index)} by {excess[index]:.3g}" for index in worst[:5]]
             parts.append(", ".join(named + [f"and {len(worst) - 5} more"] * (len(worst) > 5)) + ".")
+        if row in self._trails:
+            parts.append(f"Methods run: {', '.join(self._trails[row])}.")
         advice = self.authors[author][1]
         return " ".join([*parts, *([advice[status]] if status in advice else []), *self.notes])
 

@@ -106,6 +106,7 @@ def _escape(model: Model, anchor: Verdict, verdict: Verdict, tol: float) -> Verd
 
 def _finish(running: _Running, verdict: Verdict, status: Tensor, ledger: Ledger) -> None:
     account = running.account
+    status = status.masked_fill((status == Status.INFEASIBLE) & account.was_feasible, int(Status.STALLED))
     # These statuses are statements about the last point. After the others, the best one is returned.
     about_last = (status <= Status.UNBOUNDED) | (status == Status.INTERRUPTED)
     account = account.replace(

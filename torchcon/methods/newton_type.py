@@ -73,7 +73,9 @@ class NewtonTypeSolver(Solver[S]):
         state = state.replace(
             recoveries=state.recoveries + 1 + 2 * feasible, inner_iterations=state.inner_iterations + found.iterations
         )
-        return found.point.x, state.fail(found.infeasible, Status.INFEASIBLE).fail(state.recoveries > _RECOVERIES, Status.STALLED)
+        return found.point.x, state.fail(found.infeasible, Status.INFEASIBLE).fail(
+            state.recoveries > _RECOVERIES, Status.STALLED
+        )
 
     def resumed(self, state: S, fresh: S) -> S:
         """``fresh`` with the counts of ``state``. A row that has failed keeps its state, at the point that shows why."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchcon.analysis.multipliers import first_estimate
 from torchcon.linalg.quadratic_program import QPSolution, QuadraticProgram
+from torchcon.methods.interior.barrier_parameter import V
 from torchcon.methods.newton_type import NewtonTypeSolver, NewtonTypeState
 from torchcon.model.base import Model, Point
 from torchcon.options import require_flag
@@ -20,7 +21,6 @@ from torchcon.steps.curvature import convexify, first_curvature
 from torchcon.steps.line_search import Trial, backtrack, sufficient
 from torchcon.steps.merit import L1Arc, l1_merit
 from torchcon.tensors import cleaned, dot, epsilon, finite, identity, largest, length, per_row, times, transpose_times
-from torchcon.methods.interior.barrier_parameter import V
 
 
 @dataclass
@@ -59,7 +59,7 @@ class SQP(NewtonTypeSolver[SQPState]):
         point = model.linearize(x)
         zero = torch.zeros_like(point.constraints)
         multipliers = first_estimate(model, point, torch.zeros_like(x), zero) if model.warm is None else model.warm
-        price = V.get('price',100) * torch.maximum(largest(point.gradient), largest(multipliers)).clamp_min(1)
+        price = V.get("price", 100) * torch.maximum(largest(point.gradient), largest(multipliers)).clamp_min(1)
         active = model.is_equality | (multipliers > -point.constraints.clamp_max(0))
         pressure = model.lagrangian_gradient(point, multipliers).sign()
         side = -pressure * model.blocked(x, -pressure) * (model.warm is not None)
@@ -68,7 +68,7 @@ class SQP(NewtonTypeSolver[SQPState]):
             solution=QPSolution(torch.zeros_like(x), multipliers, side, active, zero, per_row(x, False, torch.bool)),
             weights=zero,
             elastic_weight=price,
-            radius=per_row(x, V.get('rad',10.0)),
+            radius=per_row(x, V.get("rad", 10.0)),
             step_size=per_row(x, 0.0),
         )
 
@@ -77,7 +77,7 @@ class SQP(NewtonTypeSolver[SQPState]):
         qp, solution = _steer(self._program(model, state), state.solution)
         step, needed = solution.step, solution.multipliers.abs()
         # Powell's rule: each weight stays above its multiplier, and follows it down slowly.
-        weights = torch.maximum(V.get('w',1.5) * needed, (state.weights + V.get('w',1.5) * needed) / 2)
+        weights = torch.maximum(V.get("w", 1.5) * needed, (state.weights + V.get("w", 1.5) * needed) / 2)
         weights = weights + 1e-6 * largest(weights).clamp_min(1e-2).unsqueeze(1)
         weights = choose((solution.given_way != 0).any(1), torch.minimum(weights, qp.weight.unsqueeze(1)), weights)
         weights = torch.maximum(weights, needed)
@@ -85,10 +85,16 @@ class SQP(NewtonTypeSolver[SQPState]):
         violation = model.signed(point.constraints).abs()
         slope = dot(point.gradient, step) + dot(weights, qp.violation(step) - violation)
         start = Trial(torch.zeros_like(slope), l1_merit(model, point, weights), slope.clamp_max(0), point.values())
-        noise = 10 * epsilon(slope) * (start.value.abs() + dot(point.gradient.abs(), point.x.abs())) + dot(weights, point.rounding())
+        noise = 10 * epsilon(slope) * (start.value.abs() + dot(point.gradient.abs(), point.x.abs())) + dot(
+            weights, point.rounding()
+        )
         faint = epsilon(slope) ** 0.7 * (start.value.abs() + model.objective_scale)
         noise = noise + faint * (slope.abs() < faint)
-        end = torch.where(step >= model.upper - point.x, model.upper, torch.where(step <= model.lower - point.x, model.lower, point.x + step))
+        end = torch.where(
+            step >= model.upper - point.x,
+            model.upper,
+            torch.where(step <= model.lower - point.x, model.lower, point.x + step),
+        )
         arc = L1Arc(model, weights, point.x, end, torch.zeros_like(step))
         trial = arc.at(torch.ones_like(slope))
         rejected = ~sufficient(start, trial, noise) if self.line_search else ~trial.value.isfinite()
@@ -97,18 +103,22 @@ class SQP(NewtonTypeSolver[SQPState]):
         new = model.linearize(trial.payload.x)
         usable = finite(new.gradient) & finite(new.jacobian)
         t, new = trial.t * usable, choose(usable, new, point)
-        share = t.clamp_min(V.get('ms',0.0)).unsqueeze(1)
+        share = t.clamp_min(V.get("ms", 0.0)).unsqueeze(1)
         multipliers = torch.lerp(state.multipliers, solution.multipliers, share)
         taken = largest(step / point.x.abs().clamp_min(1))
         radius = torch.where(t == 1, torch.maximum(state.radius, 4 * taken), taken * (2 * t).clamp_min(0.1))
-        price = torch.minimum(qp.weight, torch.maximum(qp.weight / 2, V.get('price',100) * largest(needed).clamp_min(1)))
+        price = torch.minimum(
+            qp.weight, torch.maximum(qp.weight / 2, V.get("price", 100) * largest(needed).clamp_min(1))
+        )
         moved = self.moved(model, state, new, multipliers, t).replace(
             solution=solution, weights=weights, elastic_weight=price, radius=radius.clamp(1e-8, 1e4), step_size=t
         )
         # Giving way without gaining feasibility is no progress either.
-        futile = (solution.given_way != 0).any(1) & (model.signed(new.constraints).abs().sum(1) > 0.999 * violation.sum(1))
+        futile = (solution.given_way != 0).any(1) & (
+            model.signed(new.constraints).abs().sum(1) > 0.999 * violation.sum(1)
+        )
         moved.idle = torch.where(futile, state.idle + 1, moved.idle)
-        return on_rows(moved.idle >= V.get('sidle',6), self._recover, moved, model, moved)
+        return on_rows(moved.idle >= V.get("sidle", 6), self._recover, moved, model, moved)
 
     def report(self, model: Model, state: SQPState) -> dict[str, Tensor]:
         return {"penalty": largest(state.weights), "step_size": state.step_size, "radius": state.radius}
@@ -171,7 +181,9 @@ def _steer(qp: QuadraticProgram, guess: QPSolution) -> tuple[QuadraticProgram, Q
     def dearer(qp: QuadraticProgram, last: _Steered) -> _Steered:
         weight = 100 * last.weight
         solution = qp.replace(weight=weight).solve(last.solution)
-        now, before, after = (qp.violation(step).sum(1) for step in (0 * solution.step, last.solution.step, solution.step))
+        now, before, after = (
+            qp.violation(step).sum(1) for step in (0 * solution.step, last.solution.step, solution.step)
+        )
         pays = (now - before < 0.5 * (now - after)) | (after <= 0.1 * before)
         return choose(pays, _Steered(weight, solution, settled(weight, solution)), last.replace(done=~last.done))
 
@@ -192,7 +204,9 @@ def _correct_and_search(
         return qp.replace(constants=reached - times(qp.jacobian, solution.step)).solve(solution).step - solution.step
 
     reached = full.payload.constraints
-    curved = full.value.isfinite() & (arc.model.signed(reached).abs() > qp.violation(solution.step) + noise.unsqueeze(1)).any(1)
+    curved = full.value.isfinite() & (
+        arc.model.signed(reached).abs() > qp.violation(solution.step) + noise.unsqueeze(1)
+    ).any(1)
     correction = on_rows(curved, bend, arc.bend, qp, solution, reached)
     usable = curved & (length(correction) <= length(solution.step))
     arc = arc.replace(bend=correction * usable.unsqueeze(1))

@@ -39,7 +39,9 @@ class ArrayProblem(Problem):
 class CallbackModel(UserModel):
     """Calls the functions row by row, on the CPU."""
 
-    def __init__(self, functions: ArrayFunctions, variables: Layout, bounds: tuple[Tensor, Tensor], meter: Meter) -> None:
+    def __init__(
+        self, functions: ArrayFunctions, variables: Layout, bounds: tuple[Tensor, Tensor], meter: Meter
+    ) -> None:
         equality = Layout("equality", bounds[0].new_empty(functions.m_eq))
         inequality = Layout("inequality", bounds[0].new_empty(functions.m - functions.m_eq))
         super().__init__(variables, equality, inequality, bounds, meter)

@@ -68,7 +68,8 @@ class GroupFunctions:
         used = sorted({int(index) for group in range(groups) for index in entry("grelt", group, [])})
         place = {index: column for column, index in enumerate(used)}
         self._elements = [
-            _Element(getattr(native, native.elftype[index]), index, np.array(native.elvar[index], int)) for index in used
+            _Element(getattr(native, native.elftype[index]), index, np.array(native.elvar[index], int))
+            for index in used
         ]
         self._weights = np.zeros((groups, len(used)))
         for group in range(groups):
@@ -79,7 +80,11 @@ class GroupFunctions:
         low, high = (np.ravel(getattr(native, key, [])).astype(float) for key in ("clower", "cupper"))
         equal = low == high
         parts = [(equal, 1, high), (~equal & (high < _INFINITE), 1, high), (~equal & (low > -_INFINITE), -1, low)]
-        rows = [(group, sign, limit) for mask, sign, limits in parts for group, limit in zip(constraints[mask], limits[mask], strict=True)]
+        rows = [
+            (group, sign, limit)
+            for mask, sign, limits in parts
+            for group, limit in zip(constraints[mask], limits[mask], strict=True)
+        ]
         self.m_eq, self.m = int(equal.sum()), len(rows)
         self._outputs, self._offsets = np.zeros((1 + self.m, groups)), np.zeros(1 + self.m)
         self._outputs[0, objective] = 1
@@ -102,7 +107,9 @@ class GroupFunctions:
         with np.errstate(all="ignore"):
             by_group = weights @ self._outputs
             matrix = (inner.T * (by_group * outer[:, 2])) @ inner
-            for element, weight, block in zip(self._elements, (by_group * outer[:, 1]) @ self._weights, blocks, strict=True):
+            for element, weight, block in zip(
+                self._elements, (by_group * outer[:, 1]) @ self._weights, blocks, strict=True
+            ):
                 np.add.at(matrix, (element.variables[:, None], element.variables), weight * block)
         return matrix if self._quadratic is None else matrix + weights[0] * self._quadratic
 

@@ -83,8 +83,7 @@ class _Stiffening(Rows):
 
 def _convexify(hessian: Tensor, normals: Tensor) -> Convexified:
     gram = cleaned(normals.mT @ normals)
-    spread, axes = torch.linalg.eigh(gram)
-    tangents = axes * (spread <= epsilon(gram) ** 0.6).unsqueeze(1)
+    tangents = tangent_basis(normals)
     base = hessian - 2 * tangents @ _negative_part(tangents.mT @ hessian @ tangents) @ tangents.mT
 
     def stiffen(context: _Stiffening, last: Convexified) -> Convexified:
@@ -102,3 +101,24 @@ def _convexify(hessian: Tensor, normals: Tensor) -> Convexified:
 def _negative_part(matrix: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(cleaned(matrix))
     return (vectors * values.clamp_max(0).unsqueeze(1)) @ vectors.mT
+
+
+def tangent_basis(normals: Tensor) -> Tensor:
+    """Orthonormal columns that span the null space of unit ``normals``, padded with zero columns."""
+    spread, axes = torch.linalg.eigh(cleaned(normals.mT @ normals))
+    return axes * (spread <= epsilon(axes) ** 0.6).unsqueeze(1)
+
+
+def hessian_or_differences(model: Model, point: Point, multipliers: Tensor) -> Tensor:
+    """The Lagrangian's Hessian; without second derivatives, from differences of its gradient inside the bounds."""
+    if model.has_hessian:
+        return model.hessian(point.x, multipliers)
+    x = point.x
+    width = epsilon(x) ** (1 / 3) * x.abs().clamp_min(1)
+    width = model.project(x + torch.where(model.upper - x >= x - model.lower, width, -width)) - x
+    rows = torch.arange(len(x), device=x.device).repeat_interleave(model.n)
+    copies = model.take(rows)
+    moved = copies.linearize(x[rows] + torch.diag_embed(width).flatten(0, 1))
+    gradients = copies.lagrangian_gradient(moved, multipliers[rows]).view(len(x), model.n, model.n)
+    matrix = cleaned((gradients - model.lagrangian_gradient(point, multipliers).unsqueeze(1)) / width.unsqueeze(2))
+    return (matrix + matrix.mT) / 2

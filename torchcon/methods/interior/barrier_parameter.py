@@ -4,6 +4,7 @@ J. Nocedal, A. Wächter and R. Waltz, "Adaptive barrier update strategies for no
 methods", SIAM Journal on Optimization 19, 2009.
 """
 
+import os
 from dataclasses import dataclass
 
 import torch
@@ -12,8 +13,8 @@ from torch import Tensor
 from torchcon.methods.interior.iterate import NewtonSystem
 from torchcon.rows import Rows, choose
 from torchcon.tensors import dot, largest, per_row, step_to_boundary
-import os
-V=eval("dict(%s)"%os.environ.get("V",""))
+
+V = eval("dict(%s)" % os.environ.get("V", ""))
 
 _REFERENCES = 4
 
@@ -47,13 +48,15 @@ class BarrierParameter(Rows):
             solved = ~self.adaptive & (distance <= 10 * mu)
             adaptive = adaptive | (solved & progress)
             mu = torch.where(solved, torch.minimum(mu / 5, mu.pow(1.5)), mu)
-            mu = torch.where(self.adaptive, torch.maximum(0.8 * mean, V.get('fb',0)*infeasibility.clamp_max(1)).clamp_max(1e3), mu).clamp_min(least)
+            mu = torch.where(
+                self.adaptive, torch.maximum(0.8 * mean, V.get("fb", 0) * infeasibility.clamp_max(1)).clamp_max(1e3), mu
+            ).clamp_min(least)
         target = mu.unsqueeze(1).expand_as(products)
         if products.shape[1] and adaptive.any():
             probed, corrector = _probe(system, mean)
-            floor = torch.minimum(V.get('fl',0.01) * infeasibility.clamp_max(1).pow(V.get('pw',2)), self.mu)
+            floor = torch.minimum(V.get("fl", 0.01) * infeasibility.clamp_max(1).pow(V.get("pw", 2)), self.mu)
             mu = torch.where(adaptive, torch.maximum(probed, floor).clamp_min(least).clamp_max(1e3), mu)
-            target = mu.unsqueeze(1) - corrector * (adaptive & (system.kkt.shift == 0)).unsqueeze(1) * V.get('co',0)
+            target = mu.unsqueeze(1) - corrector * (adaptive & (system.kkt.shift == 0)).unsqueeze(1) * V.get("co", 0)
         errors = choose(adaptive, torch.cat([self.errors[:, 1:], error.unsqueeze(1)], 1), self.errors)
         return BarrierParameter(mu if products.shape[1] else least, adaptive, errors), target
 
@@ -65,5 +68,5 @@ def _probe(system: NewtonSystem, mean: Tensor) -> tuple[Tensor, Tensor]:
     dual = step_to_boundary(system.duals, affine.duals, 1.0).unsqueeze(1)
     gaps, duals = system.gaps + primal * affine.gaps, system.duals + dual * affine.duals
     reached = dot(gaps * system.layout.real, duals) / system.layout.count
-    sigma = (reached / mean).nan_to_num(0.0).pow(3).clamp(V.get('smin',1e-6), V.get('smax',1))
+    sigma = (reached / mean).nan_to_num(0.0).pow(3).clamp(V.get("smin", 1e-6), V.get("smax", 1))
     return mean * sigma, primal * affine.gaps * dual * affine.duals

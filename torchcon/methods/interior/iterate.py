@@ -79,7 +79,14 @@ class NewtonSystem(Rows):
 
     @staticmethod
     def at(
-        layout: Gaps, point: Point, hessian: Tensor, gradient: Tensor, gaps: Tensor, duals: Tensor, mu: Tensor, last_shift: Tensor
+        layout: Gaps,
+        point: Point,
+        hessian: Tensor,
+        gradient: Tensor,
+        gaps: Tensor,
+        duals: Tensor,
+        mu: Tensor,
+        last_shift: Tensor,
     ) -> "NewtonSystem":
         kkt = factorise_kkt(
             hessian,

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.methods.interior.barrier_parameter import V
 from torchcon.methods.interior.iterate import Direction, NewtonSystem
 from torchcon.model.base import Model, Point, Values
 from torchcon.rows import Rows, choose, on_rows, until_done
 from torchcon.steps.filter import FilterTest
 from torchcon.tensors import step_to_boundary
-from torchcon.methods.interior.barrier_parameter import V
 
 
 @dataclass
@@ -40,7 +40,12 @@ class Search(Rows):
         first = self.attempt(direction, t, t)
         if first.accepted.all():
             return first
-        curved = ~first.accepted & (first.theta >= self.test.theta) & (first.theta > self.test.theta_noise) & first.theta.isfinite()
+        curved = (
+            ~first.accepted
+            & (first.theta >= self.test.theta)
+            & (first.theta > self.test.theta_noise)
+            & first.theta.isfinite()
+        )
         first = on_rows(curved, Search.correct, first, self, first)
         return until_done(Search.shorten, self, first, 60)
 
@@ -48,7 +53,7 @@ class Search(Rows):
         layout, step = self.system.layout, t.unsqueeze(1)
         values = self.model.evaluate(self.model.project(self.point.x + step * direction.x))
         gaps = self.system.gaps + step * direction.gaps
-        if V.get('reset',1) and self.model.m > self.model.m_eq:
+        if V.get("reset", 1) and self.model.m > self.model.m_eq:
             # A slack below its constraint's room can be raised, which lowers both theta and phi.
             room = torch.nn.functional.pad(-values.constraints[:, self.model.m_eq :], (layout.bounds, 0))
             gaps = torch.maximum(gaps, room)
