@@ -14,6 +14,8 @@ PRINTED = {
     ("rosen_suzuki", "multiplier"): "9 / 32",
     ("rosen_suzuki", "qn_multiplier"): "9 / 24",
     ("rosen_suzuki", "primal_dual_qn"): "5 / 16",
+    ("rosen_suzuki", "rqp"): "8 (quoted)",
+    ("rosen_suzuki", "rqp, unit steps"): "12 (quoted)",
     ("powell", "multiplier"): "7 / 30",
     ("powell", "qn_multiplier"): "8 / 21",
     ("powell", "primal_dual_qn"): "5 / 15",
@@ -28,6 +30,8 @@ def solvers(c: float) -> dict[str, torchcon.Solver]:
         "primal_dual_qn": torchcon.PrimalDualQN(**settings),
         "simultaneous": torchcon.PrimalDualQN(simultaneous=True, **settings),
         "simultaneous, unit steps": torchcon.PrimalDualQN(simultaneous=True, line_search=False, **settings),
+        "rqp": torchcon.RQP(tol=TOLERANCE),
+        "rqp, unit steps": torchcon.RQP(tol=TOLERANCE, line_search=False),
     }
 
 
@@ -43,7 +47,7 @@ def main() -> None:
                 {
                     "method": label,
                     "printed": PRINTED.get((name, label), ""),
-                    "ours": f"{result.iterations} / {result.inner_iterations}",
+                    "ours": f"{result.iterations} / {result.inner_iterations}".removesuffix(" / 0"),
                     "H1 + H2 updates": " + ".join(updates),
                     "status": result.status.name,
                     "f": f"{result.objective:.6f}",

@@ -1,10 +1,12 @@
 """Batched constrained nonlinear optimisation in PyTorch."""
 
 from torchcon.auto import Auto
+from torchcon.interop import scipy_method
 from torchcon.methods.alm import SafeguardedALM, StandardALM
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.martensson import GeneralizedLagrangian, Hestenes, MultiplierLinearized, MultiplierNewton
 from torchcon.methods.nakayama_orimo import Multiplier, PrimalDualQN, QNMultiplier
+from torchcon.methods.newton_kkt import NewtonKKT
 from torchcon.methods.solver import Solver
 from torchcon.methods.sqp import RQP, SQP
 from torchcon.methods.state import State
@@ -27,6 +29,7 @@ __all__ = [
     "Multiplier",
     "MultiplierLinearized",
     "MultiplierNewton",
+    "NewtonKKT",
     "PrimalDualQN",
     "Problem",
     "Progress",
@@ -37,5 +40,6 @@ __all__ = [
     "StandardALM",
     "State",
     "Status",
+    "scipy_method",
     "solve",
 ]

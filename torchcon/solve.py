@@ -8,6 +8,7 @@ from torchcon.methods.alm import SafeguardedALM, StandardALM
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.martensson import GeneralizedLagrangian, Hestenes, MultiplierLinearized, MultiplierNewton
 from torchcon.methods.nakayama_orimo import Multiplier, PrimalDualQN, QNMultiplier
+from torchcon.methods.newton_kkt import NewtonKKT
 from torchcon.methods.solver import Solver
 from torchcon.methods.sqp import RQP, SQP
 from torchcon.options import unknown
@@ -28,6 +29,7 @@ METHODS: dict[str, type[Solver[Any]]] = {
     "interior_point": InteriorPoint,
     "sqp": SQP,
     "rqp": RQP,
+    "newton_kkt": NewtonKKT,
 }
 
 

@@ -1,12 +1,5 @@
-_target_: torchcon.SafeguardedALM
+_target_: torchcon.Auto
 tol: null
-max_iterations: 100
+max_iterations: 3000
 time_limit: null
-inner: auto
-max_inner_iterations: 200
-rho0: 10.0
-gamma: 10.0
-tau: 0.25
-scaling: true
-selection: null
-multiplier_bound: 1.0e+12
+review: true

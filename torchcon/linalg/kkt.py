@@ -20,7 +20,8 @@ class Factors(Rows):
 
     negative: Tensor
     """The number of negative eigenvalues."""
-    singular: Tensor
+    least_pivot: Tensor
+    """The smallest pivot's size, after equilibration."""
 
     def solve(self, right: Tensor) -> Tensor:
         raise NotImplementedError
@@ -40,7 +41,7 @@ class _DenseFactors(Factors):
     triangle: Tensor
     pivots: Tensor
     negative: Tensor
-    singular: Tensor
+    least_pivot: Tensor
 
     def solve(self, right: Tensor) -> Tensor:
         right = right * self.scale
@@ -72,26 +73,18 @@ class _Dense(Assembled):
         # Bunch and Kaufman's 2 x 2 blocks, marked by negative pivots, have one eigenvalue of each sign.
         entries, paired = triangle.diagonal(dim1=1, dim2=2), pivots < 0
         negative = ((entries < 0) & ~paired).sum(1) + paired.sum(1) // 2
-        singular = ((entries.abs() <= 10 * epsilon(entries)) & ~paired).any(1)
-        return _DenseFactors(matrix, scale, triangle, pivots, negative, singular)
+        sizes = entries.abs().masked_fill(paired, 1)
+        if paired.any():
+            opens = (paired & (paired.cumsum(1) % 2 == 1))[:, :-1]
+            sizes = torch.cat([sizes, triangle.diagonal(-1, 1, 2).abs().where(opens, 1.0)], 1)
+        return _DenseFactors(matrix, scale, triangle, pivots, negative, sizes.amin(1))
 
 
-def assemble(hessian: Tensor, jacobian: Tensor, free: Tensor | None = None, used: Tensor | None = None) -> Assembled:
-    """The matrix, with zero rows and columns for variables that are not ``free`` and constraints not ``used``."""
-    m = jacobian.shape[1]
-    matrix = torch.cat([torch.cat([hessian, jacobian.mT], 2), torch.nn.functional.pad(jacobian, (0, m))], 1)
-    if free is not None or used is not None:
-        keep = _kept(hessian[:, 0], jacobian[:, :, 0], free, used)
-        matrix = matrix * outer(keep, keep)
-    return _Dense(matrix)
-
-
-def _kept(primal: Tensor, dual: Tensor, free: Tensor | None, used: Tensor | None) -> Tensor:
-    parts = [
-        torch.ones_like(like, dtype=torch.bool) if mask is None else mask
-        for like, mask in ((primal, free), (dual, used))
-    ]
-    return torch.cat(parts, 1)
+def assemble(hessian: Tensor, jacobian: Tensor, keep: Tensor | None = None) -> Assembled:
+    """The matrix, with zeros in the rows and columns outside ``keep``."""
+    lower = torch.nn.functional.pad(jacobian, (0, jacobian.shape[1]))
+    matrix = torch.cat([torch.cat([hessian, jacobian.mT], 2), lower], 1)
+    return _Dense(matrix if keep is None else matrix * outer(keep, keep))
 
 
 @dataclass
@@ -99,7 +92,7 @@ class KKTSystem(Rows):
     """A factorised system. ``shift`` was added to d, and ``softening`` to e."""
 
     factors: Factors
-    keep: Tensor
+    keep: Tensor | None
     shift: Tensor
     softening: Tensor
     done: Tensor
@@ -107,26 +100,40 @@ class KKTSystem(Rows):
 
     def solve(self, primal: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """(dx, dy), which are zero for fixed variables and unused constraints."""
-        solution = self.factors.solve(torch.cat([primal, dual], 1) * self.keep)
+        right = torch.cat([primal, dual], 1)
+        solution = self.factors.solve(right if self.keep is None else right * self.keep)
         return solution[:, : primal.shape[1]], solution[:, primal.shape[1] :]
 
 
 @dataclass
-class _Problem(Rows):
+class _Correction(Rows):
     assembled: Assembled
-    d: Tensor
-    e: Tensor
-    keep: Tensor
+    diagonal: Tensor
+    keep: Tensor | None
     last_shift: Tensor
+    least_softening: Tensor
+    n: int
+    correct_inertia: bool
 
-    def attempt(self, shift: Tensor, softening: Tensor) -> KKTSystem:
-        n = self.d.shape[1]
-        diagonal = torch.cat([self.d + shift.unsqueeze(1), -self.e - softening.unsqueeze(1)], 1)
-        if not self.keep.all():
-            diagonal = diagonal.where(self.keep, torch.cat([torch.ones_like(self.d), -torch.ones_like(self.e)], 1))
-        factors = self.assembled.factorise(diagonal)
-        done = (factors.negative == diagonal.shape[1] - n) & ~factors.singular
-        return KKTSystem(factors, self.keep, shift, softening, done)
+    def attempt(self, shift: Tensor, softening: Tensor, diagonal: Tensor) -> KKTSystem:
+        factors, m, eps = self.assembled.factorise(diagonal), diagonal.shape[1] - self.n, epsilon(diagonal)
+        # Rounding leaves the pivot of a dependent constraint well above zero, so a small one is softened too.
+        done = factors.least_pivot > torch.where(softening > 0, 10 * eps, eps**0.7 if m else 10 * eps)
+        return KKTSystem(
+            factors, self.keep, shift, softening, done & (factors.negative == m) if self.correct_inertia else done
+        )
+
+    def again(self, last: KKTSystem) -> KKTSystem:
+        m, known = self.diagonal.shape[1] - self.n, self.last_shift > 0
+        lacking = (last.factors.negative < m) & self.correct_inertia
+        dependent = ((last.factors.least_pivot <= epsilon(last.shift) ** 0.7) | lacking) & (m > 0)
+        softens = lacking | (dependent & (last.softening == 0))
+        softening = torch.where(softens, torch.maximum(10 * last.softening, self.least_softening), last.softening)
+        first = torch.where(known, (self.last_shift / 3).clamp_min(1e-20), 1e-4)
+        shift = torch.where(last.shift == 0, first, last.shift * torch.where(known, 8, 30))
+        shift = torch.where(softens & (last.softening == 0), last.shift, shift)
+        added = torch.cat([shift.unsqueeze(1).expand(-1, self.n), -softening.unsqueeze(1).expand(-1, m)], 1)
+        return self.attempt(shift, softening, self.diagonal + added)
 
 
 def factorise_kkt(
@@ -146,35 +153,22 @@ def factorise_kkt(
     That makes dx a minimiser on the constraints' null space. The shifts follow Algorithm IC of
     Wächter and Biegler (2006), starting from a third of ``last_shift``. If the constraints are
     dependent, ``softening`` is added to e. With ``correct_inertia=False`` only singularity is mended.
+    Variables that are not ``free`` and constraints that are not ``used`` are left out.
     """
-    zero = per_row(d, 0.0)
-    soft = zero + epsilon(d) ** 0.55 if softening is None else softening
-    problem = _Problem(
-        assemble(hessian, jacobian, free, used),
-        d,
-        e,
-        _kept(d, e, free, used),
+    zero, diagonal, keep = per_row(d, 0.0), torch.cat([d, -e], 1), None
+    if free is not None or used is not None:
+        masks = (
+            torch.ones_like(like, dtype=torch.bool) if mask is None else mask for like, mask in ((d, free), (e, used))
+        )
+        keep = torch.cat(list(masks), 1)
+        diagonal = diagonal.where(keep, torch.cat([torch.ones_like(d), -torch.ones_like(e)], 1))
+    correction = _Correction(
+        assemble(hessian, jacobian, keep),
+        diagonal,
+        keep,
         zero if last_shift is None else last_shift,
+        zero + epsilon(d) ** 0.55 if softening is None else softening,
+        d.shape[1],
+        correct_inertia,
     )
-
-    def judged(system: KKTSystem) -> KKTSystem:
-        return system if correct_inertia else system.replace(done=~system.factors.singular)
-
-    def correct(context: _Retry, system: KKTSystem) -> KKTSystem:
-        problem, factors = context.problem, system.factors
-        dependent = (factors.singular | (factors.negative < e.shape[1])) & (e.shape[1] > 0)
-        first_softening = dependent & (system.softening == 0)
-        known = problem.last_shift > 0
-        first = torch.where(known, (problem.last_shift / 3).clamp_min(1e-20), 1e-4)
-        shift = torch.where(system.shift == 0, first, system.shift * torch.where(known, 8, 30))
-        softening = torch.where(first_softening, context.softening, system.softening)
-        softening = torch.where(factors.negative < e.shape[1], (10 * system.softening).clamp_min(softening), softening)
-        return judged(problem.attempt(torch.where(first_softening, system.shift, shift), softening))
-
-    return until_done(correct, _Retry(problem, soft), judged(problem.attempt(zero, zero)), 40)
-
-
-@dataclass
-class _Retry(Rows):
-    problem: _Problem
-    softening: Tensor
+    return until_done(_Correction.again, correction, correction.attempt(zero, zero, diagonal), 40)

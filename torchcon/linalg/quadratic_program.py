@@ -163,7 +163,9 @@ def _mehrotra(qp: QuadraticProgram, state: _Interior) -> _Interior:
     slope = (slope - low + high) * free
     values = qp.constants + times(qp.jacobian, state.step) - excess + room
     stiff, soft = (dual / primal).split(sizes, 1), (primal / dual).split(sizes, 1)
-    factors = assemble(qp.hessian, qp.jacobian, free).factorise(torch.cat([stiff[0] + stiff[1], -soft[2] - soft[3]], 1))
+    factors = assemble(qp.hessian, qp.jacobian, counted[:, n : 2 * n + m]).factorise(
+        torch.cat([stiff[0] + stiff[1], -soft[2] - soft[3]], 1)
+    )
 
     def direction(change: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The Newton step that changes the products by ``change``."""

@@ -39,6 +39,7 @@ class ALMState(State):
     """The least infeasible point so far."""
     stuck: Tensor
     """The growth of rho since the violation last fell."""
+    idle: Tensor
 
 
 class StandardALM(SubproblemSolver[ALMState]):
@@ -102,6 +103,7 @@ class StandardALM(SubproblemSolver[ALMState]):
             memory=self.minimiser(model).blank(point),
             refuge=point,
             stuck=per_row(x, 1.0),
+            idle=per_row(x, 0, torch.long),
         )
 
     def step(self, model: Model, state: ALMState) -> ALMState:
@@ -134,8 +136,11 @@ class StandardALM(SubproblemSolver[ALMState]):
             k=state.k + 1,
             memory=descent.memory,
         ).replace(penalty=rho * growth, used_penalty=rho)
-        frozen = (new.point.x == state.point.x).all(1) & (new.multipliers == state.multipliers).all(1) & keep
-        new = new.fail((frozen & (state.inner_tol <= tol / 10)) | (new.penalty > huge(rho)), Status.STALLED)
+        # Feasible, yet the minimiser gives up short of its tolerance: rounding hides the rest.
+        gave_up = ~descent.solved & (descent.iterations < self.max_inner_iterations)
+        frozen = (new.point.x == state.point.x).all(1) & (state.inner_tol <= tol / 10)
+        new.idle = (state.idle + 1) * (keep & (gave_up | frozen) & (tol >= V))
+        new = new.fail((new.idle >= 5) | (new.penalty > huge(rho)), Status.STALLED)
         return new if self.selection is not None else self._watch_violation(model, state, new)
 
     def report(self, model: Model, state: ALMState) -> dict[str, Tensor]:

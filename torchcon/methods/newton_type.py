@@ -62,7 +62,7 @@ class NewtonTypeSolver(Solver[S]):
     def moved(self, model: Model, state: S, point: Point, multipliers: Tensor, t: Tensor) -> S:
         """The state after a step of length t to ``point``."""
         x = state.point.x
-        still = ((point.x - x).abs() <= 100 * epsilon(x) * x.abs()).all(1) | (t < 1e-3)
+        still = ((point.x - x).abs() <= epsilon(x) ** 0.8 * x.abs()).all(1) | (t < 1e-3)
         curvature = state.curvature.updated(model, state.point, point, multipliers)
         return state.replace(point=point, multipliers=multipliers, curvature=curvature, idle=(state.idle + 1) * still)
 
@@ -78,7 +78,8 @@ class NewtonTypeSolver(Solver[S]):
         )
 
     def resumed(self, state: S, fresh: S) -> S:
-        """``fresh`` with the counts of ``state``. A row that has failed keeps its state, at the point that shows why."""
+        """``fresh`` with the counts of ``state``. A failed row keeps its state, at the point that shows why."""
         fresh = fresh.replace(recoveries=state.recoveries, inner_iterations=state.inner_iterations)
+        state = state.fail(~fresh.point.is_finite(), Status.STALLED)
         failed = state.replace(point=choose(state.failure == Status.INFEASIBLE, fresh.point, state.point))
         return choose(state.failure == RUNNING, fresh, failed)

@@ -148,6 +148,8 @@ class Solver(_Options, Generic[S]):
             model = model.matrix_free()
         ledger = Ledger(model, batched, self.tolerance(x), self.max_iterations, callback)
         self.run(model, x, ledger)
+        if model.lacks_hessian:
+            ledger.notes.append("Second derivatives are not available, so a quasi-Newton model was used.")
         return ledger.result()
 
     def run(self, model: Model, x: Tensor, ledger: Ledger, budget: int | None = None) -> None:

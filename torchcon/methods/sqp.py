@@ -12,15 +12,13 @@ from torch import Tensor
 
 from torchcon.analysis.multipliers import first_estimate
 from torchcon.linalg.quadratic_program import QPSolution, QuadraticProgram
-from torchcon.methods.interior.barrier_parameter import V
 from torchcon.methods.newton_type import NewtonTypeSolver, NewtonTypeState
 from torchcon.model.base import Model, Point
 from torchcon.options import require_flag
 from torchcon.rows import Rows, choose, on_rows, until_done
 from torchcon.steps.curvature import convexify, first_curvature
-from torchcon.steps.line_search import Trial, backtrack, sufficient
-from torchcon.steps.merit import L1Arc, l1_merit
-from torchcon.tensors import cleaned, dot, epsilon, finite, identity, largest, length, per_row, times, transpose_times
+from torchcon.steps.merit import MeritSearch, Resolver, merit_weights
+from torchcon.tensors import cleaned, finite, identity, largest, length, per_row, transpose_times
 
 
 @dataclass
@@ -59,7 +57,7 @@ class SQP(NewtonTypeSolver[SQPState]):
         point = model.linearize(x)
         zero = torch.zeros_like(point.constraints)
         multipliers = first_estimate(model, point, torch.zeros_like(x), zero) if model.warm is None else model.warm
-        price = V.get("price", 100) * torch.maximum(largest(point.gradient), largest(multipliers)).clamp_min(1)
+        price = 100 * torch.maximum(largest(point.gradient), largest(multipliers)).clamp_min(1)
         active = model.is_equality | (multipliers > -point.constraints.clamp_max(0))
         pressure = model.lagrangian_gradient(point, multipliers).sign()
         side = -pressure * model.blocked(x, -pressure) * (model.warm is not None)
@@ -68,57 +66,35 @@ class SQP(NewtonTypeSolver[SQPState]):
             solution=QPSolution(torch.zeros_like(x), multipliers, side, active, zero, per_row(x, False, torch.bool)),
             weights=zero,
             elastic_weight=price,
-            radius=per_row(x, V.get("rad", 10.0)),
+            radius=per_row(x, 10.0),
             step_size=per_row(x, 0.0),
         )
 
     def step(self, model: Model, state: SQPState) -> SQPState:
         point = state.point
         qp, solution = _steer(self._program(model, state), state.solution)
-        step, needed = solution.step, solution.multipliers.abs()
-        # Powell's rule: each weight stays above its multiplier, and follows it down slowly.
-        weights = torch.maximum(V.get("w", 1.5) * needed, (state.weights + V.get("w", 1.5) * needed) / 2)
-        weights = weights + 1e-6 * largest(weights).clamp_min(1e-2).unsqueeze(1)
-        weights = choose((solution.given_way != 0).any(1), torch.minimum(weights, qp.weight.unsqueeze(1)), weights)
-        weights = torch.maximum(weights, needed)
+        step, needed, gave_way = solution.step, solution.multipliers.abs(), (solution.given_way != 0).any(1)
+        weights = merit_weights(point, state.weights, needed)
+        weights = choose(gave_way, torch.minimum(weights, qp.weight.unsqueeze(1)), weights)
 
-        violation = model.signed(point.constraints).abs()
-        slope = dot(point.gradient, step) + dot(weights, qp.violation(step) - violation)
-        start = Trial(torch.zeros_like(slope), l1_merit(model, point, weights), slope.clamp_max(0), point.values())
-        noise = 10 * epsilon(slope) * (start.value.abs() + dot(point.gradient.abs(), point.x.abs())) + dot(
-            weights, point.rounding()
-        )
-        faint = epsilon(slope) ** 0.7 * (start.value.abs() + model.objective_scale)
-        noise = noise + faint * (slope.abs() < faint)
-        end = torch.where(
-            step >= model.upper - point.x,
-            model.upper,
-            torch.where(step <= model.lower - point.x, model.lower, point.x + step),
-        )
-        arc = L1Arc(model, weights, point.x, end, torch.zeros_like(step))
-        trial = arc.at(torch.ones_like(slope))
-        rejected = ~sufficient(start, trial, noise) if self.line_search else ~trial.value.isfinite()
-        trial = on_rows(rejected, _correct_and_search, trial, arc, qp, solution, start, trial, noise)
+        search = MeritSearch(model, point, weights, step, _Resolved(qp, solution))
+        trial = search.run() if self.line_search else search.unit_step()
 
         new = model.linearize(trial.payload.x)
         usable = finite(new.gradient) & finite(new.jacobian)
         t, new = trial.t * usable, choose(usable, new, point)
-        share = t.clamp_min(V.get("ms", 0.0)).unsqueeze(1)
-        multipliers = torch.lerp(state.multipliers, solution.multipliers, share)
+        multipliers = torch.lerp(state.multipliers, solution.multipliers, t.unsqueeze(1))
         taken = largest(step / point.x.abs().clamp_min(1))
         radius = torch.where(t == 1, torch.maximum(state.radius, 4 * taken), taken * (2 * t).clamp_min(0.1))
-        price = torch.minimum(
-            qp.weight, torch.maximum(qp.weight / 2, V.get("price", 100) * largest(needed).clamp_min(1))
-        )
+        price = torch.minimum(qp.weight, torch.maximum(qp.weight / 2, 100 * largest(needed).clamp_min(1)))
         moved = self.moved(model, state, new, multipliers, t).replace(
             solution=solution, weights=weights, elastic_weight=price, radius=radius.clamp(1e-8, 1e4), step_size=t
         )
         # Giving way without gaining feasibility is no progress either.
-        futile = (solution.given_way != 0).any(1) & (
-            model.signed(new.constraints).abs().sum(1) > 0.999 * violation.sum(1)
-        )
+        before, after = (model.signed(each.constraints).abs().sum(1) for each in (point, new))
+        futile = gave_way & (after > 0.9 * before)
         moved.idle = torch.where(futile, state.idle + 1, moved.idle)
-        return on_rows(moved.idle >= V.get("sidle", 6), self._recover, moved, model, moved)
+        return on_rows(moved.idle >= 4, self._recover, moved, model, moved)
 
     def report(self, model: Model, state: SQPState) -> dict[str, Tensor]:
         return {"penalty": largest(state.weights), "step_size": state.step_size, "radius": state.radius}
@@ -133,7 +109,11 @@ class SQP(NewtonTypeSolver[SQPState]):
         rows = torch.cat([point.jacobian * sizes.unsqueeze(1), identity(x)], 1)
         scale = cleaned(torch.cat([last.active, held], 1) / length(rows)).unsqueeze(2)
         normals = rows * scale
-        offsets = torch.cat([point.constraints, cleaned((x - bound) / sizes)], 1) * scale.squeeze(2)
+        offsets = (
+            torch.cat([point.constraints, cleaned((x - bound) / sizes)], 1)
+            * scale.squeeze(2)
+            * (last.given_way == 0).all(1, keepdim=True)
+        )
         convex = convexify(hessian * sizes.unsqueeze(1) * sizes.unsqueeze(2), normals)
         # With this term, what was added is the squared distance from the active constraints.
         gradient = point.gradient + convex.weight.unsqueeze(1) * transpose_times(normals, offsets) / sizes
@@ -169,6 +149,15 @@ class RQP(SQP):
 
 
 @dataclass
+class _Resolved(Resolver):
+    qp: QuadraticProgram
+    solution: QPSolution
+
+    def step_for(self, constants: Tensor) -> Tensor:
+        return self.qp.replace(constants=constants).solve(self.solution).step
+
+
+@dataclass
 class _Steered(Rows):
     weight: Tensor
     solution: QPSolution
@@ -193,21 +182,3 @@ def _steer(qp: QuadraticProgram, guess: QPSolution) -> tuple[QuadraticProgram, Q
     first = qp.solve(guess)
     found = until_done(dearer, qp, _Steered(qp.weight, first, settled(qp.weight, first)), 2)
     return qp.replace(weight=found.weight), found.solution
-
-
-def _correct_and_search(
-    arc: L1Arc, qp: QuadraticProgram, solution: QPSolution, start: Trial, full: Trial, noise: Tensor
-) -> Trial:
-    """Solve again with the constraints' curvature moved into their constants, and search the bent path."""
-
-    def bend(qp: QuadraticProgram, solution: QPSolution, reached: Tensor) -> Tensor:
-        return qp.replace(constants=reached - times(qp.jacobian, solution.step)).solve(solution).step - solution.step
-
-    reached = full.payload.constraints
-    curved = full.value.isfinite() & (
-        arc.model.signed(reached).abs() > qp.violation(solution.step) + noise.unsqueeze(1)
-    ).any(1)
-    correction = on_rows(curved, bend, arc.bend, qp, solution, reached)
-    usable = curved & (length(correction) <= length(solution.step))
-    arc = arc.replace(bend=correction * usable.unsqueeze(1))
-    return backtrack(arc, start, torch.where(usable, full.t, full.t / 2), noise, 20)

@@ -27,7 +27,7 @@ class Autograd:
         self._function = function
         self._sample = x[:1], _each(lambda leaf: leaf[:1], params)
         self._mapped = torch.vmap(function, in_dims=(0, None if params is None else 0))
-        self._has_hessian: bool | None = None
+        self.hessian_found: bool | None = None
         self._mapped_backward = True
         try:
             self.outputs = self._mapped(*self._sample).shape[1]
@@ -39,18 +39,18 @@ class Autograd:
     @property
     def has_hessian(self) -> bool:
         """Whether every operation has a second derivative."""
-        if self._has_hessian is None:
+        if self.hessian_found is None:
             x, params = self._sample
             try:
                 with torch.enable_grad():
                     x = x.detach().requires_grad_()
                     values = self.values(x, params)
                     gradient = _backward((values * torch.ones_like(values).requires_grad_()).sum(), x, graph=True)
-                    self._has_hessian = not _marked_once_differentiable(gradient)
+                    self.hessian_found = not _marked_once_differentiable(gradient)
                     _backward(gradient.sum(), x)
             except RuntimeError:
-                self._has_hessian = False
-        return self._has_hessian
+                self.hessian_found = False
+        return self.hessian_found
 
     def values(self, x: Tensor, params: Any) -> Tensor:
         if len(x) > 1 and self.vectorised:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcon.rows import Rows
-from torchcon.tensors import epsilon, finite, largest, per_row, times, transpose_times
+from torchcon.tensors import dot, epsilon, finite, largest, per_row, times, transpose_times
 
 
 @dataclass
@@ -41,6 +41,11 @@ class Point(Values):
 
     def is_finite(self) -> Tensor:
         return super().is_finite() & finite(self.gradient) & finite(self.jacobian)
+
+    def noise(self, weights: Tensor) -> Tensor:
+        """The error that rounding alone may leave in ``f + weights . c``."""
+        terms = self.objective.abs() + dot(self.gradient.abs(), self.x.abs())
+        return 10 * epsilon(terms) * terms + dot(weights.abs(), self.rounding())
 
     def rounding(self) -> Tensor:
         """The error that rounding alone may leave in each constraint's value."""
@@ -143,6 +148,12 @@ class Model(Rows):
     def project(self, x: Tensor) -> Tensor:
         """The nearest point within the bounds."""
         return x.clamp(self.lower, self.upper) if self.is_bounded else x
+
+    def stepped(self, x: Tensor, step: Tensor) -> Tensor:
+        """``x + step``, landing exactly on any bound that the step reaches."""
+        if not self.is_bounded:
+            return x + step
+        return self.upper.where(step >= self.upper - x, self.lower.where(step <= self.lower - x, x + step))
 
     def interior(self, x: Tensor, margin: float | Tensor) -> Tensor:
         """The nearest point that keeps a relative ``margin`` from each bound."""

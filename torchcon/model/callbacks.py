@@ -28,6 +28,9 @@ class ArrayFunctions(Protocol):
     def hessian(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The Hessian of ``weights . values``."""
 
+    def label(self, index: int) -> str:
+        """The user's name for a constraint."""
+
 
 @dataclass(frozen=True, eq=False)
 class ArrayProblem(Problem):
@@ -50,6 +53,9 @@ class CallbackModel(UserModel):
     @property
     def has_hessian(self) -> bool:
         return self._functions.has_hessian
+
+    def label(self, index: int) -> str:
+        return self._functions.label(index)
 
     def _evaluate(self, x: Tensor) -> Values:
         values = _stacked([self._functions.values(row) for row in _arrays(x)], x)

@@ -42,6 +42,10 @@ class TorchModel(UserModel):
     def has_hessian(self) -> bool:
         return self._autograd.has_hessian
 
+    @property
+    def lacks_hessian(self) -> bool:
+        return self._autograd.hessian_found is False
+
     def matrix_free(self) -> Self:
         return self.replace(forms_jacobian=False)
 

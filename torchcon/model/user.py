@@ -43,6 +43,11 @@ class UserModel(Model):
         weight = per_row(x, 1.0) if weight is None else weight
         return cleaned(self._hessian(x, torch.cat([weight.unsqueeze(1), multipliers], 1)))
 
+    @property
+    def lacks_hessian(self) -> bool:
+        """Whether second derivatives were asked about, and are missing."""
+        return not self.has_hessian
+
     def label(self, index: int) -> str:
         """The user's name for a constraint."""
         return self.equality.label(index) if index < self.m_eq else self.inequality.label(index - self.m_eq)

@@ -85,11 +85,16 @@ class GroupFunctions:
             for mask, sign, limits in parts
             for group, limit in zip(constraints[mask], limits[mask], strict=True)
         ]
+        names = dict(zip(constraints, getattr(native, "cnames", []), strict=False))
+        self._labels = [str(names.get(group, f"group {group}")) for group, _, _ in rows]
         self.m_eq, self.m = int(equal.sum()), len(rows)
         self._outputs, self._offsets = np.zeros((1 + self.m, groups)), np.zeros(1 + self.m)
         self._outputs[0, objective] = 1
         for row, (group, sign, limit) in enumerate(rows, 1):
             self._outputs[row, group], self._offsets[row] = sign, sign * limit
+
+    def label(self, index: int) -> str:
+        return self._labels[index]
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self._evaluate(x, 0)[0]

@@ -39,13 +39,13 @@ def minimise_violation(model: Model, x: Tensor, tol: float) -> LeastViolation:
         excess = model.signed(point.constraints).abs()
         feasible = (excess <= point.rounding().clamp(tol, 100 * tol)).all(1)
         real = (excess > (100 * point.rounding()).clamp_min(tol)).any(1)
-        stationary = descent.residual <= root**0.5
+        stationary = (descent.residual <= root**0.5) & point.is_finite()
         return LeastViolation(point, descent.at.value, feasible, real & stationary, descent.iterations)
 
     def retry(model: Model, old: LeastViolation, nudge: Tensor) -> LeastViolation:
         x = old.point.x
         new = descend(model, model.project(x + nudge * x.abs().clamp_min(1)))
-        better = choose(new.value < (1 - 100 * root) * old.value, new, old)
+        better = choose((new.value < (1 - 100 * root) * old.value) & new.point.is_finite(), new, old)
         return better.replace(iterations=old.iterations + new.iterations)
 
     found = descend(model, x)

@@ -38,6 +38,12 @@ class _Search(Rows):
     done: Tensor
 
 
+def with_cancellation(noise: Tensor, value: Tensor, slope: Tensor, unit: Tensor) -> Tensor:
+    """``noise``, widened where the predicted change is so small that cancellation inside a function may hide it."""
+    faint = epsilon(value) ** 0.7 * (value.abs() + unit)
+    return noise + faint * (slope.abs() < faint)
+
+
 def sufficient(start: Trial, trial: Trial, noise: Tensor) -> Tensor:
     """Armijo's test, which a non-finite value fails. A rise of at most ``noise`` passes for rounding."""
     return (trial.value <= start.value + ARMIJO * trial.t * start.slope + noise) & trial.value.isfinite()

@@ -1,13 +1,14 @@
-"""The l1 merit function."""
+"""A line search on the l1 merit function, with second-order corrections."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchcon.model.base import Model, Values
-from torchcon.steps.line_search import Line, Trial
-from torchcon.tensors import dot
+from torchcon.model.base import Model, Point, Values
+from torchcon.rows import Rows, on_rows, until_done
+from torchcon.steps.line_search import Line, Trial, backtrack, sufficient, with_cancellation
+from torchcon.tensors import dot, largest, length, per_row, times
 
 
 def l1_merit(model: Model, values: Values, weights: Tensor) -> Tensor:
@@ -15,12 +16,30 @@ def l1_merit(model: Model, values: Values, weights: Tensor) -> Tensor:
     return values.objective + dot(weights, model.signed(values.constraints).abs())
 
 
+def merit_weights(point: Point, weights: Tensor, multipliers: Tensor) -> Tensor:
+    """Powell's rule: each weight stays above its multiplier, and follows it down slowly."""
+    needed = 1.5 * multipliers.abs()
+    # A constraint without a multiplier still has a price, or the step could violate it at will.
+    least = 0.01 * largest(point.gradient).clamp_min(1e-4).unsqueeze(1) / largest(point.jacobian).clamp_min(1)
+    return torch.maximum(torch.maximum(needed, least), (weights + needed) / 2)
+
+
+class Resolver(Rows):
+    """The subproblem that gave a step."""
+
+    def step_for(self, constants: Tensor) -> Tensor:
+        """The step that it gives with other values for the constraints."""
+        raise NotImplementedError
+
+
 @dataclass
-class L1Arc(Line):
+class _Arc(Line):
     """The merit function on ``x + t (end - x) + t^2 bend``, within the bounds."""
 
     model: Model
     weights: Tensor
+    ceiling: Tensor
+    """A point whose total violation exceeds this has no merit at all."""
     x: Tensor
     end: Tensor
     bend: Tensor
@@ -28,4 +47,62 @@ class L1Arc(Line):
     def at(self, t: Tensor) -> Trial:
         t_ = t.unsqueeze(1)
         values = self.model.evaluate(self.model.project(torch.lerp(self.x, self.end, t_) + t_.square() * self.bend))
-        return Trial(t, l1_merit(self.model, values, self.weights), t, values)
+        too_far = self.model.signed(values.constraints).abs().sum(1) > self.ceiling
+        return Trial(t, l1_merit(self.model, values, self.weights).masked_fill(too_far, torch.inf), t, values)
+
+
+@dataclass
+class _Corrected(Rows):
+    bend: Tensor
+    trial: Trial
+    excess: Tensor
+    """The weighted violation that the constraints' curvature added."""
+    done: Tensor
+
+
+class MeritSearch(Rows):
+    """Searches along ``step``. A rejected full step is first bent to follow the constraints' curvature,
+    which removes the Maratos effect. The trial that is returned holds the values found.
+    """
+
+    def __init__(self, model: Model, point: Point, weights: Tensor, step: Tensor, resolver: Resolver) -> None:
+        self.jacobian, self.step, self.resolver = point.jacobian, step, resolver
+        violation = model.signed(point.constraints).abs()
+        self.predicted = model.signed(point.constraints + times(point.jacobian, step)).abs()
+        slope = dot(point.gradient, step) + dot(weights, self.predicted - violation)
+        self.start = Trial(per_row(step, 0.0), l1_merit(model, point, weights), slope.clamp_max(0), point.values())
+        self.noise = with_cancellation(point.noise(weights), self.start.value, slope, model.objective_scale)
+        ceiling = 100 * violation.sum(1).clamp_min(1)
+        self.arc = _Arc(model, weights, ceiling, point.x, model.stepped(point.x, step), torch.zeros_like(step))
+
+    def run(self) -> Trial:
+        full = self.arc.at(per_row(self.step, 1.0))
+        return on_rows(~sufficient(self.start, full, self.noise), MeritSearch._correct, full, self, full)
+
+    def unit_step(self) -> Trial:
+        """No search: the step is shortened only where the functions are undefined."""
+        endless = per_row(self.step, torch.inf)
+        return backtrack(self.arc.replace(ceiling=endless), self.start, torch.ones_like(endless), endless)
+
+    def _correct(self, full: Trial) -> Trial:
+        found = until_done(MeritSearch._bend, self, self._judged(self.arc.bend, full, full.t * torch.inf), 4)
+        rejected = ~sufficient(self.start, found.trial, self.noise)
+        return on_rows(rejected, MeritSearch._shorten, found.trial, self, found)
+
+    def _judged(self, bend: Tensor, trial: Trial, limit: Tensor) -> _Corrected:
+        excess = dot(self.arc.weights, self.arc.model.signed(trial.payload.constraints).abs() - self.predicted)
+        promising = (excess > self.noise) & (excess < limit)
+        return _Corrected(bend, trial, excess, sufficient(self.start, trial, self.noise) | ~promising)
+
+    def _bend(self, last: _Corrected) -> _Corrected:
+        """Solve again, with the curvature seen at the last trial moved into the constraints' values."""
+        constants = last.trial.payload.constraints - times(self.jacobian, self.step + last.bend)
+        bend = self.resolver.step_for(constants) - self.step
+
+        def attempt(search: MeritSearch, last: _Corrected, bend: Tensor) -> _Corrected:
+            return search._judged(bend, search.arc.replace(bend=bend).at(last.trial.t), last.excess / 2)
+
+        return on_rows(length(bend) <= length(self.step), attempt, last.replace(done=~last.done), self, last, bend)
+
+    def _shorten(self, found: _Corrected) -> Trial:
+        return backtrack(self.arc.replace(bend=found.bend), self.start, found.trial.t / 2, self.noise, 20)

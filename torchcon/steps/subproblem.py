@@ -120,11 +120,11 @@ class Violation(Separable):
         return (self.model.is_equality | (constraints > 0)).to(constraints)
 
     def value(self, values: Values) -> Tensor:
-        # The product keeps the search away from points where the objective is undefined.
+        # The product keeps the search away from points where the objective is undefined, as in ``gradient``.
         return self.multipliers(values.constraints).square().sum(1) / 2 + 0 * values.objective
 
     def gradient(self, point: Point) -> Tensor:
-        return self.model.pullback(point, self.multipliers(point.constraints))
+        return self.model.pullback(point, self.multipliers(point.constraints)) + 0 * point.gradient
 
     def hinges(self, constraints: Tensor) -> tuple[Tensor, Tensor]:
         return -constraints, 1 - self.curvatures(constraints)

@@ -4,7 +4,6 @@ J. Nocedal, A. Wächter and R. Waltz, "Adaptive barrier update strategies for no
 methods", SIAM Journal on Optimization 19, 2009.
 """
 
-import os
 from dataclasses import dataclass
 
 import torch
@@ -13,8 +12,6 @@ from torch import Tensor
 from torchcon.methods.interior.iterate import NewtonSystem
 from torchcon.rows import Rows, choose
 from torchcon.tensors import dot, largest, per_row, step_to_boundary
-
-V = eval("dict(%s)" % os.environ.get("V", ""))
 
 _REFERENCES = 4
 
@@ -31,7 +28,7 @@ class BarrierParameter(Rows):
         errors = mu.new_full((len(mu), _REFERENCES), torch.inf if adaptive else 0.0)
         return BarrierParameter(mu, per_row(mu, adaptive, torch.bool), errors)
 
-    def updated(self, system: NewtonSystem, least: Tensor) -> tuple["BarrierParameter", Tensor]:
+    def updated(self, system: NewtonSystem, least: Tensor, trusted: Tensor) -> tuple["BarrierParameter", Tensor]:
         """The parameter for this iteration, and the target of each product, which may hold a corrector."""
         layout, products = system.layout, system.gaps * system.duals * system.layout.real
         mean = products.sum(1) / layout.count
@@ -48,15 +45,14 @@ class BarrierParameter(Rows):
             solved = ~self.adaptive & (distance <= 10 * mu)
             adaptive = adaptive | (solved & progress)
             mu = torch.where(solved, torch.minimum(mu / 5, mu.pow(1.5)), mu)
-            mu = torch.where(
-                self.adaptive, torch.maximum(0.8 * mean, V.get("fb", 0) * infeasibility.clamp_max(1)).clamp_max(1e3), mu
-            ).clamp_min(least)
+            mu = torch.where(self.adaptive, (0.8 * mean).clamp_max(1e3), mu).clamp_min(least)
         target = mu.unsqueeze(1).expand_as(products)
         if products.shape[1] and adaptive.any():
             probed, corrector = _probe(system, mean)
-            floor = torch.minimum(V.get("fl", 0.01) * infeasibility.clamp_max(1).pow(V.get("pw", 2)), self.mu)
+            # A mu far below the infeasibility would jam the iterates against the boundary.
+            floor = torch.minimum(0.01 * infeasibility.clamp_max(1).pow(2), self.mu)
             mu = torch.where(adaptive, torch.maximum(probed, floor).clamp_min(least).clamp_max(1e3), mu)
-            target = mu.unsqueeze(1) - corrector * (adaptive & (system.kkt.shift == 0)).unsqueeze(1) * V.get("co", 0)
+            target = mu.unsqueeze(1) - corrector * (adaptive & trusted & (system.kkt.shift == 0)).unsqueeze(1)
         errors = choose(adaptive, torch.cat([self.errors[:, 1:], error.unsqueeze(1)], 1), self.errors)
         return BarrierParameter(mu if products.shape[1] else least, adaptive, errors), target
 
@@ -68,5 +64,5 @@ def _probe(system: NewtonSystem, mean: Tensor) -> tuple[Tensor, Tensor]:
     dual = step_to_boundary(system.duals, affine.duals, 1.0).unsqueeze(1)
     gaps, duals = system.gaps + primal * affine.gaps, system.duals + dual * affine.duals
     reached = dot(gaps * system.layout.real, duals) / system.layout.count
-    sigma = (reached / mean).nan_to_num(0.0).pow(3).clamp(V.get("smin", 1e-6), V.get("smax", 1))
+    sigma = (reached / mean).nan_to_num(0.0).pow(3).clamp(1e-6, 1)
     return mean * sigma, primal * affine.gaps * dual * affine.duals

@@ -32,9 +32,9 @@ class Gaps(Rows):
         """1 for the gaps that the row has, and 0 for placeholders."""
         self.count = self.real.sum(1).clamp_min(1)
         self.free = None if bool(free.all()) else free
-        # A variable or slack with a single bound is pulled towards it a little, lest the barrier drive it away.
+        # A variable with a single bound is pulled towards it a little, lest the barrier drive it away.
         one_sided = ~(model.lower.isfinite() & model.upper.isfinite())[:, self.columns]
-        self.damping = 1e-5 * self.real * torch.nn.functional.pad(one_sided, (0, model.m - model.m_eq), value=True)
+        self.damping = 1e-5 * self.real * torch.nn.functional.pad(one_sided, (0, model.m - model.m_eq))
 
     def to_bounds(self, x: Tensor) -> Tensor:
         return (self.signs * (x[:, self.columns] - self.limits)).where(self.real[:, : self.bounds] > 0, 1.0)
@@ -102,11 +102,12 @@ class NewtonSystem(Rows):
     def direction(self, target: Tensor, residual: Tensor | None = None) -> Direction:
         """The step after which, to first order, each product ``gap * dual`` equals its ``target``."""
         layout, gaps, duals = self.layout, self.gaps, self.duals
-        wanted = target * (layout.real / gaps - layout.damping)
+        wanted = target * layout.real / gaps
         pull = wanted - duals
         residual = self.residual if residual is None else residual
         dx, dy = self.kkt.solve(
-            layout.on_variables(-self.gradient, wanted), -residual - layout.on_constraints(pull * gaps / duals)
+            layout.on_variables(-self.gradient, wanted - target * layout.damping),
+            -residual - layout.on_constraints(pull * gaps / duals),
         )
         bounds = layout.bounds
         to_bounds = dx[:, layout.columns] * layout.signs

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.multipliers import first_estimate
-from torchcon.methods.interior.barrier_parameter import BarrierParameter, V
+from torchcon.methods.interior.barrier_parameter import BarrierParameter
 from torchcon.methods.interior.iterate import Gaps, NewtonSystem
 from torchcon.methods.interior.search import Candidate, Search
 from torchcon.methods.newton_type import NewtonTypeSolver, NewtonTypeState
@@ -19,7 +19,8 @@ from torchcon.options import require_between, require_choice
 from torchcon.result import Status
 from torchcon.rows import choose, on_rows
 from torchcon.steps.filter import Filter, FilterTest
-from torchcon.tensors import dot, epsilon, finite, largest, per_row, step_to_boundary
+from torchcon.steps.line_search import with_cancellation
+from torchcon.tensors import epsilon, finite, largest, per_row, step_to_boundary
 
 
 @dataclass
@@ -78,12 +79,8 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         room = -point.constraints[:, model.m_eq :]
         if warm is None:
             slacks = torch.maximum(room, torch.minimum(mu_ / 10, mu_.new_tensor(1e-2)) * room.abs().clamp_min(1))
-            if V.get("sl", 0):
-                slacks = torch.maximum(slacks, V["sl"] * room.abs())
             gaps = torch.cat([layout.to_bounds(x), slacks], 1)
             duals = (mu_ / self.mu0).clamp_max(1).expand_as(gaps)
-            if V.get("cen", 0):
-                duals = torch.minimum(duals, V["cen"] / gaps)
             known = layout.on_constraints(duals)
             multipliers = known + first_estimate(
                 model, point, layout.on_variables(torch.zeros_like(x), -duals * layout.real), known
@@ -116,23 +113,17 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         system = NewtonSystem.at(
             layout, point, hessian, gradient, state.gaps, state.duals, state.barrier.mu, state.last_shift
         )
-        barrier, target = state.barrier.updated(system, self._least_mu(model, point.x))
+        barrier, target = state.barrier.updated(system, self._least_mu(model, point.x), state.short == 0)
         direction, mu = system.direction(target), barrier.mu
 
         theta, phi = system.residual.abs().sum(1), layout.barrier(point, state.gaps, mu)
-        rounding = point.rounding()
-        noise = 10 * epsilon(phi) * (phi.abs() + dot(point.gradient.abs(), point.x.abs())) + dot(
-            state.multipliers.abs(), rounding
-        )
         slope = system.slope(point, direction, mu)
-        # A predicted change this small may be lost in cancellation inside the user's functions.
-        faint = epsilon(phi) ** 0.7 * (phi.abs() + model.objective_scale)
-        noise = noise + faint * (slope.abs() < faint)
+        noise = with_cancellation(point.noise(state.multipliers), phi, slope, model.objective_scale)
         # The filter is also cleared when it has kept the steps short for long.
         old = state.filter.cleared((mu != state.barrier.mu) | (state.short % 5 == 4))
-        test = FilterTest(old, theta, phi, slope, rounding.sum(1), noise)
+        test = FilterTest(old, theta, phi, slope, point.rounding().sum(1), noise)
         share = (1 - mu).clamp(0.99, 1 - 100 * epsilon(mu))
-        longest = V.get("long", 1e3) * largest(point.x).clamp_min(1) / largest(direction.x)
+        longest = 1e3 * largest(point.x).clamp_min(1) / largest(direction.x)
         found = Search(model, system, point, mu, target, share, test).run(direction, longest.nan_to_num(1.0))
 
         moved = state.replace(
@@ -142,7 +133,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
             last_shift=torch.where(system.kkt.shift > 0, system.kkt.shift, state.last_shift),
         )
         moved = on_rows(found.accepted, self._advance, moved, model, moved, found, share)
-        blocked = ~found.accepted | (moved.idle >= V.get("idle", 15))
+        blocked = ~found.accepted | (moved.idle >= 15)
         return on_rows(blocked, self._recover, moved, model, moved)
 
     def report(self, model: Model, state: InteriorState) -> dict[str, Tensor]:

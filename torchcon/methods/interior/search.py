@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.methods.interior.barrier_parameter import V
 from torchcon.methods.interior.iterate import Direction, NewtonSystem
 from torchcon.model.base import Model, Point, Values
 from torchcon.rows import Rows, choose, on_rows, until_done
@@ -53,7 +52,7 @@ class Search(Rows):
         layout, step = self.system.layout, t.unsqueeze(1)
         values = self.model.evaluate(self.model.project(self.point.x + step * direction.x))
         gaps = self.system.gaps + step * direction.gaps
-        if V.get("reset", 1) and self.model.m > self.model.m_eq:
+        if self.model.m > self.model.m_eq:
             # A slack below its constraint's room can be raised, which lowers both theta and phi.
             room = torch.nn.functional.pad(-values.constraints[:, self.model.m_eq :], (layout.bounds, 0))
             gaps = torch.maximum(gaps, room)

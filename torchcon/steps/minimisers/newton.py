@@ -10,7 +10,7 @@ from torchcon.linalg.box import BoxQuadratic
 from torchcon.linalg.dense import make_definite
 from torchcon.model.base import Point, Values
 from torchcon.rows import Rows, choose, on_rows
-from torchcon.steps.line_search import Line, Trial, backtrack, sufficient
+from torchcon.steps.line_search import Line, Trial, backtrack, sufficient, with_cancellation
 from torchcon.steps.minimisers.base import Iterate, Minimiser
 from torchcon.steps.subproblem import Separable, Subproblem
 from torchcon.tensors import dot, epsilon, finite, largest, length, per_row, restrict, times, transpose_times
@@ -60,16 +60,12 @@ class Newton(Minimiser):
         sizes = x.abs().clamp_min(1)
         quadratic = _local_model(subproblem, at, memory, sizes)
         step = quadratic.minimise()
-        end = x + step
-        if model.is_bounded:
-            end = model.upper.where(step >= model.upper - x, model.lower.where(step <= model.lower - x, end))
+        end = model.stepped(x, step)
 
         relative = largest(step / sizes)
         first = (memory.radius / relative).clamp_max(1)
         start = Trial(torch.zeros_like(first), at.value, dot(at.gradient, step), point.values())
-        # A predicted fall this small may be lost in cancellation inside the user's functions.
-        faint = epsilon(x) ** 0.7 * (at.value.abs() + subproblem.unit(point))
-        noise = subproblem.noise(point) + faint * (-start.slope < faint)
+        noise = with_cancellation(subproblem.noise(point), at.value, start.slope, subproblem.unit(point))
         arc = _Arc(subproblem, x, end, torch.zeros_like(x))
         trial = arc.at(first)
         rejected = ~sufficient(start, trial, noise)

@@ -1,0 +1,5 @@
+_target_: torchcon.NewtonKKT
+tol: null
+max_iterations: 300
+time_limit: null
+safeguard: true

@@ -1,0 +1,7 @@
+_target_: torchcon.SQP
+tol: null
+max_iterations: 1000
+time_limit: null
+hessian: auto
+scaling: true
+line_search: true

@@ -1,0 +1,133 @@
+"""The examples of SciPy's own documentation, with its printed answers."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.optimize import (
+    BFGS,
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeWarning,
+    minimize,
+    rosen,
+    rosen_der,
+    rosen_hess,
+    rosen_hess_prod,
+)
+from scipy.sparse.linalg import aslinearoperator
+
+from tests.truth import close
+from torchcon import Status, scipy_method
+
+AUTO = scipy_method("auto")
+
+
+def constraint_hessian(x, v):
+    return v[0] * np.array([[2, 0], [0, 0]]) + v[1] * np.array([[2, 0], [0, 0]])
+
+
+def tutorial(form=np.array, **derivatives):
+    linear = LinearConstraint(form([[1, 2], [2, 1]]), [-np.inf, 1], [1, 1])
+    nonlinear = NonlinearConstraint(lambda x: [x[0] ** 2 + x[1], x[0] ** 2 - x[1]], -np.inf, 1, **derivatives)
+    return {"constraints": [linear, nonlinear], "bounds": Bounds([0, -0.5], [1.0, 2.0])}
+
+
+def constraint_jacobian(x):
+    return [[2 * x[0], 1], [2 * x[0], -1]]
+
+
+@pytest.mark.parametrize("method", ["auto", "interior_point", "sqp", "safeguarded_alm"])
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"jac": rosen_der, "hess": rosen_hess, **tutorial(jac=constraint_jacobian, hess=constraint_hessian)},
+        {
+            "jac": rosen_der,
+            "hessp": rosen_hess_prod,
+            **tutorial(
+                scipy.sparse.csr_array,
+                jac=lambda x: scipy.sparse.csc_matrix(constraint_jacobian(x)),
+                hess=lambda x, v: aslinearoperator(constraint_hessian(x, v)),
+            ),
+        },
+        {"jac": "2-point", "hess": BFGS(), **tutorial()},
+    ],
+)
+def test_the_tutorial(method, arguments):
+    result = minimize(rosen, [0.5, 0], method=scipy_method(method), **arguments)
+    assert result.success and result.status == 0
+    close(result.x, [0.41494531, 0.17010937], 1e-5)
+
+
+def test_multipliers_follow_both_of_scipys_conventions():
+    constraints = [
+        {"type": "ineq", "fun": lambda x, a: x[0] - a * x[1] + 2, "args": (2,)},
+        {"type": "ineq", "fun": lambda x: -x[0] - 2 * x[1] + 6, "jac": lambda x: [-1, -2]},
+        {"type": "ineq", "fun": lambda x: -x[0] + 2 * x[1] + 2},
+    ]
+
+    def fun(x, a):
+        return (x[0] - 1) ** 2 + (x[1] - a) ** 2, 2 * (x - [1, a])
+
+    result = minimize(
+        fun, (2, 0), args=(2.5,), jac=True, method=AUTO, bounds=((0, None), (0, None)), constraints=constraints
+    )
+    close(result.x, [1.4, 1.7])
+    close(result.multipliers, [0.8, 0, 0])
+    close(result.jac, [0.8, -1.6])
+    ours, theirs = (
+        minimize(rosen, [0.5, 0], jac=rosen_der, method=method, tol=1e-9, **tutorial())
+        for method in (AUTO, "trust-constr")
+    )
+    close(np.concatenate(ours.v), np.concatenate(theirs.v), 1e-3)
+
+
+def test_a_two_sided_constraint():
+    ring = NonlinearConstraint(lambda x: x @ x, 1, 4)
+    for centre, radius, multiplier in ((0.25, 1, -0.75), (3, 2, 0.5)):
+        result = minimize(lambda x, c=centre: (x[0] - c) ** 2 + x[1] ** 2, [1, 1], method=AUTO, constraints=ring)
+        close(result.x, [radius, 0], 1e-5)
+        close(result.v[0], [multiplier], 1e-5)
+
+
+def test_callbacks_limits_and_options():
+    seen = []
+
+    def stop(intermediate_result):
+        seen.append(intermediate_result.fun)
+        raise StopIteration
+
+    assert minimize(rosen, [-1.2, 1], method=AUTO, callback=stop).status == Status.INTERRUPTED and len(seen) == 1
+    assert minimize(rosen, [-1.2, 1], method=AUTO, callback=lambda x, state: state.nit == 2).nit == 2
+    with pytest.warns(OptimizeWarning, match="ftol"):
+        result = minimize(rosen, [-1.2, 1], method=AUTO, callback=seen.append, options={"maxiter": 3, "ftol": 1})
+    assert not result.success and result.nit == 3 and seen[-1].shape == (2,) and "quasi-Newton" in result.message
+
+
+def test_differences_stay_inside_the_bounds():
+    def fun(x):
+        assert (x >= 0).all() and x[2] == 1
+        return x[0] + (x[1] - 2) ** 2 + x[2]
+
+    close(minimize(fun, [0, 0, 0], method=AUTO, bounds=[(0, 1), (0, None), (1, 1)]).x, [0, 2, 1])
+
+
+def test_a_saddle_is_left_without_any_derivative():
+    cap = {"type": "ineq", "fun": lambda x: 10 - x.sum()}
+    close(minimize(lambda x: -x @ x, [2, 2], method=AUTO, bounds=[(0, 100)] * 2, constraints=cap).fun, -100)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"bounds": [(0, 1)] * 3}, "2 variables"),
+        ({"bounds": [(1, 0)] * 2}, "crossed"),
+        ({"constraints": {"type": "le", "fun": sum}}, "'eq' or 'ineq'"),
+        ({"constraints": {"type": "eq", "fun": lambda x: x[0] == 1}}, "comparison"),
+        ({"jac": lambda x: [1, 2, 3]}, "2 variables"),
+    ],
+)
+def test_bad_input(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        minimize(rosen, [0, 0], method=AUTO, **arguments)

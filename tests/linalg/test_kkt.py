@@ -1,0 +1,36 @@
+import torch
+from hypothesis import given
+
+from tests.truth import close, randoms, seeds
+from torchcon.linalg.kkt import factorise_kkt
+
+
+def system(seed, batch=6, n=5, m=2):
+    random = randoms(seed)
+    hessian = random(batch, n, n)
+    return hessian + hessian.mT, random(batch, m, n), random(batch, n), random(batch, m)
+
+
+@given(seeds)
+def test_the_shift_makes_the_reduced_hessian_definite_and_no_other_row_is_shifted(seed):
+    hessian, jacobian, a, b = system(seed)
+    hessian[::2] += 20 * torch.eye(5)
+    found = factorise_kkt(hessian, jacobian, 0 * a, 0 * b)
+    null = torch.linalg.svd(jacobian).Vh[:, 2:]
+    least = torch.linalg.eigvalsh(null @ hessian @ null.mT)[:, 0]
+    assert (least + found.shift > 0).all() and torch.equal(found.shift == 0, least > 0)
+    dx, dy = found.solve(a, b)
+    close((hessian @ dx[..., None] + jacobian.mT @ dy[..., None])[..., 0] + found.shift[:, None] * dx, a, 1e-10)
+    close((jacobian @ dx[..., None])[..., 0], b, 1e-10)
+
+
+@given(seeds)
+def test_dependent_constraints_and_a_nan_row(seed):
+    hessian, jacobian, a, b = system(seed)
+    hessian = hessian @ hessian + torch.eye(5)
+    expected = factorise_kkt(hessian, jacobian, 0 * a, 0 * b).solve(a, b)[0]
+    jacobian, b = (torch.cat([each, 0.3 * each[:, :1] - 1.7 * each[:, 1:]], 1) for each in (jacobian, b))
+    hessian[0] = torch.nan
+    dx, dy = factorise_kkt(hessian, jacobian, 0 * a, 0 * b).solve(a, b)
+    close(dx[1:], expected[1:], 1e-5)
+    assert dy[1:].abs().max() < 1e4

@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from tests.truth import close
+from torchcon import solve
+from torchcon.problems.cutest import load
+
+s2mpj = pytest.importorskip("optiprofiler.problem_libs.s2mpj")
+
+
+@pytest.mark.parametrize("name", ["HS71", "HS104", "HS118", "ALLINITC", "STNQP1", "ROSEPETAL"])
+def test_our_evaluator_agrees_with_optiprofilers(name):
+    (problem, x0), peer = load(name), s2mpj.s2mpj_load(name)
+    functions, x = problem.functions, x0.numpy() + 0.1
+    values, jacobian = functions.jacobian(x)
+    close(values[0], peer.fun(x), 1e-12)
+    close(jacobian[0], peer.grad(x), 1e-12)
+    constraints = np.concatenate([peer.aeq @ x - peer.beq, peer.ceq(x), peer.aub @ x - peer.bub, peer.cub(x)])
+    close(np.sort(values[1:]), np.sort(constraints), 1e-10)
+    close(jacobian[1:].sum(0), np.vstack([peer.aeq, peer.jceq(x), peer.aub, peer.jcub(x)]).sum(0), 1e-10)
+    close(functions.hessian(x, np.ones(1 + functions.m)), sum([*peer.hceq(x), *peer.hcub(x)], peer.hess(x)), 1e-10)
+
+
+@pytest.mark.parametrize(("name", "best"), [("HS71", 17.01401729), ("HS106", 7049.248019), ("STNQP1", -91)])
+def test_auto_finds_the_best_known_value(name, best):
+    close(solve(*load(name)).objective, best, 1e-7)

@@ -1,0 +1,18 @@
+"""Adapters to other libraries."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torchcon.solve import make_solver
+
+
+def scipy_method(name: str = "auto", **options: Any) -> Callable[..., Any]:
+    """A method for ``scipy.optimize.minimize(fun, x0, method=scipy_method("auto"), ...)``.
+
+    ``options`` are those of the torchcon method; ``minimize``'s own ``options`` may add to them.
+    """
+    from torchcon.interop.scipy_minimize import minimize  # Importing SciPy takes a second.
+
+    make_solver(name, **options)
+    return partial(minimize, name, options)

@@ -1,0 +1,157 @@
+"""SciPy's objective and constraints as one stacked function with derivatives."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+Array = np.ndarray
+
+
+def dense(matrix: Any, columns: int) -> Array:
+    """An array, a sparse matrix or a linear operator, as a 2-D array."""
+    if scipy.sparse.issparse(matrix):
+        matrix = matrix.toarray()
+    elif hasattr(matrix, "matvec"):
+        matrix = matrix @ np.eye(columns)
+    array = np.asarray(matrix, dtype=float)
+    if array.size % columns or (array.ndim == 2 and array.shape[1] != columns and array.size != columns):
+        raise ValueError(f"A derivative has shape {array.shape}, but there are {columns} variables.")
+    return array.reshape(-1, columns)
+
+
+@dataclass
+class Part:
+    """The objective or one constraint, ``low <= fun(x) <= high``. Its last value is remembered."""
+
+    name: str
+    fun: Callable[[Array], Any]
+    jac: Callable[[Array], Any] | None
+    hess: Callable[[Array, Array], Any] | None
+    low: Any = -np.inf
+    high: Any = np.inf
+    calls: int = 0
+    _last: tuple[Array, Array] | None = field(default=None, repr=False)
+
+    def __call__(self, x: Array) -> Array:
+        if self._last is None or not np.array_equal(self._last[0], x):
+            value = self.evaluate(x)
+            if self._last is not None and len(value) != len(self._last[1]):
+                raise ValueError(f"{self.name} changed its size from {len(self._last[1])} to {len(value)}.")
+            self._last = x.copy(), value
+        return self._last[1]
+
+    def evaluate(self, x: Array) -> Array:
+        self.calls += 1
+        value = np.asarray(self.fun(x.copy()))
+        if value.dtype.kind not in "fiu":
+            found = "a comparison; return the difference of its sides" if value.dtype == bool else repr(value)
+            raise TypeError(f"{self.name} must return real numbers, but it returned {found}.")
+        return value.astype(float).ravel()
+
+    def jacobian(self, x: Array, lower: Array, upper: Array) -> Array:
+        value = self(x)
+        if self.jac is None:
+            return np.stack([self._difference(x, index, lower, upper) for index in range(len(x))], 1)
+        matrix = dense(self.jac(x.copy()), len(x))
+        if len(matrix) != len(value):
+            raise ValueError(f"The jac of {self.name} has {len(matrix)} rows, but it returns {len(value)} values.")
+        return matrix
+
+    def _difference(self, x: Array, index: int, lower: Array, upper: Array) -> Array:
+        """A second-order difference that stays inside the bounds, and one-sided where a side is undefined."""
+        value, step = self(x), np.zeros_like(x)
+        below, above = x[index] - lower[index], upper[index] - x[index]
+        width = np.finfo(float).eps ** (1 / 3) * max(1, abs(x[index]))
+        estimate = np.zeros_like(value)
+        if min(below, above) >= width:
+            step[index] = width
+            estimate = (self.evaluate(x + step) - self.evaluate(x - step)) / (2 * width)
+            if np.isfinite(estimate).all():
+                return estimate
+        for sign, room in sorted([(1, above), (-1, below)], key=lambda side: -side[1]):
+            if room > 0:
+                step[index] = sign * min(width, room / 2.5)
+                estimate = (4 * self.evaluate(x + step) - self.evaluate(x + 2 * step) - 3 * value) / (2 * step[index])
+                if np.isfinite(estimate).all():
+                    break
+        return estimate
+
+
+def _given(function: Any, args: tuple[Any, ...] = ()) -> Any:
+    """A callable with its extra arguments bound; None for a difference scheme or an update strategy."""
+    return (lambda *leading: function(*leading, *args)) if callable(function) else None
+
+
+def objective_part(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> Part:
+    def hessian(x: Array, weight: Array) -> Array:
+        matrix = hess(x, *args) if callable(hess) else np.stack([hessp(x, axis, *args) for axis in np.eye(len(x))])
+        return weight[0] * dense(matrix, len(x))
+
+    return Part("fun", _given(fun, args), _given(jac, args), hessian if callable(hess) or callable(hessp) else None)
+
+
+def constraint_part(index: int, constraint: Any, n: int) -> Part:
+    name = f"constraints[{index}]"
+    if isinstance(constraint, scipy.optimize.LinearConstraint):
+        matrix = dense(constraint.A, n)
+        return Part(name, matrix.dot, lambda _: matrix, lambda *_: np.zeros((n, n)), constraint.lb, constraint.ub)
+    if isinstance(constraint, scipy.optimize.NonlinearConstraint):
+        return Part(name, constraint.fun, _given(constraint.jac), _given(constraint.hess), constraint.lb, constraint.ub)
+    if not isinstance(constraint, Mapping):
+        raise TypeError(f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, not {constraint!r}.")
+    kind, args = str(constraint.get("type")).lower(), tuple(constraint.get("args", ()))
+    if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
+        raise ValueError(f"{name} needs a 'type' of 'eq' or 'ineq', and a function under 'fun'.")
+    high = 0 if kind == "eq" else np.inf
+    return Part(name, _given(constraint["fun"], args), _given(constraint.get("jac"), args), None, 0, high)
+
+
+class SciPyFunctions:
+    """Stacks ``(f, h, g)``. Each output is ``sign * (an entry of a part - its limit)``."""
+
+    def __init__(self, parts: list[Part], x: Array, lower: Array, upper: Array) -> None:
+        self.parts, self._bounds = parts, (lower, upper)
+        self.has_hessian = all(part.hess is not None for part in parts)
+        self.is_differenced = any(part.jac is None for part in parts)
+        sizes = [len(part(x)) for part in parts]
+        if sizes[0] != 1:
+            raise ValueError(f"fun must return a scalar, but it returned {sizes[0]} values.")
+        self._ends = np.cumsum(sizes)
+        equalities, inequalities = [(0, 1, 0.0)], []
+        for part, size, end in zip(parts[1:], sizes[1:], self._ends[1:], strict=True):
+            try:
+                low, high = (np.broadcast_to(np.asarray(side, float).ravel(), size) for side in (part.low, part.high))
+            except ValueError:
+                raise ValueError(f"lb and ub of {part.name} do not fit its {size} values.") from None
+            if not (low <= high).all():
+                raise ValueError(f"{part.name} has an lb that is NaN or above its ub.")
+            entries = list(zip(range(end - size, end), low, high, strict=True))
+            equalities += [(entry, 1, lb) for entry, lb, ub in entries if lb == ub]
+            inequalities += [(entry, -1, lb) for entry, lb, ub in entries if -np.inf < lb < ub]
+            inequalities += [(entry, 1, ub) for entry, lb, ub in entries if lb < ub < np.inf]
+        self.m_eq, self.m = len(equalities) - 1, len(equalities) - 1 + len(inequalities)
+        self._entries, self._signs, self._limits = map(np.array, zip(*equalities, *inequalities, strict=True))
+
+    def values(self, x: Array) -> Array:
+        return self._signs * (np.concatenate([part(x) for part in self.parts])[self._entries] - self._limits)
+
+    def jacobian(self, x: Array) -> tuple[Array, Array]:
+        matrix = np.vstack([part.jacobian(x, *self._bounds) for part in self.parts])
+        return self.values(x), self._signs[:, None] * matrix[self._entries]
+
+    def hessian(self, x: Array, weights: Array) -> Array:
+        pairs = zip(self.parts, self.by_part(weights), strict=True)
+        return np.sum([dense(part.hess(x.copy(), own), len(x)) for part, own in pairs if part.hess], 0)
+
+    def by_part(self, weights: Array) -> list[Array]:
+        """Weights on the outputs, as weights on each part's own values."""
+        return np.split(np.bincount(self._entries, self._signs * weights, self._ends[-1]), self._ends[:-1])
+
+    def label(self, index: int) -> str:
+        entry = self._entries[1 + index]
+        part = int(np.searchsorted(self._ends, entry, "right"))
+        return f"{self.parts[part].name}[{entry - self._ends[part - 1]}]"
