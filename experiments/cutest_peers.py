@@ -44,7 +44,7 @@ def ipopt(problem: ArrayProblem, x0: np.ndarray, seconds: float) -> Outcome:
             return self.outputs[index]
 
         def eval(self, arguments: list) -> list:
-            return self.function(*(np.ravel(argument) for argument in arguments))
+            return self.function(*(argument.full().ravel() for argument in arguments))
 
     def hessian(x: np.ndarray, _: Any, weight: np.ndarray, multipliers: np.ndarray) -> list:
         return [casadi.triu(casadi.DM(functions.hessian(x, np.concatenate([weight, multipliers]))))]
@@ -59,10 +59,12 @@ def ipopt(problem: ArrayProblem, x0: np.ndarray, seconds: float) -> Outcome:
     x = casadi.MX.sym("x", n)
     stacked = both(x)
     quiet = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
-    options = {**derivatives, **quiet, "ipopt": {"print_level": 0, "sb": "yes", "max_wall_time": seconds}}
+    # By default IPOPT relaxes the bounds, and the rule would reject several of its answers for that alone.
+    own = {"print_level": 0, "sb": "yes", "max_wall_time": seconds, "bound_relax_factor": 0}
+    options = {**derivatives, **quiet, "ipopt": own}
     solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "f": stacked[0], "g": stacked[1:]}, options)
     least = np.where(np.arange(m) < functions.m_eq, 0, -np.inf)
-    found = np.ravel(solver(x0=x0, lbx=problem.lower, ubx=problem.upper, lbg=least, ubg=0)["x"])
+    found = solver(x0=x0, lbx=problem.lower, ubx=problem.upper, lbg=least, ubg=0)["x"].full().ravel()
     return found, solver.stats()["success"], solver.stats()["return_status"], count()
 
 

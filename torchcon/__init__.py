@@ -1,12 +1,18 @@
 """Batched constrained nonlinear optimisation in PyTorch."""
 
 from torchcon.auto import Auto
+from torchcon.continuation import continuation
 from torchcon.interop import scipy_method
 from torchcon.methods.alm import SafeguardedALM, StandardALM
+from torchcon.methods.barrier import Barrier
+from torchcon.methods.feasible.null_space import NullSpace
+from torchcon.methods.feasible.reduced_gradient import GRG, ConvexSimplex, ReducedGradient
+from torchcon.methods.homotopy import Homotopy, HomotopyQN
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.martensson import GeneralizedLagrangian, Hestenes, MultiplierLinearized, MultiplierNewton
 from torchcon.methods.nakayama_orimo import Multiplier, PrimalDualQN, QNMultiplier
 from torchcon.methods.newton_kkt import NewtonKKT
+from torchcon.methods.penalty import ExactPenalty, QuadraticPenalty
 from torchcon.methods.solver import Solver
 from torchcon.methods.sqp import RQP, SQP
 from torchcon.methods.state import State
@@ -18,28 +24,38 @@ from torchcon.solve import METHODS, solve
 __version__ = "0.1.0"
 
 __all__ = [
+    "GRG",
     "METHODS",
     "RQP",
     "SQP",
     "Auto",
+    "Barrier",
+    "ConvexSimplex",
+    "ExactPenalty",
     "GeneralizedLagrangian",
     "Hestenes",
+    "Homotopy",
+    "HomotopyQN",
     "InteriorPoint",
     "Model",
     "Multiplier",
     "MultiplierLinearized",
     "MultiplierNewton",
     "NewtonKKT",
+    "NullSpace",
     "PrimalDualQN",
     "Problem",
     "Progress",
     "QNMultiplier",
+    "QuadraticPenalty",
+    "ReducedGradient",
     "Result",
     "SafeguardedALM",
     "Solver",
     "StandardALM",
     "State",
     "Status",
+    "continuation",
     "scipy_method",
     "solve",
 ]

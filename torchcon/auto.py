@@ -75,12 +75,13 @@ class Auto(Solver[State]):
             return [_Stage(alm, alm.max_iterations)]
         if model.n + model.m > _SMALL:
             return [_Stage(interior, 1000), _Stage(alm, alm.max_iterations)]
-        # On a BFGS model, SQP is the faster of the two.
-        one, other = (interior, sqp) if model.has_hessian else (sqp, interior)
+        # From a warm start, or on a BFGS model, SQP is the faster of the two.
+        one, other = (interior, sqp) if model.has_hessian and model.warm is None else (sqp, interior)
         return [
             _Stage(one, 200),
             _Stage(other, 100, from_best=True),
             _Stage(other, 300),
+            _Stage(InteriorPoint(tol=self.tol, barrier="monotone", scaling=False), 300),
             _Stage(alm, 40),
             _Stage(sqp, 300, from_best=True),
             _Stage(one, None, from_best=True),

@@ -5,10 +5,15 @@ from typing import Any
 
 from torchcon.auto import Auto
 from torchcon.methods.alm import SafeguardedALM, StandardALM
+from torchcon.methods.barrier import Barrier
+from torchcon.methods.feasible.null_space import NullSpace
+from torchcon.methods.feasible.reduced_gradient import GRG, ConvexSimplex, ReducedGradient
+from torchcon.methods.homotopy import Homotopy, HomotopyQN
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.martensson import GeneralizedLagrangian, Hestenes, MultiplierLinearized, MultiplierNewton
 from torchcon.methods.nakayama_orimo import Multiplier, PrimalDualQN, QNMultiplier
 from torchcon.methods.newton_kkt import NewtonKKT
+from torchcon.methods.penalty import ExactPenalty, QuadraticPenalty
 from torchcon.methods.solver import Solver
 from torchcon.methods.sqp import RQP, SQP
 from torchcon.options import unknown
@@ -30,6 +35,15 @@ METHODS: dict[str, type[Solver[Any]]] = {
     "sqp": SQP,
     "rqp": RQP,
     "newton_kkt": NewtonKKT,
+    "homotopy": Homotopy,
+    "homotopy_qn": HomotopyQN,
+    "null_space": NullSpace,
+    "reduced_gradient": ReducedGradient,
+    "convex_simplex": ConvexSimplex,
+    "grg": GRG,
+    "barrier": Barrier,
+    "quadratic_penalty": QuadraticPenalty,
+    "exact_penalty": ExactPenalty,
 }
 
 

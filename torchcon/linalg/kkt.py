@@ -22,6 +22,8 @@ class Factors(Rows):
     """The number of negative eigenvalues."""
     least_pivot: Tensor
     """The smallest pivot's size, after equilibration."""
+    scale: Tensor
+    """The factor on each row and column that equilibrated the matrix."""
 
     def solve(self, right: Tensor) -> Tensor:
         raise NotImplementedError
@@ -132,7 +134,9 @@ class _Correction(Rows):
         first = torch.where(known, (self.last_shift / 3).clamp_min(1e-20), 1e-4)
         shift = torch.where(last.shift == 0, first, last.shift * torch.where(known, 8, 30))
         shift = torch.where(softens & (last.softening == 0), last.shift, shift)
-        added = torch.cat([shift.unsqueeze(1).expand(-1, self.n), -softening.unsqueeze(1).expand(-1, m)], 1)
+        # A constraint whose whole row is small is softened by that much less.
+        sizes = last.factors.scale[:, self.n :].pow(-2).clamp_max(1)
+        added = torch.cat([shift.unsqueeze(1).expand(-1, self.n), -softening.unsqueeze(1) * sizes], 1)
         return self.attempt(shift, softening, self.diagonal + added)
 
 

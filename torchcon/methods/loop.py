@@ -1,5 +1,6 @@
 """The one loop: it steps a method, judges its iterates, and drops each row when its status is final."""
 
+import itertools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,11 +15,13 @@ from torchcon.model.base import Model
 from torchcon.result import Status
 from torchcon.rows import Rows, choose, indices, on_rows
 from torchcon.steps.feasibility import minimise_violation
-from torchcon.tensors import huge, largest, per_row
+from torchcon.tensors import epsilon, huge, largest, per_row
 
 if TYPE_CHECKING:
     from torchcon.methods.solver import Solver
 
+_WINDOW = 50
+"""A row that is no better off after this many iterations has stalled."""
 _GROWTH = 30.0
 """Each time that x has grown by this factor while the objective fell, unboundedness is tested."""
 
@@ -35,6 +38,8 @@ class _Running(Rows):
     """The count at which each row must stop."""
     anchor: Verdict
     """The point from which the growth of x is measured."""
+    milestone: Verdict
+    """The point at the start of the current window."""
 
 
 def run(solver: "Solver[Any]", model: Model, x: Tensor, ledger: Ledger, budget: int | None = None) -> None:
@@ -48,8 +53,10 @@ def run(solver: "Solver[Any]", model: Model, x: Tensor, ledger: Ledger, budget: 
     account = ledger.open(solver.name, solver.advice, model.rows, verdict)
     author = per_row(model.rows, ledger.authors.index((solver.name, solver.advice)))
     last = (account.iterations + (ledger.max_iterations if budget is None else budget)).clamp_max(ledger.max_iterations)
-    running = _Running(model, state, account, author, last, verdict)
-    while True:
+    running = _Running(model, state, account, author, last, verdict, verdict)
+    for count_so_far in itertools.count():
+        if count_so_far and count_so_far % _WINDOW == 0:
+            running = _watch_progress(running, verdict)
         running, verdict, status = _decide(solver, running, verdict, ledger)
         final = status != RUNNING
         count = int(final.sum())
@@ -67,6 +74,13 @@ def run(solver: "Solver[Any]", model: Model, x: Tensor, ledger: Ledger, budget: 
         account.iterations = account.iterations + 1
         ledger.record(solver.name, model.rows, account.iterations, verdict, solver.report(model, state))
         running = running.replace(state=state, account=account)
+
+
+def _watch_progress(running: _Running, verdict: Verdict) -> _Running:
+    old = running.milestone
+    level = (verdict.objective - old.objective).abs() <= epsilon(old.x) ** 0.6 * old.objective.abs()
+    stalled = level & (verdict.error > 0.9 * old.error) & (verdict.feasibility >= 0.9 * old.feasibility)
+    return running.replace(state=running.state.fail(stalled, Status.STALLED), milestone=verdict)
 
 
 def _decide(

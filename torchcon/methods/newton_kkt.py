@@ -29,6 +29,7 @@ class EquationState(State):
 
 
 S = TypeVar("S", bound=EquationState)
+T = TypeVar("T", bound=EquationState)
 
 
 @dataclass
@@ -69,7 +70,7 @@ class EquationSolver(Solver[S]):
         fields = {"weights": torch.zeros_like(multipliers), "last_shift": zero, "step_size": zero, "idle": zero.long()}
         return {"point": point, "multipliers": multipliers, **fields}
 
-    def newton_step(self, model: Model, state: S, hessian: Tensor, jacobian: Tensor) -> S:
+    def newton_step(self, model: Model, state: T, hessian: Tensor, jacobian: Tensor) -> T:
         """Solve ``[[hessian, jacobian'], [jacobian, 0]] (dx, du) = -(grad L, h)``, and step."""
         point, u = state.point, state.multipliers
         gradient, zeros = model.lagrangian_gradient(point, u), (torch.zeros_like(point.x), torch.zeros_like(u))

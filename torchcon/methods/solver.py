@@ -69,6 +69,8 @@ class Solver(_Options, Generic[S]):
 
     advice: ClassVar[dict[Status, str]] = {}
     """What to add to a status's message."""
+    sequential: ClassVar[bool] = False
+    """Whether the method takes one row at a time, as one that pivots does."""
 
     def __post_init__(self) -> None:
         if self.tol is not None:
@@ -154,7 +156,10 @@ class Solver(_Options, Generic[S]):
 
     def run(self, model: Model, x: Tensor, ledger: Ledger, budget: int | None = None) -> None:
         """Work on the rows of ``model`` until each has a final status in ``ledger``."""
-        loop.run(self, model, x, ledger, budget)
+        if not self.sequential or len(x) == 1:
+            return loop.run(self, model, x, ledger, budget)
+        for row in torch.arange(len(x), device=x.device).split(1):
+            loop.run(self, model.take(row), x[row], ledger, budget)
 
 
 def usable_start(model: Model, x: Tensor) -> Tensor:

@@ -71,35 +71,40 @@ class SQP(NewtonTypeSolver[SQPState]):
         )
 
     def step(self, model: Model, state: SQPState) -> SQPState:
-        point = state.point
-        qp, solution = _steer(self._program(model, state), state.solution)
-        step, needed, gave_way = solution.step, solution.multipliers.abs(), (solution.given_way != 0).any(1)
-        weights = merit_weights(point, state.weights, needed)
+        qp, solution = _steer(self.program(model, state), state.solution)
+        gave_way = (solution.given_way != 0).any(1)
+        weights = merit_weights(state.point, state.weights, solution.multipliers)
         weights = choose(gave_way, torch.minimum(weights, qp.weight.unsqueeze(1)), weights)
+        new = self.advance(model, state, qp, solution, weights)
 
-        search = MeritSearch(model, point, weights, step, _Resolved(qp, solution))
+        enough = 100 * largest(solution.multipliers).clamp_min(1)
+        # Giving way without gaining feasibility is no progress either.
+        before, after = (model.signed(each.point.constraints).abs().sum(1) for each in (state, new))
+        idle = torch.where(gave_way & (after > 0.9 * before), state.idle + 1, new.idle)
+        new = new.replace(elastic_weight=enough.clamp(qp.weight / 2, qp.weight), idle=idle)
+        return on_rows(idle >= 4, self._recover, new, model, new)
+
+    def advance(
+        self, model: Model, state: SQPState, qp: QuadraticProgram, solution: QPSolution, weights: Tensor
+    ) -> SQPState:
+        """Search along the program's solution, and fit the radius to the step that was taken."""
+        point = state.point
+        search = MeritSearch(model, point, weights, solution.step, _Resolved(qp, solution))
         trial = search.run() if self.line_search else search.unit_step()
-
         new = model.linearize(trial.payload.x)
         usable = finite(new.gradient) & finite(new.jacobian)
         t, new = trial.t * usable, choose(usable, new, point)
         multipliers = torch.lerp(state.multipliers, solution.multipliers, t.unsqueeze(1))
-        taken = largest(step / point.x.abs().clamp_min(1))
+        taken = largest(solution.step / point.x.abs().clamp_min(1))
         radius = torch.where(t == 1, torch.maximum(state.radius, 4 * taken), taken * (2 * t).clamp_min(0.1))
-        price = torch.minimum(qp.weight, torch.maximum(qp.weight / 2, 100 * largest(needed).clamp_min(1)))
-        moved = self.moved(model, state, new, multipliers, t).replace(
-            solution=solution, weights=weights, elastic_weight=price, radius=radius.clamp(1e-8, 1e4), step_size=t
-        )
-        # Giving way without gaining feasibility is no progress either.
-        before, after = (model.signed(each.constraints).abs().sum(1) for each in (point, new))
-        futile = gave_way & (after > 0.9 * before)
-        moved.idle = torch.where(futile, state.idle + 1, moved.idle)
-        return on_rows(moved.idle >= 4, self._recover, moved, model, moved)
+        moved = self.moved(model, state, new, multipliers, t)
+        return moved.replace(solution=solution, weights=weights, radius=radius.clamp(1e-8, 1e4), step_size=t)
 
     def report(self, model: Model, state: SQPState) -> dict[str, Tensor]:
         return {"penalty": largest(state.weights), "step_size": state.step_size, "radius": state.radius}
 
-    def _program(self, model: Model, state: SQPState) -> QuadraticProgram:
+    def program(self, model: Model, state: SQPState) -> QuadraticProgram:
+        """The quadratic program at the iterate."""
         point, last = state.point, state.solution
         x, sizes = point.x, point.x.abs().clamp_min(1)
         hessian = state.curvature.matrix(model, point, state.multipliers)

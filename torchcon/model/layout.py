@@ -31,6 +31,12 @@ def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
     return function(tree)
 
 
+def zip_leaves(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """The nesting of ``first``, with ``function`` applied to the matching entries of all the trees."""
+    entries = zip(*([leaf for _, leaf in leaves(tree)] for tree in (first, *others)), strict=True)
+    return map_leaves(lambda _: function(*next(entries)), first)
+
+
 class Layout:
     """The nesting and shapes of one instance's variables or constraint values."""
 

@@ -4,8 +4,9 @@ from torchcon.options import require_choice
 from torchcon.problems.example import Example
 from torchcon.problems.hock_schittkowski import HOCK_SCHITTKOWSKI
 from torchcon.problems.papers import PAPERS
+from torchcon.problems.truss import TRUSS
 
-LIBRARY: dict[str, Example] = PAPERS | HOCK_SCHITTKOWSKI
+LIBRARY: dict[str, Example] = PAPERS | HOCK_SCHITTKOWSKI | {"truss": TRUSS}
 
 
 def get(name: str) -> Example:

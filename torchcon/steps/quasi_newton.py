@@ -38,3 +38,15 @@ def damped_bfgs(matrix: Tensor, s: Tensor, y: Tensor) -> Tensor:
 
 def _where_sound(updated: Tensor, old: Tensor, s: Tensor, y: Tensor) -> Tensor:
     return choose(has_curvature(s, y) & finite(updated), updated, old)
+
+
+def structured_kkt_update(K: Tensor, M: Tensor, p: Tensor, q: Tensor, d: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    """Ryang and Kim's update of ``B = [[K, M'], [M, 0]]``, after which ``B (p, q) = (d, z)``.
+
+    M gets Broyden's update, and K the symmetric one of Powell, so B changes by a matrix of rank two.
+    """
+    unit = (p / dot(p, p).unsqueeze(1)).nan_to_num(0.0, 0.0, 0.0)
+    M = M + outer(z - times(M, p), unit)
+    miss = d - times(M.mT, q) - times(K, p)
+    half = miss - dot(miss, p).unsqueeze(1) * unit / 2
+    return K + outer(half, unit) + outer(unit, half), M

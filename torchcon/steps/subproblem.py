@@ -33,6 +33,10 @@ class Subproblem(Rows):
         """The gradient size to which tolerances are relative."""
         return self.model.gradient_unit(point)
 
+    def sufficient_fall(self) -> Tensor | None:
+        """The squared Newton decrement at which the minimiser may stop early, if there is one."""
+        return None
+
     def noise(self, point: Point) -> Tensor:
         """A change in value so small that rounding could have made it."""
         terms = point.objective.abs() + dot(point.gradient.abs(), point.x.abs()) + self.value(point).abs()

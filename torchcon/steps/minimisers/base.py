@@ -76,6 +76,10 @@ class Minimiser:
         """One step: the next iterate and memory. A row that finds no step keeps its iterate."""
         raise NotImplementedError
 
+    def is_close(self, subproblem: Subproblem, memory: Any) -> Tensor | bool:
+        """Whether a measure of the minimiser's own says that it may stop."""
+        return False
+
     def _iterate(self, subproblem: Subproblem, descent: Descent) -> Descent:
         old = descent.at
         at, memory = self.advance(subproblem, old, descent.memory)
@@ -95,7 +99,7 @@ class Minimiser:
             idle,
             descent.iterations + 1,
             diverged,
-            done | subproblem.model.meter.expired(),
+            done | self.is_close(subproblem, memory) | subproblem.model.meter.expired(),
         )
 
 

@@ -22,6 +22,8 @@ class NewtonMemory(Rows):
     """Relative to each variable's size, it limits the first trial and the step in flat directions."""
     multipliers: Tensor
     """Those that the last step's model predicted; NaN before the first step."""
+    fall: Tensor
+    """The last step's squared Newton decrement."""
 
 
 @dataclass
@@ -53,7 +55,9 @@ class Newton(Minimiser):
     patience: ClassVar[int] = 3
 
     def blank(self, point: Point) -> NewtonMemory:
-        return NewtonMemory(per_row(point.x, 1.0), torch.full_like(point.constraints, torch.nan))
+        return NewtonMemory(
+            per_row(point.x, 1.0), torch.full_like(point.constraints, torch.nan), per_row(point.x, torch.inf)
+        )
 
     def advance(self, subproblem: Subproblem, at: Iterate, memory: NewtonMemory) -> tuple[Iterate, NewtonMemory]:
         model, point, x = subproblem.model, at.point, at.point.x
@@ -79,7 +83,11 @@ class Newton(Minimiser):
         if isinstance(subproblem, Separable):
             predicted = subproblem.multipliers(point.constraints + times(point.jacobian, step))
             multipliers = choose(trial.t == 1, predicted, torch.full_like(predicted, torch.nan))
-        return new, NewtonMemory(radius, multipliers)
+        return new, NewtonMemory(radius, multipliers, -start.slope)
+
+    def is_close(self, subproblem: Subproblem, memory: NewtonMemory) -> Tensor | bool:
+        enough = subproblem.sufficient_fall()
+        return enough is not None and memory.fall < enough
 
 
 def _local_model(subproblem: Subproblem, at: Iterate, memory: NewtonMemory, sizes: Tensor) -> BoxQuadratic:

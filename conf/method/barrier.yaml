@@ -1,0 +1,11 @@
+_target_: torchcon.Barrier
+tol: null
+max_iterations: 2000
+time_limit: null
+inner: auto
+max_inner_iterations: 200
+term: log
+exponent: null
+mu0: 1.0
+steps: long
+proximity: 0.01

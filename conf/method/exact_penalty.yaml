@@ -1,0 +1,10 @@
+_target_: torchcon.ExactPenalty
+tol: null
+max_iterations: 100
+time_limit: null
+hessian: auto
+scaling: false
+line_search: true
+weight: 10.0
+growth: 10.0
+max_inner_iterations: 100

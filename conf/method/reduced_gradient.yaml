@@ -1,0 +1,5 @@
+_target_: torchcon.ReducedGradient
+tol: null
+max_iterations: 3000
+time_limit: null
+direction: convergent

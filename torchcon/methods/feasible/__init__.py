@@ -1,0 +1,1 @@
+"""Feasible-direction methods, from T. Terlaky, "Algorithms for Continuous Optimization", lecture slides, 2005."""
