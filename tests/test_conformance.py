@@ -2,9 +2,10 @@
 
 import pytest
 import torch
+from hypothesis import given, settings
 
-from tests.truth import close, kkt_error, planted
-from torchcon import METHODS, Status, solve
+from tests.truth import close, kkt_error, planted, seeds
+from torchcon import METHODS, OutsideClassError, Status, solve
 from torchcon.problems import LIBRARY
 
 POLE = "The least-squares multiplier has a pole where the constraints' gradients are dependent: "
@@ -22,31 +23,56 @@ def check(example, result, tol, row=...):
     assert min(abs(result.objective[row] - f) / max(1, abs(f)) for f in minima) <= 30 * tol
 
 
+LINEAR_EQUALITIES = ["martensson_1", "martensson_2", "martensson_quadratic", "hs28", "hs48", "hs50"]
+LINEAR = [*LINEAR_EQUALITIES, "martensson_3", "hs21", "hs24", "hs35", "hs36", "hs41", "hs53", "hs76"]
+CLASSES = {"null_space": LINEAR_EQUALITIES, "reduced_gradient": LINEAR, "convex_simplex": LINEAR}
+
+
 @pytest.mark.parametrize("name", LIBRARY)
 @pytest.mark.parametrize("method", METHODS)
 def test_library(method, name):
     """A single solve in float64, and a batch of the start and the solution's neighbour in float32."""
     example = LIBRARY[name]
+    if name not in CLASSES.get(method, LIBRARY):
+        with pytest.raises(OutsideClassError):
+            solve(example.problem, example.x0, method=method)
+        return
     if (method, name) in KNOWN_FAILURES:
         limits = {"max_iterations": 15} | ({"max_inner_iterations": 25} if hasattr(METHODS[method], "inner") else {})
         result = solve(example.problem, example.x0, method=method, tol=1e-6, **limits)
         assert not result.success and result.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
         return
-    single = solve(example.problem, example.x0, method=method, tol=1e-6)
+    single = solve(example.problem, example.x0, method=method, tol=1e-6, time_limit=6)
     assert single.success, single
     check(example, single, 1e-6)
 
     starts = torch.stack([single.x + 0.01, single.x * 0.98]).float()
-    batch = solve(example.problem, starts, method=method, tol=1e-3, batched=True)
+    batch = solve(example.problem, starts, method=method, tol=1e-3, batched=True, time_limit=6)
     assert batch.success.all(), batch
     for row in range(2):
         check(example, batch, 1e-3, row)
 
 
+def planted_in_class(method, seed):
+    if method == "null_space":
+        return planted(seed, equalities=2, inequalities=0, bounds=False, curved=False)
+    return planted(seed, curved=method not in CLASSES)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@settings(max_examples=4)
+@given(seeds)
+def test_planted_kkt_points_at_the_default_tolerance(method, seed):
+    truth = planted_in_class(method, seed)
+    result = solve(truth.problem, truth.x0, method=method)
+    assert result.success and kkt_error(truth.problem, result) <= 1e-7, result
+    close(result.x, truth.x)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_planted_kkt_points_in_a_batch_with_a_nan_row(method):
     """This also runs with another default device, which exposes any tensor made without the input's."""
-    truth = planted(3)
+    truth = planted_in_class(method, 3)
     base = truth.problem
     problem = type(base)(
         lambda x, p: p * base.objective(x),

@@ -17,6 +17,7 @@ from torchcon.methods.solver import Solver
 from torchcon.methods.sqp import RQP, SQP
 from torchcon.methods.state import State
 from torchcon.model.base import Model
+from torchcon.options import OutsideClassError
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
 from torchcon.solve import METHODS, solve
@@ -43,6 +44,7 @@ __all__ = [
     "MultiplierNewton",
     "NewtonKKT",
     "NullSpace",
+    "OutsideClassError",
     "PrimalDualQN",
     "Problem",
     "Progress",

@@ -6,6 +6,10 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 
 
+class OutsideClassError(ValueError):
+    """The method's mathematics does not cover the problem. The message names a method that does."""
+
+
 def unknown(kind: str, name: object, choices: Iterable[str]) -> str:
     """The message for a name that is none of ``choices``."""
     names = list(choices)

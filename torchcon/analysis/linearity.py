@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchcon.model.base import Model
 from torchcon.model.user import UserModel
+from torchcon.options import OutsideClassError
 from torchcon.tensors import epsilon, largest, scattered
 
 
@@ -18,4 +19,6 @@ def require_linear_constraints(method: str, model: Model, x: Tensor, alternative
         if curved.any():
             assert isinstance(model, UserModel)
             name = model.label(int(curved.nonzero()[0]))
-            raise ValueError(f"{method} takes only linear constraints, but {name} is nonlinear. Use {alternative}.")
+            raise OutsideClassError(
+                f"{method} takes only linear constraints, but {name} is nonlinear. Use {alternative}."
+            )

@@ -95,7 +95,9 @@ class Ledger:
         old, new = best.feasibility.clamp_min(self.tol), verdict.feasibility.clamp_min(self.tol)
         wins = (new <= old) & (verdict.objective <= best.objective)
         loses = (new >= old) & (verdict.objective > best.objective) & best.error.isfinite()
-        better = (wins | (~loses & (_distance(verdict) <= _distance(best)))) & verdict.error.isfinite()
+        better = (
+            wins | (~loses & (_distance(verdict, self.tol) <= _distance(best, self.tol)))
+        ) & verdict.error.isfinite()
         return account.replace(
             best=choose(better, verdict, best),
             author=torch.where(better, author, account.author),
@@ -204,6 +206,7 @@ class Ledger:
         )
 
 
-def _distance(verdict: Verdict) -> Tensor:
-    """The KKT error, in which poor multipliers count for no more than a violation of 1."""
-    return torch.maximum(verdict.feasibility, verdict.error.clamp_max(1)).where(verdict.error.isfinite(), torch.inf)
+def _distance(verdict: Verdict, tol: float) -> Tensor:
+    """The KKT error, tripled at an infeasible point. Poor multipliers count for no more than a violation of 1."""
+    error = torch.maximum(verdict.feasibility, verdict.error.clamp_max(1)).where(verdict.error.isfinite(), torch.inf)
+    return torch.where(verdict.feasibility > tol, 3 * error, error)

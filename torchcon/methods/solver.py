@@ -17,7 +17,7 @@ from torchcon.methods.state import State
 from torchcon.model.base import Model
 from torchcon.model.build import build_model
 from torchcon.model.user import UserModel
-from torchcon.options import require_between, require_count, require_positive, unknown
+from torchcon.options import OutsideClassError, require_between, require_count, require_positive, unknown
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
 from torchcon.rows import choose
@@ -95,7 +95,9 @@ class Solver(_Options, Generic[S]):
     def require_hessian(self, model: Model, alternative: str) -> None:
         """Refuse a problem without second derivatives."""
         if not model.has_hessian:
-            raise ValueError(f"{self.name} needs second derivatives, which this problem lacks. Use {alternative}.")
+            raise OutsideClassError(
+                f"{self.name} needs second derivatives, which this problem lacks. Use {alternative}."
+            )
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         """The model and start that ``init`` and ``step`` get. Raises for a problem outside the method's class."""

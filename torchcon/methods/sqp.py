@@ -80,9 +80,9 @@ class SQP(NewtonTypeSolver[SQPState]):
         enough = 100 * largest(solution.multipliers).clamp_min(1)
         # Giving way without gaining feasibility is no progress either.
         before, after = (model.signed(each.point.constraints).abs().sum(1) for each in (state, new))
-        idle = torch.where(gave_way & (after > 0.9 * before), state.idle + 1, new.idle)
+        idle = torch.where(gave_way & (after > 0.999 * before), state.idle + 1, new.idle)
         new = new.replace(elastic_weight=enough.clamp(qp.weight / 2, qp.weight), idle=idle)
-        return on_rows(idle >= 4, self._recover, new, model, new)
+        return on_rows(idle >= 6, self._recover, new, model, new)
 
     def advance(
         self, model: Model, state: SQPState, qp: QuadraticProgram, solution: QPSolution, weights: Tensor

@@ -24,9 +24,10 @@ class Filter(Rows):
     largest: Tensor
 
     @staticmethod
-    def starting_at(theta: Tensor) -> "Filter":
+    def starting_at(theta: Tensor, m: int) -> "Filter":
+        """The ceiling on theta is far lower than the paper's: from so far out, few iterates come back."""
         empty, size = theta.new_full((len(theta), _ENTRIES), torch.inf), theta.clamp_min(1)
-        return Filter(empty, empty, 1e-4 * size, 1e4 * size)
+        return Filter(empty, empty, 1e-4 * size, 10 * size.clamp_min(m / 50))
 
     def cleared(self, rows: Tensor) -> "Filter":
         return self.replace(thetas=self.thetas.masked_fill(rows.unsqueeze(1), torch.inf))

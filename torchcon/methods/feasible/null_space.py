@@ -13,7 +13,7 @@ from torchcon.linalg.null_space import elimination_basis, orthonormal_basis
 from torchcon.methods.solver import Solver
 from torchcon.methods.state import State
 from torchcon.model.base import Model, Point, Reformulation, Values
-from torchcon.options import require_choice
+from torchcon.options import OutsideClassError, require_choice
 from torchcon.result import Status
 from torchcon.steps.minimisers import MINIMISERS, Minimiser
 from torchcon.steps.subproblem import AugmentedLagrangian
@@ -75,7 +75,9 @@ class NullSpace(Solver[NullSpaceState]):
         require_linear_constraints(self.name, model, x, "grg or sqp")
         if model.m > model.m_eq or model.is_bounded:
             found = "inequalities" if model.m > model.m_eq else "bounds"
-            raise ValueError(f"{self.name} takes only linear equalities, but there are {found}. Use reduced_gradient.")
+            raise OutsideClassError(
+                f"{self.name} takes only linear equalities, but there are {found}. Use reduced_gradient."
+            )
         for _ in range(2):
             point = model.linearize(x)
             x = x - cleaned(least_squares(point.jacobian, point.constraints))

@@ -98,7 +98,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
             gaps=gaps,
             duals=duals,
             barrier=BarrierParameter.first(mu, self.barrier == "adaptive"),
-            filter=Filter.starting_at(layout.residual(point, gaps).abs().sum(1)),
+            filter=Filter.starting_at(layout.residual(point, gaps).abs().sum(1), model.m),
             last_shift=zero,
             shift=zero,
             step_size=zero,
@@ -133,7 +133,9 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
             last_shift=torch.where(system.kkt.shift > 0, system.kkt.shift, state.last_shift),
         )
         moved = on_rows(found.accepted, self._advance, moved, model, moved, found, share)
-        blocked = ~found.accepted | (moved.idle >= 15)
+        # Multipliers explode where the linearised constraints cannot be met inside the bounds.
+        exploded = (largest(moved.multipliers) > 1e10) & (theta > 1e-3) & (found.t < 0.1)
+        blocked = ~found.accepted | (moved.idle >= 15) | exploded
         return on_rows(blocked, self._recover, moved, model, moved)
 
     def report(self, model: Model, state: InteriorState) -> dict[str, Tensor]:
