@@ -43,7 +43,7 @@ def main() -> None:
                 "method": f"`{method}`",
                 "solved": f"{len(results) - len(failed)} of {len(results)}",
                 "median iterations": f"{statistics.median(result.iterations for result in results.values()):g}",
-                "median gradients": f"{statistics.median(each.evaluations['gradients'] for each in results.values()):g}",
+                "median gradients": f"{statistics.median(r.evaluations['gradients'] for r in results.values()):g}",
                 "not solved": ", ".join(failed),
             }
         )

@@ -1,4 +1,4 @@
-"""Continuation against cold starts: the ten-bar truss, as the load on its outer node grows from 20 to 150 kips.
+"""Continuation against cold starts: the ten-bar truss, as 200 kips of load move from its inner node to its outer.
 
 python experiments/truss_continuation.py
 """
@@ -16,11 +16,11 @@ from torchcon.problems.truss import TRUSS, limits
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--steps", type=int, default=27)
+    parser.add_argument("--steps", type=int, default=41)
     parser.add_argument("--figure", type=Path, default=Path("outputs/truss_continuation.png"))
     arguments = parser.parse_args()
-    outer = torch.linspace(20, 150, arguments.steps, dtype=torch.float64)
-    loads, starts = torch.stack([outer, torch.full_like(outer, 100)], 1), TRUSS.x0.expand(len(outer), -1)
+    outer = torch.linspace(0, 200, arguments.steps, dtype=torch.float64)
+    loads, starts = torch.stack([outer, 200 - outer], 1), TRUSS.x0.expand(len(outer), -1)
     path = torchcon.continuation(TRUSS.problem, TRUSS.x0, loads)
     results = {"continuation": path} | {
         f"cold, {method}": torchcon.solve(TRUSS.problem, starts, params=loads, batched=True, method=method)

@@ -1,9 +1,9 @@
 """The default method: it picks a solver, hands over what that leaves unsolved, and reviews each solution."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchcon.analysis.second_order import propose
@@ -14,7 +14,7 @@ from torchcon.methods.solver import Solver
 from torchcon.methods.sqp import SQP
 from torchcon.methods.state import State
 from torchcon.model.base import Model
-from torchcon.options import require_flag
+from torchcon.options import require_choice, require_flag
 from torchcon.result import Status
 from torchcon.rows import choose, indices
 from torchcon.tensors import epsilon
@@ -31,6 +31,7 @@ class _Stage:
     solver: Solver[Any]
     budget: int | None
     from_best: bool = False
+    structure: str | None = None
 
 
 class Auto(Solver[State]):
@@ -42,72 +43,103 @@ class Auto(Solver[State]):
     Options:
         review: whether to check each solution to second order, leaving saddles and maxima and taking
             Newton steps on the active set for as long as they lower the objective.
+        structure: forces ``"dense"`` or ``"sparse"`` matrices, or ``"matrix_free"`` products.
     """
 
     max_iterations: int = 3000
     review: bool = True
+    structure: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_flag("review", self.review)
+        require_choice("structure", self.structure, ["auto", "dense", "sparse", "matrix_free"])
 
-    def is_dense(self, model: Model) -> bool:
-        return model.n + model.m <= _DENSE and (model.has_hessian or model.n <= _SMALL)
+    def structure_for(self, model: Model) -> str:
+        if self.structure != "auto":
+            return self.structure
+        # With very many variables and few constraints, any factorisation costs more than it saves.
+        if model.n > 10**5 and model.m <= 100:
+            return "matrix_free"
+        if InteriorPoint().structure_for(model) == "sparse":
+            return "sparse"
+        return "dense" if model.n + model.m <= _DENSE and (model.has_hessian or model.n <= _SMALL) else "matrix_free"
 
     def run(self, model: Model, x: Tensor, ledger: Ledger, budget: int | None = None) -> None:
-        first, *others = self._plan(model)
+        stages = self._plan(model)
+        first = next(stages)
         first.solver.run(model, x, ledger, first.budget)
-        for stage in others:
-            accounts = ledger.accounts
+        for stage in stages:
+            accounts = ledger.accounts_of(model.rows)
             settled = (accounts.status == Status.CONVERGED) | (accounts.status == Status.UNBOUNDED)
-            pending = ~settled & _has_time(ledger)
+            pending = ~settled & _has_time(accounts, ledger)
+            if not pending.any():
+                break
+            stored = model.stored_as(stage.structure or model.structure)
             if stage.from_best:
                 pending &= accounts.best.error.isfinite() & (accounts.status != Status.INFEASIBLE)
-                _hand_over(stage, pending, model.replace(warm=accounts.best.multipliers), accounts.best.x, ledger)
+                _hand_over(stage, pending, stored.replace(warm=accounts.best.multipliers), accounts.best.x, ledger)
             else:
-                _hand_over(stage, pending, model, x, ledger)
-        if self.review and self.is_dense(model):
+                _hand_over(stage, pending, stored, x, ledger)
+        if self.review and model.structure != "matrix_free":
             self._review(model, ledger)
 
-    def _plan(self, model: Model) -> list[_Stage]:
-        interior, sqp, alm = InteriorPoint(tol=self.tol), SQP(tol=self.tol), SafeguardedALM(tol=self.tol)
-        if not self.is_dense(model):
-            return [_Stage(alm, alm.max_iterations)]
-        if model.n + model.m > _SMALL:
-            return [_Stage(interior, 1000), _Stage(alm, alm.max_iterations)]
-        # From a warm start, or on a BFGS model, SQP is the faster of the two.
-        one, other = (interior, sqp) if model.has_hessian and model.warm is None else (sqp, interior)
-        return [
-            _Stage(one, 200),
-            _Stage(other, 100, from_best=True),
-            _Stage(other, 300),
-            _Stage(InteriorPoint(tol=self.tol, barrier="monotone", scaling=False), 300),
-            _Stage(alm, 40),
-            _Stage(sqp, 300, from_best=True),
-            _Stage(one, None, from_best=True),
-        ]
+    def _plan(self, model: Model) -> Iterator[_Stage]:
+        tol = self.tol
+        if model.structure == "matrix_free":
+            yield _Stage(SafeguardedALM(tol=tol, inner="newton_cg"), 100)
+        elif model.n + model.m > _SMALL:
+            yield _Stage(InteriorPoint(tol=tol), 500)
+            yield _Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), 1000)
+            yield _Stage(SafeguardedALM(tol=tol), 100, structure="matrix_free" if model.structure == "sparse" else None)
+        else:
+            # From a warm start, or on a BFGS model, SQP is the faster of the two.
+            interior_first = model.structure == "sparse" or (model.has_hessian and model.warm is None)
+            one, other = (InteriorPoint, SQP) if interior_first else (SQP, InteriorPoint)
+            yield _Stage(one(tol=tol), 200)
+            yield _Stage(other(tol=tol), 100, from_best=True, structure="dense")
+            yield _Stage(other(tol=tol), 300, structure="dense")
+            yield _Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), 300, structure="dense")
+            yield _Stage(SafeguardedALM(tol=tol), 40, structure="dense")
+            yield _Stage(SQP(tol=tol), 300, from_best=True, structure="dense")
+            yield _Stage(one(tol=tol), None, from_best=True, structure="dense")
 
     def _review(self, model: Model, ledger: Ledger) -> None:
-        resume = SQP(tol=self.tol) if model.n + model.m <= _SMALL else InteriorPoint(tol=self.tol)
-        pending = ledger.accounts.status == Status.CONVERGED
+        accounts = ledger.accounts_of(model.rows)
+        pending = accounts.status == Status.CONVERGED
         for _ in range(_REVIEWS):
-            rows = indices(pending & _has_time(ledger))
+            rows = indices(pending & _has_time(accounts, ledger))
             if len(rows) == 0:
                 return
-            part = model if len(rows) == len(pending) else model.take(rows)
-            old = ledger.accounts.best.take(rows)
-            proposal = propose(part, part.linearize(old.x), old.multipliers, ledger.tol)
-            part = part.replace(warm=proposal.multipliers)
-            _hand_over(_Stage(resume, 20), proposal.worthwhile & ~proposal.escapes, part, proposal.x, ledger)
-            _hand_over(_Stage(resume, 300), proposal.escapes, part, proposal.x, ledger)
-            fall = old.objective - ledger.accounts.best.objective[rows]
-            real = fall > max(ledger.tol / 10, 100 * epsilon(fall)) * old.objective.abs().clamp_min(1)
-            pending = torch.zeros_like(pending).index_copy(0, rows, real) & (ledger.accounts.status == Status.CONVERGED)
+            old = accounts.best
+            if len(rows) < len(pending):
+                model, old = model.take(rows), old.take(rows)
+            proposal = propose(model, model.linearize(old.x), old.multipliers, ledger.tol)
+            if not proposal.worthwhile.any():
+                return
+            warm = model.replace(warm=proposal.multipliers)
+            _hand_over(_Stage(_AsProposed(), 0), proposal.worthwhile & ~proposal.escapes, warm, proposal.x, ledger)
+            # A proposal that is no solution itself, but promises a real fall, is a start for more work.
+            enough = max(ledger.tol / 10, 100 * epsilon(old.x)) * old.objective.abs().clamp_min(1)
+            refused = (ledger.accounts_of(model.rows).best.x == old.x).all(1) & proposal.worthwhile
+            small = model.n + model.m <= _SMALL
+            resume = _Stage(SQP(tol=self.tol) if small else InteriorPoint(tol=self.tol), 300)
+            worth_work = proposal.escapes | (proposal.fall > enough) | (small and model.structure == "dense")
+            _hand_over(resume, refused & worth_work, warm.stored_as("dense") if small else warm, proposal.x, ledger)
+            accounts = ledger.accounts_of(model.rows)
+            pending = (old.objective - accounts.best.objective > enough) & (accounts.status == Status.CONVERGED)
 
 
-def _has_time(ledger: Ledger) -> Tensor:
+class _AsProposed(Solver[State]):
+    """Takes no step: it only puts a start and its multipliers before the judge."""
+
+    def init(self, model: Model, x: Tensor) -> State:
+        return State(model.linearize(x), model.first_multipliers())
+
+
+def _has_time(accounts: Account, ledger: Ledger) -> Tensor:
     stopped = ledger.interrupted or ledger.model.meter.expired()
-    return (ledger.accounts.iterations < ledger.max_iterations) & (not stopped)
+    return (accounts.iterations < ledger.max_iterations) & (not stopped)
 
 
 def _hand_over(stage: _Stage, pending: Tensor, model: Model, x: Tensor, ledger: Ledger) -> None:
@@ -117,9 +149,9 @@ def _hand_over(stage: _Stage, pending: Tensor, model: Model, x: Tensor, ledger: 
         return
     if len(rows) < len(pending):
         model = model.take(rows)
-    before = ledger.accounts.take(model.rows)
+    before = ledger.accounts_of(model.rows)
     stage.solver.run(model, x[rows], ledger, stage.budget)
-    after = ledger.accounts.take(model.rows)
+    after = ledger.accounts_of(model.rows)
     worked = after.iterations > before.iterations
     kept = after.replace(best=before.best, status=before.status, author=before.author)
     after = after.replace(author=after.author.where(worked, before.author))

@@ -3,14 +3,18 @@
 import torch
 from torch import Tensor
 
+from torchcon.sparse import SparseMatrix
+
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Inner products along the last dimension."""
     return (a * b).sum(-1)
 
 
-def largest(a: Tensor) -> Tensor:
+def largest(a: Tensor | SparseMatrix) -> Tensor:
     """The maximum norm along the last dimension; zero for an empty vector."""
+    if isinstance(a, SparseMatrix):
+        return a.largest()
     return a.abs().amax(-1) if a.shape[-1] else a.new_zeros(a.shape[:-1])
 
 
@@ -19,13 +23,17 @@ def length(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=-1)
 
 
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
+def times(matrix: Tensor | SparseMatrix, vector: Tensor) -> Tensor:
     """``matrix @ vector`` for each row of the batch."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix.times(vector)
     return torch.bmm(matrix, vector.unsqueeze(-1)).squeeze(-1)
 
 
-def transpose_times(matrix: Tensor, vector: Tensor) -> Tensor:
+def transpose_times(matrix: Tensor | SparseMatrix, vector: Tensor) -> Tensor:
     """``matrix.T @ vector`` for each row of the batch."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix.times(vector, transposed=True)
     return torch.bmm(vector.unsqueeze(-2), matrix).squeeze(-2)
 
 
@@ -44,8 +52,9 @@ def restrict(matrix: Tensor, keep: Tensor) -> Tensor:
     return torch.where(keep.unsqueeze(-1) & keep.unsqueeze(-2), matrix, torch.diag_embed((~keep).to(matrix)))
 
 
-def finite(a: Tensor) -> Tensor:
+def finite(a: Tensor | SparseMatrix) -> Tensor:
     """Whether all the entries of each row are finite."""
+    a = a.values if isinstance(a, SparseMatrix) else a
     return (a * 0).flatten(1).sum(1) == 0 if a.ndim > 1 else a.isfinite()
 
 

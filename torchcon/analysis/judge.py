@@ -43,7 +43,8 @@ def judge(model: Model, point: Point, multipliers: Tensor, tol: float) -> Verdic
     An entry may exceed its limit by up to a factor of 100 if it lies within the rounding error of its terms.
     """
     x, multipliers = point.x, model.signed(multipliers)
-    residual = model.lagrangian_gradient(point, multipliers)
+    pullback = model.exact_pullback if model.structure == "sparse" else model.pullback
+    residual = point.gradient + pullback(point, multipliers)
     violation = model.signed(point.constraints).abs()
     products = (multipliers * point.constraints)[:, model.m_eq :]
     bound_multipliers = torch.zeros_like(x)

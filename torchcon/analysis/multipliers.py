@@ -36,7 +36,6 @@ def first_estimate(model: Model, point: Point, force: Tensor, known: Tensor) -> 
     if model.m_eq == 0:
         return zero
     x, used = point.x, model.is_equality.expand_as(known)
-    hessian = x.new_zeros(len(x), model.n, model.n)
-    system = factorise_kkt(hessian, point.jacobian, torch.ones_like(x), zero, free=model.lower < model.upper, used=used)
+    system = factorise_kkt(None, point.jacobian, torch.ones_like(x), zero, free=model.lower < model.upper, used=used)
     estimate = system.solve(-model.lagrangian_gradient(point, known) - force, zero)[1]
     return choose(largest(estimate) <= 1e3, estimate, zero)

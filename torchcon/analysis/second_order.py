@@ -12,11 +12,16 @@ from torchcon.rows import Rows, choose, on_rows
 from torchcon.steps.curvature import hessian_or_differences, tangent_basis
 from torchcon.tensors import cleaned, dot, epsilon, finite, identity, largest, length, times
 
+_EIGENVALUES = 2000
+"""Negative curvature is looked for up to this many variables of a sparse problem."""
+
 
 @dataclass
 class Proposal(Rows):
     x: Tensor
     multipliers: Tensor
+    fall: Tensor
+    """The fall of the objective that it promises."""
     worthwhile: Tensor
     escapes: Tensor
     """Whether it leaves a saddle or a maximum."""
@@ -41,7 +46,15 @@ def propose(model: Model, point: Point, multipliers: Tensor, tol: float) -> Prop
     )
     end = model.project(active.x + cleaned(dx))
     worthwhile = (largest((end - x) / x.abs().clamp_min(1)) > 3 * tol) & finite(dy)
-    newton = Proposal(end, model.signed(multipliers + cleaned(dy)), worthwhile, torch.zeros_like(worthwhile))
+    newton = Proposal(
+        end,
+        model.signed(multipliers + cleaned(dy)),
+        -dot(point.gradient, end - x) / 2,
+        worthwhile,
+        torch.zeros_like(worthwhile),
+    )
+    if model.n > _EIGENVALUES and model.structure == "sparse":
+        return newton
     return on_rows(system.shift > 0, _escape, newton, model, point, multipliers, hessian, active, newton)
 
 
@@ -49,6 +62,7 @@ def _escape(
     model: Model, point: Point, multipliers: Tensor, hessian: Tensor, active: ActiveSet, newton: Proposal
 ) -> Proposal:
     x, sizes = point.x, point.x.abs().clamp_min(1)
+    hessian, point = hessian.to_dense(), point.replace(jacobian=point.jacobian.to_dense())
     rows = torch.cat([point.jacobian * sizes.unsqueeze(1), identity(x)], 1)
     tangents = tangent_basis(
         rows * cleaned(torch.cat([active.constraints, ~active.free], 1) / length(rows)).unsqueeze(2)
@@ -73,5 +87,8 @@ def _step_off(
             times(point.jacobian.abs(), direction.abs())
         )
         lower = (value < level) & ~crossed
-        best, level = choose(lower, Proposal(trial.x, multipliers, lower, lower), best), value.where(lower, level)
+        best, level = (
+            choose(lower, Proposal(trial.x, multipliers, level - value, lower, lower), best),
+            value.where(lower, level),
+        )
     return best

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcon.linalg.dense import least_squares
+from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Model, Point
 from torchcon.rows import Rows, choose, until_done
 from torchcon.tensors import dot, epsilon, huge, largest, per_row
@@ -67,6 +68,12 @@ def _return_to_feasible(model: Model, x: Tensor, tol: float) -> _Landing:
         point = landing.point
         violation = model.signed(point.constraints)
         scale = point.x.abs().clamp_min(1) * ~model.blocked(point.x, -model.pullback(point, violation))
+        if model.structure == "sparse":
+            used = model.is_equality | (violation > 0)
+            system = factorise_kkt(
+                None, point.jacobian, point.x.abs().clamp_min(1) ** -2, 0 * violation, free=scale > 0, used=used
+            )
+            return arrive(model, model.project(point.x + system.solve(0 * scale, -violation)[0]))
         matrix = point.jacobian * scale.unsqueeze(1) * (model.is_equality | (violation > 0)).unsqueeze(2)
         sizes = largest(matrix)
         sizes = sizes.where(sizes > 0, 1.0)

@@ -7,11 +7,13 @@ with inertia correction, regularisation of dependent constraints, and iterative 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchcon.rows import Rows, until_done
+from torchcon.sparse import SparseMatrix
 from torchcon.tensors import cleaned, epsilon, largest, outer, per_row, times
 
 
@@ -82,8 +84,14 @@ class _Dense(Assembled):
         return _DenseFactors(matrix, scale, triangle, pivots, negative, sizes.amin(1))
 
 
-def assemble(hessian: Tensor, jacobian: Tensor, keep: Tensor | None = None) -> Assembled:
-    """The matrix, with zeros in the rows and columns outside ``keep``."""
+def assemble(hessian: Any, jacobian: Tensor | SparseMatrix, keep: Tensor | None = None) -> Assembled:
+    """The matrix, with zeros in the rows and columns outside ``keep``. A Hessian of None is zero."""
+    if isinstance(jacobian, SparseMatrix):
+        from torchcon.linalg.sparse_kkt import assemble_sparse  # Importing SciPy takes a while.
+
+        return assemble_sparse(hessian, jacobian, keep)
+    if hessian is None:
+        hessian = jacobian.new_zeros(len(jacobian), jacobian.shape[2], jacobian.shape[2])
     lower = torch.nn.functional.pad(jacobian, (0, jacobian.shape[1]))
     matrix = torch.cat([torch.cat([hessian, jacobian.mT], 2), lower], 1)
     return _Dense(matrix if keep is None else matrix * outer(keep, keep))
@@ -141,7 +149,7 @@ class _Correction(Rows):
 
 
 def factorise_kkt(
-    hessian: Tensor,
+    hessian: Tensor | None,
     jacobian: Tensor,
     d: Tensor,
     e: Tensor,

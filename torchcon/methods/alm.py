@@ -82,8 +82,10 @@ class StandardALM(SubproblemSolver[ALMState]):
         """The u that the subproblem, the multiplier update and V use."""
         return multipliers
 
-    def is_dense(self, model: Model) -> bool:
-        return self.inner_name(model) != "lbfgs"
+    def structure_for(self, model: Model) -> str:
+        # A Jacobian that is cheap is formed anyway, for scaling and for correcting the multipliers.
+        lean = self.inner_name(model) in ("lbfgs", "newton_cg")
+        return "matrix_free" if lean and (model.n * model.m > 10**5 or model.n > 10**4) else "dense"
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         x = usable_start(model, x)

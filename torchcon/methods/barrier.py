@@ -66,6 +66,7 @@ class Barrier(SubproblemSolver[BarrierState]):
         require_between("mu0", self.mu0, 0)
         require_between("proximity", self.proximity, 0, 1)
         if self.exponent is not None:
+            require_choice("term with an exponent", self.term, ["inverse", "power"])
             require_between("exponent", self.exponent, 0, 1 if self.term == "power" else math.inf)
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:

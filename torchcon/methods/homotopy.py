@@ -69,6 +69,8 @@ class Homotopy(EquationSolver[HomotopyState]):
         require_choice("embedding", self.embedding, ["linear", "exponential"])
         require_between("alpha", self.alpha, 0, 1)
         require_flag("follow_path", self.follow_path)
+        if self.follow_path and self.embedding != "linear":
+            raise ValueError("follow_path steps in w itself, so it takes no embedding or schedule.")
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         self.require_hessian(model, "homotopy_qn")
@@ -148,8 +150,9 @@ class HomotopyQN(EquationSolver[SecantState]):
     """Section 4: solve ``B s = -(L_x, h)`` with ``B = [[K, M'], [M, 0]]``, and give B the structured
     rank-two update. At t = 0, K is the identity and M the Jacobian, so no second derivative is ever needed.
 
-    K stands for ``(1 - t) I + t V`` as a whole, so t does not enter the update. With ``safeguard``, a step that
-    must be much shortened restarts M from the Jacobian, and two in a row also restart K and t.
+    K stands for ``(1 - t) I + t V`` as a whole, so t and ``alpha`` only label the iterations. With ``safeguard``,
+    M restarts from the Jacobian, and K is updated with that, after any shortened step or when M is 10% off.
+    Two very short steps in a row restart K, from the multiple of I that fits the last step.
     """
 
     max_iterations: int = 1000
@@ -183,9 +186,10 @@ class HomotopyQN(EquationSolver[SecantState]):
         mended = structured_kkt_update(
             state.K, point.jacobian, point.x - old.x, 0 * new.multipliers, change, 0 * point.constraints
         )[0]
+        size = (length(change) / length(point.x - old.x)).nan_to_num(1.0, 1.0).clamp_min(1)
         lost = (new.step_size < 0.01) & (state.step_size < 0.01) & ~state.t.isnan()
         return new.replace(
-            K=choose(lost, identity(point.x), choose(drifted, mended, K)),
+            K=choose(lost, size.view(-1, 1, 1) * identity(point.x), choose(drifted, mended, K)),
             M=choose(drifted, point.jacobian, M),
             t=new.t.masked_fill(lost, 0),
             restarts=state.restarts + drifted,

@@ -64,6 +64,8 @@ class Ledger:
         self.interrupted = False
         self._trails: dict[int, list[str]] = {}
         self._accounts: Account | None = None
+        self._is_private = False
+        """Whether the accounts' tensors are copies, which may be written in place."""
         self._latest: Verdict | None = None
         self._values: dict[str, Tensor] = {}
 
@@ -73,18 +75,25 @@ class Ledger:
         assert self._accounts is not None
         return self._accounts
 
+    def accounts_of(self, rows: Tensor) -> Account:
+        """A snapshot of some rows' accounts."""
+        return self.accounts if rows is self.model.rows and not self._is_private else self.accounts.take(rows)
+
     def open(self, name: str, advice: dict[Status, str], rows: Tensor, verdict: Verdict) -> Account:
         """The accounts of the rows that a method takes up, at its starting point."""
         if (name, advice) not in self.authors:
             self.authors.append((name, advice))
         author = per_row(rows, self.authors.index((name, advice)))
+        if self._accounts is None and rows is self.model.rows:
+            zero, self._latest = torch.zeros_like(rows), verdict
+            return Account(verdict, zero + RUNNING, zero, zero, verdict.feasibility <= self.tol, author)
         if self._accounts is None:
             zero, never = per_row(self.model.rows, 0), per_row(self.model.rows, False, torch.bool)
             # Until a method reaches them, all rows show a copy of the first, marked as the worst possible.
             unknown = per_row(self.model.lower, torch.inf)
             blank = verdict.take(zero).replace(error=unknown, objective=unknown, feasibility=unknown)
-            self._accounts = Account(blank, zero + RUNNING, zero, zero, never, zero - 1).take(self.model.rows)
-            self._latest = blank.take(self.model.rows)
+            self._accounts = Account(blank, zero + RUNNING, zero, zero, never, zero - 1)
+            self._latest = blank
         account = self._accounts.take(rows)
         account = account.replace(best=choose(account.author < 0, verdict, account.best))
         return self.consider(account.replace(author=account.author.where(account.author >= 0, author)), verdict, author)
@@ -106,6 +115,12 @@ class Ledger:
 
     def close(self, rows: Tensor, account: Account) -> None:
         """Take back the accounts of rows that a method has finished with."""
+        if rows is self.model.rows:
+            self._accounts, self._is_private = account, False
+            return
+        if not self._is_private:
+            self._accounts = (self._accounts or account).take(self.model.rows * (self._accounts is not None))
+            self._is_private = True
         self.accounts.write(rows, account)
 
     def note_handover(self, rows: Tensor, earlier: Tensor, name: str) -> None:

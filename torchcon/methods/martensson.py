@@ -6,7 +6,7 @@ Technology, 1971, Section 5. Inequalities and bounds become equalities through s
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -109,6 +109,11 @@ class _WithMultiplierFunction(_OnEqualities[S]):
 
     multiplier_function: str | Callable[[Tensor], Tensor] = "least_squares"
 
+    advice: ClassVar[dict[Status, str]] = {
+        status: f"{text} Where the constraints' gradients become dependent, use multiplier_function='regularised'."
+        for status, text in MultiplierSolver.advice.items()
+    }
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not callable(self.multiplier_function):
@@ -183,6 +188,10 @@ class MultiplierLinearized(_WithMultiplierFunction[TangentState]):
         # b) and c)
         tangent = LinearisedLagrangian(model, state.c, state.point.x, state.shift, state.slope)
         descent = self.minimise(tangent, state, state.point)
+        # Far from its centre the tangent means nothing, and may make the subproblem fall without limit.
+        strayed = largest(descent.point.x - state.point.x) > 100 * largest(state.point.x).clamp_min(1)
+        descent.diverged = descent.diverged | (strayed & (state.slope != 0).flatten(1).any(1))
+        state = state.replace(slope=state.slope * ~descent.diverged.view(-1, 1, 1))
         # d)
         point = descent.point
         return self.conclude(

@@ -95,7 +95,7 @@ class MultiplierSolver(SubproblemSolver[S]):
         if self.holds_c:
             diverging = descent.diverged | (size > 1e8 * least.clamp_min(1))
             return new.replace(slow=slow).fail(diverging, Status.STALLED)
-        raised = descent.diverged | ((slow >= self.patience) & ~small)
+        raised = descent.diverged | ((slow >= self.patience) & ~small & (self.c is None))
         c = torch.where(raised, 10 * state.c, new.c)
         new = new.replace(c=c, slow=slow * ~raised, least_violation=torch.where(raised, size, least))
         return new.fail(c > 1e12, Status.STALLED)

@@ -184,7 +184,7 @@ class PrimalDualQN(QNMultiplier):
         if self.line_search:
             share = largest(state.shift).clamp_min(1) / (2 * largest(u - state.shift))
             u = torch.lerp(state.shift, u, share.clamp_max(1).unsqueeze(1))
-        lagrangian = lagrangian.replace(shift=choose(state.has_minimiser, u, state.shift))
+        lagrangian = lagrangian.replace(shift=choose(state.has_minimiser | (not self.line_search), u, state.shift))
         minimiser: Any = self.minimiser(model)
         minimiser.max_iterations, minimiser.searches = 1, self.line_search
         descent = minimiser(lagrangian, point, self.inner_tolerance(point.x), state.memory)

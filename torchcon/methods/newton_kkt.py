@@ -11,10 +11,13 @@ from torchcon.linalg.kkt import KKTSystem, factorise_kkt
 from torchcon.methods.solver import Solver, usable_start
 from torchcon.methods.state import State
 from torchcon.model.base import Model, Point
+from torchcon.model.embedding import Deformed
+from torchcon.model.scaled import scale_by_gradients
 from torchcon.model.slacks import Slacks, equalities_only
 from torchcon.options import require_flag
 from torchcon.result import Status
 from torchcon.rows import choose, on_rows
+from torchcon.steps.feasibility import minimise_violation
 from torchcon.steps.merit import MeritSearch, Resolver, merit_weights
 from torchcon.tensors import epsilon, finite, largest, per_row
 
@@ -26,6 +29,7 @@ class EquationState(State):
     last_shift: Tensor
     step_size: Tensor
     idle: Tensor
+    recoveries: Tensor
 
 
 S = TypeVar("S", bound=EquationState)
@@ -46,8 +50,9 @@ class EquationSolver(Solver[S]):
     """A method that solves ``grad L = 0, h = 0``. Inequalities and bounds enter through squared slacks.
 
     Options:
-        safeguard: shift the matrix until it has the inertia of a minimum, and search on the l1 merit
-            function. False takes the printed full steps, which may diverge or find a maximum.
+        safeguard: scale down steep functions, shift the matrix until it has the inertia of a minimum, search
+            on the l1 merit function, and restore feasibility when that stalls.
+            False takes the printed full steps, which may diverge or find a maximum.
     """
 
     max_iterations: int = 300
@@ -62,13 +67,14 @@ class EquationSolver(Solver[S]):
         require_flag("safeguard", self.safeguard)
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
-        return equalities_only(model, usable_start(model, x))
+        x = usable_start(model, x)
+        return equalities_only(scale_by_gradients(model, x) if self.safeguard else model, x)
 
     def first_fields(self, point: Point, multipliers: Tensor) -> dict[str, Any]:
         """The fields of an ``EquationState`` at the start."""
         zero = per_row(point.x, 0.0)
         fields = {"weights": torch.zeros_like(multipliers), "last_shift": zero, "step_size": zero, "idle": zero.long()}
-        return {"point": point, "multipliers": multipliers, **fields}
+        return {"point": point, "multipliers": multipliers, "recoveries": zero.long(), **fields}
 
     def newton_step(self, model: Model, state: T, hessian: Tensor, jacobian: Tensor) -> T:
         """Solve ``[[hessian, jacobian'], [jacobian, 0]] (dx, du) = -(grad L, h)``, and step."""
@@ -84,13 +90,15 @@ class EquationSolver(Solver[S]):
         t, new = trial.t * share, model.linearize(trial.payload.x)
         u = u + t.unsqueeze(1) * du
         still = ((new.x - point.x).abs() <= epsilon(t) ** 0.8 * point.x.abs()).all(1) | (t < 1e-6)
+        before, after = largest(point.constraints), largest(new.constraints)
+        still |= (t < 0.01) & (after > 0.99 * before) & (after > 1e-3)
         moved = state.replace(
             point=new,
             multipliers=u,
             weights=weights,
             last_shift=torch.where(system.shift > 0, system.shift, state.last_shift),
             step_size=t,
-            idle=(state.idle + 1) * still,
+            idle=torch.where(still, state.idle + 1, (state.idle - 1).clamp_min(0)),
         )
         moved = choose(new.is_finite() & finite(u), moved, state.replace(idle=state.idle + 10))
         if self.safeguard:
@@ -98,7 +106,17 @@ class EquationSolver(Solver[S]):
             if isinstance(model, Slacks):
                 x = model.reopen(moved.point.x, moved.multipliers, 100 * model.gradient_unit(moved.point))
                 moved.point = on_rows((x != moved.point.x).any(1), type(model).linearize, moved.point, model, x)
+            if not isinstance(model, Deformed):
+                moved = on_rows((moved.idle >= 10) & (moved.recoveries < 3), self._restore, moved, model, moved)
         return moved.fail(moved.idle >= 10, Status.STALLED)
+
+    def _restore(self, model: Model, state: T) -> T:
+        """Start again from a point of least violation, with open slacks."""
+        origin = model.origin
+        found = minimise_violation(origin, origin.project(state.point.x[:, : origin.n]), self.tolerance(state.point.x))
+        point = model.linearize(model.start(found.point.x, least=0.01) if isinstance(model, Slacks) else found.point.x)
+        fresh = self.first_fields(point, fitted_multipliers(model, point)) | {"recoveries": state.recoveries + 1}
+        return state.replace(**fresh).fail(found.infeasible, Status.INFEASIBLE)
 
     def report(self, model: Model, state: S) -> dict[str, Tensor]:
         return {"step_size": state.step_size}

@@ -1,7 +1,6 @@
 """The base class of all methods."""
 
 import inspect
-import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -13,19 +12,17 @@ from torch import Tensor
 from torchcon.analysis.judge import default_tolerance
 from torchcon.methods import loop
 from torchcon.methods.ledger import Ledger
+from torchcon.methods.memory import rows_at_once
 from torchcon.methods.state import State
 from torchcon.model.base import Model
 from torchcon.model.build import build_model
 from torchcon.model.user import UserModel
-from torchcon.options import OutsideClassError, require_between, require_count, require_positive, unknown
+from torchcon.options import OutsideClassError, require_between, require_count, require_flag, require_positive, unknown
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
 from torchcon.rows import choose
 
 S = TypeVar("S", bound=State)
-
-_CHEAP_JACOBIAN = 10**5
-"""Up to this many entries, even a method that needs no Jacobian gets one, for scaling and diagnosis."""
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
@@ -61,11 +58,14 @@ class Solver(_Options, Generic[S]):
         tol: the KKT tolerance; None means 1e-8 in float64 and 1e-4 in float32.
         max_iterations: the limit on iterations, or on subproblems for a method that has them.
         time_limit: the limit in seconds, if any.
+        codegen: whether to run the functions and their derivatives as straight-line code; ``"auto"``
+            does so for small problems, where it pays within one solve.
     """
 
     tol: float | None = None
     max_iterations: int = 1000
     time_limit: float | None = None
+    codegen: bool | str = "auto"
 
     advice: ClassVar[dict[Status, str]] = {}
     """What to add to a status's message."""
@@ -75,6 +75,8 @@ class Solver(_Options, Generic[S]):
     def __post_init__(self) -> None:
         if self.tol is not None:
             require_between("tol", self.tol, 0)
+        if self.codegen != "auto":
+            require_flag("codegen, unless 'auto',", self.codegen)
         require_count("max_iterations", self.max_iterations)
         if self.time_limit is not None:
             require_positive("time_limit", self.time_limit)
@@ -88,9 +90,9 @@ class Solver(_Options, Generic[S]):
         """``tol``, or its default for the dtype of ``like``."""
         return default_tolerance(like) if self.tol is None else self.tol
 
-    def is_dense(self, model: Model) -> bool:
-        """Whether the method forms full matrices for this problem."""
-        return True
+    def structure_for(self, model: Model) -> str:
+        """How the method wants this problem's derivatives: ``"dense"``, ``"sparse"`` or ``"matrix_free"``."""
+        return "dense"
 
     def require_hessian(self, model: Model, alternative: str) -> None:
         """Refuse a problem without second derivatives."""
@@ -133,7 +135,7 @@ class Solver(_Options, Generic[S]):
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the progress, not {type(callback).__name__}.")
         with torch.inference_mode(False), torch.no_grad():
-            model, x = build_model(problem, x0, params, batched, self.time_limit)
+            model, x = build_model(problem, x0, params, batched, self.time_limit, self.codegen)
             if warm_start is not None:
                 model.warm = model.read_multipliers(warm_start)
             return self.solve_model(model, x, batched, callback)
@@ -146,12 +148,13 @@ class Solver(_Options, Generic[S]):
         callback: Callable[[Progress], Any] | None = None,
     ) -> Result:
         """Solve a model that is already built."""
-        if self.is_dense(model):
-            _require_memory(self.name, model, x)
-        elif model.n * model.m > _CHEAP_JACOBIAN:
-            model = model.matrix_free()
+        model = model.stored_as(self.structure_for(model))
         ledger = Ledger(model, batched, self.tolerance(x), self.max_iterations, callback)
-        self.run(model, x, ledger)
+        size = rows_at_once(self.name, model, x)
+        if size >= len(x):
+            self.run(model, x, ledger)
+        for rows in model.rows.split(size) if size < len(x) else ():
+            self.run(model.take(rows), x[rows], ledger)
         if model.lacks_hessian:
             ledger.notes.append("Second derivatives are not available, so a quasi-Newton model was used.")
         return ledger.result()
@@ -167,19 +170,3 @@ class Solver(_Options, Generic[S]):
 def usable_start(model: Model, x: Tensor) -> Tensor:
     """x, moved off the bounds in rows where a function or derivative is not finite on them."""
     return choose(model.linearize(x).is_finite(), x, model.interior(x, 1e-2)) if model.is_bounded else x
-
-
-def _require_memory(name: str, model: Model, x: Tensor) -> None:
-    needed = 4 * len(x) * model.n * (model.n + model.m) * x.element_size()
-    if x.is_cuda:
-        available = torch.cuda.get_device_properties(x.device).total_memory
-    elif hasattr(os, "sysconf"):
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    else:
-        return
-    if needed > available:
-        raise ValueError(
-            f"{name} would need about {needed / 2**30:,.0f} GB of memory for the dense matrices of "
-            f"{model.n:,} variables and {model.m:,} constraints, and {available / 2**30:,.0f} GB exist. "
-            "Use method='safeguarded_alm' with inner='lbfgs', which forms no matrix."
-        )

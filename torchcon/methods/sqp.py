@@ -34,7 +34,7 @@ class SQPState(NewtonTypeState):
 
 
 class SQP(NewtonTypeSolver[SQPState]):
-    """Each iteration solves, within the bounds,
+    """Each iteration solves, within the bounds and a radius that follows the steps taken,
 
         minimise  grad f . d + d . W d / 2    subject to  h + J_h d = 0,  g + J_g d <= 0
 
@@ -44,7 +44,7 @@ class SQP(NewtonTypeSolver[SQPState]):
     which removes the Maratos effect. Where no step is found, the violation alone is minimised.
 
     Options:
-        line_search: False takes unit steps.
+        line_search: False takes unit steps, and lifts the radius.
     """
 
     line_search: bool = True
@@ -122,7 +122,7 @@ class SQP(NewtonTypeSolver[SQPState]):
         convex = convexify(hessian * sizes.unsqueeze(1) * sizes.unsqueeze(2), normals)
         # With this term, what was added is the squared distance from the active constraints.
         gradient = point.gradient + convex.weight.unsqueeze(1) * transpose_times(normals, offsets) / sizes
-        reach = state.radius.unsqueeze(1) * sizes
+        reach = (state.radius.unsqueeze(1) if self.line_search else 1e6) * sizes
         return QuadraticProgram(
             convex.matrix / sizes.unsqueeze(1) / sizes.unsqueeze(2),
             gradient,
@@ -143,7 +143,8 @@ class RQP(SQP):
     """Recursive quadratic programming: W is a BFGS matrix that starts from the identity.
 
     The update is damped where the curvature is wrong. The paper's exact minimisation of the merit
-    function is replaced by backtracking, and its one weight by a weight for each constraint.
+    function is replaced by backtracking, and its one weight by a weight for each constraint. After a shortened step the
+    multipliers, also in the update, move only that share of the way.
     """
 
     hessian: str = "bfgs"

@@ -39,7 +39,8 @@ class SubproblemSolver(Solver[S]):
 
     def inner_name(self, model: Model) -> str:
         name = suitable_minimiser(model) if self.inner == "auto" else self.inner
-        return "bfgs" if name == "newton" and not model.has_hessian else name
+        first_order = {"newton": "bfgs", "newton_cg": "lbfgs"}
+        return first_order[name] if name in first_order and not model.has_hessian else name
 
     def minimiser(self, model: Model) -> Minimiser:
         return MINIMISERS[self.inner_name(model)](max_iterations=self.max_inner_iterations)
@@ -76,9 +77,12 @@ def multiplier_estimate(subproblem: Separable, descent: Descent) -> Tensor:
 
     def corrected(subproblem: Separable, point: Point, estimate: Tensor) -> Tensor:
         error = subproblem.curvatures(point.constraints) * point.rounding() + epsilon(estimate) * estimate.abs()
-        active = subproblem.model.is_equality | (estimate > 0)
+        # A multiplier that is known far better than the worst must not take a share of the correction.
+        effect = error * largest(point.jacobian)
+        active = (subproblem.model.is_equality | (estimate > 0)) & ((effect >= 1e-6 * largest(effect).unsqueeze(1)) | subproblem.model.is_equality)
         change = multiplier_correction(subproblem.model, point, estimate, active)
-        return subproblem.model.signed(estimate + torch.clamp(change, -error, error))
+        allowed = torch.maximum(error, (largest(effect).unsqueeze(1) / largest(point.jacobian)).nan_to_num(0.0, 0.0))
+        return subproblem.model.signed(estimate + torch.clamp(change, -allowed, allowed))
 
     point = descent.point
     estimate = subproblem.multipliers(point.constraints)

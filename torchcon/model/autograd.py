@@ -45,9 +45,9 @@ class Autograd:
                 with torch.enable_grad():
                     x = x.detach().requires_grad_()
                     values = self.values(x, params)
-                    gradient = _backward((values * torch.ones_like(values).requires_grad_()).sum(), x, graph=True)
+                    gradient = backward((values * torch.ones_like(values).requires_grad_()).sum(), x, graph=True)
                     self.hessian_found = not _marked_once_differentiable(gradient)
-                    _backward(gradient.sum(), x)
+                    backward(gradient.sum(), x)
             except RuntimeError:
                 self.hessian_found = False
         return self.hessian_found
@@ -67,16 +67,33 @@ class Autograd:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             values = self.values(x, params)
-            return values.detach(), _backward((values * weights).sum(), x)
+            return values.detach(), backward((values * weights).sum(), x)
 
     def hessian(self, x: Tensor, params: Any, weights: Tensor) -> Tensor:
         """The Hessian of ``weights . values``."""
 
         def gradient(x: Tensor, data: Any) -> Tensor:
-            return _backward((self.values(x, data[0]) * data[1]).sum(), x, graph=True)
+            return backward((self.values(x, data[0]) * data[1]).sum(), x, graph=True)
 
         matrix = self._differentiate(gradient, x.shape[1], x, (params, weights))[1]
         return (matrix + matrix.mT) / 2
+
+    def products(self, x: Tensor, params: Any, weights: Tensor, stiffness: Tensor) -> Callable[[Tensor], Tensor]:
+        """``v -> (the Hessian of weights . values + J' diag(stiffness) J) v``, from one graph."""
+        with torch.enable_grad():
+            x, weights = x.detach().requires_grad_(), weights.detach().requires_grad_()
+            values = self.values(x, params)
+            gradient = backward((values * weights).sum(), x, graph=True)
+
+        def product(vector: Tensor) -> Tensor:
+            if not gradient.requires_grad:
+                return torch.zeros_like(vector)
+            image, slopes = torch.autograd.grad(
+                gradient, (x, weights), vector, retain_graph=True, materialize_grads=True
+            )
+            return image.detach() + torch.autograd.grad(values, x, stiffness * slopes, retain_graph=True)[0]
+
+        return product
 
     def _differentiate(self, function: Function, outputs: int, x: Tensor, data: Any) -> tuple[Tensor, Tensor]:
         batch, n = x.shape
@@ -85,7 +102,7 @@ class Autograd:
                 copies = x.detach().repeat_interleave(outputs, 0).requires_grad_()
                 values = function(copies, _each(lambda leaf: leaf.repeat_interleave(outputs, 0), data))
                 values = values.reshape(batch, outputs, outputs)
-                matrix = _backward(values.diagonal(dim1=1, dim2=2).sum(), copies)
+                matrix = backward(values.diagonal(dim1=1, dim2=2).sum(), copies)
                 return values.detach()[:, 0], matrix.reshape(batch, outputs, n)
             x = x.detach().requires_grad_()
             values = function(x, data)
@@ -113,7 +130,8 @@ def _each(function: Callable[..., Tensor], tree: Any) -> Any:
     return map_leaves(lambda leaf: None if leaf is None else function(leaf), tree)
 
 
-def _backward(scalar: Tensor, x: Tensor, graph: bool = False) -> Tensor:
+def backward(scalar: Tensor, x: Tensor, graph: bool = False) -> Tensor:
+    """The gradient of a scalar, which is zero if it does not depend on x."""
     gradient = None
     if scalar.requires_grad:
         # The graph is retained because part of it may belong to a tensor that the user captured.

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -30,7 +31,11 @@ class Values(Rows):
 
 @dataclass
 class Point(Values):
-    """Values and first derivatives. A matrix-free model leaves ``jacobian`` without rows."""
+    """Values and first derivatives.
+
+    A matrix-free model leaves ``jacobian`` without rows. A sparse model, which only methods that ask for
+    one get, puts a ``SparseMatrix`` there, and returns one from ``hessian``.
+    """
 
     gradient: Tensor
     jacobian: Tensor
@@ -81,7 +86,8 @@ class Model(Rows):
     """
 
     shared: ClassVar[tuple[str, ...]] = ("is_equality",)
-    forms_jacobian = True
+    structure = "dense"
+    """How derivatives are held: ``"dense"``, ``"sparse"`` or ``"matrix_free"``."""
 
     def __init__(self, lower: Tensor, upper: Tensor, m_eq: int, m: int, rows: Tensor, meter: Meter) -> None:
         self.lower, self.upper = lower, upper
@@ -126,8 +132,22 @@ class Model(Rows):
         """A point and multipliers of this model, in terms of ``origin``."""
         return point, multipliers
 
-    def matrix_free(self) -> Self:
-        """The same model, forming no Jacobian if it can avoid one."""
+    def exact_pullback(self, point: Point, multipliers: Tensor) -> Tensor:
+        """The same, without relying on a sparsity pattern."""
+        return self.pullback(point, multipliers)
+
+    def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        """``v -> (hessian(x, multipliers, weight) + J' diag(stiffness) J) v``, without the matrices where possible."""
+        jacobian = self.linearize(x).jacobian
+        matrix = self.hessian(x, multipliers, weight) + (jacobian.mT * stiffness.unsqueeze(1)) @ jacobian
+        return lambda vector: times(matrix, vector)
+
+    def is_sparse(self) -> bool:
+        """Whether a sparsity pattern can be found that is worth using."""
+        return False
+
+    def stored_as(self, structure: str) -> Self:
+        """The same model with another ``structure``. NumPy callbacks stay dense."""
         return self
 
     def first_multipliers(self) -> Tensor:
@@ -177,7 +197,7 @@ class Reformulation(Model):
     def __init__(self, base: Model, lower: Tensor, upper: Tensor, m_eq: int, m: int) -> None:
         super().__init__(lower, upper, m_eq, m, base.rows, base.meter)
         self.base = base
-        self.forms_jacobian = base.forms_jacobian
+        self.structure = base.structure
         self.objective_scale = base.objective_scale
 
     @property

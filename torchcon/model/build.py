@@ -6,14 +6,19 @@ from torch import Tensor
 
 from torchcon.model.base import Meter
 from torchcon.model.callbacks import ArrayProblem, CallbackModel
-from torchcon.model.inputs import read_bounds, read_start
+from torchcon.model.inputs import read_bounds, read_params, read_start
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem
 
 
 def build_model(
-    problem: Problem, x0: Any, params: Any = None, batched: bool = False, time_limit: float | None = None
+    problem: Problem,
+    x0: Any,
+    params: Any = None,
+    batched: bool = False,
+    time_limit: float | None = None,
+    compile: bool | str = False,
 ) -> tuple[UserModel, Tensor]:
     """The checked problem as a model, and the flat start, moved inside the bounds."""
     if not isinstance(problem, Problem):
@@ -26,4 +31,6 @@ def build_model(
         if params is not None:
             raise ValueError("A problem given by NumPy callbacks takes no params.")
         return CallbackModel(problem.functions, variables, bounds, meter), x
-    return TorchModel(problem, variables, x, bounds, params, batched, meter), x
+    model = TorchModel(problem, variables, x, bounds, read_params(params, x, batched), meter)
+    model.compile(compile)
+    return model, x

@@ -38,10 +38,15 @@ def check_derivatives(
         )
 
 
+def probe_point(x: Tensor, lower: Tensor, upper: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    """A point in general position near x, and how far around it the bounds leave room."""
+    reach = torch.minimum(x.abs().clamp_min(1), upper - lower) * (0.01 if epsilon(x) < 1e-10 else 0.05)
+    return x.clamp(lower + 2 * reach, upper - 2 * reach) + reach * scattered(x, seed), reach
+
+
 def _contradicted(autograd: Autograd, x: Tensor, params: Any, lower: Tensor, upper: Tensor, seed: int) -> Tensor:
     eps = epsilon(x)
-    reach = torch.minimum(x.abs().clamp_min(1), upper - lower) * (0.01 if eps < 1e-10 else 0.05)
-    centre = x.clamp(lower + 2 * reach, upper - 2 * reach) + reach * scattered(x, seed)
+    centre, reach = probe_point(x, lower, upper, seed)
     direction = reach * scattered(x, seed + 1)
     steps = x.new_tensor([1.0, 0.37, 0.11]).unsqueeze(1) * (1e-3 if eps < 1e-10 else 0.3)
     points = torch.cat([centre + steps * direction, centre - steps * direction]).clamp(lower, upper)

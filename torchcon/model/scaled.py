@@ -1,5 +1,7 @@
 """Scaling of the objective and the constraints."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -33,6 +35,11 @@ class Scaled(Reformulation):
         if point.matrix_free:
             return self.base.pullback(point, multipliers * self.factors)
         return super().pullback(point, multipliers)
+
+    def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        return self.base.products(
+            x, multipliers * self.factors, stiffness * self.factors.square(), weight * self.objective_factor
+        )
 
     def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
         unscaled = _times(point, 1 / self.objective_factor, 1 / self.factors)

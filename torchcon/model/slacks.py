@@ -14,13 +14,16 @@ class BoundsAsConstraints(Reformulation):
     shared = (*Reformulation.shared, "columns", "signs")
 
     def __init__(self, base: Model) -> None:
-        fixed = (base.lower == base.upper).all(0)
-        below, above = (indices(bound.isfinite().any(0) & ~fixed) for bound in (base.lower, base.upper))
+        fixed = (base.lower == base.upper).any(0)
+        below, above = (indices((bound.isfinite() & (base.lower < base.upper)).any(0)) for bound in (base.lower, base.upper))
         self.fixed = int(fixed.sum())
         self.columns = torch.cat([indices(fixed), below, above])
         self.signs = base.lower.new_ones(len(self.columns))
         self.signs[self.fixed : self.fixed + len(below)] = -1
         self.limits = torch.where(self.signs > 0, base.upper[:, self.columns], base.lower[:, self.columns])
+        is_equality = torch.arange(len(self.columns), device=self.columns.device) < self.fixed
+        self.real = self.limits.isfinite() & ((base.lower == base.upper)[:, self.columns] == is_equality)
+        self.placeholders = (-1.0 * ~is_equality).to(self.limits).expand_as(self.limits)
         free = torch.full_like(base.lower, torch.inf)
         super().__init__(base, -free, free, base.m_eq + self.fixed, base.m + len(self.columns))
         if base.warm is not None:
@@ -32,7 +35,7 @@ class BoundsAsConstraints(Reformulation):
 
     def linearize(self, x: Tensor) -> Point:
         point = self.base.linearize(x)
-        rows = identity(x)[:, self.columns] * (self.signs * self.limits.isfinite()).unsqueeze(2)
+        rows = identity(x)[:, self.columns] * (self.signs * self.real).unsqueeze(2)
         return point.replace(constraints=self._constraints(point), jacobian=self._surround(point.jacobian, rows))
 
     def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
@@ -44,7 +47,7 @@ class BoundsAsConstraints(Reformulation):
 
     def _constraints(self, values: Values) -> Tensor:
         # A row that lacks a bound which other rows have gets a constraint that always holds.
-        gaps = (self.signs * (values.x[:, self.columns] - self.limits)).where(self.limits.isfinite(), -1.0)
+        gaps = (self.signs * (values.x[:, self.columns] - self.limits)).where(self.real, self.placeholders)
         return self._surround(values.constraints, gaps)
 
     def _surround(self, own: Tensor, added: Tensor) -> Tensor:

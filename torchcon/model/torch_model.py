@@ -1,72 +1,105 @@
 """A user's ``Problem`` as a model."""
 
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
+from torchcon.model.analysed import analyse
 from torchcon.model.autograd import Autograd
 from torchcon.model.base import Meter, Point, Values
-from torchcon.model.derivative_check import check_derivatives
-from torchcon.model.functions import FlatFunctions
-from torchcon.model.inputs import read_params
-from torchcon.model.layout import Layout, map_leaves
+from torchcon.model.colouring import ColouredDerivatives
+from torchcon.model.layout import Layout
+from torchcon.model.tracing.straight_line import StraightLine
+from torchcon.model.tracing.tape import Untraceable
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem
 
+_COMPILED_VARIABLES, _COMPILED_OPERATIONS = 40, 8000
+"""Within these sizes, straight-line code pays for itself in one solve."""
+
 
 class TorchModel(UserModel):
-    """Takes its derivatives from autograd."""
+    """Takes its derivatives from autograd: dense, coloured or as products. Small problems run as compiled code."""
 
     def __init__(
-        self,
-        problem: Problem,
-        variables: Layout,
-        x: Tensor,
-        bounds: tuple[Tensor, Tensor],
-        params: Any,
-        batched: bool,
-        meter: Meter,
+        self, problem: Problem, variables: Layout, x: Tensor, bounds: tuple[Tensor, Tensor], params: Any, meter: Meter
     ) -> None:
-        self.params = read_params(params, x, batched)
-        first, instance = (
-            None if params is None else map_leaves(lambda leaf, row=row: leaf[row], self.params)  # type: ignore[misc]
-            for row in (slice(1), 0)
-        )
-        functions = FlatFunctions(problem, variables, x[0], instance)
-        super().__init__(variables, functions.layouts["equality"], functions.layouts["inequality"], bounds, meter)
-        self._autograd = Autograd(functions, x, self.params)
-        check_derivatives(functions, self._autograd, x[:1], first, self.lower[:1], self.upper[:1])
+        self.params = params
+        self._analysed = analyse(problem, variables, x, params, bounds)
+        layouts = self._analysed.functions.layouts
+        super().__init__(variables, layouts["equality"], layouts["inequality"], bounds, meter)
+        self.autograd = self._analysed.autograd
+        self._dense: Autograd | StraightLine = self.autograd
+        self._coloured: ColouredDerivatives | None = None
+
+    def compile(self, wish: bool | str) -> None:
+        """Switch to straight-line code: never, where it pays (``"auto"``), or whatever its size."""
+        if wish is True or (wish == "auto" and self.n <= _COMPILED_VARIABLES):
+            code = self._analysed.straight_line(10**6 if wish is True else _COMPILED_OPERATIONS)
+            if not isinstance(code, Untraceable):
+                self._dense = code
+            elif wish is True:
+                raise ValueError(f"This problem cannot be compiled, because {code}. Leave codegen at 'auto'.")
 
     @property
     def has_hessian(self) -> bool:
-        return self._autograd.has_hessian
+        return self._dense is not self.autograd or self.autograd.has_hessian
 
     @property
     def lacks_hessian(self) -> bool:
-        return self._autograd.hessian_found is False
+        return self.autograd.hessian_found is False
 
-    def matrix_free(self) -> Self:
-        return self.replace(forms_jacobian=False)
+    def stored_as(self, structure: str) -> Self:
+        if structure == self.structure:
+            return self
+        coloured = self._sparsity(forced=True) if structure == "sparse" else None
+        if isinstance(coloured, Untraceable):
+            raise ValueError(
+                f"No sparsity pattern was found for this problem, because {coloured}. Use structure='auto'."
+            )
+        return self.replace(structure=structure, _coloured=coloured, _last=None)
+
+    def is_sparse(self) -> bool:
+        found = self._sparsity(forced=False)
+        if isinstance(found, Untraceable):
+            return False
+        hessian, jacobian = len(found.patterns[1].rows), len(found.patterns[0].rows)
+        return hessian + 2 * jacobian <= 0.1 * (self.n + self.m) ** 2
 
     def pullback(self, point: Point, multipliers: Tensor) -> Tensor:
-        if not point.matrix_free:
-            return super().pullback(point, multipliers)
-        weights = torch.nn.functional.pad(multipliers, (1, 0))
-        return self._autograd.gradient(point.x, self.params, weights)[1]
+        return self.exact_pullback(point, multipliers) if point.matrix_free else super().pullback(point, multipliers)
+
+    def exact_pullback(self, point: Point, multipliers: Tensor) -> Tensor:
+        return self.autograd.gradient(point.x, self.params, torch.nn.functional.pad(multipliers, (1, 0)))[1]
+
+    def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        self.meter.count("hessians", self.rows)
+        weights = torch.cat([weight.unsqueeze(1), multipliers], 1)
+        return self.autograd.products(x, self.params, weights, torch.nn.functional.pad(stiffness, (1, 0)))
+
+    def _sparsity(self, forced: bool) -> ColouredDerivatives | Untraceable:
+        found = self._analysed.coloured(min(100 * (self.n + self.m) + 10**5, 2 * 10**7))
+        return self._analysed.coloured(10**8) if forced and isinstance(found, Untraceable) else found
 
     def _evaluate(self, x: Tensor) -> Values:
-        values = self._autograd.values(x, self.params)
+        values = self._dense.values(x, self.params)
         return Values(x, values[:, 0], values[:, 1:])
 
     def _linearize(self, x: Tensor) -> Point:
-        if self.forms_jacobian:
-            values, matrix = self._autograd.jacobian(x, self.params)
+        if self._coloured is not None:
+            values, gradient, sparse = self._coloured.jacobian(self.autograd, x, self.params)
+            return Point(x, values[:, 0], values[:, 1:], gradient, cast(Tensor, sparse))
+        if self.structure == "dense":
+            values, matrix = self._dense.jacobian(x, self.params)
         else:
             weights = torch.eye(1, 1 + self.m, dtype=x.dtype, device=x.device)
-            values, gradient = self._autograd.gradient(x, self.params, weights)
+            values, gradient = self.autograd.gradient(x, self.params, weights)
             matrix = gradient.unsqueeze(1)
         return Point(x, values[:, 0], values[:, 1:], matrix[:, 0], matrix[:, 1:])
 
     def _hessian(self, x: Tensor, weights: Tensor) -> Tensor:
-        return self._autograd.hessian(x, self.params, weights)
+        if self._coloured is not None:
+            return cast(Tensor, self._coloured.hessian(self.autograd, x, self.params, weights))
+        return self._dense.hessian(x, self.params, weights)

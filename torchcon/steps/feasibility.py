@@ -7,6 +7,7 @@ from torch import Tensor
 from torchcon.model.base import Model, Point
 from torchcon.rows import Rows, choose, on_rows
 from torchcon.steps.minimisers import MINIMISERS, suitable_minimiser
+from torchcon.steps.minimisers.newton_cg import SparseLevenbergMarquardt
 from torchcon.steps.subproblem import Violation
 from torchcon.tensors import epsilon, per_row, scattered
 
@@ -30,7 +31,8 @@ def minimise_violation(model: Model, x: Tensor, tol: float) -> LeastViolation:
     A stationary point may be a saddle, or an inflection that no second derivative reveals. So it
     counts as a minimum only if searches from several nearby points find nothing lower.
     """
-    minimiser = MINIMISERS[suitable_minimiser(model)](max_iterations=300)
+    kind = SparseLevenbergMarquardt if model.structure == "sparse" else MINIMISERS[suitable_minimiser(model)]
+    minimiser = kind(max_iterations=300)
     root = epsilon(x) ** 0.5
 
     def descend(model: Model, x: Tensor) -> LeastViolation:

@@ -36,7 +36,10 @@ class Constant(MultiplierFunction):
 
 @dataclass
 class LeastSquares(MultiplierFunction):
-    """Examples 2 and 3: ``-(J J' + [regularised] h'h I)^-1 J grad f + [steepened] (h'h) h``."""
+    """Examples 2 and 3: ``-(J J' + [regularised] h'h I)^-1 J grad f + [steepened] (h'h) h``.
+
+    The last term is Example 3's with the exponent 1.
+    """
 
     regularised: bool = False
     steepened: bool = False

@@ -1,13 +1,15 @@
 """The functions that inner minimisers work on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchcon.model.base import Model, Point, Values
 from torchcon.rows import Rows
-from torchcon.tensors import dot, epsilon, largest, per_row
+from torchcon.tensors import dot, epsilon, largest, per_row, times
 
 
 @dataclass
@@ -29,6 +31,10 @@ class Subproblem(Rows):
     def hessian(self, point: Point) -> Tensor:
         raise NotImplementedError
 
+    def hessian_product(self, point: Point) -> Callable[[Tensor], Tensor]:
+        hessian = self.hessian(point)
+        return lambda vector: times(hessian, vector)
+
     def unit(self, point: Point) -> Tensor:
         """The gradient size to which tolerances are relative."""
         return self.model.gradient_unit(point)
@@ -46,6 +52,8 @@ class Subproblem(Rows):
 @dataclass
 class Separable(Subproblem):
     """``f(x) + sum_i phi_i(c_i(x))``: the form of augmented Lagrangians, penalties and barriers."""
+
+    objective_weight: ClassVar[float] = 1.0
 
     def terms(self, constraints: Tensor) -> Tensor:
         """Each ``phi_i``."""
@@ -74,7 +82,11 @@ class Separable(Subproblem):
 
     def weighted_hessian(self, point: Point, multipliers: Tensor) -> Tensor:
         """The Hessian, with the constraints' curvature weighted by the given multipliers."""
-        return self.model.hessian(point.x, multipliers) + self.stiffness(point)
+        return self.model.hessian(point.x, multipliers, per_row(point.x, self.objective_weight)) + self.stiffness(point)
+
+    def hessian_product(self, point: Point) -> Callable[[Tensor], Tensor]:
+        c = point.constraints
+        return self.model.products(point.x, self.multipliers(c), self.curvatures(c), per_row(c, self.objective_weight))
 
     def stiffness(self, point: Point) -> Tensor:
         """The part of the Hessian that needs first derivatives only."""
@@ -117,6 +129,8 @@ class AugmentedLagrangian(Separable):
 class Violation(Separable):
     """``(|h|^2 + |g+|^2) / 2``, without the objective: the feasibility problem."""
 
+    objective_weight: ClassVar[float] = 0.0
+
     def multipliers(self, constraints: Tensor) -> Tensor:
         return self.model.signed(constraints)
 
@@ -132,9 +146,6 @@ class Violation(Separable):
 
     def hinges(self, constraints: Tensor) -> tuple[Tensor, Tensor]:
         return -constraints, 1 - self.curvatures(constraints)
-
-    def weighted_hessian(self, point: Point, multipliers: Tensor) -> Tensor:
-        return self.model.hessian(point.x, multipliers, per_row(point.x, 0.0)) + self.stiffness(point)
 
     def unit(self, point: Point) -> Tensor:
         return largest(self.multipliers(point.constraints))

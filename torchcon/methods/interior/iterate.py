@@ -42,7 +42,11 @@ class Gaps(Rows):
     def on_variables(self, base: Tensor, entries: Tensor, signed: bool = True) -> Tensor:
         """``base`` plus each bound's entry, added to its variable."""
         entries = entries[:, : self.bounds]
-        return base.index_add(1, self.columns, entries * self.signs if signed else entries) if self.bounds else base
+        return (
+            base.scatter_add(1, self.columns.expand_as(entries), entries * self.signs if signed else entries)
+            if self.bounds
+            else base
+        )
 
     def on_constraints(self, entries: Tensor) -> Tensor:
         """The slacks' entries, with zeros for the equalities."""
@@ -110,7 +114,7 @@ class NewtonSystem(Rows):
             -residual - layout.on_constraints(pull * gaps / duals),
         )
         bounds = layout.bounds
-        to_bounds = dx[:, layout.columns] * layout.signs
+        to_bounds = dx.index_select(1, layout.columns) * layout.signs
         slack_duals = dy[:, layout.m_eq :]
         d_gaps = torch.cat([to_bounds, (pull[:, bounds:] - slack_duals) * gaps[:, bounds:] / duals[:, bounds:]], 1)
         d_duals = torch.cat([pull[:, :bounds] - duals[:, :bounds] / gaps[:, :bounds] * to_bounds, slack_duals], 1)

@@ -50,15 +50,27 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
     Options:
         mu0: the first barrier parameter. A warm start takes its own from the KKT error.
         barrier: ``"adaptive"``, or ``"monotone"`` for the paper's rule.
+        structure: ``"dense"``, ``"sparse"``, or ``"auto"`` to look for sparsity where it could pay.
     """
 
     mu0: float = 0.1
     barrier: str = "adaptive"
+    structure: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_between("mu0", self.mu0, 0)
         require_choice("barrier rule", self.barrier, ["adaptive", "monotone"])
+        require_choice("structure", self.structure, ["auto", "dense", "sparse"])
+        if self.structure == "sparse" and self.hessian == "bfgs":
+            raise ValueError("A BFGS matrix is dense; structure='sparse' needs exact Hessians.")
+
+    def structure_for(self, model: Model) -> str:
+        if self.structure != "auto":
+            return self.structure
+        size = model.n + model.m
+        could_pay = size >= 50 and len(model.rows) * size**2 >= 200**2 and self.hessian != "bfgs"
+        return "sparse" if could_pay and model.is_sparse() else "dense"
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         return super().reformulate(model, model.interior(x, 1e-2) if model.warm is None and model.is_bounded else x)

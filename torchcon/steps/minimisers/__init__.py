@@ -8,6 +8,7 @@ from torchcon.steps.minimisers.base import Descent, Minimiser
 from torchcon.steps.minimisers.differences import DifferenceMetric, DirectionSet
 from torchcon.steps.minimisers.limited_memory import LimitedMemoryBFGS
 from torchcon.steps.minimisers.newton import Newton
+from torchcon.steps.minimisers.newton_cg import NewtonCG
 from torchcon.steps.minimisers.variable_metric import VariableMetric
 from torchcon.steps.quasi_newton import dfp_inverse
 
@@ -16,6 +17,7 @@ _EXACT = 1e-3
 
 MINIMISERS: dict[str, Callable[..., Minimiser]] = {
     "newton": Newton,
+    "newton_cg": NewtonCG,
     "bfgs": VariableMetric,
     "lbfgs": LimitedMemoryBFGS,
     "bfgs_exact": partial(VariableMetric, flatness=_EXACT),
@@ -29,8 +31,8 @@ _DENSE_LIMIT = 500
 
 def suitable_minimiser(model: Model) -> str:
     """The name of the minimiser that suits a problem's size and smoothness."""
-    if model.n > _DENSE_LIMIT or model.n * model.m > 10**7 or not model.forms_jacobian:
-        return "lbfgs"
+    if model.n > _DENSE_LIMIT or model.n * model.m > 10**7 or model.structure != "dense":
+        return "newton_cg" if model.has_hessian else "lbfgs"
     return "newton" if model.has_hessian else "bfgs"
 
 

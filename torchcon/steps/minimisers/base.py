@@ -62,7 +62,7 @@ class Minimiser:
 
     def __call__(self, subproblem: Subproblem, point: Point, tolerance: Tensor, memory: Any = None) -> Descent:
         at = Iterate.of(subproblem, point)
-        residual = _residual(subproblem, at)
+        residual = projected_residual(subproblem, at)
         zero, no = per_row(residual, 0, torch.long), per_row(residual, False, torch.bool)
         memory = self.blank(point) if memory is None else memory
         start = Descent(at, memory, tolerance, residual, residual, zero, zero, no, ~(residual > tolerance))
@@ -84,7 +84,7 @@ class Minimiser:
         old = descent.at
         at, memory = self.advance(subproblem, old, descent.memory)
         at = choose(at.value.isfinite() & finite(at.gradient), at, old)
-        residual = _residual(subproblem, at)
+        residual = projected_residual(subproblem, at)
         fell = (old.value - at.value > subproblem.noise(old.point)) | (residual < 0.9 * descent.least_residual)
         unmoved = (at.point.x == old.point.x).all(1)
         idle = torch.where(fell, 0, descent.idle + 1 + unmoved * (self.patience // 2))
@@ -103,7 +103,7 @@ class Minimiser:
         )
 
 
-def _residual(subproblem: Subproblem, at: Iterate) -> Tensor:
+def projected_residual(subproblem: Subproblem, at: Iterate) -> Tensor:
     gradient = at.gradient
     if subproblem.model.is_bounded:
         gradient = gradient.masked_fill(subproblem.model.blocked(at.point.x, -gradient), 0)

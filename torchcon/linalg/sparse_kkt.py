@@ -1,0 +1,161 @@
+"""Sparse KKT matrices, factorised by qdldl with the batch as one block-diagonal matrix.
+
+qdldl does not pivot. So each matrix is equilibrated and made quasi-definite by a tiny shift, and
+refinement against the true matrix removes the shift's error. The work is done on the CPU, in float64.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import qdldl
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchcon.linalg.kkt import Assembled, Factors
+from torchcon.sparse import Pattern, SparseMatrix
+from torchcon.tensors import cleaned
+
+_SHIFT = 1e-8 * 2**0.5
+_REFINEMENTS = 10
+
+
+class _Layout:
+    """The upper triangle of ``[[H, J'], [J, 0]]`` with a full diagonal, in compressed columns."""
+
+    def __init__(self, hessian: Pattern | None, jacobian: Pattern) -> None:
+        m, self.n = jacobian.shape
+        size = self.size = self.n + m
+        h_rows, h_columns = (
+            (np.zeros(0, int),) * 2 if hessian is None else (hessian.rows.cpu().numpy(), hessian.columns.cpu().numpy())
+        )
+        upper = np.flatnonzero(h_rows <= h_columns)
+        rows = np.concatenate([h_rows[upper], jacobian.columns.cpu().numpy(), np.arange(size)])
+        columns = np.concatenate([h_columns[upper], self.n + jacobian.rows.cpu().numpy(), np.arange(size)])
+        keys, places = np.unique(columns * size + rows, return_inverse=True)
+        self.upper = torch.from_numpy(upper)
+        self.entry_places, self.diagonal_places = torch.from_numpy(places).split([len(rows) - size, size])
+        self.columns, self.rows = (torch.from_numpy(each) for each in np.divmod(keys, size))
+        self.signs = np.where(np.arange(size) < self.n, 1.0, -1.0)
+        self._engines: dict[int, _Engine] = {}
+
+    def engine(self, batch: int) -> "_Engine":
+        """One with room for the batch. As rows finish, few sizes are needed, so few orderings are computed."""
+        fitting = [capacity for capacity in self._engines if batch <= capacity < 3 * batch]
+        if not fitting:
+            self._engines[batch] = _Engine(self, batch)
+        return self._engines[min(fitting, default=batch)]
+
+
+class _Engine:
+    """A symbolic factorisation, and the numeric one of the values that were loaded last."""
+
+    def __init__(self, layout: _Layout, capacity: int) -> None:
+        self.layout, count = layout, len(layout.rows)
+        blocks = np.arange(capacity)[:, None]
+        starts = np.searchsorted(layout.columns.numpy(), np.arange(layout.size))
+        self.idle = np.zeros(count)
+        self.idle[layout.diagonal_places] = layout.signs
+        structure = (
+            (layout.rows.numpy() + layout.size * blocks).ravel(),
+            np.append(starts + count * blocks, capacity * count),
+        )
+        self.upper = scipy.sparse.csc_matrix((np.tile(self.idle, capacity), *structure))
+        self.data = self.upper.data.reshape(capacity, count)
+        self.solver = qdldl.Solver(self.upper, upper=True)
+        self.loaded: Tensor | None = None
+
+    def load(self, values: Tensor) -> None:
+        if values is not self.loaded:
+            self.data[: len(values)], self.data[len(values) :] = values.numpy(), self.idle
+            self.diagonal = self.data[:, self.layout.diagonal_places].ravel()
+            self.data[:, self.layout.diagonal_places] += _SHIFT * self.layout.signs
+            self.solver.update(self.upper, upper=True)
+            self.shifted_twice = self.diagonal + 2 * _SHIFT * np.tile(self.layout.signs, len(self.data))
+            self.loaded = values
+
+    def pivots(self) -> np.ndarray:
+        _, diagonal, order = self.solver.factors()
+        pivots = np.empty_like(diagonal)
+        pivots[order] = diagonal
+        return pivots.reshape(len(self.data), -1)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        shape = len(self.data), self.layout.size
+        padded = np.zeros(shape)
+        padded[: len(right)] = right
+        solution, enough, last = self.solver.solve(padded.ravel()), 1e-11 * np.abs(padded).max(1), np.inf
+        for _ in range(_REFINEMENTS):
+            residual = (
+                padded.ravel() - self.upper @ solution - self.upper.T @ solution + self.shifted_twice * solution
+            ).reshape(shape)
+            size = np.abs(residual).max(1)
+            gaining = (size > enough) & (size < 0.5 * last)
+            if not gaining.any():
+                break
+            solution, last = (
+                solution + self.solver.solve(np.where(gaining[:, None], residual, 0).ravel()),
+                size * gaining,
+            )
+        return solution.reshape(shape)[: len(right)]
+
+
+@dataclass
+class _SparseFactors(Factors):
+    """Holds only values, so that rows can be picked; the engine refactorises them if it holds others."""
+
+    layout: _Layout
+    values: Tensor
+    scale: Tensor
+    negative: Tensor
+    least_pivot: Tensor
+
+    def solve(self, right: Tensor) -> Tensor:
+        engine = self.layout.engine(len(right))
+        if engine.loaded is not self.values:
+            engine.load(self.values.cpu())
+            engine.loaded = self.values
+        with np.errstate(all="ignore"):
+            solution = engine.solve((right * self.scale).cpu().double().numpy())
+        return torch.from_numpy(solution).to(right) * self.scale
+
+
+@dataclass
+class _Sparse(Assembled):
+    layout: _Layout
+    values: Tensor
+
+    def factorise(self, diagonal: Tensor) -> Factors:
+        layout, batch = self.layout, len(diagonal)
+        values = cleaned(
+            self.values.cpu().scatter_add(1, layout.diagonal_places.expand(batch, -1), diagonal.cpu().double())
+        )
+        rows, columns, magnitudes = layout.rows.expand(batch, -1), layout.columns.expand(batch, -1), values.abs()
+        sizes = (
+            values.new_zeros(diagonal.shape)
+            .scatter_reduce_(1, rows, magnitudes, "amax")
+            .scatter_reduce_(1, columns, magnitudes, "amax")
+        )
+        scale = sizes.where(sizes > 0, 1.0).rsqrt().to(diagonal.dtype)
+        values = values * scale.gather(1, rows) * scale.gather(1, columns)
+        engine = layout.engine(batch)
+        engine.load(values)
+        negative = torch.from_numpy((engine.pivots()[:batch] < 0).sum(1)).to(diagonal.device)
+        # The shift keeps every pivot away from zero, whether or not the constraints are dependent.
+        return _SparseFactors(
+            layout, values.to(diagonal.device), scale.to(diagonal), negative, torch.ones_like(diagonal[:, 0])
+        )
+
+
+def assemble_sparse(hessian: SparseMatrix | None, jacobian: SparseMatrix, keep: Tensor | None) -> Assembled:
+    layouts, key = jacobian.pattern.derived, None if hessian is None else hessian.pattern
+    if key not in layouts:
+        layouts[key] = _Layout(key, jacobian.pattern)
+    layout, entries = layouts[key], jacobian.values.cpu()
+    if hessian is not None:
+        entries = torch.cat([hessian.values.cpu().index_select(1, layout.upper), entries], 1)
+    values = entries.new_zeros(len(entries), len(layout.rows), dtype=torch.float64)
+    values.scatter_(1, layout.entry_places.expand_as(entries), entries.double())
+    if keep is not None:
+        values *= keep.cpu().index_select(1, layout.rows) & keep.cpu().index_select(1, layout.columns)
+    return _Sparse(layout, values.to(jacobian.values.device))

@@ -1,0 +1,106 @@
+"""Sparse derivatives from a few passes of autograd.
+
+Rows that share no column get one colour, and one backward pass gives them all. A few dense columns would
+force every row into a colour of its own, so they are computed apart: in the Jacobian by forward
+products, and in the Hessian by symmetry.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcon.model.autograd import Autograd, backward
+from torchcon.model.tracing.tape import Untraceable
+from torchcon.sparse import Pattern, SparseMatrix
+
+_MOST_COLOURS = 200
+
+
+class _Colouring:
+    """Where each entry of a pattern is found among the passes."""
+
+    def __init__(self, sets: Any, like: Tensor) -> None:
+        sets = sets.tocsr()
+        sets.sort_indices()
+        entries, self.shape = sets.tocoo(), sets.shape
+        counts = np.bincount(entries.col, minlength=sets.shape[1])
+        # A dense column costs one pass; otherwise there are as many colours as the fullest column has entries.
+        order = np.argsort(-counts, kind="stable")[:_MOST_COLOURS]
+        self.dense = np.sort(order[: np.argmin(2 * np.arange(len(order)) + counts[order])])
+        self.rows, self.columns = entries.row.astype(np.int64), entries.col.astype(np.int64)
+        self.apart = np.isin(self.columns, self.dense)
+        self.colours = _colour_rows(self.rows[~self.apart], self.columns[~self.apart], sets.shape)
+        rows, columns = (torch.from_numpy(each).to(like.device) for each in (self.rows, self.columns))
+        self.pattern = Pattern(rows, columns, sets.shape)
+
+    def seeds(self, like: Tensor) -> Tensor:
+        return torch.from_numpy(self.colours == np.arange(self.colours.max(initial=-1) + 1)[:, None]).to(like)
+
+    def in_passes(self) -> np.ndarray:
+        return self.colours[self.rows] * self.shape[1] + self.columns
+
+
+def _colour_rows(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Greedy: each row takes the first colour that none of its columns has seen. Empty rows get -1."""
+    ends, listed = np.cumsum(np.bincount(rows, minlength=shape[0])).tolist(), columns.tolist()
+    seen, colours, start = [0] * shape[1], [], 0
+    for end in ends:
+        own, taken = listed[start:end], 0
+        for column in own:
+            taken |= seen[column]
+        free = ~taken & (taken + 1)
+        if free >> _MOST_COLOURS:
+            raise Untraceable("its derivatives need too many colours")
+        for column in own:
+            seen[column] |= free
+        colours.append(free.bit_length() - 1 if own else -1)
+        start = end
+    return np.array(colours, np.int64)
+
+
+class ColouredDerivatives:
+    """The constraints' Jacobian and the Lagrangian's Hessian. The objective's gradient uses no pattern."""
+
+    def __init__(self, jacobian: Any, hessian: Any, like: Tensor) -> None:
+        first, second = _Colouring(jacobian, like), _Colouring(hessian, like)
+        (m, n), pad = first.shape, torch.nn.functional.pad
+        self.patterns = first.pattern, second.pattern
+        self._objective, self._row_seeds = (
+            torch.eye(1, 1 + m, dtype=like.dtype, device=like.device),
+            pad(first.seeds(like), (1, 0)),
+        )
+        self._columns = [first.dense.tolist(), second.dense.tolist()]
+        self._hessian_seeds = second.seeds(like)
+        forward = len(self._row_seeds) * n + np.searchsorted(first.dense, first.columns) * (1 + m) + 1 + first.rows
+        mirrored = (len(self._hessian_seeds) + np.searchsorted(second.dense, second.columns)) * n + second.rows
+        self._places = [
+            torch.from_numpy(np.where(each.apart, other, each.in_passes())).to(like.device)
+            for each, other in ((first, forward), (second, mirrored))
+        ]
+        self.passes = len(self._row_seeds) + len(self._hessian_seeds) + len(first.dense) + len(second.dense)
+
+    def jacobian(self, autograd: Autograd, x: Tensor, params: Any) -> tuple[Tensor, Tensor, SparseMatrix]:
+        """The values, the objective's gradient, and the constraints' Jacobian."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            values = autograd.values(x, params)
+            gradient, *passes = (backward((values * seed).sum(), x) for seed in (self._objective, *self._row_seeds))
+            if self._columns[0]:
+                weights = torch.zeros_like(values, requires_grad=True)
+                pulled = backward((values * weights).sum(), x, graph=True)
+                passes += [backward(pulled[:, column].sum(), weights) for column in self._columns[0]]
+        return values.detach(), gradient, self._gathered(0, passes, x)
+
+    def hessian(self, autograd: Autograd, x: Tensor, params: Any, weights: Tensor) -> SparseMatrix:
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            gradient = backward((autograd.values(x, params) * weights).sum(), x, graph=True)
+            passes = [backward((gradient * seed).sum(), x) for seed in self._hessian_seeds]
+            passes += [backward(gradient[:, column].sum(), x) for column in self._columns[1]]
+        return self._gathered(1, passes, x)
+
+    def _gathered(self, order: int, passes: list[Tensor], x: Tensor) -> SparseMatrix:
+        stacked = torch.cat([x.detach()[:, :0], *passes], 1)
+        return SparseMatrix(stacked.gather(1, self._places[order].expand(len(x), -1)), self.patterns[order])

@@ -1,0 +1,60 @@
+"""Newton steps for large problems: by conjugate gradients, and by a sparse factorisation."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchcon.linalg.conjugate_gradients import truncated_cg
+from torchcon.linalg.kkt import factorise_kkt
+from torchcon.model.base import Point
+from torchcon.steps.minimisers.base import Iterate, Minimiser, held_by_bounds, projected_residual, search_along
+from torchcon.steps.subproblem import Separable, Subproblem
+from torchcon.tensors import largest, per_row
+
+
+@dataclass
+class NewtonCG(Minimiser):
+    """Truncated Newton steps in the variables that no bound holds, from Hessian products alone."""
+
+    max_products: int = 300
+    patience: ClassVar[int] = 4
+
+    def blank(self, point: Point) -> None:
+        return None
+
+    def advance(self, subproblem: Subproblem, at: Iterate, memory: None) -> tuple[Iterate, None]:
+        direction = self._direction(subproblem, at)
+        first = (10 * largest(at.point.x).clamp_min(1) / largest(direction)).clamp_max(1)
+        return search_along(subproblem, at, direction, first, 0.9), None
+
+    def _direction(self, subproblem: Subproblem, at: Iterate) -> Tensor:
+        product = subproblem.hessian_product(at.point)
+        reduction = projected_residual(subproblem, at).sqrt().clamp(1e-4, 0.1)
+        if not subproblem.model.is_bounded:
+            return truncated_cg(product, -at.gradient, reduction, self.max_products)
+        held, onto_bound = held_by_bounds(subproblem, at)
+        right = -at.gradient.masked_fill(held, 0)
+        return truncated_cg(lambda v: product(v).masked_fill(held, 0), right, reduction, self.max_products) + onto_bound
+
+
+@dataclass
+class SparseLevenbergMarquardt(Minimiser):
+    """For the violation of a sparse model. The memory is the damping, which falls after each full step."""
+
+    patience: ClassVar[int] = 4
+
+    def blank(self, point: Point) -> Tensor:
+        return per_row(point.x, 1e-4)
+
+    def advance(self, subproblem: Subproblem, at: Iterate, memory: Tensor) -> tuple[Iterate, Tensor]:
+        assert isinstance(subproblem, Separable)
+        point = at.point
+        held, onto_bound = held_by_bounds(subproblem, at)
+        damping, used = memory.unsqueeze(1).expand_as(point.x), subproblem.curvatures(point.constraints) > 0
+        system = factorise_kkt(None, point.jacobian, damping, torch.ones_like(point.constraints), free=~held, used=used)
+        direction = system.solve(torch.zeros_like(point.x), -point.constraints)[0] + onto_bound
+        new = search_along(subproblem, at, direction, torch.ones_like(memory), 0.9)
+        full = largest(new.point.x - point.x) >= 0.5 * largest(direction)
+        return new, torch.where(full, memory / 10, memory * 10).clamp(1e-12, 1e8)
