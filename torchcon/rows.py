@@ -35,22 +35,25 @@ class Rows:
         _combine(lambda whole, new: whole.index_copy_(0, rows, new), self, part)
 
 
+_BATCHED = (Tensor, Rows, dict)
 C = TypeVar("C", bound=Rows)
 T = TypeVar("T", bound=Rows | Tensor)
 
 
 def _combine(operation: Callable[..., Tensor], first: Any, *others: Any) -> Any:
-    if isinstance(first, Tensor):
-        return operation(first, *others)
+    if isinstance(first, Rows):
+        new = first.replace()
+        for name, value in first.__dict__.items():
+            if isinstance(value, _BATCHED) and name not in first.shared:
+                new.__dict__[name] = _combine(operation, value, *[other.__dict__[name] for other in others])
+        return new
     if isinstance(first, dict):
-        return {key: _combine(operation, first[key], *(other[key] for other in others)) for key in first}
-    if not isinstance(first, Rows):
-        return first
-    new = first.replace()
-    for name, value in first.__dict__.items():
-        if isinstance(value, Tensor | Rows | dict) and name not in first.shared:
-            new.__dict__[name] = _combine(operation, value, *(other.__dict__[name] for other in others))
-    return new
+        return {key: _combine(operation, first[key], *[other[key] for other in others]) for key in first}
+    return operation(first, *others) if isinstance(first, Tensor) else first
+
+
+def _count(mask: Tensor) -> int:
+    return int(mask.item() if len(mask) == 1 else mask.count_nonzero())
 
 
 def indices(mask: Tensor) -> Tensor:
@@ -60,7 +63,7 @@ def indices(mask: Tensor) -> Tensor:
 
 def choose(mask: Tensor, chosen: T, other: T) -> T:
     """``chosen`` in the rows where ``mask`` holds, and ``other`` in the rest."""
-    count = int(mask.sum())
+    count = _count(mask)
     if count == len(mask):
         return chosen
     if count == 0:
@@ -70,19 +73,14 @@ def choose(mask: Tensor, chosen: T, other: T) -> T:
 
 def on_rows(mask: Tensor, function: Callable[..., T], default: T, *arguments: Any) -> T:
     """``function(*arguments)`` computed only in the masked rows; the rest keep ``default``."""
-    rows = indices(mask)
-    if len(rows) == 0:
+    count = _count(mask)
+    if count == 0:
         return default
-    if len(rows) == len(mask):
+    if count == len(mask):
         return function(*arguments)
+    rows = indices(mask)
     part = function(*(_combine(lambda tensor: tensor.index_select(0, rows), each) for each in arguments))
     return _combine(lambda whole, new: whole.index_copy(0, rows, new), default, part)
-
-
-def _join(parts: Sequence[Any], rows: Sequence[Tensor]) -> Any:
-    """Reassemble a batch from ``parts`` that hold the disjoint index sets ``rows``."""
-    order = torch.cat(list(rows)).argsort()
-    return _combine(lambda *tensors: torch.cat(tensors).index_select(0, order), *parts)
 
 
 class Finishing(Protocol):
@@ -98,18 +96,16 @@ F = TypeVar("F", bound=Finishing)
 
 def until_done(step: Callable[[C, F], F], context: C, state: F, limit: int) -> F:
     """Apply ``step`` at most ``limit`` times, dropping each row once ``state.done`` holds for it."""
-    parts: list[Any] = []
-    places: list[Tensor] = []
-    rows: Tensor | None = None
+    levels: list[tuple[Any, Tensor]] = []
     for _ in range(limit):
-        count = int(state.done.sum())
+        count = _count(state.done)
         if count == len(state.done):
             break
         if count:
-            leaving, staying = indices(state.done), indices(~state.done)
-            parts.append(state.take(leaving))
-            places.append(leaving if rows is None else rows[leaving])
-            rows = staying if rows is None else rows[staying]
+            staying = indices(~state.done)
+            levels.append((state, staying))
             context, state = context.take(staying), state.take(staying)
         state = step(context, state)
-    return state if rows is None else _join([*parts, state], [*places, rows])
+    for whole, staying in reversed(levels):
+        state = whole.put(staying, state)
+    return state

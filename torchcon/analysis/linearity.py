@@ -23,4 +23,6 @@ def require_linear_constraints(method: str, model: Model, x: Tensor, alternative
         if curved.any():
             assert isinstance(model, UserModel)
             name = model.label(int(curved.nonzero()[0]))
-            raise OutsideClassError(f"{method} takes only linear constraints, but {name} is nonlinear. Use {alternative}.")
+            raise OutsideClassError(
+                f"{method} takes only linear constraints, but {name} is nonlinear. Use {alternative}."
+            )

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.rows import Rows, until_done
+from torchcon.rows import Rows, on_rows, until_done
 from torchcon.sparse import SparseMatrix
 from torchcon.tensors import cleaned, epsilon, largest, outer, per_row, times
 
@@ -52,9 +52,10 @@ class _DenseFactors(Factors):
         solution = self._substitute(right)
         for _ in range(2):
             residual = right - times(self.matrix, solution)
-            if not (largest(residual) > 100 * epsilon(right) * largest(right)).any():
+            rough = largest(residual) > 1000 * epsilon(right) * largest(right)
+            if not rough.any():
                 break
-            solution = solution + self._substitute(residual)
+            solution = on_rows(rough, lambda own, old, miss: old + own._substitute(miss), solution, self, solution, residual)
         return solution * self.scale
 
     def _substitute(self, right: Tensor) -> Tensor:
@@ -66,13 +67,16 @@ class _Dense(Assembled):
     matrix: Tensor
 
     def factorise(self, diagonal: Tensor) -> Factors:
-        matrix = cleaned(self.matrix + torch.diag_embed(diagonal))
+        matrix = self.matrix.clone()
+        matrix.diagonal(dim1=1, dim2=2).add_(diagonal)
+        matrix.nan_to_num_(0.0, 0.0, 0.0)
         # Equilibration makes a small pivot mean near-singularity, and not poor scaling.
         scale = torch.ones_like(diagonal)
         for _ in range(2):
             sizes = largest(matrix)
             factor = sizes.where(sizes > 0, 1.0).rsqrt()
-            matrix, scale = matrix * outer(factor, factor), scale * factor
+            matrix.mul_(factor.unsqueeze(1)).mul_(factor.unsqueeze(2))
+            scale = scale * factor
         triangle, pivots, _ = torch.linalg.ldl_factor_ex(matrix)
         # Bunch and Kaufman's 2 x 2 blocks, marked by negative pivots, have one eigenvalue of each sign.
         entries, paired = triangle.diagonal(dim1=1, dim2=2), pivots < 0

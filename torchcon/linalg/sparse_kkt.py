@@ -84,7 +84,7 @@ class _Engine:
         shape = len(self.data), self.layout.size
         padded = np.zeros(shape)
         padded[: len(right)] = right
-        solution, enough, last = self.solver.solve(padded.ravel()), 1e-11 * np.abs(padded).max(1), np.inf
+        solution, enough, last = self.solver.solve(padded.ravel()), 1e-10 * np.abs(padded).max(1), np.inf
         for _ in range(_REFINEMENTS):
             residual = (
                 padded.ravel() - self.upper @ solution - self.upper.T @ solution + self.shifted_twice * solution

@@ -2,7 +2,8 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import cache
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
@@ -25,6 +26,11 @@ from torchcon.rows import choose
 S = TypeVar("S", bound=State)
 
 
+@cache
+def _parameters(solver: Any) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(solver.__init__).parameters
+
+
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class _Options(torch.nn.Module):
     """A module whose annotated class attributes are the keyword arguments of its constructor."""
@@ -35,7 +41,7 @@ class _Options(torch.nn.Module):
             dataclass(cls, kw_only=True, eq=False, repr=False)
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
-        known = inspect.signature(cls.__init__).parameters
+        known = _parameters(cls)
         if all(parameter.kind != parameter.VAR_KEYWORD for parameter in known.values()):
             for name in options:
                 if name not in known:

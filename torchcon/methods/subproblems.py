@@ -79,7 +79,9 @@ def multiplier_estimate(subproblem: Separable, descent: Descent) -> Tensor:
         error = subproblem.curvatures(point.constraints) * point.rounding() + epsilon(estimate) * estimate.abs()
         # A multiplier that is known far better than the worst must not take a share of the correction.
         effect = error * largest(point.jacobian)
-        active = (subproblem.model.is_equality | (estimate > 0)) & ((effect >= 1e-6 * largest(effect).unsqueeze(1)) | subproblem.model.is_equality)
+        active = (subproblem.model.is_equality | (estimate > 0)) & (
+            (effect >= 1e-6 * largest(effect).unsqueeze(1)) | subproblem.model.is_equality
+        )
         change = multiplier_correction(subproblem.model, point, estimate, active)
         allowed = torch.maximum(error, (largest(effect).unsqueeze(1) / largest(point.jacobian)).nan_to_num(0.0, 0.0))
         return subproblem.model.signed(estimate + torch.clamp(change, -allowed, allowed))

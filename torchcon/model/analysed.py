@@ -6,6 +6,7 @@ constant by constant, are the checks skipped and the code and patterns reused.
 
 import threading
 import weakref
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,7 +15,8 @@ from torch import Tensor
 from torchcon.model.autograd import Autograd
 from torchcon.model.colouring import ColouredDerivatives
 from torchcon.model.derivative_check import check_derivatives, probe_point
-from torchcon.model.functions import FlatFunctions
+from torchcon.model.functions import ROLES, FlatFunctions
+from torchcon.model.products import Graph
 from torchcon.model.layout import Layout, map_leaves
 from torchcon.model.tracing.purity import has_side_effects
 from torchcon.model.tracing.straight_line import StraightLine
@@ -39,6 +41,13 @@ class Analysed:
         check_derivatives(self.functions, self.autograd, x, params, *bounds)
         self._probe = probe_point(x, *bounds, 0)[0]
         self._found: dict[Any, Any] = {}
+
+    def graph(self, x: Tensor, params: Any) -> Graph:
+        def parts(x: Tensor) -> tuple[Tensor, Tensor]:
+            f, c = (self.autograd.apply(partial(self.functions, roles=roles), x, params) for roles in (ROLES[:1], ROLES[1:]))
+            return f.squeeze(1), c
+
+        return Graph(parts, x)
 
     def straight_line(self, limit: int) -> StraightLine | Untraceable:
         """The code, if it has at most ``limit`` operations; or why there is none."""
@@ -100,10 +109,9 @@ class Analysed:
         if not self.autograd.has_hessian:
             raise Untraceable("it has no second derivatives")
         coloured = ColouredDerivatives(jacobian[1:], hessian, self._x)
-        values, _, matrix = coloured.jacobian(self.autograd, self._probe, self._params)
-        weights = scattered(values[:, 1:]).unsqueeze(0)
-        exact = self.autograd.gradient(self._probe, self._params, torch.nn.functional.pad(weights, (1, 0)))[1]
-        _require_agreement([matrix.times(weights, transposed=True)], [exact])
+        graph = self.graph(self._probe, self._params)
+        weights = scattered(graph.constraints).unsqueeze(0)
+        _require_agreement([coloured.jacobian(graph).times(weights, transposed=True)], [graph.pullback(weights)])
         return coloured
 
 

@@ -26,11 +26,10 @@ class Autograd:
     def __init__(self, function: Function, x: Tensor, params: Any) -> None:
         self._function = function
         self._sample = x[:1], _each(lambda leaf: leaf[:1], params)
-        self._mapped = torch.vmap(function, in_dims=(0, None if params is None else 0))
         self.hessian_found: bool | None = None
         self._mapped_backward = True
         try:
-            self.outputs = self._mapped(*self._sample).shape[1]
+            self.outputs = _mapped(function, params)(*self._sample).shape[1]
             self.vectorised = True
         except Exception:  # The plain call raises again if the fault is not vmap's.
             self.outputs = self.values(*self._sample).shape[1]
@@ -53,10 +52,15 @@ class Autograd:
         return self.hessian_found
 
     def values(self, x: Tensor, params: Any) -> Tensor:
-        if len(x) > 1 and self.vectorised:
-            return self._mapped(x, params)
-        instances = ((x[row], _each(lambda leaf, row=row: leaf[row], params)) for row in range(len(x)))
-        return torch.stack([self._function(*instance) for instance in instances])
+        return self.apply(self._function, x, params)
+
+    def apply(self, function: Function, x: Tensor, params: Any) -> Tensor:
+        """A part of the function, over the batch."""
+        if len(x) == 1:
+            return function(x.squeeze(0), _each(lambda leaf: leaf.squeeze(0), params)).unsqueeze(0)
+        if self.vectorised:
+            return _mapped(function, params)(x, params)
+        return torch.stack([function(x[row], _each(lambda leaf, row=row: leaf[row], params)) for row in range(len(x))])
 
     def jacobian(self, x: Tensor, params: Any) -> tuple[Tensor, Tensor]:
         """The values ``[batch, k]`` and their Jacobian ``[batch, k, n]``."""
@@ -77,23 +81,6 @@ class Autograd:
 
         matrix = self._differentiate(gradient, x.shape[1], x, (params, weights))[1]
         return (matrix + matrix.mT) / 2
-
-    def products(self, x: Tensor, params: Any, weights: Tensor, stiffness: Tensor) -> Callable[[Tensor], Tensor]:
-        """``v -> (the Hessian of weights . values + J' diag(stiffness) J) v``, from one graph."""
-        with torch.enable_grad():
-            x, weights = x.detach().requires_grad_(), weights.detach().requires_grad_()
-            values = self.values(x, params)
-            gradient = backward((values * weights).sum(), x, graph=True)
-
-        def product(vector: Tensor) -> Tensor:
-            if not gradient.requires_grad:
-                return torch.zeros_like(vector)
-            image, slopes = torch.autograd.grad(
-                gradient, (x, weights), vector, retain_graph=True, materialize_grads=True
-            )
-            return image.detach() + torch.autograd.grad(values, x, stiffness * slopes, retain_graph=True)[0]
-
-        return product
 
     def _differentiate(self, function: Function, outputs: int, x: Tensor, data: Any) -> tuple[Tensor, Tensor]:
         batch, n = x.shape
@@ -124,6 +111,10 @@ class Autograd:
             except RuntimeError:  # Some backward formula has no batching rule.
                 self._mapped_backward = False
         return torch.stack([row(seed) for seed in seeds], 1)
+
+
+def _mapped(function: Function, params: Any) -> Function:
+    return torch.vmap(function, in_dims=(0, None if params is None else 0))
 
 
 def _each(function: Callable[..., Tensor], tree: Any) -> Any:

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.model.autograd import Autograd, backward
+from torchcon.model.autograd import backward
+from torchcon.model.products import Graph
 from torchcon.model.tracing.tape import Untraceable
 from torchcon.sparse import Pattern, SparseMatrix
 
@@ -65,42 +66,33 @@ class ColouredDerivatives:
 
     def __init__(self, jacobian: Any, hessian: Any, like: Tensor) -> None:
         first, second = _Colouring(jacobian, like), _Colouring(hessian, like)
-        (m, n), pad = first.shape, torch.nn.functional.pad
+        m, n = first.shape
         self.patterns = first.pattern, second.pattern
-        self._objective, self._row_seeds = (
-            torch.eye(1, 1 + m, dtype=like.dtype, device=like.device),
-            pad(first.seeds(like), (1, 0)),
-        )
-        self._columns = [first.dense.tolist(), second.dense.tolist()]
-        self._hessian_seeds = second.seeds(like)
-        forward = len(self._row_seeds) * n + np.searchsorted(first.dense, first.columns) * (1 + m) + 1 + first.rows
-        mirrored = (len(self._hessian_seeds) + np.searchsorted(second.dense, second.columns)) * n + second.rows
+        self._seeds = first.seeds(like), second.seeds(like)
+        self._columns = first.dense.tolist(), second.dense.tolist()
+        forward = len(self._seeds[0]) * n + np.searchsorted(first.dense, first.columns) * m + first.rows
+        mirrored = (len(self._seeds[1]) + np.searchsorted(second.dense, second.columns)) * n + second.rows
         self._places = [
             torch.from_numpy(np.where(each.apart, other, each.in_passes())).to(like.device)
             for each, other in ((first, forward), (second, mirrored))
         ]
-        self.passes = len(self._row_seeds) + len(self._hessian_seeds) + len(first.dense) + len(second.dense)
 
-    def jacobian(self, autograd: Autograd, x: Tensor, params: Any) -> tuple[Tensor, Tensor, SparseMatrix]:
-        """The values, the objective's gradient, and the constraints' Jacobian."""
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            values = autograd.values(x, params)
-            gradient, *passes = (backward((values * seed).sum(), x) for seed in (self._objective, *self._row_seeds))
-            if self._columns[0]:
-                weights = torch.zeros_like(values, requires_grad=True)
-                pulled = backward((values * weights).sum(), x, graph=True)
+    def jacobian(self, graph: Graph) -> SparseMatrix:
+        passes = [graph.pullback(seed) for seed in self._seeds[0]]
+        if self._columns[0]:
+            with torch.enable_grad():
+                weights = torch.zeros_like(graph.constraints, requires_grad=True)
+                pulled = backward((graph.constraints * weights).sum(), graph.leaf, graph=True)
                 passes += [backward(pulled[:, column].sum(), weights) for column in self._columns[0]]
-        return values.detach(), gradient, self._gathered(0, passes, x)
+        return self._gathered(0, passes, graph.x)
 
-    def hessian(self, autograd: Autograd, x: Tensor, params: Any, weights: Tensor) -> SparseMatrix:
+    def hessian(self, graph: Graph, weights: Tensor) -> SparseMatrix:
+        gradient = graph.lagrangian_gradient(weights[:, 0], weights[:, 1:])
         with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            gradient = backward((autograd.values(x, params) * weights).sum(), x, graph=True)
-            passes = [backward((gradient * seed).sum(), x) for seed in self._hessian_seeds]
-            passes += [backward(gradient[:, column].sum(), x) for column in self._columns[1]]
-        return self._gathered(1, passes, x)
+            passes = [backward((gradient * seed).sum(), graph.leaf) for seed in self._seeds[1]]
+            passes += [backward(gradient[:, column].sum(), graph.leaf) for column in self._columns[1]]
+        return self._gathered(1, passes, graph.x)
 
     def _gathered(self, order: int, passes: list[Tensor], x: Tensor) -> SparseMatrix:
-        stacked = torch.cat([x.detach()[:, :0], *passes], 1)
+        stacked = torch.cat([x[:, :0], *passes], 1)
         return SparseMatrix(stacked.gather(1, self._places[order].expand(len(x), -1)), self.patterns[order])

@@ -26,9 +26,10 @@ class FlatFunctions:
                 "Reduce them with .sum() or .mean(); for many instances at once, pass batched=True."
             )
 
-    def __call__(self, x: Tensor, params: Any) -> Tensor:
-        parts = [self.layouts[role].flatten(self.call(role, x, params), x) for role in ROLES if self.layouts[role].size]
-        return torch.cat(parts) if len(parts) > 1 else parts[0]
+    def __call__(self, x: Tensor, params: Any, roles: tuple[str, ...] = ROLES) -> Tensor:
+        used = [role for role in roles if self.layouts[role].size]
+        parts = [self.layouts[role].flatten(self.call(role, x, params), x) for role in used]
+        return parts[0] if len(parts) == 1 else torch.cat(parts) if parts else x[:0]
 
     def call(self, role: str, x: Tensor, params: Any) -> Any:
         """One function's own output. It gets a copy of x, which it is free to change."""

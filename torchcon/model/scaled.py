@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcon.model.base import Model, Point, Reformulation, Values
-from torchcon.tensors import cleaned, largest
+from torchcon.tensors import cleaned, largest, scattered
 
 
 class Scaled(Reformulation):
@@ -46,17 +46,26 @@ class Scaled(Reformulation):
         return self.base.restore(unscaled, multipliers * self.factors / self.objective_factor.unsqueeze(1))
 
 
-def scale_by_gradients(model: Model, x: Tensor, limit: float = 100.0, least: float = 0.0) -> Model:
-    """Scale the functions so that the size of each gradient at x lies between ``least`` and ``limit``.
-
-    A function whose gradient is already in that range, or is zero, is left as it is.
-    """
+def scale_by_gradients(model: Model, x: Tensor, limit: float = 100.0) -> Model:
+    """Scale down each function whose gradient at x exceeds ``limit``."""
     point = model.linearize(x)
-    rows = torch.ones_like(point.constraints) if point.matrix_free else largest(point.jacobian)
+    rows = _estimated_lengths(model, x) if point.matrix_free else largest(point.jacobian)
     sizes = cleaned(torch.cat([largest(point.gradient).unsqueeze(1), rows], 1))
-    wanted = torch.where(sizes > 0, sizes.clamp(least, limit) / sizes, 1.0)
+    wanted = torch.where(sizes > 0, sizes.clamp_max(limit) / sizes, 1.0)
+    if point.matrix_free:
+        # A mean over many variables has a tiny gradient, which a penalty would take long to notice.
+        wanted[:, 1:] = torch.where(rows > 0, cleaned(rows.clamp(1, limit) / rows), 1.0)
     factors = wanted.clamp(1e-12, 1e8).log2().round().exp2()
     return model if bool((factors == 1).all()) else Scaled(model, factors[:, 0], factors[:, 1:])
+
+
+def _estimated_lengths(model: Model, x: Tensor) -> Tensor:
+    """The Euclidean length of each constraint's gradient near x, from differences along a few random directions."""
+    reach = 1e-2 * x.abs().clamp_min(1)
+    centre = model.interior(x + 30 * reach * scattered(x), 0.02)
+    base = model.evaluate(centre).constraints
+    changes = [model.evaluate(model.project(centre + reach * scattered(x, seed))).constraints - base for seed in (1, 2, 3)]
+    return cleaned(torch.stack(changes).square().mean(0).sqrt() / reach.mean(1, keepdim=True))
 
 
 def _times(point: Point, objective_factor: Tensor, factors: Tensor) -> Point:

@@ -15,7 +15,9 @@ class BoundsAsConstraints(Reformulation):
 
     def __init__(self, base: Model) -> None:
         fixed = (base.lower == base.upper).any(0)
-        below, above = (indices((bound.isfinite() & (base.lower < base.upper)).any(0)) for bound in (base.lower, base.upper))
+        below, above = (
+            indices((bound.isfinite() & (base.lower < base.upper)).any(0)) for bound in (base.lower, base.upper)
+        )
         self.fixed = int(fixed.sum())
         self.columns = torch.cat([indices(fixed), below, above])
         self.signs = base.lower.new_ones(len(self.columns))

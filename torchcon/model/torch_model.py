@@ -11,6 +11,7 @@ from torchcon.model.autograd import Autograd
 from torchcon.model.base import Meter, Point, Values
 from torchcon.model.colouring import ColouredDerivatives
 from torchcon.model.layout import Layout
+from torchcon.model.products import Graph
 from torchcon.model.tracing.straight_line import StraightLine
 from torchcon.model.tracing.tape import Untraceable
 from torchcon.model.user import UserModel
@@ -32,6 +33,7 @@ class TorchModel(UserModel):
         super().__init__(variables, layouts["equality"], layouts["inequality"], bounds, meter)
         self.autograd = self._analysed.autograd
         self._dense: Autograd | StraightLine = self.autograd
+        self._graph: tuple[Tensor, Graph] | None = None
         self._coloured: ColouredDerivatives | None = None
 
     def compile(self, wish: bool | str) -> None:
@@ -72,12 +74,18 @@ class TorchModel(UserModel):
         return self.exact_pullback(point, multipliers) if point.matrix_free else super().pullback(point, multipliers)
 
     def exact_pullback(self, point: Point, multipliers: Tensor) -> Tensor:
-        return self.autograd.gradient(point.x, self.params, torch.nn.functional.pad(multipliers, (1, 0)))[1]
+        return self.graph(point.x).pullback(multipliers)
 
     def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
         self.meter.count("hessians", self.rows)
-        weights = torch.cat([weight.unsqueeze(1), multipliers], 1)
-        return self.autograd.products(x, self.params, weights, torch.nn.functional.pad(stiffness, (1, 0)))
+        return self.graph(x).products(weight, multipliers, stiffness)
+
+    def graph(self, x: Tensor) -> Graph:
+        """The autograd graph at x; the last one is kept."""
+        if self._graph is None or self._graph[0] is not self.rows or self._graph[1].x is not x:
+            self._graph = None
+            self._graph = self.rows, self._analysed.graph(x, self.params)
+        return self._graph[1]
 
     def _sparsity(self, forced: bool) -> ColouredDerivatives | Untraceable:
         found = self._analysed.coloured(min(100 * (self.n + self.m) + 10**5, 2 * 10**7))
@@ -88,18 +96,14 @@ class TorchModel(UserModel):
         return Values(x, values[:, 0], values[:, 1:])
 
     def _linearize(self, x: Tensor) -> Point:
-        if self._coloured is not None:
-            values, gradient, sparse = self._coloured.jacobian(self.autograd, x, self.params)
-            return Point(x, values[:, 0], values[:, 1:], gradient, cast(Tensor, sparse))
         if self.structure == "dense":
             values, matrix = self._dense.jacobian(x, self.params)
-        else:
-            weights = torch.eye(1, 1 + self.m, dtype=x.dtype, device=x.device)
-            values, gradient = self.autograd.gradient(x, self.params, weights)
-            matrix = gradient.unsqueeze(1)
-        return Point(x, values[:, 0], values[:, 1:], matrix[:, 0], matrix[:, 1:])
+            return Point(x, values[:, 0], values[:, 1:], matrix[:, 0], matrix[:, 1:])
+        graph = self.graph(x)
+        jacobian = x.new_zeros(len(x), 0, self.n) if self._coloured is None else self._coloured.jacobian(graph)
+        return Point(x, graph.objective.detach(), graph.constraints.detach(), graph.gradient(), cast(Tensor, jacobian))
 
     def _hessian(self, x: Tensor, weights: Tensor) -> Tensor:
         if self._coloured is not None:
-            return cast(Tensor, self._coloured.hessian(self.autograd, x, self.params, weights))
+            return cast(Tensor, self._coloured.hessian(self.graph(x), weights))
         return self._dense.hessian(x, self.params, weights)
