@@ -87,7 +87,8 @@ class Auto(Solver[State]):
     def _plan(self, model: Model) -> Iterator[_Stage]:
         tol = self.tol
         if model.structure == "matrix_free":
-            yield _Stage(SafeguardedALM(tol=tol, inner="newton_cg", rho0=100, tau=0.05), 100)
+            yield _Stage(SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1), 40)
+            yield _Stage(SafeguardedALM(tol=tol, inner="newton_cg"), 100, from_best=True)
         elif model.n + model.m > _SMALL:
             yield _Stage(InteriorPoint(tol=tol), 500)
             yield _Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), 1000)

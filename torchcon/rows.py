@@ -1,6 +1,6 @@
 """Batches whose rows advance on their own: selecting, merging and looping over rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import torch

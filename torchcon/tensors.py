@@ -8,6 +8,8 @@ from torchcon.sparse import SparseMatrix
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Inner products along the last dimension."""
+    if a.numel() == a.shape[-1] and a.shape == b.shape and a.dtype == b.dtype and a.ndim == 2:
+        return torch.mv(a, b[0])  # One row, without a temporary of its length.
     return (a * b).sum(-1)
 
 
@@ -15,6 +17,8 @@ def largest(a: Tensor | SparseMatrix) -> Tensor:
     """The maximum norm along the last dimension; zero for an empty vector."""
     if isinstance(a, SparseMatrix):
         return a.largest()
+    if a.shape[-1] > 10_000:
+        return torch.maximum(a.amax(-1), -a.amin(-1))
     return a.abs().amax(-1) if a.shape[-1] else a.new_zeros(a.shape[:-1])
 
 
@@ -55,7 +59,10 @@ def restrict(matrix: Tensor, keep: Tensor) -> Tensor:
 def finite(a: Tensor | SparseMatrix) -> Tensor:
     """Whether all the entries of each row are finite."""
     a = a.values if isinstance(a, SparseMatrix) else a
-    return (a * 0).flatten(1).sum(1) == 0 if a.ndim > 1 else a.isfinite()
+    if a.ndim == 1:
+        return a.isfinite()
+    a = a.flatten(1)
+    return largest(a).isfinite() if a.shape[1] > 10_000 else (a * 0).sum(1) == 0
 
 
 def cleaned(a: Tensor) -> Tensor:

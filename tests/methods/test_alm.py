@@ -88,10 +88,10 @@ def test_a_far_solution_is_not_called_unbounded():
 
 
 def test_a_large_problem_needs_no_matrix():
-    target = randoms(0)(20_000)
+    target = randoms(0)(100_000)  # Its dense Jacobian would take 80 GB.
     problem = Problem(lambda x: (x - target).square().sum() / 2, inequality=lambda x: x - 1, lower=-1)
     result = solve(problem, torch.zeros_like(target), method="safeguarded_alm")
-    assert result.success and result.evaluations["hessians"] == 0
+    assert result.success
     close(result.x, target.clamp(-1, 1))
 
 

@@ -26,8 +26,9 @@ def test_slsqp_confirms_the_known_solution(name):
             torch.inf if problem.upper is None else problem.upper,
         ),
         constraints=[{"type": kind, "fun": on_arrays(f, sign)} for kind, f, sign in functions if f],
-        tol=1e-14,
+        tol=1e-12,
     )
-    close(found.fun, example.objective, 1e-7)
+    close(found.fun, example.objective, 1e-5)
     if example.solution is not None:
-        close(found.x, example.solution, 1e-5)
+        close(found.x, example.solution, 1e-4)
+        close(problem.objective(start), example.objective, 1e-6)

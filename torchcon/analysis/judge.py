@@ -41,10 +41,17 @@ def judge(model: Model, point: Point, multipliers: Tensor, tol: float) -> Verdic
         feasibility <= tol,   stationarity <= tol * s,   complementarity <= tol * s.
 
     An entry may exceed its limit by up to a factor of 100 if it lies within the rounding error of its terms.
+    A sparse Jacobian is never trusted to grant convergence.
     """
-    x, multipliers = point.x, model.signed(multipliers)
-    pullback = model.exact_pullback if model.structure == "sparse" else model.pullback
-    residual = point.gradient + pullback(point, multipliers)
+    multipliers = model.signed(multipliers)
+    verdict = _measure(model, point, multipliers, model.pullback(point, multipliers), tol)
+    if model.structure == "sparse" and verdict.converged.any():
+        return _measure(model, point, multipliers, model.exact_pullback(point, multipliers), tol)
+    return verdict
+
+
+def _measure(model: Model, point: Point, multipliers: Tensor, pullback: Tensor, tol: float) -> Verdict:
+    x, residual = point.x, point.gradient + pullback
     violation = model.signed(point.constraints).abs()
     products = (multipliers * point.constraints)[:, model.m_eq :]
     bound_multipliers = torch.zeros_like(x)

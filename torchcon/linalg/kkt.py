@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchcon.rows import Rows, on_rows, until_done
 from torchcon.sparse import SparseMatrix
-from torchcon.tensors import cleaned, epsilon, largest, outer, per_row, times
+from torchcon.tensors import epsilon, largest, outer, per_row, times
 
 
 class Factors(Rows):
@@ -27,7 +27,7 @@ class Factors(Rows):
     scale: Tensor
     """The factor on each row and column that equilibrated the matrix."""
 
-    def solve(self, right: Tensor) -> Tensor:
+    def solve(self, right: Tensor, refine: bool = True) -> Tensor:
         raise NotImplementedError
 
 
@@ -47,15 +47,17 @@ class _DenseFactors(Factors):
     negative: Tensor
     least_pivot: Tensor
 
-    def solve(self, right: Tensor) -> Tensor:
+    def solve(self, right: Tensor, refine: bool = True) -> Tensor:
         right = right * self.scale
         solution = self._substitute(right)
-        for _ in range(2):
+        for _ in range(2 * refine):
             residual = right - times(self.matrix, solution)
             rough = largest(residual) > 1000 * epsilon(right) * largest(right)
             if not rough.any():
                 break
-            solution = on_rows(rough, lambda own, old, miss: old + own._substitute(miss), solution, self, solution, residual)
+            solution = on_rows(
+                rough, lambda own, old, miss: old + own._substitute(miss), solution, self, solution, residual
+            )
         return solution * self.scale
 
     def _substitute(self, right: Tensor) -> Tensor:
@@ -112,10 +114,10 @@ class KKTSystem(Rows):
     done: Tensor
     """Whether the inertia is that of a minimum."""
 
-    def solve(self, primal: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+    def solve(self, primal: Tensor, dual: Tensor, refine: bool = True) -> tuple[Tensor, Tensor]:
         """(dx, dy), which are zero for fixed variables and unused constraints."""
         right = torch.cat([primal, dual], 1)
-        solution = self.factors.solve(right if self.keep is None else right * self.keep)
+        solution = self.factors.solve(right if self.keep is None else right * self.keep, refine)
         return solution[:, : primal.shape[1]], solution[:, primal.shape[1] :]
 
 

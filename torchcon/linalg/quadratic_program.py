@@ -87,7 +87,8 @@ def _next_active_set(qp: QuadraticProgram, guess: QPSolution) -> QPSolution:
         return slope, qp.constants + times(qp.jacobian, step)
 
     for _ in range(3 if bool((system.softening > 0).any()) else 1):
-        move, change = system.solve(*(-each for each in residuals()))
+        slope, values = residuals()
+        move, change = system.solve(-slope, -values)
         step, multipliers = step + move, multipliers + change
     slope, values = residuals()
 

@@ -80,12 +80,12 @@ class _Engine:
         pivots[order] = diagonal
         return pivots.reshape(len(self.data), -1)
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
+    def solve(self, right: np.ndarray, refine: bool) -> np.ndarray:
         shape = len(self.data), self.layout.size
         padded = np.zeros(shape)
         padded[: len(right)] = right
         solution, enough, last = self.solver.solve(padded.ravel()), 1e-10 * np.abs(padded).max(1), np.inf
-        for _ in range(_REFINEMENTS):
+        for _ in range(_REFINEMENTS * refine):
             residual = (
                 padded.ravel() - self.upper @ solution - self.upper.T @ solution + self.shifted_twice * solution
             ).reshape(shape)
@@ -110,13 +110,13 @@ class _SparseFactors(Factors):
     negative: Tensor
     least_pivot: Tensor
 
-    def solve(self, right: Tensor) -> Tensor:
+    def solve(self, right: Tensor, refine: bool = True) -> Tensor:
         engine = self.layout.engine(len(right))
         if engine.loaded is not self.values:
             engine.load(self.values.cpu())
             engine.loaded = self.values
         with np.errstate(all="ignore"):
-            solution = engine.solve((right * self.scale).cpu().double().numpy())
+            solution = engine.solve((right * self.scale).cpu().double().numpy(), refine)
         return torch.from_numpy(solution).to(right) * self.scale
 
 

@@ -19,6 +19,7 @@ from torchcon.options import require_between, require_choice, require_flag, requ
 from torchcon.result import Status
 from torchcon.rows import choose, on_rows
 from torchcon.steps.feasibility import minimise_violation
+from torchcon.steps.minimisers.base import Iterate, projected_residual
 from torchcon.steps.selection import SELECTIONS, Selection
 from torchcon.steps.subproblem import AugmentedLagrangian
 from torchcon.tensors import huge, largest, length, per_row
@@ -57,6 +58,7 @@ class StandardALM(SubproblemSolver[ALMState]):
     Options:
         rho0, gamma, tau: as above.
         scaling: whether to scale down functions whose gradient at the start exceeds 100.
+        inner_reduction: if given, a subproblem ends once its gradient has shrunk by this factor.
         selection: a rule that picks among a subproblem's local minimisers (``steps/selection.py``).
             The rule then decides every iterate, so nothing is restarted.
     """
@@ -65,6 +67,7 @@ class StandardALM(SubproblemSolver[ALMState]):
     gamma: float = 10.0
     tau: float = 0.25
     scaling: bool = True
+    inner_reduction: float | None = None
     selection: str | Selection | None = None
 
     advice: ClassVar[dict[Status, str]] = {Status.MAX_ITERATIONS: "If the violation falls slowly, raise rho0 or gamma."}
@@ -74,6 +77,8 @@ class StandardALM(SubproblemSolver[ALMState]):
         require_between("rho0", self.rho0, 0)
         require_between("gamma", self.gamma, 1)
         require_between("tau", self.tau, 0, 1)
+        if self.inner_reduction is not None:
+            require_between("inner_reduction", self.inner_reduction, 0, 1)
         require_flag("scaling", self.scaling)
         if self.selection is not None and not callable(self.selection):
             require_choice("selection", self.selection, SELECTIONS)
@@ -115,7 +120,10 @@ class StandardALM(SubproblemSolver[ALMState]):
         # (S.2)
         lagrangian = AugmentedLagrangian(model, u, rho)
         if self.selection is None:
-            descent = self.descend(lagrangian, state.point, state.inner_tol.clamp_min(tol / 10), state.memory)
+            tolerance = state.inner_tol.clamp_min(tol / 10)
+            if self.inner_reduction is not None:
+                tolerance = self.inner_reduction * projected_residual(lagrangian, Iterate.of(lagrangian, state.point))
+            descent = self.descend(lagrangian, state.point, tolerance, state.memory)
         else:
             rule = SELECTIONS[self.selection] if isinstance(self.selection, str) else self.selection
             descent = rule(self.minimiser(model), lagrangian, state.point, state.k + 1)

@@ -155,7 +155,13 @@ class Ledger:
         accounts, model = self.accounts, self.model
         best, statuses = accounts.best, accounts.status.tolist()
         authors = accounts.author.tolist()
-        messages = [self._message(row, Status(code), authors[row]) for row, code in enumerate(statuses)]
+        # Only infeasibility and a handover make a row's message its own.
+        keys = [
+            (row if code == Status.INFEASIBLE or row in self._trails else -1, code, author)
+            for row, (code, author) in enumerate(zip(statuses, authors, strict=True))
+        ]
+        texts = {key: self._message(key[0], Status(key[1]), key[2]) for key in set(keys)}
+        messages = [texts[key] for key in keys]
         methods = [self.authors[author][0] for author in authors]
         equality, inequality = model.split(self._shown(best.multipliers))
         return Result(

@@ -41,6 +41,20 @@ class _Running(Rows):
     milestone: Verdict
     """The point at the start of the current window."""
 
+    def ending(self, verdict: Verdict, status: Tensor) -> "_Ending":
+        inner = self.account.inner_iterations + self.state.inner_iterations
+        return _Ending(
+            self.model.origin, self.account.replace(status=status, inner_iterations=inner), verdict, self.author
+        )
+
+
+@dataclass
+class _Ending(Rows):
+    model: Model
+    account: Account
+    verdict: Verdict
+    author: Tensor
+
 
 def run(solver: "Solver[Any]", model: Model, x: Tensor, ledger: Ledger, budget: int | None = None) -> None:
     """Run ``solver`` from x until every row of ``model`` has a final status in ``ledger``.
@@ -61,10 +75,9 @@ def run(solver: "Solver[Any]", model: Model, x: Tensor, ledger: Ledger, budget: 
         final = status != RUNNING
         count = int(final.sum())
         if count == len(final):
-            return _finish(running, verdict, status, ledger)
+            return _finish(running.ending(verdict, status), ledger)
         if count:
-            leaving = indices(final)
-            _finish(running.take(leaving), verdict.take(leaving), status[leaving], ledger)
+            _finish(running.ending(verdict, status).take(indices(final)), ledger)
             running = running.take(indices(~final))
 
         model = running.model
@@ -118,20 +131,17 @@ def _escape(model: Model, anchor: Verdict, verdict: Verdict, tol: float) -> Verd
     return choose(escape.unbounded, judge(model, escape.point, verdict.multipliers, tol), verdict)
 
 
-def _finish(running: _Running, verdict: Verdict, status: Tensor, ledger: Ledger) -> None:
-    account = running.account
-    status = status.masked_fill((status == Status.INFEASIBLE) & account.was_feasible, int(Status.STALLED))
+def _finish(ending: _Ending, ledger: Ledger) -> None:
+    account = ending.account
+    status = account.status.masked_fill(
+        (account.status == Status.INFEASIBLE) & account.was_feasible, int(Status.STALLED)
+    )
     # These statuses are statements about the last point. After the others, the best one is returned.
     about_last = (status <= Status.UNBOUNDED) | (status == Status.INTERRUPTED)
-    account = account.replace(
-        best=choose(about_last, verdict, account.best),
-        author=torch.where(about_last, running.author, account.author),
-        status=status,
-        inner_iterations=account.inner_iterations + running.state.inner_iterations,
-    )
+    author = torch.where(about_last, ending.author, account.author)
+    account = account.replace(best=choose(about_last, ending.verdict, account.best), author=author, status=status)
     stuck = (status == Status.STALLED) & ~account.was_feasible & account.best.error.isfinite()
-    account = on_rows(stuck, _test_infeasibility, account, running.model.origin, account, ledger.tol)
-    ledger.close(running.model.rows, account)
+    ledger.close(ending.model.rows, on_rows(stuck, _test_infeasibility, account, ending.model, account, ledger.tol))
 
 
 def _test_infeasibility(model: Model, account: Account, tol: float) -> Account:

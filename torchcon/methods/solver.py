@@ -3,8 +3,8 @@
 import inspect
 import re
 from collections.abc import Callable, Mapping
-from functools import cache
 from dataclasses import dataclass, fields
+from functools import cache
 from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
 import torch
@@ -27,8 +27,8 @@ S = TypeVar("S", bound=State)
 
 
 @cache
-def _parameters(solver: Any) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(solver.__init__).parameters
+def _parameters(constructor: Callable[..., None]) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(constructor).parameters
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
@@ -41,7 +41,7 @@ class _Options(torch.nn.Module):
             dataclass(cls, kw_only=True, eq=False, repr=False)
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
-        known = _parameters(cls)
+        known = _parameters(cls.__init__)
         if all(parameter.kind != parameter.VAR_KEYWORD for parameter in known.values()):
             for name in options:
                 if name not in known:

@@ -9,15 +9,14 @@ import weakref
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchcon.model.autograd import Autograd
 from torchcon.model.colouring import ColouredDerivatives
 from torchcon.model.derivative_check import check_derivatives, probe_point
 from torchcon.model.functions import ROLES, FlatFunctions
-from torchcon.model.products import Graph
 from torchcon.model.layout import Layout, map_leaves
+from torchcon.model.products import Graph
 from torchcon.model.tracing.purity import has_side_effects
 from torchcon.model.tracing.straight_line import StraightLine
 from torchcon.model.tracing.tape import Tape, Untraceable, record
@@ -44,7 +43,9 @@ class Analysed:
 
     def graph(self, x: Tensor, params: Any) -> Graph:
         def parts(x: Tensor) -> tuple[Tensor, Tensor]:
-            f, c = (self.autograd.apply(partial(self.functions, roles=roles), x, params) for roles in (ROLES[:1], ROLES[1:]))
+            f, c = (
+                self.autograd.apply(partial(self.functions, roles=roles), x, params) for roles in (ROLES[:1], ROLES[1:])
+            )
             return f.squeeze(1), c
 
         return Graph(parts, x)

@@ -47,10 +47,10 @@ class Point(Values):
     def is_finite(self) -> Tensor:
         return super().is_finite() & finite(self.gradient) & finite(self.jacobian)
 
-    def noise(self, weights: Tensor) -> Tensor:
+    def noise(self, weights: Tensor, rounding: Tensor | None = None) -> Tensor:
         """The error that rounding alone may leave in ``f + weights . c``."""
         terms = self.objective.abs() + dot(self.gradient.abs(), self.x.abs())
-        return 10 * epsilon(terms) * terms + dot(weights.abs(), self.rounding())
+        return 10 * epsilon(terms) * terms + dot(weights.abs(), self.rounding() if rounding is None else rounding)
 
     def rounding(self) -> Tensor:
         """The error that rounding alone may leave in each constraint's value."""

@@ -64,7 +64,9 @@ def _estimated_lengths(model: Model, x: Tensor) -> Tensor:
     reach = 1e-2 * x.abs().clamp_min(1)
     centre = model.interior(x + 30 * reach * scattered(x), 0.02)
     base = model.evaluate(centre).constraints
-    changes = [model.evaluate(model.project(centre + reach * scattered(x, seed))).constraints - base for seed in (1, 2, 3)]
+    changes = [
+        model.evaluate(model.project(centre + reach * scattered(x, seed))).constraints - base for seed in (1, 2, 3)
+    ]
     return cleaned(torch.stack(changes).square().mean(0).sqrt() / reach.mean(1, keepdim=True))
 
 

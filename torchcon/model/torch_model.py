@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Self, cast
 
-import torch
 from torch import Tensor
 
 from torchcon.model.analysed import analyse

@@ -91,12 +91,15 @@ def dense_network(n: int = 1000, m: int = 100, seed: int = 0) -> Family:
     return problem, torch.zeros(n, dtype=torch.float64), {}
 
 
-def many_variables(n: int = 1_000_000, seed: int = 0) -> Family:
-    """A chain of coupled variables near a target. Each tenth has a limit on its mean square or mean exponential."""
+def many_variables(n: int = 1_000_000, coupling: float = 1.0, seed: int = 0) -> Family:
+    """A chain of coupled variables near a target. Each tenth has a limit on its mean square or mean exponential.
+
+    The objective's condition number is ``1 + 4 coupling``.
+    """
     target = _uniform(seed, n) + 0.5
 
     def objective(x: Tensor) -> Tensor:
-        return (x - target).square().sum() / 2 + x.diff().square().sum() / 2
+        return (x - target).square().sum() / 2 + coupling * x.diff().square().sum() / 2
 
     def limits(x: Tensor) -> Tensor:
         first, second = x.view(2, 5, n // 10)

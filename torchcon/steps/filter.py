@@ -10,7 +10,7 @@ from torchcon.steps.line_search import ARMIJO
 
 _THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8
 _THETA_POWER, _PHI_POWER = 1.1, 2.3
-_ENTRIES = 12
+_ENTRIES = 8
 
 
 @dataclass

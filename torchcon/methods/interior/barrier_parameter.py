@@ -59,7 +59,7 @@ class BarrierParameter(Rows):
 
 def _probe(system: NewtonSystem, mean: Tensor) -> tuple[Tensor, Tensor]:
     """Mehrotra's rule: see how far a step towards mu = 0 would get."""
-    affine = system.direction(torch.zeros_like(system.gaps))
+    affine = system.direction(torch.zeros_like(system.gaps), refine=False)
     primal = step_to_boundary(system.gaps, affine.gaps, 1.0).unsqueeze(1)
     dual = step_to_boundary(system.duals, affine.duals, 1.0).unsqueeze(1)
     gaps, duals = system.gaps + primal * affine.gaps, system.duals + dual * affine.duals

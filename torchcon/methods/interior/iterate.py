@@ -103,7 +103,7 @@ class NewtonSystem(Rows):
         )
         return NewtonSystem(layout, kkt, gaps, duals, gradient, layout.residual(point, gaps))
 
-    def direction(self, target: Tensor, residual: Tensor | None = None) -> Direction:
+    def direction(self, target: Tensor, residual: Tensor | None = None, refine: bool = True) -> Direction:
         """The step after which, to first order, each product ``gap * dual`` equals its ``target``."""
         layout, gaps, duals = self.layout, self.gaps, self.duals
         wanted = target * layout.real / gaps
@@ -112,6 +112,7 @@ class NewtonSystem(Rows):
         dx, dy = self.kkt.solve(
             layout.on_variables(-self.gradient, wanted - target * layout.damping),
             -residual - layout.on_constraints(pull * gaps / duals),
+            refine,
         )
         bounds = layout.bounds
         to_bounds = dx.index_select(1, layout.columns) * layout.signs

@@ -129,11 +129,11 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         direction, mu = system.direction(target), barrier.mu
 
         theta, phi = system.residual.abs().sum(1), layout.barrier(point, state.gaps, mu)
-        slope = system.slope(point, direction, mu)
-        noise = with_cancellation(point.noise(state.multipliers), phi, slope, model.objective_scale)
+        slope, rounding = system.slope(point, direction, mu), point.rounding()
+        noise = with_cancellation(point.noise(state.multipliers, rounding), phi, slope, model.objective_scale)
         # The filter is also cleared when it has kept the steps short for long.
         old = state.filter.cleared((mu != state.barrier.mu) | (state.short % 5 == 4))
-        test = FilterTest(old, theta, phi, slope, point.rounding().sum(1), noise)
+        test = FilterTest(old, theta, phi, slope, rounding.sum(1), noise)
         share = (1 - mu).clamp(0.99, 1 - 100 * epsilon(mu))
         longest = 1e3 * largest(point.x).clamp_min(1) / largest(direction.x)
         found = Search(model, system, point, mu, target, share, test).run(direction, longest.nan_to_num(1.0))

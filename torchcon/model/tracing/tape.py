@@ -94,7 +94,7 @@ class _Recorder(TorchDispatchMode):
         result = op(*args, **kwargs)
         self._live = False
         described = tuple(map(self.describe, args)), {key: self.describe(value) for key, value in kwargs.items()}
-        if self._live and name not in _SHAPE_ONLY:
+        if self._live and name not in _SHAPE_ONLY and result is not None:
             results = result if isinstance(result, list | tuple) else [result]
             if not all(isinstance(each, Tensor) for each in results) or len(self.steps) > _LONGEST:
                 raise Untraceable("it reads a value into Python, or has too many operations")

@@ -7,65 +7,78 @@ import torch
 from torch import Tensor
 
 from torchcon.model.base import Point
-from torchcon.rows import Rows, choose
+from torchcon.rows import Rows
 from torchcon.steps.minimisers.base import Iterate, Minimiser, held_by_bounds, search_along
-from torchcon.steps.quasi_newton import has_curvature
 from torchcon.steps.subproblem import Subproblem
-from torchcon.tensors import dot, largest, times, transpose_times
+from torchcon.tensors import dot, epsilon, largest, per_row
+
+
+@dataclass
+class Pair(Rows):
+    """A step and its change of gradient. A row in which the pair is unusable has a weight of zero."""
+
+    s: Tensor
+    y: Tensor
+    weight: Tensor
+    """``1 / s'y``."""
+    scale: Tensor
+    """``s'y / y'y``."""
+
+    @staticmethod
+    def of(s: Tensor, y: Tensor) -> "Pair":
+        curvature, change = dot(s, y), dot(y, y)
+        usable = curvature > epsilon(s) ** 0.75 * (dot(s, s) * change).sqrt()
+        return Pair(s, y, torch.where(usable, 1 / curvature, 0.0), torch.where(usable, curvature / change, 0.0))
 
 
 @dataclass
 class Pairs(Rows):
-    """The latest steps and gradient changes, ``[batch, pairs, n]``, oldest first. Unused ones are zero."""
-
-    s: Tensor
-    y: Tensor
+    pairs: dict[int, Pair]
+    """Oldest first. They are shared from step to step, never copied."""
 
 
 @dataclass
 class LimitedMemoryBFGS(Minimiser):
-    """Applies the compact form of Byrd, Nocedal and Schnabel (1994) to the free variables."""
+    """The two-loop recursion on the variables that no bound holds. A failed search clears the memory."""
 
     pairs: int = 10
     patience: ClassVar[int] = 30
 
     def blank(self, point: Point) -> Pairs:
-        x = point.x
-        empty = x.new_zeros(len(x), self.pairs, x.shape[1])
-        return Pairs(empty, empty)
+        zero = per_row(point.x, 0.0)
+        nothing = zero.unsqueeze(1).expand_as(point.x)
+        return Pairs(dict.fromkeys(range(self.pairs), Pair(nothing, nothing, zero, zero)))
 
     def advance(self, subproblem: Subproblem, at: Iterate, memory: Pairs) -> tuple[Iterate, Pairs]:
-        x = at.point.x
+        x, pairs = at.point.x, list(memory.pairs.values())
+        used = [pair for pair in pairs if pair.weight.any()]
         if subproblem.model.is_bounded:
             held, onto_bound = held_by_bounds(subproblem, at)
-            free = ~held.unsqueeze(1)
-            direction = onto_bound - _apply(Pairs(memory.s * free, memory.y * free), at.gradient * ~held)
+            free = (~held).to(x)
+            direction = (
+                _descent([Pair.of(pair.s * free, pair.y * free) for pair in used], at.gradient * free) + onto_bound
+            )
         else:
-            direction = -_apply(memory, at.gradient)
+            direction = _descent(used, at.gradient)
         cautious = largest(x).clamp_min(1) / largest(direction)
-        first = torch.where(largest(memory.s[:, -1]) == 0, cautious, 10 * cautious).clamp_max(1)
+        first = torch.where(pairs[-1].weight == 0, cautious, 10 * cautious).clamp_max(1)
         new = search_along(subproblem, at, direction, first, 0.9)
 
-        s, y = new.point.x - x, new.gradient - at.gradient
-        pushed = Pairs(*(torch.cat([old[:, 1:], v.unsqueeze(1)], 1) for old, v in ((memory.s, s), (memory.y, y))))
-        memory = choose(has_curvature(s, y), pushed, memory)
-        failed = (s == 0).all(1)
-        return new, choose(failed, self.blank(at.point), memory) if failed.any() else memory
+        latest = Pair.of(new.point.x - x, new.gradient - at.gradient)
+        moved = largest(latest.s) > 0
+        kept = [pair.replace(weight=pair.weight * moved, scale=pair.scale * moved) for pair in pairs[1:]]
+        return new, Pairs(dict(enumerate([*kept, latest])))
 
 
-def _apply(pairs: Pairs, gradient: Tensor) -> Tensor:
-    """The inverse Hessian approximation times ``gradient``; pairs without curvature are left out."""
-    s, y = pairs.s, pairs.y
-    usable = has_curvature(s, y)
-    both = usable.unsqueeze(1) & usable.unsqueeze(2)
-    products = (s @ y.mT) * both
-    triangle = products.triu() + torch.diag_embed((~usable).to(s))
-    scale = torch.where(usable[:, -1], products[:, -1, -1] / dot(y[:, -1], y[:, -1]), 1.0).unsqueeze(1)
-
-    def solve(matrix: Tensor, right: Tensor, upper: bool) -> Tensor:
-        return torch.linalg.solve_triangular(matrix, (right * usable).unsqueeze(2), upper=upper).squeeze(2)
-
-    backward = solve(triangle, times(s, gradient), True)
-    middle = scale * (gradient - transpose_times(y, backward))
-    forward = solve(triangle.mT, products.diagonal(dim1=1, dim2=2) * backward - times(y, middle), False)
-    return middle + transpose_times(s, forward)
+def _descent(pairs: list[Pair], gradient: Tensor) -> Tensor:
+    """Minus the approximate inverse Hessian times the gradient."""
+    direction, shares, scale = -gradient, [], per_row(gradient, 1.0)
+    for pair in reversed(pairs):
+        shares.append(pair.weight * dot(pair.s, direction))
+        direction.addcmul_(shares[-1].unsqueeze(1), pair.y, value=-1)
+    for pair in pairs:
+        scale = pair.scale.where(pair.scale > 0, scale)
+    direction *= scale.unsqueeze(1)
+    for pair, share in zip(pairs, reversed(shares), strict=True):
+        direction.addcmul_((share - pair.weight * dot(pair.y, direction)).unsqueeze(1), pair.s)
+    return direction

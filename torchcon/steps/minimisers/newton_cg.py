@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcon.linalg.conjugate_gradients import truncated_cg
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Point
-from torchcon.steps.minimisers.base import Iterate, Minimiser, held_by_bounds, projected_residual, search_along
+from torchcon.steps.minimisers.base import Iterate, Minimiser, held_by_bounds, search_along
 from torchcon.steps.subproblem import Separable, Subproblem
 from torchcon.tensors import largest, per_row
 
@@ -19,6 +19,8 @@ class NewtonCG(Minimiser):
     """Truncated Newton steps in the variables that no bound holds, from Hessian products alone."""
 
     max_products: int = 300
+    forcing: float = 0.05
+    """The factor by which each step's conjugate gradients shrink their residual."""
     patience: ClassVar[int] = 4
 
     def blank(self, point: Point) -> None:
@@ -31,7 +33,7 @@ class NewtonCG(Minimiser):
 
     def _direction(self, subproblem: Subproblem, at: Iterate) -> Tensor:
         product = subproblem.hessian_product(at.point)
-        reduction = projected_residual(subproblem, at).sqrt().clamp(1e-4, 0.1)
+        reduction = per_row(at.value, self.forcing)
         if not subproblem.model.is_bounded:
             return truncated_cg(product, -at.gradient, reduction, self.max_products)
         held, onto_bound = held_by_bounds(subproblem, at)

@@ -1,0 +1,56 @@
+"""Derivatives as products with vectors, for problems whose matrices are never formed in full."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchcon.model.autograd import backward
+
+
+class Graph:
+    """The functions' autograd graph at one point. One forward pass serves every product there.
+
+    The objective and the constraints are kept apart, so that a product passes through only those that it needs.
+    """
+
+    def __init__(self, parts: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor) -> None:
+        self.x = x
+        with torch.enable_grad():
+            self.leaf = x.detach().requires_grad_()
+            self.objective, self.constraints = parts(self.leaf)
+        self._pulled: tuple[Tensor, Tensor] | None = None
+
+    def gradient(self) -> Tensor:
+        with torch.enable_grad():
+            return backward(self.objective.sum(), self.leaf)
+
+    def pullback(self, multipliers: Tensor) -> Tensor:
+        """``J' multipliers``."""
+        if self._pulled is None or not torch.equal(self._pulled[0], multipliers):
+            with torch.enable_grad():
+                self._pulled = multipliers, backward((self.constraints * multipliers).sum(), self.leaf)
+        return self._pulled[1]
+
+    def lagrangian_gradient(self, weight: Tensor, multipliers: Tensor) -> Tensor:
+        """The gradient of ``weight f + multipliers . c``, itself differentiable."""
+        with torch.enable_grad():
+            return backward(
+                (self.objective * weight).sum() + (self.constraints * multipliers).sum(), self.leaf, graph=True
+            )
+
+    def products(self, weight: Tensor, multipliers: Tensor, stiffness: Tensor) -> Callable[[Tensor], Tensor]:
+        """``v -> (the Lagrangian's Hessian + J' diag(stiffness) J) v``."""
+        multipliers = multipliers.detach().requires_grad_()
+        gradient = self.lagrangian_gradient(weight, multipliers)
+
+        def product(vector: Tensor) -> Tensor:
+            if not gradient.requires_grad:
+                return torch.zeros_like(vector)
+            inputs = self.leaf, multipliers
+            with torch.enable_grad():
+                along = torch.dot(gradient.flatten(), vector.flatten())
+            image, slopes = torch.autograd.grad(along, inputs, retain_graph=True, materialize_grads=True)
+            return image.detach() + self.pullback(stiffness * slopes.detach())
+
+        return product
