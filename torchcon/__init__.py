@@ -1,8 +1,11 @@
 """Batched constrained nonlinear optimisation in PyTorch."""
 
+from torchcon.analysis.diagnosis import Diagnosis, diagnose
+from torchcon.analysis.sensitivity import GradientWarning
 from torchcon.auto import Auto
 from torchcon.continuation import continuation
 from torchcon.interop import scipy_method
+from torchcon.lab.store import load
 from torchcon.methods.alm import SafeguardedALM, StandardALM
 from torchcon.methods.barrier import Barrier
 from torchcon.methods.feasible.null_space import NullSpace
@@ -17,6 +20,7 @@ from torchcon.methods.solver import Solver
 from torchcon.methods.sqp import RQP, SQP
 from torchcon.methods.state import State
 from torchcon.model.base import Model
+from torchcon.multistart import Multistart, multistart
 from torchcon.options import OutsideClassError
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
@@ -32,8 +36,10 @@ __all__ = [
     "Auto",
     "Barrier",
     "ConvexSimplex",
+    "Diagnosis",
     "ExactPenalty",
     "GeneralizedLagrangian",
+    "GradientWarning",
     "Hestenes",
     "Homotopy",
     "HomotopyQN",
@@ -42,6 +48,7 @@ __all__ = [
     "Multiplier",
     "MultiplierLinearized",
     "MultiplierNewton",
+    "Multistart",
     "NewtonKKT",
     "NullSpace",
     "OutsideClassError",
@@ -58,6 +65,9 @@ __all__ = [
     "State",
     "Status",
     "continuation",
+    "diagnose",
+    "load",
+    "multistart",
     "scipy_method",
     "solve",
 ]

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchcon.history import History
+from torchcon.layout import leaves, map_leaves, zip_leaves
 from torchcon.methods.solver import Solver
 from torchcon.model.inputs import read_params, read_start
-from torchcon.model.layout import leaves, map_leaves, zip_leaves
 from torchcon.options import require_count
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status

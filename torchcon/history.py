@@ -25,6 +25,27 @@ class History(Mapping[str, Tensor]):
         self._records.append((rows, values))
         self._names.update(dict.fromkeys(values))
 
+    def row(self, index: int) -> "History":
+        """The history of one row, as that of a single solve."""
+        single = History(1, batched=False)
+        for rows, values in self._records:
+            if (own := rows == index).any():
+                single.append(rows[own] * 0, {name: entries[own] for name, entries in values.items()})
+        return single
+
+    def packed(self) -> list[tuple[Tensor, dict[str, Tensor]]]:
+        """The records, merged into as few as possible; appending them to a new history restores this one."""
+        groups: dict[tuple[str, ...], list[tuple[Tensor, dict[str, Tensor]]]] = {}
+        for record in self._records:
+            groups.setdefault(tuple(record[1]), []).append(record)
+        return [
+            (
+                torch.cat([rows for rows, _ in group]),
+                {name: torch.cat([values[name] for _, values in group]) for name in names},
+            )
+            for names, group in groups.items()
+        ]
+
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._names:
             raise KeyError(f"No column {name!r}; this history has {', '.join(self._names) or 'none'}.")

@@ -1,12 +1,15 @@
 """What the user gets back."""
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
 from torch import Tensor
+from torch.nn import Module
+
+from torchcon.history import History
+from torchcon.layout import map_leaves
 
 
 class Status(IntEnum):
@@ -49,7 +52,7 @@ class Result:
     iterations: int | Tensor
     inner_iterations: int | Tensor
     evaluations: dict[str, Any]
-    history: Mapping[str, Tensor]
+    history: History
     method: str | list[str]
     time: float
 
@@ -57,6 +60,31 @@ class Result:
     def success(self) -> bool | Tensor:
         """Whether the point passed the KKT check."""
         return self.status == Status.CONVERGED
+
+    def row(self, index: int) -> "Result":
+        """One row of a batched result, as the result of a single solve."""
+        if not isinstance(self.status, Tensor):
+            raise ValueError("This result is not batched.")
+
+        def pick(name: str, value: Any) -> Any:
+            if name in ("iterations", "inner_iterations", "evaluations"):
+                return map_leaves(lambda counts: int(counts[index]), value)
+            return value[index] if name in ("message", "method") else map_leaves(lambda leaf: leaf[index], value)
+
+        picked = {name: pick(name, value) for name, value in vars(self).items() if name not in ("history", "time")}
+        picked["status"] = Status(int(picked["status"]))
+        return replace(self, **picked, history=self.history.row(index % len(self.status)))
+
+    def load_into(self, module: Module) -> None:
+        """Copy x into the parameters of the module that was given as ``x0``."""
+        parameters = dict(module.named_parameters())
+        fits = isinstance(self.x, dict) and all(
+            name in parameters and parameters[name].shape == value.shape for name, value in self.x.items()
+        )
+        if not fits:
+            raise ValueError("x does not match the module's parameters. From a batch, pick a row first: result.row(i).")
+        for name, value in self.x.items():
+            parameters[name].detach().copy_(value.detach())
 
     def __repr__(self) -> str:
         if isinstance(self.status, Tensor):
@@ -102,7 +130,7 @@ class Progress:
 def _span(values: Tensor | int, style: str) -> str:
     if not isinstance(values, Tensor):
         return format(values, style)
-    known = values[values == values]
+    known = values.detach()[values == values]
     if known.numel() == 0:
         return "nan"
     low, high = format(known.min().item(), style), format(known.max().item(), style)

@@ -75,9 +75,11 @@ def solve(
 ) -> Result:
     """Find a local solution of ``problem``. A numerical failure is a status of the result, not an exception.
 
+    The result carries gradients to ``params``, the bounds, and any tensor that the functions capture.
+
     Args:
         problem: the functions and bounds.
-        x0: a tensor of any shape or a dict of tensors, whose device and dtype the solve uses.
+        x0: a tensor of any shape, a dict of tensors or a module, whose device and dtype the solve uses.
             Integers, lists and NumPy arrays become float64.
         method: a key of ``METHODS``, or a solver instance.
         params: a tensor or dict of tensors; if given, the functions are called as ``f(x, params)``.

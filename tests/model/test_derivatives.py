@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -5,6 +7,7 @@ from tests.truth import close, randoms, vector
 from torchcon import Problem, solve
 from torchcon.model.build import build_model
 from torchcon.model.scaled import scale_by_gradients
+from torchcon.problems import LIBRARY
 
 
 def tidy(x):
@@ -89,3 +92,29 @@ def test_scaling_maps_back_exactly():
     assert scaled.linearize(x).jacobian.abs().max() < 150
     point, _ = scaled.restore(scaled.linearize(x), torch.ones_like(x))
     assert torch.equal(point.jacobian, model.linearize(x).jacobian)
+
+
+class CubeInNumPy(Cube):
+    @staticmethod
+    def backward(context, grad):
+        return torch.from_numpy(3 * context.saved_tensors[0].detach().numpy() ** 2) * grad
+
+
+def test_a_backward_that_is_silently_cut_gets_a_quasi_newton_model():
+    result = solve(Problem(lambda x: (CubeInNumPy.apply(x) - 3 * x).sum(), lower=0), vector(3))
+    close(result.x, [1])
+    assert "quasi-Newton" in result.message
+    assert "quasi-Newton" not in solve(Problem(lambda x: (Cube.apply(x) - 3 * x).sum(), lower=0), vector(3)).message
+
+
+def test_tensors_made_in_inference_mode_can_be_captured():
+    with torch.inference_mode():
+        matrix = vector([2, 0], [0, 4])
+        close(solve(Problem(lambda x: (matrix @ x - 1).square().sum()), vector(0, 0)).x, [0.5, 0.25])
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_the_derivative_check_passes_the_library_from_many_starts(dtype):
+    for example in LIBRARY.values():
+        for x0 in (example.x0, 0 * example.x0, 30 * example.x0, *randoms(0)(2, len(example.x0))):
+            assert build_model(replace(example.problem), x0.to(dtype))[0].n == len(x0)

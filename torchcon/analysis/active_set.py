@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcon.model.base import Model, Point
+from torchcon.model.scaled import estimated_lengths
 from torchcon.rows import Rows
 from torchcon.tensors import largest
 
@@ -19,17 +20,32 @@ class ActiveSet(Rows):
 
 
 def strongly_active(model: Model, point: Point, multipliers: Tensor, tol: float, margin: float = 100.0) -> ActiveSet:
-    """The equalities, and whatever pushes with a force that exceeds its distance from x by ``margin``.
+    """The equalities, the fixed variables, and whatever pushes with a force that exceeds its distance by ``margin``."""
+    force, distance, nearer = _forces_and_distances(model, point, multipliers)
+    constraints, held = (force > (margin * distance).clamp_min(tol)).split([model.m, model.n], 1)
+    held = held | (model.lower == model.upper)
+    return ActiveSet(model.is_equality | constraints, ~held, torch.where(held, nearer, point.x))
 
-    Force and distance are both measured along the constraint's gradient, so its scaling does not matter.
+
+def weakly_active(model: Model, point: Point, multipliers: Tensor, tol: float) -> ActiveSet:
+    """The inequalities and bounds whose force and distance are both too small to tell whether they are active."""
+    force, distance, _ = _forces_and_distances(model, point, multipliers)
+    constraints, held = (torch.maximum(force, distance) <= 10 * tol).split([model.m, model.n], 1)
+    # An interior method ends with both near the square root of its tolerance.
+    alike = (torch.maximum(force, distance) <= 2 * tol**0.5) & (force <= 30 * distance) & (distance <= 30 * force)
+    constraints, held = constraints | alike[:, : model.m], held | alike[:, model.m :]
+    return ActiveSet(constraints & ~model.is_equality, ~held | (model.lower == model.upper), point.x)
+
+
+def _forces_and_distances(model: Model, point: Point, multipliers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Those of the constraints and then of each variable's nearer bound; and that bound.
+
+    Both are relative, and measured along the constraint's gradient, so its scaling does not matter.
     """
     x, unit = point.x, model.gradient_unit(point).unsqueeze(1)
-    sizes = torch.ones_like(multipliers) if point.matrix_free else largest(point.jacobian)
-    force, distance = multipliers * sizes / unit, -point.constraints / (sizes * largest(x).clamp_min(1).unsqueeze(1))
-    constraints = model.is_equality | (force > (margin * distance).clamp_min(tol))
-    pressure = model.lagrangian_gradient(point, multipliers) / unit
-    bound = torch.where(pressure > 0, model.lower, model.upper)
-    held = (pressure.abs() > (margin * (x - bound).abs() / x.abs().clamp_min(1)).clamp_min(tol)) | (
-        model.lower == model.upper
-    )
-    return ActiveSet(constraints, ~held, torch.where(held, bound, x))
+    sizes = estimated_lengths(model, x) if point.matrix_free else largest(point.jacobian)
+    gaps = (-point.constraints / (sizes * largest(x).clamp_min(1).unsqueeze(1))).nan_to_num(0.0, torch.inf)
+    at_lower, pressure = x - model.lower <= model.upper - x, model.lagrangian_gradient(point, multipliers)
+    nearer = torch.where(at_lower, model.lower, model.upper)
+    force = torch.cat([multipliers * sizes, torch.where(at_lower, pressure, -pressure)], 1) / unit
+    return force, torch.cat([gaps, (x - nearer).abs() / x.abs().clamp_min(1)], 1), nearer

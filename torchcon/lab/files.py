@@ -14,7 +14,7 @@ from typing import Any
 from torch import Tensor
 
 from torchcon import __version__
-from torchcon.model.layout import map_leaves
+from torchcon.layout import map_leaves
 from torchcon.result import Result, Status
 
 FORMAT_VERSION = 1

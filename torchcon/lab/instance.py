@@ -11,9 +11,9 @@ from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 from torchcon.lab.arguments import UsageError
+from torchcon.layout import map_leaves
 from torchcon.methods.solver import Solver
 from torchcon.model.inputs import read_start
-from torchcon.model.layout import map_leaves
 from torchcon.options import require_between, require_choice, require_count, unknown
 from torchcon.problem import Problem
 from torchcon.problems import Example

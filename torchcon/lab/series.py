@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchcon.model.layout import leaves
+from torchcon.layout import leaves
 from torchcon.result import Progress
 
 RESIDUALS = ("feasibility", "stationarity", "complementarity")

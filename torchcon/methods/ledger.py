@@ -10,7 +10,6 @@ from torch import Tensor
 from torchcon.analysis.judge import Verdict
 from torchcon.history import History
 from torchcon.methods.state import RUNNING
-from torchcon.model.layout import map_leaves
 from torchcon.model.user import UserModel
 from torchcon.result import Progress, Result, Status
 from torchcon.rows import Rows, choose
@@ -151,9 +150,10 @@ class Ledger:
             answer = self.callback(self._progress(name, rows, verdict, values))
             self.interrupted |= bool(answer) if isinstance(answer, int | Tensor) or hasattr(answer, "dtype") else False
 
-    def result(self) -> Result:
+    def result(self, best: Verdict) -> Result:
+        """The outcome, with ``best`` standing for the accounts' own best points."""
         accounts, model = self.accounts, self.model
-        best, statuses = accounts.best, accounts.status.tolist()
+        statuses = accounts.status.tolist()
         authors = accounts.author.tolist()
         # Only infeasibility and a handover make a row's message its own.
         keys = [
@@ -178,7 +178,7 @@ class Ledger:
             complementarity=self._shown(best.complementarity),
             iterations=self._count(accounts.iterations),
             inner_iterations=self._count(accounts.inner_iterations),
-            evaluations=map_leaves(self._count, model.meter.counts),
+            evaluations={kind: self._count(counts) for kind, counts in model.meter.counts.items()},
             history=self.history,
             method=methods if self.batched else methods[0],
             time=model.meter.elapsed(),

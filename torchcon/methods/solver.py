@@ -11,12 +11,16 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.judge import default_tolerance
+from torchcon.analysis.sensitivity import attach, needs_gradient
 from torchcon.methods import loop
 from torchcon.methods.ledger import Ledger
 from torchcon.methods.memory import rows_at_once
 from torchcon.methods.state import State
 from torchcon.model.base import Model
 from torchcon.model.build import build_model
+from torchcon.model.inputs import read_bounds, read_params
+from torchcon.model.modules import module_as_variables
+from torchcon.model.torch_model import TorchModel
 from torchcon.model.user import UserModel
 from torchcon.options import OutsideClassError, require_between, require_count, require_flag, require_positive, unknown
 from torchcon.problem import Problem
@@ -140,20 +144,27 @@ class Solver(_Options, Generic[S]):
         """Solve ``problem`` from ``x0``; the arguments are those of ``torchcon.solve``."""
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the progress, not {type(callback).__name__}.")
-        with torch.inference_mode(False), torch.no_grad():
-            model, x = build_model(problem, x0, params, batched, self.time_limit, self.codegen)
-            if warm_start is not None:
-                model.warm = model.read_multipliers(warm_start)
-            return self.solve_model(model, x, batched, callback)
+        tracking = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+        problem, x0 = module_as_variables(problem, x0)
+        with torch.inference_mode(False):
+            with torch.no_grad():
+                model, x = build_model(problem, x0, params, batched, self.time_limit, self.codegen)
+                if warm_start is not None:
+                    model.warm = model.read_multipliers(warm_start)
+                ledger = self._solve(model, x, batched, callback)
+            best, solved = ledger.accounts.best, ledger.accounts.status == Status.CONVERGED
+            if tracking and isinstance(ledger.model, TorchModel):
+                # Read again with gradients enabled, these stay joined to the user's tensors.
+                inputs = (
+                    read_params(params, x, batched),
+                    read_bounds(problem.lower, problem.upper, model.variables, x, batched),
+                )
+                if needs_gradient(ledger.model, x, *inputs):
+                    with torch.no_grad():
+                        best = attach(ledger.model, best, solved, *inputs, ledger.tol)
+            return ledger.result(best)
 
-    def solve_model(
-        self,
-        model: UserModel,
-        x: Tensor,
-        batched: bool = False,
-        callback: Callable[[Progress], Any] | None = None,
-    ) -> Result:
-        """Solve a model that is already built."""
+    def _solve(self, model: UserModel, x: Tensor, batched: bool, callback: Callable[[Progress], Any] | None) -> Ledger:
         model = model.stored_as(self.structure_for(model))
         ledger = Ledger(model, batched, self.tolerance(x), self.max_iterations, callback)
         size = rows_at_once(self.name, model, x)
@@ -163,7 +174,7 @@ class Solver(_Options, Generic[S]):
             self.run(model.take(rows), x[rows], ledger)
         if model.lacks_hessian:
             ledger.notes.append("Second derivatives are not available, so a quasi-Newton model was used.")
-        return ledger.result()
+        return ledger
 
     def run(self, model: Model, x: Tensor, ledger: Ledger, budget: int | None = None) -> None:
         """Work on the rows of ``model`` until each has a final status in ``ledger``."""

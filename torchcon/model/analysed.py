@@ -9,13 +9,14 @@ import weakref
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchcon.layout import Layout, map_leaves
 from torchcon.model.autograd import Autograd
 from torchcon.model.colouring import ColouredDerivatives
 from torchcon.model.derivative_check import check_derivatives, probe_point
 from torchcon.model.functions import ROLES, FlatFunctions
-from torchcon.model.layout import Layout, map_leaves
 from torchcon.model.products import Graph
 from torchcon.model.tracing.purity import has_side_effects
 from torchcon.model.tracing.straight_line import StraightLine
@@ -36,9 +37,12 @@ class Analysed:
     ) -> None:
         self._x, self._params = x, params
         self.functions = FlatFunctions(problem, variables, x[0], instance(params))
-        self.autograd = Autograd(self.functions, x, params)
+        self._probe, reach = probe_point(x, *bounds, 0)
+        try:
+            self.autograd = Autograd(self.functions, self._probe, params, reach)
+        except (ValueError, ArithmeticError, torch.linalg.LinAlgError):  # The functions may be undefined there.
+            self._probe, self.autograd = x, Autograd(self.functions, x, params, 0.0)
         check_derivatives(self.functions, self.autograd, x, params, *bounds)
-        self._probe = probe_point(x, *bounds, 0)[0]
         self._found: dict[Any, Any] = {}
 
     def graph(self, x: Tensor, params: Any) -> Graph:

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.model.layout import map_leaves
+from torchcon.layout import map_leaves
+from torchcon.tensors import epsilon, largest, scattered
 
 Function = Callable[[Tensor, Any], Tensor]
 
@@ -23,8 +24,9 @@ class Autograd:
     if the code allows it, and a Python loop if not.
     """
 
-    def __init__(self, function: Function, x: Tensor, params: Any) -> None:
-        self._function = function
+    def __init__(self, function: Function, x: Tensor, params: Any, reach: Tensor | float = 1e-2) -> None:
+        """x is a sample in general position, around which the function is defined as far as ``reach``."""
+        self._function, self._reach = function, reach
         self._sample = x[:1], _each(lambda leaf: leaf[:1], params)
         self.hessian_found: bool | None = None
         self._mapped_backward = True
@@ -39,17 +41,31 @@ class Autograd:
     def has_hessian(self) -> bool:
         """Whether every operation has a second derivative."""
         if self.hessian_found is None:
-            x, params = self._sample
             try:
-                with torch.enable_grad():
-                    x = x.detach().requires_grad_()
-                    values = self.values(x, params)
-                    gradient = backward((values * torch.ones_like(values).requires_grad_()).sum(), x, graph=True)
-                    self.hessian_found = not _marked_once_differentiable(gradient)
-                    backward(gradient.sum(), x)
+                self.hessian_found = self._probe_hessian(*self._sample)
             except RuntimeError:
                 self.hessian_found = False
         return self.hessian_found
+
+    def _probe_hessian(self, x: Tensor, params: Any) -> bool:
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            values = self.values(x, params)
+            weights = scattered(values).unsqueeze(0).requires_grad_()
+            gradient = backward((values * weights).sum(), x, graph=True)
+            # ``once_differentiable`` leaves an error node, which ``grad`` would skip.
+            if any(node.name() == "torch::autograd::Error" for node in graph_nodes(gradient)):
+                return False
+            backward(gradient.sum(), x)
+        if not any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in graph_nodes(values)):
+            return True
+        # A custom backward may be cut from the graph without saying so.
+        step = epsilon(x) ** 0.25 * self._reach * scattered(x, 1)
+        moved = self.gradient(x + step, params, weights.detach())[1]
+        with torch.enable_grad():
+            product = backward((gradient * step).sum(), x)
+        change = moved - gradient.detach()
+        return not bool(largest(change - product) > 0.05 * largest(change) + 100 * epsilon(x) * largest(moved))
 
     def values(self, x: Tensor, params: Any) -> Tensor:
         return self.apply(self._function, x, params)
@@ -130,15 +146,12 @@ def backward(scalar: Tensor, x: Tensor, graph: bool = False) -> Tensor:
     return torch.zeros_like(x) if gradient is None else gradient
 
 
-def _marked_once_differentiable(gradient: Tensor) -> bool:
-    """Whether the graph holds the error node of ``once_differentiable``, which ``grad`` would skip."""
-    pending: list[Any] = [gradient.grad_fn]
+def graph_nodes(tensor: Tensor) -> set[Any]:
+    """The nodes of a tensor's autograd graph."""
+    pending: list[Any] = [tensor.grad_fn]
     seen = set()
     while pending:
-        node = pending.pop()
-        if node is not None and node not in seen:
-            if node.name() == "torch::autograd::Error":
-                return True
+        if (node := pending.pop()) is not None and node not in seen:
             seen.add(node)
             pending.extend(following for following, _ in node.next_functions)
-    return False
+    return seen

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcon.layout import Layout
 from torchcon.model.base import Meter, Point, Values
-from torchcon.model.layout import Layout
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem
 

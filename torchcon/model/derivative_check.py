@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcon.layout import map_leaves
 from torchcon.model.autograd import Autograd
 from torchcon.model.functions import FlatFunctions
-from torchcon.model.layout import map_leaves
 from torchcon.tensors import epsilon, scattered
 
 

@@ -1,15 +1,29 @@
 """The user's three functions as one flat function of one instance."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcon.model.layout import Layout, leaves, map_leaves
+from torchcon.layout import Layout, leaves, map_leaves
 from torchcon.problem import Problem
 
 ROLES = ("objective", "equality", "inequality")
+
+
+class _CopyInferenceTensors(torch.overrides.TorchFunctionMode):
+    """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def usable(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(usable, value))
+            return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+
+        return function(*usable(args), **{key: usable(value) for key, value in (kwargs or {}).items()})
 
 
 class FlatFunctions:
@@ -18,6 +32,7 @@ class FlatFunctions:
     def __init__(self, problem: Problem, variables: Layout, x: Tensor, params: Any) -> None:
         self.variables = variables
         self.functions = {role: getattr(problem, role) for role in ROLES}
+        self._context: Callable[[], AbstractContextManager[Any]] = nullcontext
         self.layouts = {role: Layout(role, self._example(role, x, params)) for role in ROLES}
         objective = self.layouts["objective"]
         if objective.size != 1:
@@ -37,7 +52,8 @@ class FlatFunctions:
         if function is None:
             return x.new_zeros(() if role == "objective" else (0,))
         shaped = self.variables.unflatten(x.clone())
-        return function(shaped) if params is None else function(shaped, params)
+        with self._context():
+            return function(shaped) if params is None else function(shaped, params)
 
     def label(self, index: int) -> str:
         """The user's name for an entry of the flat output."""
@@ -53,6 +69,9 @@ class FlatFunctions:
             with torch.enable_grad():
                 tracked = self.call(role, x.detach().requires_grad_(), params)
         except RuntimeError as error:
+            if "Inference tensors" in str(error) and self._context is nullcontext:
+                self._context = _CopyInferenceTensors
+                return self._example(role, x, params)
             raise ValueError(
                 f"The {role} function runs on plain tensors, but fails when x is differentiated: {error} "
                 "Write it with torch operations only, without NumPy."

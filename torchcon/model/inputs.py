@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.model.layout import Layout, leaves
+from torchcon.layout import Layout, leaves
 
 
 def _tensor(name: str, value: Any, device: torch.device | str) -> Tensor:
-    """A private copy of ``value``; numbers, lists and arrays go to ``device``."""
+    """A private copy of ``value``, in its graph if gradients are enabled. Anything but a tensor goes to ``device``."""
     if isinstance(value, Tensor):
-        tensor = value.detach().clone(memory_format=torch.contiguous_format)
+        tensor = value.clone(memory_format=torch.contiguous_format)
     else:
         try:
             tensor = torch.as_tensor(np.array(value), device=device)
@@ -37,7 +37,7 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
     """The layout of the variables, and the start as ``[batch, n]``."""
 
     def convert(name: str, value: Any) -> Tensor:
-        tensor = _tensor(name, value, "cpu")
+        tensor = _tensor(name, value, "cpu").detach()
         if not isinstance(value, Tensor) or not tensor.is_floating_point():
             tensor = tensor.double()
         if tensor.dtype not in (torch.float32, torch.float64):

@@ -39,18 +39,29 @@ class Graph:
                 (self.objective * weight).sum() + (self.constraints * multipliers).sum(), self.leaf, graph=True
             )
 
-    def products(self, weight: Tensor, multipliers: Tensor, stiffness: Tensor) -> Callable[[Tensor], Tensor]:
-        """``v -> (the Lagrangian's Hessian + J' diag(stiffness) J) v``."""
+    def directional(self, weight: Tensor, multipliers: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """``v -> (H v, J v)``, with H the Lagrangian's Hessian."""
         multipliers = multipliers.detach().requires_grad_()
         gradient = self.lagrangian_gradient(weight, multipliers)
 
-        def product(vector: Tensor) -> Tensor:
+        def along(vector: Tensor) -> tuple[Tensor, Tensor]:
             if not gradient.requires_grad:
-                return torch.zeros_like(vector)
-            inputs = self.leaf, multipliers
+                return torch.zeros_like(vector), torch.zeros_like(multipliers)
             with torch.enable_grad():
-                along = torch.dot(gradient.flatten(), vector.flatten())
-            image, slopes = torch.autograd.grad(along, inputs, retain_graph=True, materialize_grads=True)
-            return image.detach() + self.pullback(stiffness * slopes.detach())
+                slope = torch.dot(gradient.flatten(), vector.flatten())
+            image, slopes = torch.autograd.grad(
+                slope, (self.leaf, multipliers), retain_graph=True, materialize_grads=True
+            )
+            return image.detach(), slopes.detach()
+
+        return along
+
+    def products(self, weight: Tensor, multipliers: Tensor, stiffness: Tensor) -> Callable[[Tensor], Tensor]:
+        """``v -> (H + J' diag(stiffness) J) v``."""
+        along = self.directional(weight, multipliers)
+
+        def product(vector: Tensor) -> Tensor:
+            image, slopes = along(vector)
+            return image + self.pullback(stiffness * slopes)
 
         return product

@@ -49,7 +49,7 @@ class Scaled(Reformulation):
 def scale_by_gradients(model: Model, x: Tensor, limit: float = 100.0) -> Model:
     """Scale down each function whose gradient at x exceeds ``limit``."""
     point = model.linearize(x)
-    rows = _estimated_lengths(model, x) if point.matrix_free else largest(point.jacobian)
+    rows = estimated_lengths(model, x) if point.matrix_free else largest(point.jacobian)
     sizes = cleaned(torch.cat([largest(point.gradient).unsqueeze(1), rows], 1))
     wanted = torch.where(sizes > 0, sizes.clamp_max(limit) / sizes, 1.0)
     if point.matrix_free:
@@ -59,7 +59,7 @@ def scale_by_gradients(model: Model, x: Tensor, limit: float = 100.0) -> Model:
     return model if bool((factors == 1).all()) else Scaled(model, factors[:, 0], factors[:, 1:])
 
 
-def _estimated_lengths(model: Model, x: Tensor) -> Tensor:
+def estimated_lengths(model: Model, x: Tensor) -> Tensor:
     """The Euclidean length of each constraint's gradient near x, from differences along a few random directions."""
     reach = 1e-2 * x.abs().clamp_min(1)
     centre = model.interior(x + 30 * reach * scattered(x), 0.02)

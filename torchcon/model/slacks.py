@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcon.model.base import Model, Point, Reformulation, Values
+from torchcon.model.user import UserModel
 from torchcon.rows import indices
 from torchcon.tensors import identity
 
@@ -46,6 +47,22 @@ class BoundsAsConstraints(Reformulation):
     def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
         point = point.replace(constraints=self._own(point.constraints), jacobian=self._own(point.jacobian))
         return self.base.restore(point, self._own(multipliers))
+
+    def labels(self, base: UserModel) -> list[str]:
+        """The user's names for all the constraints."""
+        kinds = [
+            "fixed" if index < self.fixed else "upper" if sign > 0 else "lower"
+            for index, sign in enumerate(self.signs.tolist())
+        ]
+        names = [
+            f"{kind} {base.variables.label(column)}" for kind, column in zip(kinds, self.columns.tolist(), strict=True)
+        ]
+        return [*names[: self.fixed], *map(base.label, range(base.m)), *names[self.fixed :]]
+
+    def on_bounds(self, multipliers: Tensor) -> Tensor:
+        """Each variable's upper multiplier minus its lower one."""
+        added = torch.cat([multipliers[:, : self.fixed], multipliers[:, self.fixed + self.base.m :]], 1)
+        return torch.zeros_like(self.lower).index_add(1, self.columns, added * self.signs)
 
     def _constraints(self, values: Values) -> Tensor:
         # A row that lacks a bound which other rows have gets a constraint that always holds.

@@ -5,11 +5,11 @@ from typing import Any, Self, cast
 
 from torch import Tensor
 
+from torchcon.layout import Layout
 from torchcon.model.analysed import analyse
 from torchcon.model.autograd import Autograd
 from torchcon.model.base import Meter, Point, Values
 from torchcon.model.colouring import ColouredDerivatives
-from torchcon.model.layout import Layout
 from torchcon.model.products import Graph
 from torchcon.model.tracing.straight_line import StraightLine
 from torchcon.model.tracing.tape import Untraceable

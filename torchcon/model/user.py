@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcon.layout import Layout
 from torchcon.model.base import Meter, Model, Point, Values
-from torchcon.model.layout import Layout
 from torchcon.result import Result
 from torchcon.tensors import cleaned, per_row
 

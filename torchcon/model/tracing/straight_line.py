@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.model.layout import leaves
+from torchcon.layout import leaves
 from torchcon.model.tracing.expressions import FUNCTIONS, ONE, ZERO, Graph
 from torchcon.model.tracing.operations import PRODUCTS, factor_places, groups, is_move, moved_labels
 from torchcon.model.tracing.tape import Constant, Slot, Step, Tape, Untraceable

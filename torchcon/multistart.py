@@ -1,0 +1,82 @@
+"""Many starts as one batch."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchcon.layout import map_leaves
+from torchcon.model.inputs import read_bounds, read_params, read_start
+from torchcon.model.modules import module_as_variables
+from torchcon.options import require_between, require_count
+from torchcon.problem import Problem
+from torchcon.result import Result
+from torchcon.solve import solve
+from torchcon.tensors import largest
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Multistart:
+    """``best`` is the lowest solution, or the least infeasible point if no start converged."""
+
+    best: Result
+    distinct: list[Result]
+    """One result for each local solution, lowest first."""
+    counts: list[int]
+    """How many starts reached each."""
+    all: Result
+    """The whole batch."""
+
+    def __repr__(self) -> str:
+        pairs = list(zip(self.distinct, self.counts, strict=True))
+        lines = [f"  objective {result.objective.item():.10g}, from {count} starts" for result, count in pairs[:10]]
+        return "\n".join([f"Multistart: {len(pairs)} distinct solutions from {len(self.all.objective)} starts", *lines])
+
+
+def multistart(
+    problem: Problem,
+    x0: Any,
+    *,
+    starts: int = 64,
+    seed: int = 0,
+    spread: float = 1.0,
+    resolution: float = 1e-3,
+    params: Any = None,
+    **options: Any,
+) -> Multistart:
+    """Solve from ``x0`` and from ``starts - 1`` random points.
+
+    A variable with two bounds is drawn uniformly between them, and any other from a normal distribution
+    around x0, of deviation ``spread * max(1, |x0|)``. Solutions within ``resolution`` of each other, relative
+    to ``max(1, |x|)``, count as one. ``params`` describes one instance, and ``options`` go to ``solve``.
+    """
+    require_count("starts", starts, 1)
+    require_count("seed", seed)
+    require_between("spread", spread, 0)
+    require_between("resolution", resolution, 0)
+    problem, x0 = module_as_variables(problem, x0)
+    layout, x = read_start(x0, False)
+    lower, upper = read_bounds(problem.lower, problem.upper, layout, x, False)
+    generator, shape = torch.Generator().manual_seed(seed), (starts - 1, layout.size)
+    uniform, normal = (
+        draw(shape, generator=generator, dtype=x.dtype, device="cpu").to(x) for draw in (torch.rand, torch.randn)
+    )
+    around = x + spread * x.abs().clamp_min(1) * normal
+    around = torch.where(around < lower, 2 * lower - around, torch.where(around > upper, 2 * upper - around, around))
+    drawn = torch.cat([x, torch.where((upper - lower).isfinite(), torch.lerp(lower, upper, uniform), around)])
+    if params is not None:
+        params = map_leaves(lambda leaf: leaf.expand(starts, *leaf.shape[1:]), read_params(params, x, False))
+    result = solve(problem, layout.unflatten(drawn), params=params, batched=True, **options)
+
+    points, objectives = layout.flatten(result.x, x, (starts,)).detach(), result.objective.detach()
+    remaining = objectives.argsort(stable=True)
+    remaining = remaining[torch.as_tensor(result.success)[remaining]]
+    distinct, counts = [], []
+    while len(remaining):
+        leader = points[remaining[0]]
+        same = largest((points[remaining] - leader) / leader.abs().clamp_min(1)) <= resolution
+        distinct.append(result.row(int(remaining[0])))
+        counts.append(int(same.sum()))
+        remaining = remaining[~same]
+    best = distinct[0] if distinct else result.row(int(result.feasibility.nan_to_num(torch.inf).argmin()))
+    return Multistart(best, distinct, counts, result)
