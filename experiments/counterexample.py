@@ -13,8 +13,10 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
+from torchcon import diagnose
 from torchcon.lab.plots import COLOURS, panels, save
 from torchcon.lab.tables import markdown
+from torchcon.problems import get
 
 
 @dataclass
@@ -39,7 +41,16 @@ def read(sweep: Path) -> list[Run]:
         others = "".join(f", {key.removeprefix('method.')}={value}" for key, value in given.items())
         history = {name: [float(row[name]) for row in rows] for name in rows[0]}
         runs.append(Run(result["method"], selection, others, result, history))
-    return runs
+    return sorted(
+        runs, key=lambda run: (run.selection != "alternating", run.selection == "global", run.method != "standard_alm")
+    )
+
+
+def diagnosis(run: Run) -> dict[str, str]:
+    """What holds at the last iterate, to the accuracy at which the study stops."""
+    report = diagnose(get("kanzow_steck").problem, [run.history["x_0"][-1]], tol=1e-3, verbose=False)
+    facts = {"LICQ": report.licq, "EMFCQ": report.emfcq, "KKT point": report.is_kkt}
+    return {name: "yes" if holds else "no" for name, holds in facts.items()}
 
 
 def table(runs: list[Run]) -> str:
@@ -53,7 +64,7 @@ def table(runs: list[Run]) -> str:
             "last multiplier": f"{run.history['multiplier_0'][-1]:.6g}",
             "last penalty": f"{run.history['penalty'][-1]:.3g}",
             "violation": f"{run.history['feasibility'][-1]:.1e}",
-            "complementarity": f"{run.history['complementarity'][-1]:.1e}",
+            **diagnosis(run),
         }
         for run in runs
     )

@@ -9,12 +9,34 @@ from torchcon import METHODS, OutsideClassError, Status, solve
 from torchcon.problems import LIBRARY
 
 POLE = "The least-squares multiplier has a pole where the constraints' gradients are dependent: "
+SINGULAR = "Squared slacks let the areas leave their bounds, and the stiffness matrix is singular on the way back."
+SLACK_METHODS = [
+    "generalized_lagrangian",
+    "hestenes",
+    "multiplier_newton",
+    "multiplier_linearized",
+    "homotopy",
+    "homotopy_qn",
+]
 KNOWN_FAILURES = {
+    **{(method, "truss"): SINGULAR for method in SLACK_METHODS},
     ("generalized_lagrangian", "kanzow_steck"): POLE + "at 0, between the start and the solution.",
     ("multiplier_linearized", "kanzow_steck"): POLE + "at 0, between the start and the solution.",
     ("generalized_lagrangian", "hs18"): POLE + "on x1 = x2 with both slacks closed, where H falls without limit.",
 }
 """The solves that do not reach a minimum, each with its reason. They must still end with a true status."""
+
+STIFF = "With multipliers in the thousands, the penalty needed is so large that float32 cannot resolve the subproblem."
+KNOWN_FLOAT32_FAILURES = {
+    (method, "truss"): STIFF for method in ("multiplier", "primal_dual_qn", "quadratic_penalty", "barrier")
+}
+
+
+def assert_fails_truthfully(method, example, x0, **options):
+    """With short limits, since these runs would use up any."""
+    limits = {"max_iterations": 15} | ({"max_inner_iterations": 25} if hasattr(METHODS[method], "inner") else {})
+    result = solve(example.problem, x0, method=method, **limits, **options)
+    assert result.status in (Status.STALLED, Status.MAX_ITERATIONS)
 
 
 def check(example, result, tol, row=...):
@@ -38,15 +60,16 @@ def test_library(method, name):
             solve(example.problem, example.x0, method=method)
         return
     if (method, name) in KNOWN_FAILURES:
-        limits = {"max_iterations": 15} | ({"max_inner_iterations": 25} if hasattr(METHODS[method], "inner") else {})
-        result = solve(example.problem, example.x0, method=method, tol=1e-6, **limits)
-        assert not result.success and result.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
+        assert_fails_truthfully(method, example, example.x0, tol=1e-6)
         return
     single = solve(example.problem, example.x0, method=method, tol=1e-6, time_limit=6)
     assert single.success, single
     check(example, single, 1e-6)
 
     starts = torch.stack([single.x + 0.01, single.x * 0.98]).float()
+    if (method, name) in KNOWN_FLOAT32_FAILURES:
+        assert_fails_truthfully(method, example, starts[0], tol=1e-3)
+        return
     batch = solve(example.problem, starts, method=method, tol=1e-3, batched=True, time_limit=6)
     assert batch.success.all(), batch
     for row in range(2):

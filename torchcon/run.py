@@ -6,8 +6,9 @@ import sys
 import hydra
 from omegaconf import DictConfig
 
-from torchcon.lab.arguments import CONF, UsageError, check_arguments
+from torchcon.lab.arguments import CONF, check_arguments
 from torchcon.lab.job import run_job
+from torchcon.lab.user_configs import UsageError
 
 
 @hydra.main(version_base="1.3", config_path=str(CONF), config_name="config")

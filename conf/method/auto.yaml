@@ -2,4 +2,6 @@ _target_: torchcon.Auto
 tol: null
 max_iterations: 3000
 time_limit: null
+codegen: auto
 review: true
+structure: auto

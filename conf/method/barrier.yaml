@@ -2,6 +2,7 @@ _target_: torchcon.Barrier
 tol: null
 max_iterations: 2000
 time_limit: null
+codegen: auto
 inner: auto
 max_inner_iterations: 200
 term: log

@@ -2,6 +2,7 @@ _target_: torchcon.ExactPenalty
 tol: null
 max_iterations: 100
 time_limit: null
+codegen: auto
 hessian: auto
 scaling: false
 line_search: true

@@ -2,4 +2,5 @@ _target_: torchcon.GRG
 tol: null
 max_iterations: 3000
 time_limit: null
+codegen: auto
 direction: quasi_newton

@@ -2,6 +2,7 @@ _target_: torchcon.Homotopy
 tol: null
 max_iterations: 300
 time_limit: null
+codegen: auto
 safeguard: true
 embedding: linear
 alpha: 0.5

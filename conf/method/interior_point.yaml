@@ -2,7 +2,9 @@ _target_: torchcon.InteriorPoint
 tol: null
 max_iterations: 1000
 time_limit: null
+codegen: auto
 hessian: auto
 scaling: true
 mu0: 0.1
 barrier: adaptive
+structure: auto

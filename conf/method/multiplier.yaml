@@ -2,6 +2,7 @@ _target_: torchcon.Multiplier
 tol: null
 max_iterations: 200
 time_limit: null
+codegen: auto
 inner: bfgs_exact
 max_inner_iterations: 200
 c: null

@@ -2,4 +2,5 @@ _target_: torchcon.NewtonKKT
 tol: null
 max_iterations: 300
 time_limit: null
+codegen: auto
 safeguard: true

@@ -2,4 +2,5 @@ _target_: torchcon.NullSpace
 tol: null
 max_iterations: 1000
 time_limit: null
+codegen: auto
 basis: orthonormal

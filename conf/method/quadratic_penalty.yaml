@@ -2,6 +2,7 @@ _target_: torchcon.QuadraticPenalty
 tol: null
 max_iterations: 100
 time_limit: null
+codegen: auto
 inner: auto
 max_inner_iterations: 200
 weight: 10.0

@@ -2,4 +2,5 @@ _target_: torchcon.ReducedGradient
 tol: null
 max_iterations: 3000
 time_limit: null
+codegen: auto
 direction: convergent

@@ -2,11 +2,13 @@ _target_: torchcon.SafeguardedALM
 tol: null
 max_iterations: 100
 time_limit: null
+codegen: auto
 inner: auto
 max_inner_iterations: 200
 rho0: 10.0
 gamma: 10.0
 tau: 0.25
 scaling: true
+inner_reduction: null
 selection: null
 multiplier_bound: 1.0e+12

@@ -2,10 +2,12 @@ _target_: torchcon.StandardALM
 tol: null
 max_iterations: 100
 time_limit: null
+codegen: auto
 inner: auto
 max_inner_iterations: 200
 rho0: 10.0
 gamma: 10.0
 tau: 0.25
 scaling: true
+inner_reduction: null
 selection: null

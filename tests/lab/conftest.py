@@ -24,4 +24,6 @@ def run(tmp_path, monkeypatch):
             gc.unfreeze()
         return 0
 
-    return command
+    yield command
+    for script in tmp_path.glob("*.py"):
+        sys.modules.pop(script.stem, None)

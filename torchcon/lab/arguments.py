@@ -9,6 +9,7 @@ from hydra.core.override_parser.types import Override, OverrideType
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
+from torchcon.lab.user_configs import UsageError, clean_copy
 from torchcon.options import unknown
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -16,10 +17,6 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf" / "config.yaml").exists() else _P
 """The shipped configs: inside the package in a wheel, and beside it in a checkout."""
 
 _GROUPS = ("problem", "method", "experiment")
-
-
-class UsageError(ValueError):
-    """A mistake on the command line or in a config."""
 
 
 def check_arguments(arguments: list[str]) -> list[str]:
@@ -31,6 +28,11 @@ def check_arguments(arguments: list[str]) -> list[str]:
     parsed, strays = get_args_parser().parse_known_args(arguments)
     texts = [*parsed.overrides, *(stray for stray in strays if not stray.startswith("-"))]
     flags = [argument for argument in arguments if argument not in texts]
+    # Given last, a clean copy takes the place of the user's folder.
+    folders = [CONF]
+    if parsed.config_dir:
+        folders.append(clean_copy(Path(parsed.config_dir), CONF))
+        flags.append(f"--config-dir={folders[-1]}")
     try:
         overrides = OverridesParser.create().parse_overrides(texts)
     except HydraException as error:
@@ -41,12 +43,27 @@ def check_arguments(arguments: list[str]) -> list[str]:
     if parsed.config_path or parsed.config_name:
         return [*flags, *texts]
 
-    folders = [CONF, *([Path(parsed.config_dir)] if parsed.config_dir else [])]
     chosen = _chosen_configs(overrides, folders)
+    for experiment in chosen["experiment"]:
+        _check_experiment(experiment, overrides, folders)
     for override in overrides:
         if override.is_sweep_override() and not parsed.multirun and "hydra.mode=MULTIRUN" not in texts:
             raise UsageError(f"{override.input_line} has several values. To sweep over them, add -m.")
-    return [*flags, *(_checked(override, chosen) for override in overrides)]
+    constant = [f"'{override.key_or_group}'" for override in overrides if not override.is_sweep_override()]
+    unnamed = f"hydra.job.config.override_dirname.exclude_keys=[{','.join(constant)}]"
+    return [*flags, *(_checked(override, chosen) for override in overrides), unnamed]
+
+
+def _check_experiment(experiment: dict[str, Any], given: list[Override], folders: list[Path]) -> None:
+    """An experiment's own sweep and method options get the same checks as the command line."""
+    swept = ((experiment.get("hydra") or {}).get("sweeper") or {}).get("params") or {}
+    texts = [f"{key}={value}" for key, value in swept.items()]
+    texts += [f"method.{key}=0" for key in experiment["method"]] if isinstance(experiment.get("method"), dict) else []
+    own = OverridesParser.create().parse_overrides(texts)
+    chosen = _chosen_configs([*own, *given], folders)
+    for override in own:
+        if override.key_or_group != "method._target_":
+            _checked(override, chosen)
 
 
 def _values(override: Override) -> list[str]:

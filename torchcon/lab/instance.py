@@ -10,13 +10,16 @@ from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
-from torchcon.lab.arguments import UsageError
+from torchcon.lab.store import load
+from torchcon.lab.user_configs import UsageError
 from torchcon.layout import map_leaves
 from torchcon.methods.solver import Solver
 from torchcon.model.inputs import read_start
+from torchcon.model.modules import module_as_variables
 from torchcon.options import require_between, require_choice, require_count, unknown
 from torchcon.problem import Problem
 from torchcon.problems import Example
+from torchcon.result import Result
 
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
@@ -27,6 +30,7 @@ class Instance:
     x0: Any
     params: Any = None
     batched: bool = False
+    warm_start: Result | None = None
 
 
 def make_solver(config: DictConfig) -> Solver[Any]:
@@ -52,12 +56,18 @@ def make_instance(config: DictConfig) -> Instance:
     extras = made[2] if len(made) == 3 else {}
     if not isinstance(extras, dict) or extras.keys() - {"params", "batched"}:
         raise UsageError(f"The third value of {config.problem._target_} must be a dict of 'params' and 'batched'.")
-    instance = Instance(made[0], made[1], **extras)
+    instance = Instance(*module_as_variables(made[0], made[1]), **extras)
+    start: Any = None
+    if config.warm_start is not None:
+        instance.warm_start = load(str(config.warm_start))
+        start = instance.warm_start.x
     if config.x0 is not None:
         start = OmegaConf.to_container(config.x0) if OmegaConf.is_config(config.x0) else [config.x0]
+    if start is not None:
         own, given = (read_start(each, instance.batched)[0] for each in (instance.x0, start))
         if own.shapes != given.shapes:
-            raise UsageError(f"x0 must be shaped like the problem's own start, which has {own.size} entries.")
+            source = "x0" if config.x0 is not None else "The x of warm_start"
+            raise UsageError(f"{source} must be shaped like the problem's own start, which has {own.size} entries.")
         instance.x0 = start
 
     dtype, device = read_dtype(config), _read_device(config.device)
@@ -117,3 +127,8 @@ def _moved(leaf: Any, device: torch.device, dtype: torch.dtype) -> Any:
 def _repeated(leaf: Any, count: int) -> Tensor:
     tensor = torch.as_tensor(leaf)
     return tensor.expand(count, *tensor.shape)
+
+
+def as_dict(config: DictConfig) -> dict[str, Any]:
+    content = OmegaConf.to_container(config) if OmegaConf.is_config(config) else None
+    return {str(key): value for key, value in content.items()} if isinstance(content, dict) else {}

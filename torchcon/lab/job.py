@@ -2,121 +2,150 @@
 
 import math
 import sys
+import threading
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from torchcon.analysis.diagnosis import diagnose
 from torchcon.lab.dashboard import Dashboard
-from torchcon.lab.files import FORMAT_VERSION, write_json, write_run
-from torchcon.lab.instance import make_instance, make_solver, read_dtype
+from torchcon.lab.environment import catching_signals, isolated
+from torchcon.lab.files import clear_run, write_json, write_run
+from torchcon.lab.instance import Instance, as_dict, make_instance, make_solver
 from torchcon.lab.naming import problem_name, register_resolvers, settings
+from torchcon.lab.resume import fingerprint, finished
 from torchcon.lab.series import RESIDUALS, numbers
+from torchcon.lab.store import write_atomically
+from torchcon.lab.summary import JOB_FILE, finish_sweep
 from torchcon.lab.terminal import IterationTable, show_location
-from torchcon.options import require_count
+from torchcon.layout import leaves
+from torchcon.options import require_choice
 from torchcon.result import Progress, Result
 
 register_resolvers()
 
 _PACKAGE = Path(__file__).resolve().parents[1]
+_DIAGNOSED = 100
+"""A run with at most this many variables and constraints saves a diagnosis."""
+_SCORES = ("gradients", "iterations", "time", "objective")
 
 
 def run_job(config: DictConfig) -> float:
-    """Solve the configured problem and write its files.
+    """Solve the configured problem, write its files, and return its score: infinity unless it converged.
 
     A single run exits with 0 if it converged, 1 if it did not, and 2 after an error. In a sweep an
-    error is recorded, and the sweep goes on.
+    error is recorded and the sweep goes on, and a job that is already finished is skipped.
     """
     hydra = HydraConfig.get()
     folder, single = Path(hydra.runtime.output_dir), hydra.mode == RunMode.RUN
     about: dict[str, Any] = {
-        "problem": problem_name(hydra.runtime.choices["problem"], _as_dict(config.problem)),
+        "problem": problem_name(hydra.runtime.choices["problem"], as_dict(config.problem)),
         "method": hydra.runtime.choices["method"],
-        "seed": config.seed,
         "overrides": settings(hydra.overrides.task),
     }
+    stop, result, note = threading.Event(), None, ""
     try:
-        with _isolated(config):
-            result = _solve(config, folder, about, single)
+        about |= {"seed": config.seed, "fingerprint": fingerprint(config)}
+        require_choice("score", config.score, _SCORES)
+        result = None if single else finished(folder, about["fingerprint"])
+        note = " (finished earlier)" * (result is not None)
+        if result is None:
+            clear_run(folder)
+            with isolated(config, single), catching_signals(stop):
+                result = _solve(config, folder, about, single, stop)
     except Exception as error:
-        message = _explain(error)
-        write_json(folder / "error.json", {"format_version": FORMAT_VERSION, **about, "message": message})
-        if single:
-            print(f"Error: {message}", file=sys.stderr)
-            sys.exit(2)
-        print(f"{folder.name}: ERROR. {message}", flush=True)
-        return math.inf
+        clear_run(folder)
+        note = _explain(error)
+        write_json(folder / "error.json", about | {"message": note})
 
-    solved = bool(torch.as_tensor(result.success).all())
     if single:
-        print(f"\n{result}")
-        show_location(folder)
-        if not solved:
-            sys.exit(1)
-    else:
-        print(
-            f"{folder.name}: {repr(result).splitlines()[0].removeprefix('Result: ').split('.')[0]}",
-            flush=True,
-        )
-    return result.time if solved else math.inf
+        return _report(result, note, folder, config.score)
+    write_json(folder / JOB_FILE, {"number": hydra.job.num, "varied": _varied(hydra)})
+    outcome = (
+        f"ERROR. {note}"
+        if result is None
+        else repr(result).splitlines()[0].removeprefix("Result: ").split(".")[0] + note
+    )
+    print(f"[{hydra.job.num + 1}] {folder.name}: {outcome}", flush=True)
+    if stop.is_set():
+        finish_sweep(folder.parent)
+        print(f"Interrupted. To go on, repeat the command with hydra.sweep.dir='{folder.parent}'")
+        sys.exit(130)
+    return _score(result, config.score)
 
 
-def _solve(config: DictConfig, folder: Path, about: dict[str, Any], single: bool) -> Result:
+def _report(result: Result | None, note: str, folder: Path, score: str) -> float:
+    if result is None:
+        print(f"Error: {note}", file=sys.stderr)
+        sys.exit(2)
+    print(f"\n{result}")
+    show_location(folder)
+    if not torch.as_tensor(result.success).all():
+        sys.exit(1)
+    return _score(result, score)
+
+
+def _score(result: Result | None, name: str) -> float:
+    if result is None or not torch.as_tensor(result.success).all():
+        return math.inf
+    return _mean(result.evaluations[name] if name == "gradients" else getattr(result, name))
+
+
+def _mean(values: Any) -> float:
+    return torch.as_tensor(values, dtype=torch.float64).mean().item()
+
+
+def _solve(config: DictConfig, folder: Path, about: dict[str, Any], single: bool, stop: threading.Event) -> Result:
     solver, instance = make_solver(config), make_instance(config)
     if single:
-        print(f"Solving {about['problem']} with {about['method']} in {config.dtype} on {config.device}\n")
+        print(f"Solving {about['problem']} with {about['method']} in {config.dtype} on {config.device}\n", flush=True)
     rows: list[dict[str, float]] = []
     dashboard, outcome = Dashboard(folder), {}
 
-    def watch(progress: Progress) -> None:
+    def watch(progress: Progress) -> bool:
         rows.append(numbers(progress))
         table.add(rows[-1])
         dashboard.add(rows[-1])
+        return stop.is_set()
 
     try:
-        with IterationTable(rows=single) as table:
-            result: Result = solver(
-                instance.problem,
-                instance.x0,
-                params=instance.params,
-                batched=instance.batched,
-                callback=watch,
-            )
+        with IterationTable(rows=single) as table, torch.no_grad():
+            arguments = {"params": instance.params, "batched": instance.batched, "warm_start": instance.warm_start}
+            result: Result = solver(instance.problem, instance.x0, callback=watch, **arguments)
         write_run(folder, result, rows, about)
         figures = ("success", "objective", *RESIDUALS, "iterations", "inner_iterations", "time")
-        outcome = {name: float(torch.as_tensor(getattr(result, name)).double().mean()) for name in figures}
+        outcome = {name: _mean(getattr(result, name)) for name in figures} | {
+            "gradients": _mean(result.evaluations["gradients"])
+        }
     finally:
-        options = {f"method.{key}": value for key, value in _as_dict(config.method).items() if key != "_target_"}
+        options = {
+            f"{group}.{key}": value for group in ("method", "problem") for key, value in as_dict(config[group]).items()
+        }
+        options = {key: value for key, value in options.items() if not key.endswith(("_target_", "problem.name"))}
         common = {key: config[key] for key in ("selection", "dtype", "seed")}
         dashboard.close({"problem": about["problem"], "method": about["method"], **common, **options}, outcome)
+    _save_diagnosis(folder, instance, result)
     return result
 
 
-@contextmanager
-def _isolated(config: DictConfig) -> Iterator[None]:
-    """The job's own seed and default dtype, so that neither depends on the jobs before it."""
-    require_count("seed", config.seed)
-    previous = torch.get_default_dtype()
-    torch.set_default_dtype(read_dtype(config))
-    try:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(config.seed)
-            yield
-    finally:
-        torch.set_default_dtype(previous)
+def _save_diagnosis(folder: Path, instance: Instance, result: Result) -> None:
+    size = sum(leaf.numel() for _, leaf in leaves([result.x, result.eq_multipliers, result.ineq_multipliers]))
+    if not instance.batched and size <= _DIAGNOSED:
+        try:
+            report = str(diagnose(instance.problem, result.x, params=instance.params, verbose=False))
+        except (ValueError, ArithmeticError, RuntimeError) as error:  # The run's result stands without it.
+            report = f"No diagnosis: {error}"
+        write_atomically(folder / "diagnosis.txt", report + "\n")
 
 
-def _as_dict(config: DictConfig) -> dict[str, Any]:
-    content = OmegaConf.to_container(config)
-    assert isinstance(content, dict)
-    return {str(key): value for key, value in content.items()}
+def _varied(hydra: Any) -> list[str]:
+    return [key for key in settings(hydra.overrides.task) if key not in hydra.job.config.override_dirname.exclude_keys]
 
 
 def _explain(error: Exception) -> str:
@@ -124,7 +153,7 @@ def _explain(error: Exception) -> str:
     origin = Path(traceback.extract_tb(error.__traceback__)[-1].filename).resolve()
     if isinstance(error, OmegaConfBaseException):
         return str(error).splitlines()[0]
-    if isinstance(error, ValueError | TypeError | ImportError) and origin.is_relative_to(_PACKAGE):
+    if isinstance(error, ValueError | TypeError | ImportError | FileNotFoundError) and origin.is_relative_to(_PACKAGE):
         return str(error)
     traceback.print_exception(error)
     return f"{type(error).__name__}: {error}"

@@ -1,10 +1,13 @@
 """Names for runs, which are also their folders and their labels in TensorBoard."""
 
+import hashlib
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from omegaconf import OmegaConf
+
+_LONGEST = 120
 
 
 def settings(overrides: Iterable[str]) -> dict[str, str]:
@@ -21,7 +24,9 @@ def problem_name(choice: str, problem: Mapping[str, Any]) -> str:
 
 
 def _safe(text: str) -> str:
-    return re.sub(r"[^\w.,=+-]+", "_", text)[:120]
+    """A valid folder name. Texts that differ keep different names."""
+    safe = re.sub(r"[^\w.,=+-]+", "_", text)[:_LONGEST]
+    return safe if safe == text else f"{safe}-{hashlib.sha256(text.encode()).hexdigest()[:6]}"
 
 
 def _run_name(problem: str, method: str, overrides: Iterable[str]) -> str:
@@ -29,13 +34,13 @@ def _run_name(problem: str, method: str, overrides: Iterable[str]) -> str:
     return _safe(f"{given.get('problem.name', given.get('problem._target_', problem))}-{method}")
 
 
-def _job_name(overrides: Iterable[str]) -> str:
-    parts = [
-        value if key in ("problem", "method", "problem.name") else f"{key.removeprefix('method.')}={value}"
-        for key, value in settings(overrides).items()
-        if key != "experiment"
-    ]
-    return _safe(",".join(parts))
+def _job_name(overrides: Iterable[str], constant: Iterable[str]) -> str:
+    """What sets a job apart. It holds no job number, so that a sweep can be extended in its folder."""
+    varied = {key: value for key, value in settings(overrides).items() if key not in constant}
+    plain = [varied.pop(key) for key in ("problem", "problem.name", "method") if key in varied]
+    return _safe(
+        ",".join([*plain, *(f"{key.removeprefix('method.')}={value}" for key, value in varied.items())]) or "job"
+    )
 
 
 def register_resolvers() -> None:

@@ -40,4 +40,7 @@ def performance_profile(axis: Any, costs: Mapping[str, Sequence[float]], measure
         axis.step(steps, [(own <= step).mean() for step in steps], where="post", label=name, ls=style)
     axis.set(xscale="log", xlim=(1, end), ylim=(0, 1.02), ylabel="share of the problems solved")
     axis.set_xlabel(f"within this factor of the least {measure}")
-    axis.legend(loc="lower right", frameon=False, fontsize=8, ncols=1 + len(costs) // 13)
+    place: dict[str, Any] = (
+        {"loc": "lower right"} if len(costs) <= 8 else {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    )
+    axis.legend(frameon=False, fontsize=8, ncols=1 + (len(costs) - 1) // 28, **place)

@@ -1,7 +1,10 @@
-"""A sweep's ``summary.csv`` and closing table."""
+"""A sweep's ``summary.csv``, closing table and performance profile."""
 
 import json
+import math
 import statistics
+import sys
+import tempfile
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -16,28 +19,70 @@ from torchcon.lab.terminal import show_location
 _FIGURES = ("objective", *RESIDUALS, "iterations", "inner_iterations")
 
 
-class SweepSummary(Callback):
-    """Gathers the jobs' files when a sweep ends."""
+JOB_FILE = "job.json"
+"""Marks a folder as a job of the latest sweep, and gives its place."""
+
+
+class Outputs(Callback):
+    """Checks the output folder before anything is solved, and gathers the jobs' files when a sweep ends."""
+
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        _require_writable(Path(config.hydra.run.dir))
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        folder = Path(config.hydra.sweep.dir)
+        _require_writable(folder)
+        for marker in folder.glob(f"*/{JOB_FILE}"):
+            marker.unlink()
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        folder = Path(config.hydra.sweep.dir).resolve()
-        rows = summarise(folder)
-        if rows:
-            swept = list(dict.fromkeys(key for row in rows for key in list(row)[2 : list(row).index("status")]))
-            write_table(folder / "summary.csv", rows, ["problem", "method", *swept])
-            _show(rows, swept)
-            show_location(folder)
+        finish_sweep(Path(config.hydra.sweep.dir).resolve())
 
 
-def summarise(folder: Path) -> list[dict[str, Any]]:
-    """A row for each job under ``folder``."""
-    paths = sorted([*folder.glob("*/result.json"), *folder.glob("*/error.json")], key=_job_order)
-    return [_row(path) for path in paths]
+def _require_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        print(
+            f"Error: cannot write to {folder} ({error.strerror}). Set hydra.run.dir or hydra.sweep.dir.",
+            file=sys.stderr,
+        )
+        sys.exit(2)
 
 
-def _job_order(path: Path) -> tuple[int, str]:
-    number = path.parent.name.partition("-")[0]
-    return int(number) if number.isdigit() else 0, path.parent.name
+def finish_sweep(folder: Path) -> None:
+    """Write ``summary.csv`` and ``profile.png``, and print the table."""
+    jobs = [(json.loads(marker.read_text(encoding="utf-8")), marker.parent) for marker in folder.glob(f"*/{JOB_FILE}")]
+    jobs.sort(key=lambda job: job[0]["number"])
+    if not jobs:
+        return
+    rows = [_row(path / ("result.json" if (path / "result.json").exists() else "error.json")) for _, path in jobs]
+    given = list(dict.fromkeys(key for row in rows for key in list(row)[2 : list(row).index("status")]))
+    varied = [key for key in given if any(key in job["varied"] for job, _ in jobs)]
+    write_table(folder / "summary.csv", rows, ["problem", "method", *given, "status", "message"])
+    _show(rows, varied)
+    _draw_profile(rows, varied, folder / "profile.png")
+    show_location(folder)
+
+
+def _draw_profile(rows: list[dict[str, Any]], varied: list[str], path: Path) -> None:
+    """A curve for each method and setting of its options, over everything else that varies."""
+    from torchcon.lab.plots import panels, performance_profile, save  # Importing Matplotlib takes a while.
+
+    options = [key for key in varied if key.startswith("method.")]
+    costs: dict[str, dict[tuple[Any, ...], float]] = {}
+    for row in rows:
+        label = ", ".join(
+            [row["method"], *(f"{key.removeprefix('method.')}={row[key]}" for key in options if key in row)]
+        )
+        case = row["problem"], *(row.get(key) for key in varied if key not in options)
+        costs.setdefault(label, {})[case] = row["gradients_evaluated"] if row["status"] == "CONVERGED" else math.inf
+    cases = list(dict.fromkeys(case for own in costs.values() for case in own))
+    figure, ((axis,),) = panels(1, 1, width=7 + 2.5 * (len(costs) > 8) * math.ceil(len(costs) / 28), height=4.8)
+    table = {label: [own.get(case, math.inf) for case in cases] for label, own in costs.items()}
+    performance_profile(axis, table, "gradient evaluations")
+    save(figure, path)
 
 
 def _row(path: Path) -> dict[str, Any]:
@@ -63,8 +108,8 @@ def _row(path: Path) -> dict[str, Any]:
     }
 
 
-def _aggregate(name: str, values: list[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
+def _aggregate(name: str, values: list[float | None] | None) -> float | None:
+    known = [value for value in values or [] if value is not None]
     if not known:
         return None
     return max(known) if name in RESIDUALS else statistics.median_low(known)

@@ -1,0 +1,47 @@
+"""The examples and reproductions of ``experiments/``, at small sizes."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.truth import close
+
+EXPERIMENTS = Path(__file__).parents[1] / "experiments"
+
+
+def names(script):
+    return runpy.run_path(str(EXPERIMENTS / script))
+
+
+def test_the_control_costs_are_learnt():
+    example = names("learn_control_costs.py")
+    weights, losses = example["learn"](size=4, steps=5, epochs=50)
+    assert losses[-1] < losses[0] / 100
+    close(weights[-1], example["TRUE_WEIGHTS"], 0.15)
+
+
+def test_only_the_constrained_network_is_monotone():
+    example = names("monotone_network.py")
+    fits = [example["fit"](monotone, width=3) for monotone in (False, True)]
+    free, monotone = (net(example["GRID"]).diff(dim=0).min() for net, _ in fits)
+    assert free < -1e-2 and monotone >= -1e-8 and fits[1][1].success
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("nakayama_orimo.py", "| rqp "),
+        ("martensson.py singular figure", "no minimum for any c"),
+        ("homotopy_regions.py --size 4", "following the path"),
+        ("truss_continuation.py --steps 3", "| continuation | 3 "),
+        ("compare_methods.py null_space", "6 of 6"),
+    ],
+)
+def test_the_studies_run(command, expected, tmp_path, monkeypatch, capsys):
+    script, *arguments = command.split()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script, *arguments])
+    runpy.run_path(str(EXPERIMENTS / script), run_name="__main__")
+    assert expected in capsys.readouterr().out
