@@ -10,7 +10,7 @@ solves it, with zero multipliers. The paper's (10)-(12) have the wrong sign befo
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -157,6 +157,8 @@ class HomotopyQN(EquationSolver[SecantState]):
 
     max_iterations: int = 1000
     alpha: float = 0.5
+
+    reach: ClassVar[float] = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()

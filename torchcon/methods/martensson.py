@@ -190,7 +190,9 @@ class MultiplierLinearized(_WithMultiplierFunction[TangentState]):
         descent = self.minimise(tangent, state, state.point)
         # Far from its centre the tangent means nothing, and may make the subproblem fall without limit.
         strayed = largest(descent.point.x - state.point.x) > 100 * largest(state.point.x).clamp_min(1)
-        descent.diverged = descent.diverged | (strayed & (state.slope != 0).flatten(1).any(1))
+        before, after = largest(state.point.constraints), largest(descent.point.constraints)
+        strayed |= (after > before.clamp_min(1e-2)) | (descent.iterations == self.max_inner_iterations)
+        descent.diverged = descent.diverged | (strayed & (state.slope != 0).flatten(1).any(1) & (not self.holds_c))
         state = state.replace(slope=state.slope * ~descent.diverged.view(-1, 1, 1))
         # d)
         point = descent.point

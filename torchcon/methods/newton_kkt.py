@@ -58,6 +58,8 @@ class EquationSolver(Solver[S]):
     max_iterations: int = 300
     safeguard: bool = True
 
+    reach: ClassVar[float] = 10.0
+    """The safeguard's limit on a step, relative to the size of x."""
     advice: ClassVar[dict[Status, str]] = dict.fromkeys(
         (Status.STALLED, Status.MAX_ITERATIONS), "This method is local: start nearer to a solution, or use sqp."
     )
@@ -82,7 +84,7 @@ class EquationSolver(Solver[S]):
         gradient, zeros = model.lagrangian_gradient(point, u), (torch.zeros_like(point.x), torch.zeros_like(u))
         system = factorise_kkt(hessian, jacobian, *zeros, last_shift=state.last_shift, correct_inertia=self.safeguard)
         dx, du = system.solve(-gradient, -point.constraints)
-        share = (10 * largest(point.x).clamp_min(1) / largest(dx)).clamp_max(1) if self.safeguard else per_row(dx, 1.0)
+        share = (self.reach * largest(point.x).clamp_min(1) / largest(dx)).clamp_max(1) if self.safeguard else per_row(dx, 1.0)
         weights = merit_weights(point, state.weights, u + du)
         search = MeritSearch(model, point, weights, share.unsqueeze(1) * dx, _Equations(system, gradient, share))
         trial = search.run() if self.safeguard else search.unit_step()
