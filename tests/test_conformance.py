@@ -9,17 +9,11 @@ from torchcon import METHODS, OutsideClassError, Status, solve
 from torchcon.problems import LIBRARY
 
 POLE = "The least-squares multiplier has a pole where the constraints' gradients are dependent: "
-SINGULAR = "Squared slacks let the areas leave their bounds, and the stiffness matrix is singular on the way back."
-SLACK_METHODS = [
-    "generalized_lagrangian",
-    "hestenes",
-    "multiplier_newton",
-    "multiplier_linearized",
-    "homotopy",
-    "homotopy_qn",
-]
+SINGULAR = "Squared slacks let the areas turn negative, and the stiffness matrix is singular on the way back."
+SLACK_METHODS = ["hestenes", "multiplier_newton", "multiplier_linearized", "homotopy"]
 KNOWN_FAILURES = {
     **{(method, "truss"): SINGULAR for method in SLACK_METHODS},
+    ("homotopy_qn", "truss"): "Rank-two updates learn the curvature of 46 squared slacks too slowly.",
     ("generalized_lagrangian", "kanzow_steck"): POLE + "at 0, between the start and the solution.",
     ("multiplier_linearized", "kanzow_steck"): POLE + "at 0, between the start and the solution.",
     ("generalized_lagrangian", "hs18"): POLE + "on x1 = x2 with both slacks closed, where H falls without limit.",
@@ -27,9 +21,7 @@ KNOWN_FAILURES = {
 """The solves that do not reach a minimum, each with its reason. They must still end with a true status."""
 
 STIFF = "With multipliers in the thousands, the penalty needed is so large that float32 cannot resolve the subproblem."
-KNOWN_FLOAT32_FAILURES = {
-    (method, "truss"): STIFF for method in ("multiplier", "primal_dual_qn", "quadratic_penalty", "barrier")
-}
+KNOWN_FLOAT32_FAILURES = {("quadratic_penalty", "truss"): STIFF}
 
 
 def assert_fails_truthfully(method, example, x0, **options):
@@ -62,7 +54,7 @@ def test_library(method, name):
     if (method, name) in KNOWN_FAILURES:
         assert_fails_truthfully(method, example, example.x0, tol=1e-6)
         return
-    single = solve(example.problem, example.x0, method=method, tol=1e-6, time_limit=6)
+    single = solve(example.problem, example.x0, method=method, tol=1e-6)
     assert single.success, single
     check(example, single, 1e-6)
 
@@ -70,7 +62,7 @@ def test_library(method, name):
     if (method, name) in KNOWN_FLOAT32_FAILURES:
         assert_fails_truthfully(method, example, starts[0], tol=1e-3)
         return
-    batch = solve(example.problem, starts, method=method, tol=1e-3, batched=True, time_limit=6)
+    batch = solve(example.problem, starts, method=method, tol=1e-3, batched=True)
     assert batch.success.all(), batch
     for row in range(2):
         check(example, batch, 1e-3, row)

@@ -4,6 +4,6 @@ max_iterations: 100
 time_limit: null
 codegen: auto
 inner: auto
-max_inner_iterations: 200
+max_inner_iterations: 30
 c: null
 multiplier_function: least_squares

@@ -128,7 +128,15 @@ def with_config(run, content, name="experiment/mine.yaml"):
     return run("--config-dir", "my configs", "+experiment=mine", "hydra.run.dir=run")
 
 
-@pytest.mark.parametrize("content", [CONFIG.encode("utf-8-sig"), CONFIG.replace("\n", "\r\n").encode("utf-16")])
+@pytest.mark.parametrize(
+    "content",
+    [
+        CONFIG.encode("utf-8-sig"),
+        CONFIG.replace("\n", "\r\n").encode("utf-16"),
+        f"---\n{CONFIG}".encode(),
+        CONFIG.partition("\n")[2].encode(),
+    ],
+)
 def test_configs_as_people_save_them(run, content):
     assert with_config(run, content) == 1
     assert (torchcon.load("run").method, torchcon.load("run").iterations) == ("sqp", 2)

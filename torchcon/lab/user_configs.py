@@ -2,6 +2,7 @@
 
 import atexit
 import codecs
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -37,7 +38,12 @@ def clean_copy(folder: Path, shipped: Path | None) -> Path:
         if shipped is not None and (shipped / relative).exists():
             raise UsageError(f"{path} has the name of a config that torchcon ships, so it would be ignored. Rename it.")
         (copy / relative).parent.mkdir(parents=True, exist_ok=True)
-        (copy / relative).write_text(read_config(path), encoding="utf-8")
+        text = read_config(path)
+        # Hydra sees a package line only at the very top, and an experiment without one would change nothing.
+        header = re.search(r"^\s*#\s*@package\s+\S+", text, re.MULTILINE)
+        if header or relative.parent == Path("experiment"):
+            text = f"{header[0].strip() if header else '# @package _global_'}\n{text}"
+        (copy / relative).write_text(text, encoding="utf-8")
     return copy
 
 

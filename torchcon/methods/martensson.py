@@ -138,6 +138,8 @@ class GeneralizedLagrangian(_WithMultiplierFunction[MultiplierState]):
     ends farther from feasibility than it began is discarded, and repeated with a larger c.
     """
 
+    max_inner_iterations: int = 30
+
     def init(self, model: Model, x: Tensor) -> MultiplierState:
         return MultiplierState(**self.first_fields(model, model.linearize(x)))
 

@@ -84,7 +84,11 @@ class EquationSolver(Solver[S]):
         gradient, zeros = model.lagrangian_gradient(point, u), (torch.zeros_like(point.x), torch.zeros_like(u))
         system = factorise_kkt(hessian, jacobian, *zeros, last_shift=state.last_shift, correct_inertia=self.safeguard)
         dx, du = system.solve(-gradient, -point.constraints)
-        share = (self.reach * largest(point.x).clamp_min(1) / largest(dx)).clamp_max(1) if self.safeguard else per_row(dx, 1.0)
+        share = (
+            (self.reach * largest(point.x).clamp_min(1) / largest(dx)).clamp_max(1)
+            if self.safeguard
+            else per_row(dx, 1.0)
+        )
         weights = merit_weights(point, state.weights, u + du)
         search = MeritSearch(model, point, weights, share.unsqueeze(1) * dx, _Equations(system, gradient, share))
         trial = search.run() if self.safeguard else search.unit_step()
