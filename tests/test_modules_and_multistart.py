@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.truth import close, randoms, vector
-from torchcon import Problem, multistart, solve
+from torchcon import Problem, continuation, multistart, solve
 
 HIMMELBLAU = Problem(lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2, lower=-5, upper=5)
 
@@ -45,3 +45,11 @@ def test_multistart_ranks_solutions_and_survives_total_failure():
     assert found.best.x < 0 < found.distinct[1].x
     hopeless = multistart(Problem(None, lambda x: x.square() + 1), [1.0], starts=2, method="safeguarded_alm")
     assert hopeless.distinct == [] and not hopeless.best.success
+
+
+def test_a_layer_that_is_used_twice_is_left_intact():
+    layer = torch.nn.Linear(1, 1, bias=False).double()
+    weight, net = layer.weight, torch.nn.Sequential(layer, layer)
+    problem = Problem(lambda net, target: (net(vector(1)) - target).square().sum(), lower=0.1)
+    close(continuation(problem, net, vector(4, 9)).x["0.weight"].flatten(), [2, 3])
+    assert layer.weight is weight

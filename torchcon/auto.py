@@ -6,7 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torchcon.analysis.linearity import nonlinear_constraints
 from torchcon.analysis.second_order import propose
+from torchcon.linalg.factors import condensed_order
 from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.ledger import Account, Ledger
@@ -63,7 +65,11 @@ class Auto(Solver[State]):
             return "matrix_free"
         if InteriorPoint().structure_for(model) == "sparse":
             return "sparse"
-        return "dense" if model.n + model.m <= _DENSE and (model.has_hessian or model.n <= _SMALL) else "matrix_free"
+        affordable = self.matrix_order(model) <= _DENSE and model.n * model.m <= 10**7
+        return "dense" if affordable and (model.has_hessian or model.n <= _SMALL) else "matrix_free"
+
+    def matrix_order(self, model: Model) -> int:
+        return condensed_order(model.n, model.m_eq, model.m)
 
     def run(self, model: Model, x: Tensor, ledger: Ledger, budget: int | None = None) -> None:
         stages = self._plan(model)
@@ -72,12 +78,16 @@ class Auto(Solver[State]):
         for stage in stages:
             accounts = ledger.accounts_of(model.rows)
             settled = (accounts.status == Status.CONVERGED) | (accounts.status == Status.UNBOUNDED)
+            infeasible = accounts.status == Status.INFEASIBLE
+            # With linear constraints the violation is convex, so its local minimum settles the matter.
+            if infeasible.any() and model.structure != "matrix_free" and not nonlinear_constraints(model, x).any():
+                settled |= infeasible
             pending = ~settled & _has_time(accounts, ledger)
             if not pending.any():
                 break
             stored = model.stored_as(stage.structure or model.structure)
             if stage.from_best:
-                pending &= accounts.best.error.isfinite() & (accounts.status != Status.INFEASIBLE)
+                pending &= accounts.best.error.isfinite() & ~infeasible
                 _hand_over(stage, pending, stored.replace(warm=accounts.best.multipliers), accounts.best.x, ledger)
             else:
                 _hand_over(stage, pending, stored, x, ledger)

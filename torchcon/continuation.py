@@ -11,6 +11,7 @@ from torchcon.history import History
 from torchcon.layout import leaves, map_leaves, zip_leaves
 from torchcon.methods.solver import Solver
 from torchcon.model.inputs import read_params, read_start
+from torchcon.model.modules import module_as_variables
 from torchcon.options import require_count
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
@@ -37,6 +38,7 @@ def continuation(
     ``x0`` is one start, for the first row. ``method`` and ``options`` apply to each solve.
     """
     require_count("max_halvings", max_halvings)
+    problem, x0 = module_as_variables(problem, x0)
     solver = make_solver(method, **options)
 
     def reach(start: Result, old: Any, new: Any, halvings: int) -> list[Result]:

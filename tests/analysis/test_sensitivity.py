@@ -107,3 +107,26 @@ def test_backward_sees_the_problem_as_it_was_solved():
     scale[0] = 7.0
     with warnings.catch_warnings(action="error"):
         close(torch.autograd.grad(result.x.sum(), p)[0], [0.5])
+
+
+def test_a_tensor_that_only_the_solutions_branch_uses():
+    w = vector(3).requires_grad_()
+    result = solve(Problem(lambda x: (x - (w if x[0] > 1 else 3)).square().sum()), [0.0])
+    close(torch.autograd.grad(result.x.sum(), w)[0], [1])
+
+
+def test_dependent_constraints_do_not_run_the_users_graph_again():
+    leaf, calls = vector(3, 4).requires_grad_(), []
+    p = leaf * 1
+    p.register_hook(calls.append)
+    solve(Problem(BALL.objective, lambda x, p: (x[0] - p[1]).repeat(2)), [0, 0], params=p).x[0].backward()
+    assert len(calls) == 1
+    close(leaf.grad, [0, 1])
+
+
+def test_what_cannot_be_differentiated_is_refused():
+    p = vector(3, 4).requires_grad_()
+    with pytest.raises(RuntimeError, match="second derivatives through"):
+        torch.autograd.grad(solve(BALL, [0, 0], params=p).objective, p, create_graph=True)
+    with pytest.raises(ValueError, match="in params does not match"):
+        solve(Problem(lambda x, p: (x - p.detach()).square().sum() + p @ x), [0, 0], params=p)

@@ -131,3 +131,8 @@ def test_a_saddle_is_left_without_any_derivative():
 def test_bad_input(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         minimize(rosen, [0, 0], method=AUTO, **arguments)
+
+
+def test_differences_that_drown_in_rounding_give_no_success():
+    result = minimize(lambda x: 1e12 + (x[0] - 1) ** 2, [0.0], method=AUTO)
+    assert not result.success and "Give jac" in result.message

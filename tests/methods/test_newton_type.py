@@ -1,6 +1,7 @@
 """The interior-point, SQP and Newton-KKT methods."""
 
 import pytest
+import scipy.optimize
 import torch
 from hypothesis import given
 
@@ -85,3 +86,13 @@ def test_rows_with_different_kinds_of_bounds(method):
     lower, upper = vector([2, -torch.inf], [-torch.inf, 3], [0, 0]), vector([2, 9], [9, torch.inf], [0.5, 9])
     problem = Problem(lambda x: (x - 1).square().sum(), lower=lower, upper=upper)
     close(solve(problem, torch.zeros_like(lower), method=method, batched=True).x, [[2, 1], [1, 3], [0.5, 1]])
+
+
+@pytest.mark.parametrize("method", ["auto", "sqp"])
+def test_far_more_inequalities_than_variables(method):
+    random = randoms(0)
+    rows, cost = random(3000, 6), random(6)
+    problem = Problem(lambda x: cost @ x, lambda x: x.sum(), lambda x: rows @ x - 1)
+    result = solve(problem, 3 * random(6), method=method)
+    assert result.success
+    close(result.x, scipy.optimize.linprog(cost, rows, torch.ones(3000), [[1] * 6], [0], (None, None)).x)

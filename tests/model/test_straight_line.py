@@ -61,3 +61,18 @@ def test_a_function_with_side_effects_is_called_at_every_point():
     assert len(calls) >= sum(result.evaluations.values()) > 20
     with pytest.raises(ValueError, match="side effects"):
         solve(Problem(objective), [9.0], codegen=True)
+
+
+def test_the_order_of_a_dict_may_change_between_solves():
+    problem = Problem(lambda x: (x["a"] - 1) ** 2 + (x["b"] - 5) ** 2)
+    for keys in ("ab", "ba"):
+        result = solve(problem, dict.fromkeys(keys, 0.0))
+        close([result.x["a"], result.x["b"]], [1, 5])
+
+
+def test_powers_with_a_zero_base_or_exponent():
+    problem = Problem(lambda x, k: (x**k).sum())
+    model, x = build_model(problem, vector(0, 0, 0), vector(0, 1, 2), compile=True)
+    close(model.linearize(x).gradient, [[0, 1, 0]])
+    close(model.hessian(x, x[:, :0])[0].diagonal(), [0, 0, 2])
+    assert_equals_autograd(Problem(lambda x: (vector(0, 2) ** x).sum()), vector([1, 1]))

@@ -30,7 +30,7 @@ def strongly_active(model: Model, point: Point, multipliers: Tensor, tol: float,
 def weakly_active(model: Model, point: Point, multipliers: Tensor, tol: float) -> ActiveSet:
     """The inequalities and bounds whose force and distance are both too small to tell whether they are active."""
     force, distance, _ = _forces_and_distances(model, point, multipliers)
-    constraints, held = (torch.maximum(force, distance) <= 10 * tol).split([model.m, model.n], 1)
+    constraints, held = (torch.maximum(force, distance) <= 2 * tol).split([model.m, model.n], 1)
     # An interior method ends with both near the square root of its tolerance.
     alike = (torch.maximum(force, distance) <= 2 * tol**0.5) & (force <= 30 * distance) & (distance <= 30 * force)
     constraints, held = constraints | alike[:, : model.m], held | alike[:, model.m :]

@@ -12,11 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.analysis.active_set import strongly_active, weakly_active
+from torchcon.analysis.active_set import ActiveSet, strongly_active, weakly_active
 from torchcon.analysis.adjoint import Linearised
 from torchcon.analysis.judge import Verdict
 from torchcon.layout import leaves, map_leaves
-from torchcon.model.autograd import backward, graph_nodes
+from torchcon.model.autograd import backward
 from torchcon.model.torch_model import TorchModel
 from torchcon.rows import indices
 from torchcon.tensors import cleaned, dot, epsilon, largest, scattered
@@ -27,12 +27,15 @@ class GradientWarning(UserWarning):
 
 
 def needs_gradient(model: TorchModel, x: Tensor, params: Any, bounds: tuple[Tensor, Tensor]) -> bool:
-    """Whether the parameters, the bounds, or anything that the functions capture requires a gradient."""
+    """Whether the parameters, the bounds, or anything that the functions capture at x requires a gradient."""
     if any(leaf is not None and leaf.requires_grad for _, leaf in leaves([params, bounds])):
         return True
-    first = None if params is None else map_leaves(lambda leaf: leaf[:1], params)
+    # Code that branches in Python may use a captured tensor in some rows only.
+    rows = slice(1 if model.autograd.vectorised else None)
     with torch.enable_grad():
-        return model.autograd.values(x[:1], first).requires_grad
+        return model.autograd.values(
+            x[rows], None if params is None else map_leaves(lambda leaf: leaf[rows], params)
+        ).requires_grad
 
 
 @dataclass
@@ -41,16 +44,17 @@ class _Solutions:
 
     rows: Tensor
     system: Linearised | None
-    held: Tensor
-    at_a_kink: Tensor
-    x: Tensor
-    """The leaf at which the residuals were evaluated."""
+    weak: ActiveSet
+    """What touches the solution without pushing."""
+    inputs: list[Tensor]
+    """Private copies of the parameters and bounds that require a gradient."""
 
 
 def attach(
     model: TorchModel, best: Verdict, solved: Tensor, params: Any, bounds: tuple[Tensor, Tensor], tol: float
 ) -> Verdict:
     """``best``, with x, the objective and the multipliers joined to the graph of ``params`` and ``bounds``."""
+    model.analysed.check_parameters(params)
     rows = indices(solved)
     solutions: _Solutions | None = None
     residuals = [best.x.new_zeros(0).requires_grad_()] * 4
@@ -60,18 +64,16 @@ def attach(
         point, y, z = model.linearize(own.x), own.multipliers, own.bound_multipliers
         active = strongly_active(model, point, y, tol, margin=1)
         weak = weakly_active(model, point, y, tol)
-        widened = active.replace(constraints=active.constraints | weak.constraints, free=active.free & weak.free)
-        system = Linearised(model, point, y, widened) if model.has_hessian else None
-        solutions = _Solutions(
-            rows, system, ~widened.free, weak.constraints.any(1) | ~weak.free.all(1), own.x.detach().requires_grad_()
-        )
+        weak = weak.replace(constraints=weak.constraints & ~active.constraints, free=weak.free | ~active.free)
+        inputs = [leaf for _, leaf in leaves([params, bounds]) if leaf is not None and leaf.requires_grad]
+        solutions = _Solutions(rows, Linearised(model, point, y, active) if model.has_hessian else None, weak, inputs)
         with torch.enable_grad():
-            x = solutions.x
+            x = own.x.detach().requires_grad_()
             values = model.autograd.values(x, None if params is None else map_leaves(lambda leaf: leaf[rows], params))
             lagrangian = values[:, 0] + dot(y, values[:, 1:])
             gradient = backward(lagrangian.sum(), x, graph=True) if model.has_hessian else torch.zeros_like(own.x)
             at_lower = torch.where(model.lower == model.upper, z <= 0, own.x - model.lower <= model.upper - own.x)
-            limits = torch.where(at_lower, bounds[0][rows], bounds[1][rows]).where(~widened.free, own.x)
+            limits = torch.where(at_lower, bounds[0][rows], bounds[1][rows]).where(~(active.free & weak.free), own.x)
             residuals = [lagrangian + dot(z, own.x - limits), gradient, values[:, 1:], limits]
     with torch.enable_grad():
         objective, x, y, z = _Implicit.apply(best, solved, solutions, *residuals)
@@ -87,8 +89,11 @@ class _Implicit(torch.autograd.Function):
         return tuple(each.clone() for each in (best.objective, best.x, best.multipliers, best.bound_multipliers))
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(context: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "torchcon has no second derivatives through a solve, so create_graph=True cannot be used."
+            )
         solutions, asked = context.solutions, torch.cat([each.reshape(len(each), -1) for each in cotangents], 1) != 0
         _warn(indices(asked.any(1) & ~context.solved), "did not converge, so their gradient is set to zero")
         if solutions is None:
@@ -112,7 +117,7 @@ def _pull_back(
     assert system is not None
     solve, singular = system.solver()
     # A bound's multiplier is minus the Lagrangian's gradient, so it depends on x and y in turn.
-    z = z * solutions.held
+    z = z * ~system.free
     through_x, through_y = system.apply(z, torch.zeros_like(y))
     a, b = x - through_x, (y - through_y) * system.used
     u, v = solve(a, b)
@@ -126,40 +131,44 @@ def _pull_back(
     )
     _warn(rows[asked & ~sound], "have no unique solution or multipliers, so their gradient is set to zero")
 
-    dependent, pulled_apart = _dependence(system, solve, residuals[2], residuals[3], solutions.x)
-    kinked = asked & sound & torch.where(dependent, pulled_apart, solutions.at_a_kink)
+    kinked = asked & sound & _at_a_kink(solutions, system, solve, residuals[2], residuals[3])
     _warn(rows[kinked], "lie where the active set changes, so their gradient holds on one side at most")
-    return tuple(cleaned(each) * sound.unsqueeze(1) for each in (-u - z, -v, (a - top) * solutions.held))
+    return tuple(cleaned(each) * sound.unsqueeze(1) for each in (-u - z, -v, (a - top) * ~system.free))
 
 
-def _dependence(
-    system: Linearised, solve: Any, constraints: Tensor, limits: Tensor, x: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The rows whose active constraints are dependent, and whether the inputs can move those apart.
+def _at_a_kink(solutions: _Solutions, system: Linearised, solve: Any, constraints: Tensor, limits: Tensor) -> Tensor:
+    """The rows in which an arbitrarily small change of the inputs can change the active set.
 
-    Mere duplicates move together, and leave the derivative of x intact.
+    That is so if a constraint touches without pushing, or if the inputs can move dependent constraints
+    apart. Mere duplicates do neither: they add no direction, and they move together.
     """
-    never = torch.zeros_like(x[:, 0], dtype=torch.bool)
-    if not system.is_factorised or not system.used.any():
-        return never, never
-    # The solution for an arbitrary right side is dominated by any combination w with J'w = 0.
-    w = solve(torch.zeros_like(x), scattered(system.lengths) * system.lengths)[1]
-    w = cleaned(w / largest(w * system.lengths).unsqueeze(1))
-    force = system.apply(torch.zeros_like(x), w)[0]
-    dependent = (largest(force * system.free) <= epsilon(x) ** 0.4) & system.used.any(1)
-    if not dependent.any():
-        return never, never
+    weak, zero, eps = solutions.weak, torch.zeros_like(limits), epsilon(limits)
+    kinked, w = torch.zeros_like(zero[:, 0], dtype=torch.bool), torch.zeros_like(constraints)
+    if system.is_factorised and system.used.any():
+        # The solution for an arbitrary right side is dominated by any combination w with J'w = 0.
+        w = solve(zero, scattered(system.lengths) * system.lengths)[1]
+        w = cleaned(w / largest(w * system.lengths).unsqueeze(1))
+        w = w * (largest(system.apply(zero, w)[0] * system.free) <= eps**0.4).unsqueeze(1)
+    if weak.constraints.any() or not weak.free.all():
+        mix = scattered(system.lengths) * weak.constraints / system.lengths
+        push = system.apply(zero, mix)[0] + scattered(zero) * ~weak.free
+        resisted = solve(push, torch.zeros_like(w))[1]
+        kinked = largest((push - system.apply(zero, resisted)[0]) * system.free) > eps**0.3
+        w = w + (mix - resisted) * ~kinked.unsqueeze(1)
+    if not solutions.inputs or not w.any():
+        return kinked
+    force = system.apply(zero, w)[0] * ~(system.free & weak.free)
     with torch.enable_grad():
-        terms = torch.cat([w * constraints, force * ~system.free * limits], 1)[dependent]
-        whole, apart = (_leaf_gradient((terms * weights).sum(), x) for weights in (1, 1 + scattered(terms) / 2))
-    return dependent, dependent & (whole > epsilon(x) ** 0.25 * apart)
-
-
-def _leaf_gradient(scalar: Tensor, x: Tensor) -> float:
-    """The size of a scalar's gradient in all the leaves of its graph but x."""
-    found = [node.variable for node in graph_nodes(scalar) if getattr(node, "variable", x) is not x]
-    gradients = torch.autograd.grad(scalar, found, retain_graph=True, materialize_grads=True) if found else []
-    return sum(float(gradient.abs().sum()) for gradient in gradients)
+        terms = torch.cat([w * constraints, force * limits], 1)
+        if not terms.requires_grad:
+            return kinked
+        # The inputs are private, so nothing of the user's graph is run again.
+        whole, apart = (
+            torch.autograd.grad((terms * weights).sum(), solutions.inputs, retain_graph=True, materialize_grads=True)
+            for weights in (1, 1 + scattered(terms) / 2)
+        )
+    net, gross = (sum(each[solutions.rows].reshape(len(w), -1).abs().sum(1) for each in own) for own in (whole, apart))
+    return kinked | (net > eps**0.25 * gross + eps**0.5)
 
 
 def _warn(rows: Tensor, what: str) -> None:

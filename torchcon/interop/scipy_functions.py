@@ -61,11 +61,16 @@ class Part:
             raise ValueError(f"The jac of {self.name} has {len(matrix)} rows, but it returns {len(value)} values.")
         return matrix
 
+    def doubt(self, x: Array) -> float:
+        """The error that rounding may leave in a differenced derivative."""
+        value, scale = self(x), max(1, np.abs(x).min())
+        return float(np.finfo(float).eps * np.abs(value).max() / (_width(value) * scale))
+
     def _difference(self, x: Array, index: int, lower: Array, upper: Array) -> Array:
         """A second-order difference that stays inside the bounds, and one-sided where a side is undefined."""
         value, step = self(x), np.zeros_like(x)
         below, above = x[index] - lower[index], upper[index] - x[index]
-        width = np.finfo(float).eps ** (1 / 3) * max(1, abs(x[index]))
+        width = _width(value) * max(1, abs(x[index]))
         estimate = np.zeros_like(value)
         if min(below, above) >= width:
             step[index] = width
@@ -79,6 +84,12 @@ class Part:
                 if np.isfinite(estimate).all():
                     break
         return estimate
+
+
+def _width(value: Array) -> float:
+    """A relative width that balances truncation against rounding, which grows with a large value."""
+    size = np.nan_to_num(np.abs(value).max(initial=0))
+    return float(min(np.finfo(float).eps * max(1, size / 1e4), 1e-6) ** (1 / 3))
 
 
 def _given(function: Any, args: tuple[Any, ...] = ()) -> Any:

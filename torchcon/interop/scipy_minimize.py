@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.optimize
 
 from torchcon.interop.scipy_functions import SciPyFunctions, constraint_part, objective_part
 from torchcon.model.callbacks import ArrayProblem
-from torchcon.result import Progress, Result
+from torchcon.result import Progress, Result, Status
 from torchcon.solve import make_solver
 
 _DIFFERENCED_TOLERANCE = 1e-6
@@ -50,6 +51,12 @@ def minimize(
             settings["tol"] = _DIFFERENCED_TOLERANCE
         problem = ArrayProblem(lower=lower, upper=upper, functions=functions)
         result = make_solver(name, **settings)(problem, x0, callback=callback and _adapted(callback))
+        x, objective = result.x.numpy(), functions.parts[0]
+        if result.success and objective.jac is None:
+            unit = max(1, np.abs(objective.jacobian(x, lower, upper)).max())
+            if objective.doubt(x) > 100 * settings["tol"] * unit:
+                advice = "fun is so large that differences cannot confirm this point. Give jac, or subtract a constant."
+                result = replace(result, status=Status.STALLED, message=advice)
         if show:
             print(result)
         return _translated(result, functions, lower, upper, bounds is not None)

@@ -12,95 +12,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.rows import Rows, on_rows, until_done
+from torchcon.linalg.factors import Assembled, Factors, assemble_dense
+from torchcon.rows import Rows, until_done
 from torchcon.sparse import SparseMatrix
-from torchcon.tensors import epsilon, largest, outer, per_row, times
+from torchcon.tensors import epsilon, per_row
+
+_FEW_CONSTRAINTS = 100
+"""Beyond this many, unused constraints are removed from a dense matrix and not just masked."""
 
 
-class Factors(Rows):
-    """A factorised symmetric matrix. Another storage scheme plugs in here and in ``Assembled``."""
-
-    negative: Tensor
-    """The number of negative eigenvalues."""
-    least_pivot: Tensor
-    """The smallest pivot's size, after equilibration."""
-    scale: Tensor
-    """The factor on each row and column that equilibrated the matrix."""
-
-    def solve(self, right: Tensor, refine: bool = True) -> Tensor:
-        raise NotImplementedError
-
-
-class Assembled(Rows):
-    """The matrix ``[[H, J'], [J, 0]]``, to which diagonals are added."""
-
-    def factorise(self, diagonal: Tensor) -> Factors:
-        raise NotImplementedError
-
-
-@dataclass
-class _DenseFactors(Factors):
-    matrix: Tensor
-    scale: Tensor
-    triangle: Tensor
-    pivots: Tensor
-    negative: Tensor
-    least_pivot: Tensor
-
-    def solve(self, right: Tensor, refine: bool = True) -> Tensor:
-        right = right * self.scale
-        solution = self._substitute(right)
-        for _ in range(2 * refine):
-            residual = right - times(self.matrix, solution)
-            rough = largest(residual) > 1000 * epsilon(right) * largest(right)
-            if not rough.any():
-                break
-            solution = on_rows(
-                rough, lambda own, old, miss: old + own._substitute(miss), solution, self, solution, residual
-            )
-        return solution * self.scale
-
-    def _substitute(self, right: Tensor) -> Tensor:
-        return torch.linalg.ldl_solve(self.triangle, self.pivots, right.unsqueeze(2)).squeeze(2)
-
-
-@dataclass
-class _Dense(Assembled):
-    matrix: Tensor
-
-    def factorise(self, diagonal: Tensor) -> Factors:
-        matrix = self.matrix.clone()
-        matrix.diagonal(dim1=1, dim2=2).add_(diagonal)
-        matrix.nan_to_num_(0.0, 0.0, 0.0)
-        # Equilibration makes a small pivot mean near-singularity, and not poor scaling.
-        scale = torch.ones_like(diagonal)
-        for _ in range(2):
-            sizes = largest(matrix)
-            factor = sizes.where(sizes > 0, 1.0).rsqrt()
-            matrix.mul_(factor.unsqueeze(1)).mul_(factor.unsqueeze(2))
-            scale = scale * factor
-        triangle, pivots, _ = torch.linalg.ldl_factor_ex(matrix)
-        # Bunch and Kaufman's 2 x 2 blocks, marked by negative pivots, have one eigenvalue of each sign.
-        entries, paired = triangle.diagonal(dim1=1, dim2=2), pivots < 0
-        negative = ((entries < 0) & ~paired).sum(1) + paired.sum(1) // 2
-        sizes = entries.abs().masked_fill(paired, 1)
-        if paired.any():
-            opens = (paired & (paired.cumsum(1) % 2 == 1))[:, :-1]
-            sizes = torch.cat([sizes, triangle.diagonal(-1, 1, 2).abs().where(opens, 1.0)], 1)
-        return _DenseFactors(matrix, scale, triangle, pivots, negative, sizes.amin(1))
-
-
-def assemble(hessian: Any, jacobian: Tensor | SparseMatrix, keep: Tensor | None = None) -> Assembled:
-    """The matrix, with zeros in the rows and columns outside ``keep``. A Hessian of None is zero."""
+def _assemble(hessian: Any, jacobian: Tensor | SparseMatrix, keep: Tensor | None, soft_from: int | None) -> Assembled:
     if isinstance(jacobian, SparseMatrix):
         from torchcon.linalg.sparse_kkt import assemble_sparse  # Importing SciPy takes a while.
 
         return assemble_sparse(hessian, jacobian, keep)
-    if hessian is None:
-        hessian = jacobian.new_zeros(len(jacobian), jacobian.shape[2], jacobian.shape[2])
-    lower = torch.nn.functional.pad(jacobian, (0, jacobian.shape[1]))
-    matrix = torch.cat([torch.cat([hessian, jacobian.mT], 2), lower], 1)
-    return _Dense(matrix if keep is None else matrix * outer(keep, keep))
+    return assemble_dense(hessian, jacobian, keep, soft_from)
 
 
 @dataclass
@@ -113,12 +39,15 @@ class KKTSystem(Rows):
     softening: Tensor
     done: Tensor
     """Whether the inertia is that of a minimum."""
+    picked: Tensor | None = None
+    """If given, the indices of the only constraints that the matrix holds."""
 
     def solve(self, primal: Tensor, dual: Tensor, refine: bool = True) -> tuple[Tensor, Tensor]:
         """(dx, dy), which are zero for fixed variables and unused constraints."""
-        right = torch.cat([primal, dual], 1)
+        right = torch.cat([primal, dual if self.picked is None else dual.gather(1, self.picked)], 1)
         solution = self.factors.solve(right if self.keep is None else right * self.keep, refine)
-        return solution[:, : primal.shape[1]], solution[:, primal.shape[1] :]
+        dx, dy = solution[:, : primal.shape[1]], solution[:, primal.shape[1] :]
+        return dx, dy if self.picked is None else torch.zeros_like(dual).scatter(1, self.picked, dy)
 
 
 @dataclass
@@ -162,6 +91,7 @@ def factorise_kkt(
     *,
     free: Tensor | None = None,
     used: Tensor | None = None,
+    soft_from: int | None = None,
     last_shift: Tensor | None = None,
     softening: Tensor | None = None,
     correct_inertia: bool = True,
@@ -171,8 +101,13 @@ def factorise_kkt(
     That makes dx a minimiser on the constraints' null space. The shifts follow Algorithm IC of
     Wächter and Biegler (2006), starting from a third of ``last_shift``. If the constraints are
     dependent, ``softening`` is added to e. With ``correct_inertia=False`` only singularity is mended.
-    Variables that are not ``free`` and constraints that are not ``used`` are left out.
+    Variables that are not ``free`` and constraints that are not ``used`` are left out. The
+    constraints from index ``soft_from`` on must have a positive e.
     """
+    picked = None
+    if used is not None and isinstance(jacobian, Tensor) and e.shape[1] > _FEW_CONSTRAINTS:
+        picked = (~used).long().argsort(dim=1, stable=True)[:, : int(used.sum(1).max())]
+        jacobian, e, used = jacobian.take_along_dim(picked.unsqueeze(2), 1), e.gather(1, picked), used.gather(1, picked)
     zero, diagonal, keep = per_row(d, 0.0), torch.cat([d, -e], 1), None
     if free is not None or used is not None:
         masks = (
@@ -181,7 +116,7 @@ def factorise_kkt(
         keep = torch.cat(list(masks), 1)
         diagonal = diagonal.where(keep, torch.cat([torch.ones_like(d), -torch.ones_like(e)], 1))
     correction = _Correction(
-        assemble(hessian, jacobian, keep),
+        _assemble(hessian, jacobian, keep, soft_from),
         diagonal,
         keep,
         zero if last_shift is None else last_shift,
@@ -189,4 +124,6 @@ def factorise_kkt(
         d.shape[1],
         correct_inertia,
     )
-    return until_done(_Correction.again, correction, correction.attempt(zero, zero, diagonal), 40)
+    return until_done(_Correction.again, correction, correction.attempt(zero, zero, diagonal), 40).replace(
+        picked=picked
+    )

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.linalg.kkt import assemble, factorise_kkt
+from torchcon.linalg.factors import assemble_dense
+from torchcon.linalg.kkt import factorise_kkt
 from torchcon.rows import Rows, choose, on_rows, until_done
 from torchcon.tensors import dot, epsilon, finite, largest, per_row, step_to_boundary, times, transpose_times
 
@@ -164,7 +165,7 @@ def _mehrotra(qp: QuadraticProgram, state: _Interior) -> _Interior:
     slope = (slope - low + high) * free
     values = qp.constants + times(qp.jacobian, state.step) - excess + room
     stiff, soft = (dual / primal).split(sizes, 1), (primal / dual).split(sizes, 1)
-    factors = assemble(qp.hessian, qp.jacobian, counted[:, n : 2 * n + m]).factorise(
+    factors = assemble_dense(qp.hessian, qp.jacobian, counted[:, n : 2 * n + m], int(qp.is_equality.sum())).factorise(
         torch.cat([stiff[0] + stiff[1], -soft[2] - soft[3]], 1)
     )
 

@@ -12,7 +12,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchcon.linalg.kkt import Assembled, Factors
+from torchcon.linalg.factors import Assembled, Factors
 from torchcon.sparse import Pattern, SparseMatrix
 from torchcon.tensors import cleaned
 

@@ -92,6 +92,9 @@ class StandardALM(SubproblemSolver[ALMState]):
         lean = self.inner_name(model) in ("lbfgs", "newton_cg")
         return "matrix_free" if lean and (model.n * model.m > 10**5 or model.n > 10**4) else "dense"
 
+    def matrix_order(self, model: Model) -> int:
+        return model.n
+
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         x = usable_start(model, x)
         return scale_by_gradients(model, x) if self.scaling else model, x

@@ -12,10 +12,10 @@ _WORKING_SET = 2**30
 """The bytes that one chunk's tensors should stay within on a CPU."""
 
 
-def rows_at_once(method: str, model: Model, x: Tensor) -> int:
+def rows_at_once(method: str, model: Model, x: Tensor, order: int) -> int:
     """The size of a chunk that fits in memory. Raises if not even one row does."""
-    size = model.n + model.m
-    needed = x.element_size() * size * (100 + (6 * size if model.structure == "dense" else 0))
+    matrices = 6 * max(order**2, model.n * model.m) if model.structure == "dense" else 0
+    needed = x.element_size() * (100 * (model.n + model.m) + matrices)
     available = _total_memory(x)
     if model.structure == "dense" and needed > available:
         raise ValueError(

@@ -104,6 +104,10 @@ class Solver(_Options, Generic[S]):
         """How the method wants this problem's derivatives: ``"dense"``, ``"sparse"`` or ``"matrix_free"``."""
         return "dense"
 
+    def matrix_order(self, model: Model) -> int:
+        """The order of the largest dense matrix that the method factorises."""
+        return model.n + model.m
+
     def require_hessian(self, model: Model, alternative: str) -> None:
         """Refuse a problem without second derivatives."""
         if not model.has_hessian:
@@ -159,7 +163,7 @@ class Solver(_Options, Generic[S]):
                     read_params(params, x, batched),
                     read_bounds(problem.lower, problem.upper, model.variables, x, batched),
                 )
-                if needs_gradient(ledger.model, x, *inputs):
+                if needs_gradient(ledger.model, best.x, *inputs):
                     with torch.no_grad():
                         best = attach(ledger.model, best, solved, *inputs, ledger.tol)
             return ledger.result(best)
@@ -167,7 +171,7 @@ class Solver(_Options, Generic[S]):
     def _solve(self, model: UserModel, x: Tensor, batched: bool, callback: Callable[[Progress], Any] | None) -> Ledger:
         model = model.stored_as(self.structure_for(model))
         ledger = Ledger(model, batched, self.tolerance(x), self.max_iterations, callback)
-        size = rows_at_once(self.name, model, x)
+        size = rows_at_once(self.name, model, x, self.matrix_order(model))
         if size >= len(x):
             self.run(model, x, ledger)
         for rows in model.rows.split(size) if size < len(x) else ():

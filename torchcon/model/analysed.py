@@ -12,17 +12,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.layout import Layout, map_leaves
+from torchcon.layout import Layout, leaves, map_leaves
 from torchcon.model.autograd import Autograd
 from torchcon.model.colouring import ColouredDerivatives
-from torchcon.model.derivative_check import check_derivatives, probe_point
+from torchcon.model.derivative_check import check_derivatives, check_parameter_derivatives, probe_point
 from torchcon.model.functions import ROLES, FlatFunctions
 from torchcon.model.products import Graph
 from torchcon.model.tracing.purity import has_side_effects
 from torchcon.model.tracing.straight_line import StraightLine
 from torchcon.model.tracing.tape import Tape, Untraceable, record
 from torchcon.problem import Problem
-from torchcon.tensors import epsilon, largest, scattered
+from torchcon.tensors import cleaned, epsilon, largest, scattered
 
 _KEPT_ENTRIES = 10**6
 """The most constant entries that are copied in order to recognise a tape."""
@@ -62,11 +62,23 @@ class Analysed:
         """The sparse derivatives, if they have at most about ``budget`` entries; or why there are none."""
         return self._once(("colours", budget), lambda: self._colour(budget))
 
+    def check_parameters(self, params: Any) -> None:
+        """Raise if the graph from the parameters that require a gradient is cut."""
+        tracked = tuple(leaf is not None and leaf.requires_grad for _, leaf in leaves(params))
+        if any(tracked):
+            self._once(
+                ("parameters", tracked),
+                lambda: check_parameter_derivatives(self.functions, self._probe, instance(self._params), tracked),
+            )
+
     def still_describes(self, variables: Layout, x: Tensor, params: Any) -> bool:
         tape, same_inputs = self._found.get("tape"), (x.dtype, x.device) == (self._x.dtype, self._x.device)
         if not (same_inputs and isinstance(tape, Tape) and self._found.get("kept")):
             return False
-        if variables.shapes != self.functions.variables.shapes or _nesting(params) != _nesting(self._params):
+        # The order of the keys matters: it decides where each variable lies in the flat x.
+        if list(variables.shapes.items()) != list(self.functions.variables.shapes.items()) or _nesting(
+            params
+        ) != _nesting(self._params):
             return False
         try:
             return record(self.functions, x[0], instance(params)) == tape
@@ -140,5 +152,6 @@ def _nesting(params: Any) -> Any:
 
 def _require_agreement(ours: Any, theirs: Any) -> None:
     for a, b in zip(ours, theirs, strict=True):
-        if ((a - b).abs() > epsilon(a) ** 0.5 * (1 + largest(b.nan_to_num(0, 0, 0)).unsqueeze(-1))).any():
+        near = (a - b).abs() <= epsilon(a) ** 0.5 * (1 + largest(cleaned(b)).unsqueeze(-1))
+        if (b.isfinite() & ~near).any():
             raise Untraceable("its derivatives are not those of its operations")

@@ -80,7 +80,14 @@ class Autograd:
 
     def jacobian(self, x: Tensor, params: Any) -> tuple[Tensor, Tensor]:
         """The values ``[batch, k]`` and their Jacobian ``[batch, k, n]``."""
-        return self._differentiate(self.values, self.outputs, x, params)
+        if self.outputs < max(100, 4 * x.shape[1]) or not self.has_hessian:
+            return self._differentiate(self.values, self.outputs, x, params)
+        # With far more outputs than variables, the columns are cheaper: they are the rows of the pullback's Jacobian.
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            values = self.values(x, params)
+            weights = torch.zeros_like(values, requires_grad=True)
+            return values.detach(), self._each_output(backward((values * weights).sum(), x, graph=True), weights).mT
 
     def gradient(self, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and the gradient of ``weights . values``."""

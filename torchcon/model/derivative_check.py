@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.layout import map_leaves
+from torchcon.layout import Layout, leaves, map_leaves
 from torchcon.model.autograd import Autograd
 from torchcon.model.functions import FlatFunctions
 from torchcon.tensors import epsilon, scattered
@@ -27,13 +27,33 @@ def check_derivatives(
             f"{functions.label(int(changed.nonzero()[0]))} gave two values at the same x, so it is random. "
             "Put modules in .eval() mode, and draw any random numbers outside the function."
         )
+    _require_intact_graph(functions, "x", autograd, x, params, lower, upper)
+
+
+def check_parameter_derivatives(functions: FlatFunctions, x: Tensor, params: Any, tracked: tuple[bool, ...]) -> None:
+    """The same comparison with differences, in the ``tracked`` leaves of one instance's parameters."""
+    chosen = [leaf for (_, leaf), wanted in zip(leaves(params), tracked, strict=True) if wanted]
+    layout = Layout("params", chosen)
+
+    def of_parameters(flat: Tensor, _: None) -> Tensor:
+        moved, wanted = iter(layout.unflatten(flat)), iter(tracked)
+        return functions(x[0], map_leaves(lambda leaf: next(moved) if next(wanted) else leaf, params))
+
+    flat = layout.flatten(chosen, x).unsqueeze(0)
+    endless = torch.full_like(flat, torch.inf)
+    _require_intact_graph(functions, "params", Autograd(of_parameters, flat, None), flat, None, -endless, endless)
+
+
+def _require_intact_graph(
+    functions: FlatFunctions, name: str, autograd: Autograd, x: Tensor, params: Any, lower: Tensor, upper: Tensor
+) -> None:
     wrong = _contradicted(autograd, x, params, lower, upper, 0)
     if wrong.any():
         wrong &= _contradicted(autograd, x, params, lower, upper, 2)
     if wrong.any():
         raise ValueError(
-            f"The gradient of {functions.label(int(wrong.nonzero()[0]))} does not match its values, so "
-            "the autograd graph is cut. Remove .item(), .detach(), float(), math or NumPy calls on x, and "
+            f"The gradient of {functions.label(int(wrong.nonzero()[0]))} in {name} does not match its values, so "
+            f"the autograd graph is cut. Remove .item(), .detach(), float(), math or NumPy calls on {name}, and "
             "build vectors with torch.stack([...]), not torch.tensor([...])."
         )
 

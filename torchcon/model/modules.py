@@ -2,27 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 
 from torchcon.model.functions import ROLES
 from torchcon.problem import Problem
-
-
-class _Caller(torch.nn.Module):
-    def __init__(self, module: torch.nn.Module, function: Callable[..., Any]) -> None:
-        super().__init__()
-        self.module, self.function = module, function
-
-    def forward(self, *params: Any) -> Any:
-        return self.function(self.module, *params)
-
-    def of_variables(self, variables: dict[str, torch.Tensor], *params: Any) -> Any:
-        # Copies keep a module in training mode from changing its running statistics.
-        buffers = {name: buffer.clone() for name, buffer in self.module.named_buffers()}
-        values = {f"module.{name}": value for name, value in (buffers | variables).items()}
-        return torch.func.functional_call(self, values, params)
 
 
 def module_as_variables(problem: Problem, x0: Any) -> tuple[Problem, Any]:
@@ -32,7 +18,23 @@ def module_as_variables(problem: Problem, x0: Any) -> tuple[Problem, Any]:
     variables = {name: value for name, value in x0.named_parameters() if value.requires_grad}
     if not variables:
         raise ValueError("The module given as x0 has no trainable parameters.")
-    functions: dict[str, Any] = {
-        role: _Caller(x0, own).of_variables for role in ROLES if (own := getattr(problem, role))
-    }
+    functions: dict[str, Any] = {role: partial(_call, own, x0) for role in ROLES if (own := getattr(problem, role))}
     return replace(problem, **functions), variables
+
+
+def _call(function: Callable[..., Any], module: torch.nn.Module, variables: dict[str, Any], *params: Any) -> Any:
+    """Call with the variables in the parameters' places, and with copies of the buffers, which training mode changes.
+
+    ``torch.func.functional_call`` would do, but it does not restore a layer that is used twice.
+    """
+    stand_ins = {id(value): variables[name] for name, value in module.named_parameters() if name in variables}
+    stand_ins |= {id(buffer): buffer.clone() for buffer in module.buffers()}
+    tables: list[Any] = [table for part in module.modules() for table in (part._parameters, part._buffers)]
+    originals = [dict(table) for table in tables]
+    try:
+        for table in tables:
+            table.update({name: stand_ins.get(id(value), value) for name, value in table.items()})
+        return function(module, *params)
+    finally:
+        for table, original in zip(tables, originals, strict=True):
+            table.update(original)

@@ -27,10 +27,10 @@ class TorchModel(UserModel):
         self, problem: Problem, variables: Layout, x: Tensor, bounds: tuple[Tensor, Tensor], params: Any, meter: Meter
     ) -> None:
         self.params = params
-        self._analysed = analyse(problem, variables, x, params, bounds)
-        layouts = self._analysed.functions.layouts
+        self.analysed = analyse(problem, variables, x, params, bounds)
+        layouts = self.analysed.functions.layouts
         super().__init__(variables, layouts["equality"], layouts["inequality"], bounds, meter)
-        self.autograd = self._analysed.autograd
+        self.autograd = self.analysed.autograd
         self._dense: Autograd | StraightLine = self.autograd
         self._graph: tuple[Tensor, Graph] | None = None
         self._coloured: ColouredDerivatives | None = None
@@ -38,7 +38,7 @@ class TorchModel(UserModel):
     def compile(self, wish: bool | str) -> None:
         """Switch to straight-line code: never, where it pays (``"auto"``), or whatever its size."""
         if wish is True or (wish == "auto" and self.n <= _COMPILED_VARIABLES):
-            code = self._analysed.straight_line(10**6 if wish is True else _COMPILED_OPERATIONS)
+            code = self.analysed.straight_line(10**6 if wish is True else _COMPILED_OPERATIONS)
             if not isinstance(code, Untraceable):
                 self._dense = code
             elif wish is True:
@@ -83,12 +83,12 @@ class TorchModel(UserModel):
         """The autograd graph at x; the last one is kept."""
         if self._graph is None or self._graph[0] is not self.rows or self._graph[1].x is not x:
             self._graph = None
-            self._graph = self.rows, self._analysed.graph(x, self.params)
+            self._graph = self.rows, self.analysed.graph(x, self.params)
         return self._graph[1]
 
     def _sparsity(self, forced: bool) -> ColouredDerivatives | Untraceable:
-        found = self._analysed.coloured(min(100 * (self.n + self.m) + 10**5, 2 * 10**7))
-        return self._analysed.coloured(10**8) if forced and isinstance(found, Untraceable) else found
+        found = self.analysed.coloured(min(100 * (self.n + self.m) + 10**5, 2 * 10**7))
+        return self.analysed.coloured(10**8) if forced and isinstance(found, Untraceable) else found
 
     def _evaluate(self, x: Tensor) -> Values:
         values = self._dense.values(x, self.params)

@@ -98,6 +98,7 @@ class NewtonSystem(Rows):
             layout.on_variables(torch.zeros_like(point.x), layout.real * duals / gaps, signed=False),
             layout.on_constraints(gaps / duals),
             free=layout.free,
+            soft_from=layout.m_eq,
             last_shift=last_shift,
             softening=epsilon(mu) ** 0.5 * mu.pow(0.25),
         )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.multipliers import first_estimate
+from torchcon.linalg.factors import condensed_order
 from torchcon.methods.interior.barrier_parameter import BarrierParameter
 from torchcon.methods.interior.iterate import Gaps, NewtonSystem
 from torchcon.methods.interior.search import Candidate, Search
@@ -71,6 +72,9 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         size = model.n + model.m
         could_pay = size >= 50 and len(model.rows) * size**2 >= 200**2 and self.hessian != "bfgs"
         return "sparse" if could_pay and model.is_sparse() else "dense"
+
+    def matrix_order(self, model: Model) -> int:
+        return condensed_order(model.n, model.m_eq, model.m)
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         return super().reformulate(model, model.interior(x, 1e-2) if model.warm is None and model.is_bounded else x)

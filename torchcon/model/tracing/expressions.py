@@ -132,6 +132,12 @@ class Graph:
                     pending.append(operand)
         return sorted(found)
 
+    def _unless_zero(self, test: int, usual: int, otherwise: int) -> int:
+        """Like torch, this keeps ``0 * inf`` out of the derivatives of a power whose base or exponent is zero."""
+        if self.nodes[test][0] == "constant":
+            return otherwise if test == ZERO else usual
+        return self.apply("where", self.apply("less", ZERO, self.apply("abs", test)), usual, otherwise)
+
     def _partial(self, node: int, position: int) -> int:
         """A node's derivative in one of its operands."""
         name, *operands = self.nodes[node]
@@ -144,9 +150,9 @@ class Graph:
             case "div":
                 return self.scaled(-1, self.div(node, b)) if position else self.div(ONE, b)
             case "pow" if position:
-                return self.mul(node, self.apply("log", a))
+                return self.mul(node, self.apply("log", self._unless_zero(a, a, ONE)))
             case "pow":
-                return self.mul(b, self.pow(a, self.sub(b, ONE)))
+                return self.mul(b, self.pow(a, self._unless_zero(b, self.sub(b, ONE), ZERO)))
             case "where":
                 return self.apply("where", a, *((ONE, ZERO) if position == 1 else (ZERO, ONE))) if position else ZERO
             case "less" | "sign":

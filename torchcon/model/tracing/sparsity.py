@@ -135,7 +135,7 @@ class _Walk:
             if isinstance(factor, Constant):
                 present &= (factor.value != 0).cpu().numpy().ravel()[own]
         self._afford(present.sum())
-        targets = np.nonzero(present.reshape(count, -1))[0]
+        targets = np.nonzero(present.reshape(count, factors[0].shape[-1]))[0]
         terms = [
             (self.of(factor), own[present])
             for factor, own in zip(factors, indices, strict=True)

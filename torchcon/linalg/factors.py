@@ -1,0 +1,138 @@
+"""How a KKT matrix is stored and factorised: the interface, and its dense forms."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcon.rows import Rows, on_rows
+from torchcon.tensors import epsilon, largest, outer, times, transpose_times
+
+
+class Factors(Rows):
+    """A factorised symmetric matrix. Another storage scheme plugs in here and in ``Assembled``."""
+
+    negative: Tensor
+    """The number of negative eigenvalues."""
+    least_pivot: Tensor
+    """The smallest pivot's size, after equilibration."""
+    scale: Tensor
+    """The factor on each row and column that equilibrated the matrix."""
+
+    def solve(self, right: Tensor, refine: bool = True) -> Tensor:
+        raise NotImplementedError
+
+
+class Assembled(Rows):
+    """The matrix ``[[H, J'], [J, 0]]``, to which diagonals are added."""
+
+    def factorise(self, diagonal: Tensor) -> Factors:
+        raise NotImplementedError
+
+
+@dataclass
+class _DenseFactors(Factors):
+    matrix: Tensor
+    scale: Tensor
+    triangle: Tensor
+    pivots: Tensor
+    negative: Tensor
+    least_pivot: Tensor
+
+    def solve(self, right: Tensor, refine: bool = True) -> Tensor:
+        right = right * self.scale
+        solution = self._substitute(right)
+        for _ in range(2 * refine):
+            residual = right - times(self.matrix, solution)
+            rough = largest(residual) > 1000 * epsilon(right) * largest(right)
+            if not rough.any():
+                break
+            solution = on_rows(
+                rough, lambda own, old, miss: old + own._substitute(miss), solution, self, solution, residual
+            )
+        return solution * self.scale
+
+    def _substitute(self, right: Tensor) -> Tensor:
+        return torch.linalg.ldl_solve(self.triangle, self.pivots, right.unsqueeze(2)).squeeze(2)
+
+
+@dataclass
+class _Dense(Assembled):
+    matrix: Tensor
+
+    def factorise(self, diagonal: Tensor) -> Factors:
+        matrix = self.matrix.clone()
+        matrix.diagonal(dim1=1, dim2=2).add_(diagonal)
+        matrix.nan_to_num_(0.0, 0.0, 0.0)
+        # Equilibration makes a small pivot mean near-singularity, and not poor scaling.
+        scale = torch.ones_like(diagonal)
+        for _ in range(2):
+            sizes = largest(matrix)
+            factor = sizes.where(sizes > 0, 1.0).rsqrt()
+            matrix.mul_(factor.unsqueeze(1)).mul_(factor.unsqueeze(2))
+            scale = scale * factor
+        triangle, pivots, _ = torch.linalg.ldl_factor_ex(matrix)
+        # Bunch and Kaufman's 2 x 2 blocks, marked by negative pivots, have one eigenvalue of each sign.
+        entries, paired = triangle.diagonal(dim1=1, dim2=2), pivots < 0
+        negative = ((entries < 0) & ~paired).sum(1) + paired.sum(1) // 2
+        sizes = entries.abs().masked_fill(paired, 1)
+        if paired.any():
+            opens = (paired & (paired.cumsum(1) % 2 == 1))[:, :-1]
+            sizes = torch.cat([sizes, triangle.diagonal(-1, 1, 2).abs().where(opens, 1.0)], 1)
+        return _DenseFactors(matrix, scale, triangle, pivots, negative, sizes.amin(1))
+
+
+@dataclass
+class _CondensedFactors(Factors):
+    core: Factors
+    normals: Tensor
+    softness: Tensor
+    negative: Tensor
+    least_pivot: Tensor
+    scale: Tensor
+
+    def solve(self, right: Tensor, refine: bool = True) -> Tensor:
+        top, bottom = right.split([self.normals.shape[2], self.normals.shape[1]], 1)
+        core = self.core.solve(top + transpose_times(self.normals, bottom / self.softness), refine)
+        return torch.cat([core, (times(self.normals, core) - bottom) / self.softness], 1)
+
+
+@dataclass
+class _Condensed(Assembled):
+    """Constraints whose e is positive are eliminated, which adds ``J' J / e`` to the rest."""
+
+    core: Tensor
+    normals: Tensor
+
+    def factorise(self, diagonal: Tensor) -> Factors:
+        own, softness = diagonal[:, : self.core.shape[1]], -diagonal[:, self.core.shape[1] :]
+        core = _Dense(self.core + (self.normals.mT / softness.unsqueeze(1)) @ self.normals).factorise(own)
+        scale = torch.cat([core.scale, softness.rsqrt()], 1)
+        return _CondensedFactors(
+            core, self.normals, softness, core.negative + softness.shape[1], core.least_pivot, scale
+        )
+
+
+def condensed_order(n: int, soft_from: int, m: int) -> int:
+    """The order of the dense matrix that is factorised. Elimination costs accuracy, so it waits until it pays."""
+    return n + soft_from if m - soft_from >= max(100, 3 * (n + soft_from)) else n + m
+
+
+def assemble_dense(
+    hessian: Tensor | None, jacobian: Tensor, keep: Tensor | None = None, soft_from: int | None = None
+) -> Assembled:
+    """The matrix, with zeros in the rows and columns outside ``keep``. A Hessian of None is zero.
+
+    The constraints from index ``soft_from`` on will get a positive e.
+    """
+    if hessian is None:
+        hessian = jacobian.new_zeros(len(jacobian), jacobian.shape[2], jacobian.shape[2])
+    m, n = jacobian.shape[1:]
+    if soft_from is not None and (order := condensed_order(n, soft_from, m)) < n + m:
+        core = assemble_dense(hessian, jacobian[:, :soft_from], None if keep is None else keep[:, :order])
+        assert isinstance(core, _Dense)
+        normals = torch.nn.functional.pad(jacobian[:, soft_from:], (0, soft_from))
+        return _Condensed(core.matrix, normals if keep is None else normals * outer(keep[:, order:], keep[:, :order]))
+    lower = torch.nn.functional.pad(jacobian, (0, jacobian.shape[1]))
+    matrix = torch.cat([torch.cat([hessian, jacobian.mT], 2), lower], 1)
+    return _Dense(matrix if keep is None else matrix * outer(keep, keep))
