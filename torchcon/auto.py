@@ -34,6 +34,7 @@ class _Stage:
     budget: int | None
     from_best: bool = False
     structure: str | None = None
+    doubts_infeasibility: bool = True
 
 
 class Auto(Solver[State]):
@@ -79,8 +80,7 @@ class Auto(Solver[State]):
             accounts = ledger.accounts_of(model.rows)
             settled = (accounts.status == Status.CONVERGED) | (accounts.status == Status.UNBOUNDED)
             infeasible = accounts.status == Status.INFEASIBLE
-            # With linear constraints the violation is convex, so its local minimum settles the matter.
-            if infeasible.any() and model.structure != "matrix_free" and not nonlinear_constraints(model, x).any():
+            if infeasible.any() and (not stage.doubts_infeasibility or _is_linear(model, x)):
                 settled |= infeasible
             pending = ~settled & _has_time(accounts, ledger)
             if not pending.any():
@@ -102,7 +102,12 @@ class Auto(Solver[State]):
         elif model.n + model.m > _SMALL:
             yield _Stage(InteriorPoint(tol=tol), 500)
             yield _Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), 1000)
-            yield _Stage(SafeguardedALM(tol=tol), 100, structure="matrix_free" if model.structure == "sparse" else None)
+            yield _Stage(
+                SafeguardedALM(tol=tol),
+                100,
+                structure="matrix_free" if model.structure == "sparse" else None,
+                doubts_infeasibility=False,
+            )
         else:
             # From a warm start, or on a BFGS model, SQP is the faster of the two.
             interior_first = model.structure == "sparse" or (model.has_hessian and model.warm is None)
@@ -146,6 +151,11 @@ class _AsProposed(Solver[State]):
 
     def init(self, model: Model, x: Tensor) -> State:
         return State(model.linearize(x), model.first_multipliers())
+
+
+def _is_linear(model: Model, x: Tensor) -> bool:
+    """With linear constraints the violation is convex, so a local minimum of it settles infeasibility."""
+    return model.structure != "matrix_free" and not nonlinear_constraints(model, x).any()
 
 
 def _has_time(accounts: Account, ledger: Ledger) -> Tensor:

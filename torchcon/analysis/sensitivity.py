@@ -45,7 +45,7 @@ class _Solutions:
     rows: Tensor
     system: Linearised | None
     weak: ActiveSet
-    """What touches the solution without pushing."""
+    """What touches the solution with hardly a push."""
     inputs: list[Tensor]
     """Private copies of the parameters and bounds that require a gradient."""
 
@@ -64,7 +64,6 @@ def attach(
         point, y, z = model.linearize(own.x), own.multipliers, own.bound_multipliers
         active = strongly_active(model, point, y, tol, margin=1)
         weak = weakly_active(model, point, y, tol)
-        weak = weak.replace(constraints=weak.constraints & ~active.constraints, free=weak.free | ~active.free)
         inputs = [leaf for _, leaf in leaves([params, bounds]) if leaf is not None and leaf.requires_grad]
         solutions = _Solutions(rows, Linearised(model, point, y, active) if model.has_hessian else None, weak, inputs)
         with torch.enable_grad():
@@ -154,6 +153,7 @@ def _at_a_kink(solutions: _Solutions, system: Linearised, solve: Any, constraint
         push = system.apply(zero, mix)[0] + scattered(zero) * ~weak.free
         resisted = solve(push, torch.zeros_like(w))[1]
         kinked = largest((push - system.apply(zero, resisted)[0]) * system.free) > eps**0.3
+        kinked |= (weak.constraints & system.used).any(1) | (~weak.free & ~system.free).any(1)
         w = w + (mix - resisted) * ~kinked.unsqueeze(1)
     if not solutions.inputs or not w.any():
         return kinked

@@ -151,6 +151,9 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         moved = on_rows(found.accepted, self._advance, moved, model, moved, found, share)
         # Multipliers explode where the linearised constraints cannot be met inside the bounds.
         exploded = (largest(moved.multipliers) > 1e10) & (theta > 1e-3) & (found.t < 0.1)
+        # Inconsistent equalities leave the violation level, however long the steps.
+        level = (theta > 1e-3) & ((found.theta - theta).abs() < 1e-4 * theta)
+        moved.idle = torch.where(level, torch.maximum(moved.idle, state.idle + 1), moved.idle)
         blocked = ~found.accepted | (moved.idle >= 15) | exploded
         return on_rows(blocked, self._recover, moved, model, moved)
 
