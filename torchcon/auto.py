@@ -122,7 +122,7 @@ class Auto(Solver[State]):
 
     def _review(self, model: Model, ledger: Ledger) -> None:
         accounts = ledger.accounts_of(model.rows)
-        pending = accounts.status == Status.CONVERGED
+        pending = (accounts.status == Status.CONVERGED) & ~accounts.clear
         for _ in range(_REVIEWS):
             rows = indices(pending & _has_time(accounts, ledger))
             if len(rows) == 0:

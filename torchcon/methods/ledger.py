@@ -40,6 +40,8 @@ class Account(Rows):
     iterations: Tensor
     inner_iterations: Tensor
     was_feasible: Tensor
+    clear: Tensor
+    """Whether the last method vouches for a strict minimum."""
     author: Tensor
     """The index in ``Ledger.authors`` of the method that found ``best``."""
 
@@ -85,13 +87,13 @@ class Ledger:
         author = per_row(rows, self.authors.index((name, advice)))
         if self._accounts is None and rows is self.model.rows:
             zero, self._latest = torch.zeros_like(rows), verdict
-            return Account(verdict, zero + RUNNING, zero, zero, verdict.feasibility <= self.tol, author)
+            return Account(verdict, zero + RUNNING, zero, zero, verdict.feasibility <= self.tol, zero > 0, author)
         if self._accounts is None:
             zero, never = per_row(self.model.rows, 0), per_row(self.model.rows, False, torch.bool)
             # Until a method reaches them, all rows show a copy of the first, marked as the worst possible.
             unknown = per_row(self.model.lower, torch.inf)
             blank = verdict.take(zero).replace(error=unknown, objective=unknown, feasibility=unknown)
-            self._accounts = Account(blank, zero + RUNNING, zero, zero, never, zero - 1)
+            self._accounts = Account(blank, zero + RUNNING, zero, zero, never, never, zero - 1)
             self._latest = blank
         account = self._accounts.take(rows)
         account = account.replace(best=choose(account.author < 0, verdict, account.best))

@@ -27,6 +27,20 @@ _GROWTH = 30.0
 
 
 @dataclass
+class _Mark(Rows):
+    """The little that is kept of an earlier iterate."""
+
+    x: Tensor
+    objective: Tensor
+    feasibility: Tensor
+    error: Tensor
+
+    @staticmethod
+    def of(verdict: Verdict) -> "_Mark":
+        return _Mark(verdict.x, verdict.objective, verdict.feasibility, verdict.error)
+
+
+@dataclass
 class _Running(Rows):
     """The rows on which the method still works."""
 
@@ -36,16 +50,17 @@ class _Running(Rows):
     author: Tensor
     last_iteration: Tensor
     """The count at which each row must stop."""
-    anchor: Verdict
+    anchor: _Mark
     """The point from which the growth of x is measured."""
-    milestone: Verdict
+    milestone: _Mark
     """The point at the start of the current window."""
 
-    def ending(self, verdict: Verdict, status: Tensor) -> "_Ending":
+    def ending(self, solver: "Solver[Any]", verdict: Verdict, status: Tensor) -> "_Ending":
         inner = self.account.inner_iterations + self.state.inner_iterations
-        return _Ending(
-            self.model.origin, self.account.replace(status=status, inner_iterations=inner), verdict, self.author
+        account = self.account.replace(
+            status=status, inner_iterations=inner, clear=solver.is_clear_minimum(self.model, self.state)
         )
+        return _Ending(self.model.origin, account, verdict, self.author)
 
 
 @dataclass
@@ -67,17 +82,17 @@ def run(solver: "Solver[Any]", model: Model, x: Tensor, ledger: Ledger, budget: 
     account = ledger.open(solver.name, solver.advice, model.rows, verdict)
     author = per_row(model.rows, ledger.authors.index((solver.name, solver.advice)))
     last = (account.iterations + (ledger.max_iterations if budget is None else budget)).clamp_max(ledger.max_iterations)
-    running = _Running(model, state, account, author, last, verdict, verdict)
+    running = _Running(model, state, account, author, last, _Mark.of(verdict), _Mark.of(verdict))
     for count_so_far in itertools.count():
         if count_so_far and count_so_far % _WINDOW == 0:
             running = _watch_progress(running, verdict)
-        running, verdict, status = _decide(solver, running, verdict, ledger)
+        running, verdict, status = _decide(running, verdict, ledger)
         final = status != RUNNING
         count = int(final.sum())
         if count == len(final):
-            return _finish(running.ending(verdict, status), ledger)
+            return _finish(running.ending(solver, verdict, status), ledger)
         if count:
-            _finish(running.ending(verdict, status).take(indices(final)), ledger)
+            _finish(running.ending(solver, verdict, status).take(indices(final)), ledger)
             running = running.take(indices(~final))
 
         model = running.model
@@ -93,12 +108,10 @@ def _watch_progress(running: _Running, verdict: Verdict) -> _Running:
     old = running.milestone
     level = (verdict.objective - old.objective).abs() <= epsilon(old.x) ** 0.6 * old.objective.abs()
     stalled = level & (verdict.error > 0.9 * old.error) & (verdict.feasibility >= 0.9 * old.feasibility)
-    return running.replace(state=running.state.fail(stalled, Status.STALLED), milestone=verdict)
+    return running.replace(state=running.state.fail(stalled, Status.STALLED), milestone=_Mark.of(verdict))
 
 
-def _decide(
-    solver: "Solver[Any]", running: _Running, verdict: Verdict, ledger: Ledger
-) -> tuple[_Running, Verdict, Tensor]:
+def _decide(running: _Running, verdict: Verdict, ledger: Ledger) -> tuple[_Running, Verdict, Tensor]:
     """Each row's status after an iteration. Later rules take precedence."""
     model, state = running.model, running.state
     spent = running.account.iterations >= running.last_iteration
@@ -108,10 +121,7 @@ def _decide(
     if not model.meter.expired():
         status = torch.where(state.failure != RUNNING, state.failure, status)
     status = status.masked_fill(verdict.error.isinf(), int(Status.NON_FINITE))
-    if verdict.converged.any():
-        # A method may go on past the tolerance, but a point that passes is never reported as a failure.
-        satisfied = (status != RUNNING) | solver.is_satisfied(model, state)
-        status = status.masked_fill(verdict.converged & satisfied, int(Status.CONVERGED))
+    status = status.masked_fill(verdict.converged, int(Status.CONVERGED))
 
     size = largest(verdict.x)
     grown = size > _GROWTH * largest(running.anchor.x).clamp_min(1)
@@ -121,11 +131,11 @@ def _decide(
         unbounded = (far.x != verdict.x).any(1) & suspect
         status = status.masked_fill((size > huge(size)) & (status == RUNNING), int(Status.STALLED))
         status = status.masked_fill(unbounded, int(Status.UNBOUNDED))
-        running, verdict = running.replace(anchor=choose(grown, verdict, running.anchor)), far
+        running, verdict = running.replace(anchor=choose(grown, _Mark.of(verdict), running.anchor)), far
     return running, verdict, status
 
 
-def _escape(model: Model, anchor: Verdict, verdict: Verdict, tol: float) -> Verdict:
+def _escape(model: Model, anchor: _Mark, verdict: Verdict, tol: float) -> Verdict:
     """The far end of an unbounded ray through the two points if there is one, else ``verdict``."""
     escape = follow_ray(model, anchor.x, verdict.x - anchor.x, tol)
     return choose(escape.unbounded, judge(model, escape.point, verdict.multipliers, tol), verdict)

@@ -131,9 +131,12 @@ class Solver(_Options, Generic[S]):
         """The method's own columns of the history, one number for each row."""
         return {}
 
-    def is_satisfied(self, model: Model, state: S) -> Tensor:
-        """False for rows that should go on although they pass the KKT check."""
-        return torch.ones_like(state.failure, dtype=torch.bool)
+    def is_clear_minimum(self, model: Model, state: S) -> Tensor:
+        """For rows that have converged: whether the last step shows a strict, accurately located minimum.
+
+        ``auto`` need not review those.
+        """
+        return torch.zeros_like(state.failure, dtype=torch.bool)
 
     def forward(
         self,

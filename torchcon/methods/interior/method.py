@@ -19,6 +19,7 @@ from torchcon.model.base import Model
 from torchcon.options import require_between, require_choice
 from torchcon.result import Status
 from torchcon.rows import choose, on_rows
+from torchcon.steps.curvature import SecantCurvature
 from torchcon.steps.filter import Filter, FilterTest
 from torchcon.steps.line_search import with_cancellation
 from torchcon.tensors import epsilon, finite, largest, per_row, step_to_boundary
@@ -36,7 +37,7 @@ class InteriorState(NewtonTypeState):
     """What the last step added to the Hessian."""
     step_size: Tensor
     move: Tensor
-    """The last step's length."""
+    """The last step's relative length."""
     short: Tensor
     """How many steps in a row were shortened."""
 
@@ -160,6 +161,13 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
     def report(self, model: Model, state: InteriorState) -> dict[str, Tensor]:
         return {"mu": state.barrier.mu, "step_size": state.step_size, "hessian_shift": state.shift}
 
+    def is_clear_minimum(self, model: Model, state: InteriorState) -> Tensor:
+        """The Hessian needed no shift, the last step was short and full, and no pair is in doubt."""
+        tol, small, large = self.tolerance(state.move), state.gaps.minimum(state.duals), state.gaps.maximum(state.duals)
+        separated = (((small <= 3 * tol) & (large >= tol**0.5)) | (state.layout.real == 0)).all(1)
+        exact = not isinstance(state.curvature, SecantCurvature)
+        return separated & (state.shift == 0) & (state.step_size > 0.9) & (state.move <= tol**0.5) & exact
+
     def _least_mu(self, model: Model, x: Tensor) -> Tensor:
         return model.objective_scale.clamp_max(1) * (self.tolerance(x) / 1000)
 
@@ -175,7 +183,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
             gaps=found.gaps,
             duals=duals,
             step_size=found.t,
-            move=largest(point.x - state.point.x),
+            move=largest((point.x - state.point.x) / point.x.abs().clamp_min(1)),
             short=(state.short + 1) * (found.t < 0.5),
         )
         return choose(finite(point.gradient) & finite(point.jacobian), new, state.replace(idle=state.idle + 100))
