@@ -42,15 +42,14 @@ class _DenseFactors(Factors):
     def solve(self, right: Tensor, refine: bool = True) -> Tensor:
         right = right * self.scale
         solution = self._substitute(right)
-        for _ in range(2 * refine):
+        if refine:
             residual = right - times(self.matrix, solution)
-            rough = largest(residual) > 1000 * epsilon(right) * largest(right)
-            if not rough.any():
-                break
-            solution = on_rows(
-                rough, lambda own, old, miss: old + own._substitute(miss), solution, self, solution, residual
-            )
+            rough = largest(residual) > epsilon(right) ** 0.7 * largest(right)
+            solution = on_rows(rough, _DenseFactors._refined, solution, self, solution, residual)
         return solution * self.scale
+
+    def _refined(self, solution: Tensor, residual: Tensor) -> Tensor:
+        return solution + self._substitute(residual)
 
     def _substitute(self, right: Tensor) -> Tensor:
         return torch.linalg.ldl_solve(self.triangle, self.pivots, right.unsqueeze(2)).squeeze(2)

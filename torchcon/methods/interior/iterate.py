@@ -116,7 +116,7 @@ class NewtonSystem(Rows):
             refine,
         )
         bounds = layout.bounds
-        to_bounds = dx.index_select(1, layout.columns) * layout.signs
+        to_bounds = dx.gather(1, layout.columns.expand(len(dx), -1)) * layout.signs
         slack_duals = dy[:, layout.m_eq :]
         d_gaps = torch.cat([to_bounds, (pull[:, bounds:] - slack_duals) * gaps[:, bounds:] / duals[:, bounds:]], 1)
         d_duals = torch.cat([pull[:, :bounds] - duals[:, :bounds] / gaps[:, :bounds] * to_bounds, slack_duals], 1)

@@ -37,16 +37,11 @@ class Search(Rows):
     def run(self, direction: Direction, longest: Tensor) -> Candidate:
         t = torch.minimum(step_to_boundary(self.system.gaps, direction.gaps, self.share), longest)
         first = self.attempt(direction, t, t)
-        if first.accepted.all():
-            return first
-        curved = (
-            ~first.accepted
-            & (first.theta >= self.test.theta)
-            & (first.theta > self.test.theta_noise)
-            & first.theta.isfinite()
-        )
-        first = on_rows(curved, Search.correct, first, self, first)
-        return until_done(Search.shorten, self, first, 60)
+        return on_rows(~first.accepted, Search._search_on, first, self, first)
+
+    def _search_on(self, first: Candidate) -> Candidate:
+        curved = (first.theta >= self.test.theta) & (first.theta > self.test.theta_noise) & first.theta.isfinite()
+        return until_done(Search.shorten, self, on_rows(curved, Search.correct, first, self, first), 60)
 
     def attempt(self, direction: Direction, t: Tensor, judged_as: Tensor) -> Candidate:
         layout, step = self.system.layout, t.unsqueeze(1)
@@ -61,12 +56,13 @@ class Search(Rows):
         return Candidate(direction, t, values, gaps, theta, accepted, accepted)
 
     def shorten(self, last: Candidate) -> Candidate:
-        t = last.t / 2
+        # Halving at first, and faster once the step is short anyway.
+        t = last.t * torch.where(last.t > 0.1, 0.5, 0.25)
         candidate = self.attempt(last.direction, t, t)
         return candidate.replace(done=candidate.accepted | (t < self.test.shortest()))
 
     def correct(self, first: Candidate) -> Candidate:
-        """Up to four corrections for the constraints' curvature, while they lower the violation."""
+        """Up to two corrections for the constraints' curvature, while they lower the violation."""
 
         def again(context: _Correction, state: _Corrected) -> _Corrected:
             search, last = context.search, state.candidate
@@ -77,7 +73,7 @@ class Search(Rows):
             return _Corrected(candidate, residual, candidate.accepted | ~(candidate.theta < 0.99 * last.theta))
 
         start = _Corrected(first, self.system.residual, first.accepted)
-        found = until_done(again, _Correction(self, first.t), start, 4).candidate
+        found = until_done(again, _Correction(self, first.t), start, 2).candidate
         return choose(found.accepted, found, first)
 
 
