@@ -130,3 +130,13 @@ def test_what_cannot_be_differentiated_is_refused():
         torch.autograd.grad(solve(BALL, [0, 0], params=p).objective, p, create_graph=True)
     with pytest.raises(ValueError, match="in params does not match"):
         solve(Problem(lambda x, p: (x - p.detach()).square().sum() + p @ x), [0, 0], params=p)
+
+
+@pytest.mark.parametrize("structure", ["dense", "sparse", "matrix_free"])
+def test_new_tensors_take_the_device_of_the_input(structure):
+    problem, x0, arguments = families.pendulum(steps=4, size=2)
+    states = arguments["params"].requires_grad_()
+    with torch.device("meta"):
+        result = solve(problem, x0, structure=structure, **arguments)
+        (gradient,) = torch.autograd.grad(result.x.sum(), states)
+    assert result.success.all() and gradient.device == states.device and gradient.isfinite().all()
