@@ -10,10 +10,10 @@ from torchcon.problems import LIBRARY
 
 POLE = "The least-squares multiplier has a pole where the constraints' gradients are dependent: "
 SINGULAR = "Squared slacks let the areas turn negative, and the stiffness matrix is singular on the way back."
-SLACK_METHODS = ["hestenes", "multiplier_newton", "multiplier_linearized", "homotopy"]
+SLACK_METHODS = ["hestenes", "multiplier_newton", "multiplier_linearized"]
 KNOWN_FAILURES = {
     **{(method, "truss"): SINGULAR for method in SLACK_METHODS},
-    ("homotopy_qn", "truss"): "Rank-two updates learn the curvature of 46 squared slacks too slowly.",
+    ("homotopy_qn", "truss"): "Rank-two updates learn 46 squared slacks' curvature only just in time, in float64.",
     ("generalized_lagrangian", "kanzow_steck"): POLE + "at 0, between the start and the solution.",
     ("multiplier_linearized", "kanzow_steck"): POLE + "at 0, between the start and the solution.",
     ("generalized_lagrangian", "hs18"): POLE + "on x1 = x2 with both slacks closed, where H falls without limit.",

@@ -32,7 +32,8 @@ class _Layout:
         upper = np.flatnonzero(h_rows <= h_columns)
         rows = np.concatenate([h_rows[upper], jacobian.columns.cpu().numpy(), np.arange(size)])
         columns = np.concatenate([h_columns[upper], self.n + jacobian.rows.cpu().numpy(), np.arange(size)])
-        keys, places = np.unique(columns * size + rows, return_inverse=True)
+        # Asking for the indices selects a merge sort, which is quick on these few sorted runs.
+        keys, _, places = np.unique(columns * size + rows, return_index=True, return_inverse=True)
         self.upper = torch.from_numpy(upper)
         self.entry_places, self.diagonal_places = torch.from_numpy(places).split([len(rows) - size, size])
         self.columns, self.rows = (torch.from_numpy(each) for each in np.divmod(keys, size))
@@ -62,16 +63,18 @@ class _Engine:
         )
         self.upper = scipy.sparse.csc_matrix((np.tile(self.idle, capacity), *structure))
         self.data = self.upper.data.reshape(capacity, count)
+        self.diagonal_places = (layout.diagonal_places.numpy() + count * blocks).ravel()
+        self.shift = np.tile(_SHIFT * layout.signs, capacity)
         self.solver = qdldl.Solver(self.upper, upper=True)
         self.loaded: Tensor | None = None
 
     def load(self, values: Tensor) -> None:
         if values is not self.loaded:
             self.data[: len(values)], self.data[len(values) :] = values.numpy(), self.idle
-            self.diagonal = self.data[:, self.layout.diagonal_places].ravel()
-            self.data[:, self.layout.diagonal_places] += _SHIFT * self.layout.signs
+            shifted = self.upper.data.take(self.diagonal_places) + self.shift
+            self.upper.data.put(self.diagonal_places, shifted)
             self.solver.update(self.upper, upper=True)
-            self.shifted_twice = self.diagonal + 2 * _SHIFT * np.tile(self.layout.signs, len(self.data))
+            self.shifted_twice = shifted + self.shift
             self.loaded = values
 
     def pivots(self) -> np.ndarray:
@@ -86,17 +89,17 @@ class _Engine:
         padded[: len(right)] = right
         solution, enough, last = self.solver.solve(padded.ravel()), 1e-10 * np.abs(padded).max(1), np.inf
         for _ in range(_REFINEMENTS * refine):
-            residual = (
-                padded.ravel() - self.upper @ solution - self.upper.T @ solution + self.shifted_twice * solution
-            ).reshape(shape)
+            residual = self.shifted_twice * solution
+            residual -= self.upper @ solution
+            residual -= self.upper.T @ solution
+            residual = residual.reshape(shape)
+            residual += padded
             size = np.abs(residual).max(1)
             gaining = (size > enough) & (size < 0.5 * last)
             if not gaining.any():
                 break
-            solution, last = (
-                solution + self.solver.solve(np.where(gaining[:, None], residual, 0).ravel()),
-                size * gaining,
-            )
+            residual[~gaining] = 0
+            solution, last = solution + self.solver.solve(residual.ravel()), size * gaining
         return solution.reshape(shape)[: len(right)]
 
 
@@ -137,7 +140,7 @@ class _Sparse(Assembled):
             .scatter_reduce_(1, columns, magnitudes, "amax")
         )
         scale = sizes.where(sizes > 0, 1.0).rsqrt().to(diagonal.dtype)
-        values = values * scale.gather(1, rows) * scale.gather(1, columns)
+        values = values.mul_(scale.gather(1, rows)).mul_(scale.gather(1, columns))
         engine = layout.engine(batch)
         engine.load(values)
         negative = torch.from_numpy((engine.pivots()[:batch] < 0).sum(1)).to(diagonal.device)

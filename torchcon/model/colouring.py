@@ -45,9 +45,12 @@ class _Colouring:
 
 def _colour_rows(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Greedy: each row takes the first colour that none of its columns has seen. Empty rows get -1."""
-    ends, listed = np.cumsum(np.bincount(rows, minlength=shape[0])).tolist(), columns.tolist()
-    seen, colours, start = [0] * shape[1], [], 0
-    for end in ends:
+    colours = np.where(np.bincount(rows, minlength=shape[0]) > 0, 0, -1)
+    # A column with one entry causes no clash, so the loop is spared it.
+    shared = np.bincount(columns, minlength=shape[1])[columns] > 1
+    counts = np.bincount(rows[shared], minlength=shape[0])
+    listed, seen, chosen, start = columns[shared].tolist(), [0] * shape[1], [], 0
+    for end in np.cumsum(counts[counts > 0]).tolist():
         own, taken = listed[start:end], 0
         for column in own:
             taken |= seen[column]
@@ -56,9 +59,10 @@ def _colour_rows(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) 
             raise Untraceable("its derivatives need too many colours")
         for column in own:
             seen[column] |= free
-        colours.append(free.bit_length() - 1 if own else -1)
+        chosen.append(free.bit_length() - 1)
         start = end
-    return np.array(colours, np.int64)
+    colours[counts > 0] = chosen
+    return colours
 
 
 class ColouredDerivatives:
