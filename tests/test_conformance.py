@@ -21,7 +21,7 @@ KNOWN_FAILURES = {
 """The solves that do not reach a minimum, each with its reason. They must still end with a true status."""
 
 STIFF = "With multipliers in the thousands, the penalty needed is so large that float32 cannot resolve the subproblem."
-KNOWN_FLOAT32_FAILURES = {("quadratic_penalty", "truss"): STIFF}
+KNOWN_FLOAT32_FAILURES = {("quadratic_penalty", "truss"): STIFF, ("generalized_lagrangian", "truss"): STIFF}
 
 
 def assert_fails_truthfully(method, example, x0, **options):
