@@ -21,7 +21,10 @@ KNOWN_FAILURES = {
 """The solves that do not reach a minimum, each with its reason. They must still end with a true status."""
 
 STIFF = "With multipliers in the thousands, the penalty needed is so large that float32 cannot resolve the subproblem."
-KNOWN_FLOAT32_FAILURES = {("quadratic_penalty", "truss"): STIFF, ("generalized_lagrangian", "truss"): STIFF}
+KNOWN_FLOAT32_FAILURES = {
+    ("quadratic_penalty", "truss"): STIFF,
+    ("generalized_lagrangian", "truss"): "c passes 4e4, and H's valley is then too narrow to follow in float32.",
+}
 
 
 def assert_fails_truthfully(method, example, x0, **options):
