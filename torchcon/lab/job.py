@@ -119,17 +119,18 @@ def _solve(config: DictConfig, folder: Path, about: dict[str, Any], single: bool
             arguments = {"params": instance.params, "batched": instance.batched, "warm_start": instance.warm_start}
             result: Result = solver(instance.problem, instance.x0, callback=watch, **arguments)
         write_run(folder, result, rows, about)
-        figures = ("success", "objective", *RESIDUALS, "iterations", "inner_iterations", "time")
-        outcome = {name: _mean(getattr(result, name)) for name in figures} | {
-            "gradients": _mean(result.evaluations["gradients"])
-        }
+        figures = ("iterations", "time", "objective", *RESIDUALS, "inner_iterations")
+        outcome = {"success": _mean(result.success), "gradients": _mean(result.evaluations["gradients"])}
+        outcome |= {name: _mean(getattr(result, name)) for name in figures}
     finally:
         options = {
             f"{group}.{key}": value for group in ("method", "problem") for key, value in as_dict(config[group]).items()
         }
         options = {key: value for key, value in options.items() if not key.endswith(("_target_", "problem.name"))}
-        common = {key: config[key] for key in ("selection", "dtype", "seed")}
-        dashboard.close({"problem": about["problem"], "method": about["method"], **common, **options}, outcome)
+        options |= {key: config[key] for key in ("selection", "dtype", "seed")}
+        if not single:  # TensorBoard takes its columns from one run, so every job must give the same ones.
+            options = {key: value for key, value in options.items() if key in about["overrides"]}
+        dashboard.close({"problem": about["problem"], "method": about["method"], **options}, outcome)
     _save_diagnosis(folder, instance, result)
     return result
 
