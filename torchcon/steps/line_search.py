@@ -29,6 +29,12 @@ class Line(Rows):
         raise NotImplementedError
 
 
+def on_arc(x: Tensor, end: Tensor, bend: Tensor, t: Tensor) -> Tensor:
+    """``x + t (end - x) + t^2 bend``, with one t for each row."""
+    t = t.unsqueeze(1)
+    return torch.lerp(x, end, t) + t.square() * bend
+
+
 @dataclass
 class _Search(Rows):
     start: Trial

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcon.model.base import Model, Point, Values
 from torchcon.rows import Rows, on_rows, until_done
-from torchcon.steps.line_search import Line, Trial, backtrack, sufficient, with_cancellation
+from torchcon.steps.line_search import Line, Trial, backtrack, on_arc, sufficient, with_cancellation
 from torchcon.tensors import dot, largest, length, per_row, times
 
 
@@ -45,8 +45,7 @@ class _Arc(Line):
     bend: Tensor
 
     def at(self, t: Tensor) -> Trial:
-        t_ = t.unsqueeze(1)
-        values = self.model.evaluate(self.model.project(torch.lerp(self.x, self.end, t_) + t_.square() * self.bend))
+        values = self.model.evaluate(self.model.project(on_arc(self.x, self.end, self.bend, t)))
         too_far = self.model.signed(values.constraints).abs().sum(1) > self.ceiling
         return Trial(t, l1_merit(self.model, values, self.weights).masked_fill(too_far, torch.inf), t, values)
 

@@ -10,7 +10,7 @@ from torchcon.linalg.box import BoxQuadratic
 from torchcon.linalg.dense import make_definite
 from torchcon.model.base import Point, Values
 from torchcon.rows import Rows, choose, on_rows
-from torchcon.steps.line_search import Line, Trial, backtrack, sufficient, with_cancellation
+from torchcon.steps.line_search import Line, Trial, backtrack, on_arc, sufficient, with_cancellation
 from torchcon.steps.minimisers.base import Iterate, Minimiser
 from torchcon.steps.subproblem import Separable, Subproblem
 from torchcon.tensors import dot, epsilon, finite, largest, length, per_row, restrict, times, transpose_times
@@ -36,8 +36,7 @@ class _Arc(Line):
     bend: Tensor
 
     def at(self, t: Tensor) -> Trial:
-        t_ = t.unsqueeze(1)
-        x = self.subproblem.model.project(torch.lerp(self.x, self.end, t_) + t_.square() * self.bend)
+        x = self.subproblem.model.project(on_arc(self.x, self.end, self.bend, t))
         values = self.subproblem.evaluate(x)
         return Trial(t, self.subproblem.value(values), t, values.values())
 
