@@ -19,6 +19,7 @@ LAYERS = [
     {"steps"},
     {"linalg"},
     {"model"},
+    {"derivatives"},
     {"problem", "result", "history"},
     {"rows", "tensors", "sparse", "layout", "options"},
 ]
@@ -43,5 +44,5 @@ def test_imports(top):
 
 
 def test_the_library_imports_nothing_slow():
-    code = "import sys, torchcon; print({'hydra', 'tensorboard', 'matplotlib', 'scipy', 'sympy'} & sys.modules.keys())"
+    code = "import sys, torchcon; print({'hydra', 'tensorboard', 'matplotlib', 'scipy', 'numba'} & sys.modules.keys())"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

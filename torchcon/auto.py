@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcon.analysis.linearity import nonlinear_constraints
 from torchcon.analysis.second_order import propose
+from torchcon.derivatives.cost import prefers_products
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.interior.method import InteriorPoint
@@ -61,8 +62,7 @@ class Auto(Solver[State]):
     def structure_for(self, model: Model) -> str:
         if self.structure != "auto":
             return self.structure
-        # With very many variables and few constraints, any factorisation costs more than it saves.
-        if model.n > 10**5 and model.m <= 100:
+        if prefers_products(model.n, model.m):
             return "matrix_free"
         if InteriorPoint().structure_for(model) == "sparse":
             return "sparse"

@@ -14,7 +14,7 @@ from torchcon.model.inputs import read_params, read_start
 from torchcon.model.modules import module_as_variables
 from torchcon.options import require_count
 from torchcon.problem import Problem
-from torchcon.result import Progress, Result, Status
+from torchcon.result import WHOLE_BATCH, Progress, Result, Status
 from torchcon.solve import make_solver
 
 
@@ -92,10 +92,11 @@ def _stacked(results: list[Result]) -> Result:
             else torch.stack([torch.as_tensor(each, device=device) for each in entries])
         )
 
-    names = [field.name for field in fields(Result) if field.name not in ("history", "time")]
+    names = [field.name for field in fields(Result) if field.name not in WHOLE_BATCH]
     columns = {name: zip_leaves(stack, *(getattr(result, name) for result in results)) for name in names}
     history = History(len(results), batched=True)
     for row, result in enumerate(results):
         if result.history:
             history.append(torch.full_like(result.history["iteration"], row), dict(result.history))
-    return Result(**columns, history=history, time=sum(result.time for result in results))
+    notes = "\n".join(dict.fromkeys(line for result in results for line in result.notes.splitlines()))
+    return Result(**columns, history=history, time=sum(result.time for result in results), notes=notes)

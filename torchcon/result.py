@@ -11,6 +11,9 @@ from torch.nn import Module
 from torchcon.history import History
 from torchcon.layout import map_leaves
 
+WHOLE_BATCH = ("history", "time", "notes")
+"""The fields of a ``Result`` that are not indexed by row."""
+
 
 class Status(IntEnum):
     """How a solve ended. Only ``CONVERGED`` is a success."""
@@ -35,7 +38,8 @@ class Result:
         L = f + eq_multipliers . h + ineq_multipliers . g - lower_multipliers . x + upper_multipliers . x
 
     ``evaluations`` counts the points at which ``"values"`` alone, values with ``"gradients"``, and
-    ``"hessians"`` were computed. ``method`` names the method that produced x.
+    ``"hessians"`` were computed. ``method`` names the method that produced x. ``notes`` says, a sentence to a line,
+    which derivatives and linear algebra ran, and why a faster path was not taken. It covers the whole batch.
     """
 
     x: Any
@@ -55,6 +59,7 @@ class Result:
     history: History
     method: str | list[str]
     time: float
+    notes: str = ""
 
     @property
     def success(self) -> bool | Tensor:
@@ -71,7 +76,7 @@ class Result:
                 return map_leaves(lambda counts: int(counts[index]), value)
             return value[index] if name in ("message", "method") else map_leaves(lambda leaf: leaf[index], value)
 
-        picked = {name: pick(name, value) for name, value in vars(self).items() if name not in ("history", "time")}
+        picked = {name: pick(name, value) for name, value in vars(self).items() if name not in WHOLE_BATCH}
         picked["status"] = Status(int(picked["status"]))
         return replace(self, **picked, history=self.history.row(index % len(self.status)))
 
@@ -102,6 +107,8 @@ class Result:
             lines[name] = _span(getattr(self, name), ".1e")
         lines["iterations"] = f"{_span(self.iterations, 'd')} (inner: {_span(self.inner_iterations, 'd')})"
         lines["time"] = f"{self.time:.3g} s"
+        if self.notes:
+            lines["notes"] = self.notes.replace("\n", "\n" + " " * 19)
         return "\n".join([head, *(f"  {name:<16} {text}" for name, text in lines.items())])
 
 

@@ -26,12 +26,12 @@ class Linearised:
         """``(u, v) -> (H u + J'v, J u)``, in all the variables and constraints."""
         self._matrices: tuple[Tensor, Tensor] | None
         if point.matrix_free:
-            graph, self._matrices = model.graph(point.x), None
-            along = graph.directional(per_row(point.x, 1.0), multipliers)
+            at, self._matrices = model.path.products(point.x), None
+            along = at.directional(per_row(point.x, 1.0), multipliers)
 
             def apply(u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
                 image, slopes = along(u)
-                return image + graph.pullback(v), slopes
+                return image + at.pullback(v), slopes
 
             self.apply, lengths = apply, estimated_lengths(model, point.x)
         else:

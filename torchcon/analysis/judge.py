@@ -41,11 +41,11 @@ def judge(model: Model, point: Point, multipliers: Tensor, tol: float) -> Verdic
         feasibility <= tol,   stationarity <= tol * s,   complementarity <= tol * s.
 
     An entry may exceed its limit by up to a factor of 100 if it lies within the rounding error of its terms.
-    A sparse Jacobian is never trusted to grant convergence.
+    A Jacobian that autograd filled in by colours, or that was stored as constant, never grants convergence.
     """
     multipliers = model.signed(multipliers)
     verdict = _measure(model, point, multipliers, model.pullback(point, multipliers), tol)
-    if model.structure == "sparse" and verdict.converged.any():
+    if model.needs_confirmation and verdict.converged.any():
         return _measure(model, point, multipliers, model.exact_pullback(point, multipliers), tol)
     return verdict
 

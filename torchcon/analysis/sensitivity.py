@@ -16,7 +16,6 @@ from torchcon.analysis.active_set import ActiveSet, strongly_active, weakly_acti
 from torchcon.analysis.adjoint import Linearised
 from torchcon.analysis.judge import Verdict
 from torchcon.layout import leaves, map_leaves
-from torchcon.model.autograd import backward
 from torchcon.model.torch_model import TorchModel
 from torchcon.rows import indices
 from torchcon.tensors import cleaned, dot, epsilon, largest, scattered
@@ -30,12 +29,11 @@ def needs_gradient(model: TorchModel, x: Tensor, params: Any, bounds: tuple[Tens
     """Whether the parameters, the bounds, or anything that the functions capture at x requires a gradient."""
     if any(leaf is not None and leaf.requires_grad for _, leaf in leaves([params, bounds])):
         return True
-    # Code that branches in Python may use a captured tensor in some rows only.
-    rows = slice(1 if model.autograd.vectorised else None)
+    if model.analysis.captures_gradient or model.analysis.tape.obstacle is None:
+        return model.analysis.captures_gradient
+    # Code that branches in Python may use a captured tensor at some points only.
     with torch.enable_grad():
-        return model.autograd.values(
-            x[rows], None if params is None else map_leaves(lambda leaf: leaf[rows], params)
-        ).requires_grad
+        return model.analysis.autograd.values(x, params).requires_grad
 
 
 @dataclass
@@ -54,7 +52,7 @@ def attach(
     model: TorchModel, best: Verdict, solved: Tensor, params: Any, bounds: tuple[Tensor, Tensor], tol: float
 ) -> Verdict:
     """``best``, with x, the objective and the multipliers joined to the graph of ``params`` and ``bounds``."""
-    model.analysed.check_parameters(params)
+    model.analysis.check_parameters(params, model.is_compiled)
     rows = indices(solved)
     solutions: _Solutions | None = None
     residuals = [best.x.new_zeros(0).requires_grad_()] * 4
@@ -67,10 +65,9 @@ def attach(
         inputs = [leaf for _, leaf in leaves([params, bounds]) if leaf is not None and leaf.requires_grad]
         solutions = _Solutions(rows, Linearised(model, point, y, active) if model.has_hessian else None, weak, inputs)
         with torch.enable_grad():
-            x = own.x.detach().requires_grad_()
-            values = model.autograd.values(x, None if params is None else map_leaves(lambda leaf: leaf[rows], params))
+            own_params = None if params is None else map_leaves(lambda leaf: leaf[rows], params)
+            values, gradient = model.path.joined(own.x, own_params, torch.nn.functional.pad(y, (1, 0), value=1.0))
             lagrangian = values[:, 0] + dot(y, values[:, 1:])
-            gradient = backward(lagrangian.sum(), x, graph=True) if model.has_hessian else torch.zeros_like(own.x)
             at_lower = torch.where(model.lower == model.upper, z <= 0, own.x - model.lower <= model.upper - own.x)
             limits = torch.where(at_lower, bounds[0][rows], bounds[1][rows]).where(~(active.free & weak.free), own.x)
             residuals = [lagrangian + dot(z, own.x - limits), gradient, values[:, 1:], limits]

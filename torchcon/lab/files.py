@@ -93,6 +93,7 @@ def write_run(folder: Path, result: Result, rows: list[dict[str, float]], about:
         "status": names,
         "success": result.success,
         "message": result.message,
+        "notes": result.notes,
         "solved_by": result.method,
         **{name: _if_small(getattr(result, name)) for name in _FIELDS},
         "time": result.time,

@@ -20,7 +20,8 @@ from torch import Tensor
 from torchcon.history import History
 from torchcon.result import Result, Status
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 1 lacks only the result's notes, which then take their default."""
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

@@ -184,6 +184,7 @@ class Ledger:
             history=self.history,
             method=methods if self.batched else methods[0],
             time=model.meter.elapsed(),
+            notes="\n".join([*model.notes(), *self.notes]),
         )
 
     def _shown(self, values: Tensor) -> Tensor:

@@ -10,12 +10,14 @@ from torchcon.model.base import Model
 
 _WORKING_SET = 2**30
 """The bytes that one chunk's tensors should stay within on a CPU."""
+_HELD_PASSES = 8
+"""A second derivative by autograd holds about this many tensors for each one that the functions compute."""
 
 
 def rows_at_once(method: str, model: Model, x: Tensor, order: int) -> int:
     """The size of a chunk that fits in memory. Raises if not even one row does."""
     matrices = 6 * max(order**2, model.n * model.m) if model.structure == "dense" else 0
-    needed = x.element_size() * (100 * (model.n + model.m) + matrices)
+    needed = x.element_size() * (100 * (model.n + model.m) + _HELD_PASSES * model.activations + matrices)
     available = _total_memory(x)
     if model.structure == "dense" and needed > available:
         raise ValueError(

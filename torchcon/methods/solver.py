@@ -25,9 +25,11 @@ from torchcon.model.user import UserModel
 from torchcon.options import OutsideClassError, require_between, require_count, require_flag, require_positive, unknown
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
-from torchcon.rows import choose
+from torchcon.rows import choose, indices
 
 S = TypeVar("S", bound=State)
+
+_NOT_BORNE_OUT = "the functions did not agree with their scalar graph at its answer, so the solve was repeated"
 
 
 @cache
@@ -68,8 +70,9 @@ class Solver(_Options, Generic[S]):
         tol: the KKT tolerance; None means 1e-8 in float64 and 1e-4 in float32.
         max_iterations: the limit on iterations, or on subproblems for a method that has them.
         time_limit: the limit in seconds, if any.
-        codegen: whether to run the functions and their derivatives as straight-line code; ``"auto"``
-            does so for small problems, where it pays within one solve.
+        codegen: whether to compile the functions and their derivatives into a scalar graph. ``"auto"`` does so
+            where that is possible and is estimated to be quicker; True raises where it is not possible; and
+            False calls the functions themselves at every point.
     """
 
     tol: float | None = None
@@ -159,6 +162,8 @@ class Solver(_Options, Generic[S]):
                 if warm_start is not None:
                     model.warm = model.read_multipliers(warm_start)
                 ledger = self._solve(model, x, batched, callback)
+                if isinstance(model, TorchModel) and not _is_borne_out(model, ledger):
+                    ledger = self._solve(model.on_tensors(_NOT_BORNE_OUT), x, batched, callback)
             best, solved = ledger.accounts.best, ledger.accounts.status == Status.CONVERGED
             if tracking and isinstance(ledger.model, TorchModel):
                 # Read again with gradients enabled, these stay joined to the user's tensors.
@@ -189,6 +194,13 @@ class Solver(_Options, Generic[S]):
             return loop.run(self, model, x, ledger, budget)
         for row in torch.arange(len(x), device=x.device).split(1):
             loop.run(self, model.take(row), x[row], ledger, budget)
+
+
+def _is_borne_out(model: TorchModel, ledger: Ledger) -> bool:
+    """Whether the functions themselves agree with the model wherever a status makes a claim about x."""
+    status, best = ledger.accounts.status, ledger.accounts.best
+    claims = (status == Status.CONVERGED) | (status == Status.INFEASIBLE)
+    return model.confirms(indices(claims), best.x, best.multipliers)
 
 
 def usable_start(model: Model, x: Tensor) -> Tensor:

@@ -74,6 +74,10 @@ class Meter:
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
 
+    def extend(self, seconds: float) -> None:
+        """Move the time limit, for work that is no part of the solve."""
+        self._limit += seconds
+
     def expired(self) -> bool:
         return self.elapsed() >= self._limit
 
@@ -114,6 +118,16 @@ class Model(Rows):
         """Whether ``hessian`` is available."""
         raise NotImplementedError
 
+    @property
+    def activations(self) -> int:
+        """The number of intermediate entries that evaluating the functions holds for each row."""
+        return 0
+
+    @property
+    def needs_confirmation(self) -> bool:
+        """Whether the Jacobian rests on a pattern or on stored entries, so that a success needs ``exact_pullback``."""
+        return False
+
     def evaluate(self, x: Tensor) -> Values:
         raise NotImplementedError
 
@@ -133,7 +147,7 @@ class Model(Rows):
         return point, multipliers
 
     def exact_pullback(self, point: Point, multipliers: Tensor) -> Tensor:
-        """The same, without relying on a sparsity pattern."""
+        """The same, without relying on a sparsity pattern or on stored entries."""
         return self.pullback(point, multipliers)
 
     def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchcon.derivatives.graph.compilation import loading_seconds
 from torchcon.model.base import Meter
 from torchcon.model.callbacks import ArrayProblem, CallbackModel
 from torchcon.model.inputs import read_bounds, read_params, read_start
@@ -18,7 +19,7 @@ def build_model(
     params: Any = None,
     batched: bool = False,
     time_limit: float | None = None,
-    compile: bool | str = False,
+    codegen: bool | str = False,
 ) -> tuple[UserModel, Tensor]:
     """The checked problem as a model, and the flat start, moved inside the bounds."""
     if not isinstance(problem, Problem):
@@ -31,6 +32,7 @@ def build_model(
         if params is not None:
             raise ValueError("A problem given by NumPy callbacks takes no params.")
         return CallbackModel(problem.functions, variables, bounds, meter), x
-    model = TorchModel(problem, variables, x, bounds, read_params(params, x, batched), meter)
-    model.compile(compile)
+    earlier = loading_seconds()
+    model = TorchModel(problem, variables, x, bounds, read_params(params, x, batched), meter, codegen)
+    meter.extend(loading_seconds() - earlier)
     return model, x

@@ -57,6 +57,9 @@ class CallbackModel(UserModel):
     def label(self, index: int) -> str:
         return self._functions.label(index)
 
+    def notes(self) -> list[str]:
+        return ["Derivatives came from the problem's NumPy callbacks.", *super().notes()]
+
     def _evaluate(self, x: Tensor) -> Values:
         values = _stacked([self._functions.values(row) for row in _arrays(x)], x)
         return Values(x, values[:, 0], values[:, 1:])

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchcon.model.functions import ROLES
+from torchcon.derivatives.functions import ROLES
 from torchcon.problem import Problem
 
 

@@ -10,6 +10,12 @@ from torchcon.model.base import Meter, Model, Point, Values
 from torchcon.result import Result
 from torchcon.tensors import cleaned, per_row
 
+_LINEAR_ALGEBRA = {
+    "sparse": "Linear systems were solved by a sparse LDL' factorisation.",
+    "dense": "Linear algebra ran on dense matrices.",
+    "matrix_free": "The method worked matrix-free, on gradients and products with vectors.",
+}
+
 
 class UserModel(Model):
     """Knows the user's structure and names, counts evaluations, and remembers the last linearisation."""
@@ -25,6 +31,8 @@ class UserModel(Model):
         rows = torch.arange(len(bounds[0]), device=bounds[0].device)
         super().__init__(*bounds, equality.size, equality.size + inequality.size, rows, meter)
         self.variables, self.equality, self.inequality = variables, equality, inequality
+        self.structures: set[str] = set()
+        """Those in which derivatives have been computed."""
         self._last: tuple[Tensor, Point] | None = None
 
     def evaluate(self, x: Tensor) -> Values:
@@ -34,6 +42,7 @@ class UserModel(Model):
     def linearize(self, x: Tensor) -> Point:
         if self._last is None or self._last[0] is not self.rows or not torch.equal(self._last[1].x, x):
             self.meter.count("gradients", self.rows)
+            self.structures.add(self.structure)
             self._last = self.rows, self._linearize(x)
         return self._last[1]
 
@@ -47,6 +56,10 @@ class UserModel(Model):
     def lacks_hessian(self) -> bool:
         """Whether second derivatives were asked about, and are missing."""
         return not self.has_hessian
+
+    def notes(self) -> list[str]:
+        """Sentences that say how the derivatives were computed and held."""
+        return [sentence for structure, sentence in _LINEAR_ALGEBRA.items() if structure in self.structures]
 
     def label(self, index: int) -> str:
         """The user's name for a constraint."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.derivatives.autograd import Autograd
 from torchcon.linalg.dense import solve_square
-from torchcon.model.autograd import Autograd
 from torchcon.model.base import Model, Point, Values
 from torchcon.steps.subproblem import Subproblem
 from torchcon.tensors import dot, epsilon, identity, outer, times, transpose_times

@@ -1,4 +1,4 @@
-"""Sparse derivatives from a few passes of autograd.
+"""Sparse derivatives from a few passes of autograd, which run as one batch.
 
 Rows that share no column get one colour, and one backward pass gives them all. A few dense columns would
 force every row into a colour of its own, so they are computed apart: in the Jacobian by forward
@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.model.autograd import backward
-from torchcon.model.products import Graph
-from torchcon.model.tracing.tape import Untraceable
+from torchcon.derivatives.autograd import Autograd, backward
+from torchcon.derivatives.products import AutogradProducts
+from torchcon.derivatives.tape import Untraceable
 from torchcon.sparse import Pattern, SparseMatrix
 
 _MOST_COLOURS = 200
@@ -37,7 +37,12 @@ class _Colouring:
         self.pattern = Pattern(rows, columns, sets.shape)
 
     def seeds(self, like: Tensor) -> Tensor:
+        """For each colour, the indicator of its rows."""
         return torch.from_numpy(self.colours == np.arange(self.colours.max(initial=-1) + 1)[:, None]).to(like)
+
+    def dense_seeds(self, like: Tensor) -> Tensor:
+        """For each dense column, its unit vector."""
+        return torch.from_numpy(np.arange(self.shape[1]) == self.dense[:, None]).to(like)
 
     def in_passes(self) -> np.ndarray:
         return self.colours[self.rows] * self.shape[1] + self.columns
@@ -72,31 +77,29 @@ class ColouredDerivatives:
         first, second = _Colouring(jacobian, like), _Colouring(hessian, like)
         m, n = first.shape
         self.patterns = first.pattern, second.pattern
-        self._seeds = first.seeds(like), second.seeds(like)
-        self._columns = first.dense.tolist(), second.dense.tolist()
-        forward = len(self._seeds[0]) * n + np.searchsorted(first.dense, first.columns) * m + first.rows
-        mirrored = (len(self._seeds[1]) + np.searchsorted(second.dense, second.columns)) * n + second.rows
+        self._row_seeds, self._column_seeds = first.seeds(like), first.dense_seeds(like)
+        colours = second.seeds(like)
+        self._hessian_seeds = torch.cat([colours, second.dense_seeds(like)])
+        self.pass_counts = len(self._row_seeds) + len(self._column_seeds), len(self._hessian_seeds)
+        forward = len(self._row_seeds) * n + np.searchsorted(first.dense, first.columns) * m + first.rows
+        mirrored = (len(colours) + np.searchsorted(second.dense, second.columns)) * n + second.rows
         self._places = [
             torch.from_numpy(np.where(each.apart, other, each.in_passes())).to(like.device)
             for each, other in ((first, forward), (second, mirrored))
         ]
 
-    def jacobian(self, graph: Graph) -> SparseMatrix:
-        passes = [graph.pullback(seed) for seed in self._seeds[0]]
-        if self._columns[0]:
+    def jacobian(self, at: AutogradProducts, autograd: Autograd) -> SparseMatrix:
+        passes = autograd.passes(at.constraints, at.leaf, self._row_seeds).flatten(1)
+        if len(self._column_seeds):
             with torch.enable_grad():
-                weights = torch.zeros_like(graph.constraints, requires_grad=True)
-                pulled = backward((graph.constraints * weights).sum(), graph.leaf, graph=True)
-                passes += [backward(pulled[:, column].sum(), weights) for column in self._columns[0]]
-        return self._gathered(0, passes, graph.x)
+                weights = torch.zeros_like(at.constraints, requires_grad=True)
+                pulled = backward((at.constraints * weights).sum(), at.leaf, graph=True)
+            passes = torch.cat([passes, autograd.passes(pulled, weights, self._column_seeds).flatten(1)], 1)
+        return self._gathered(0, passes)
 
-    def hessian(self, graph: Graph, weights: Tensor) -> SparseMatrix:
-        gradient = graph.lagrangian_gradient(weights[:, 0], weights[:, 1:])
-        with torch.enable_grad():
-            passes = [backward((gradient * seed).sum(), graph.leaf) for seed in self._seeds[1]]
-            passes += [backward(gradient[:, column].sum(), graph.leaf) for column in self._columns[1]]
-        return self._gathered(1, passes, graph.x)
+    def hessian(self, gradient: Tensor, x: Tensor, autograd: Autograd) -> SparseMatrix:
+        """From the Lagrangian's gradient, with its graph to x."""
+        return self._gathered(1, autograd.passes(gradient, x, self._hessian_seeds).flatten(1))
 
-    def _gathered(self, order: int, passes: list[Tensor], x: Tensor) -> SparseMatrix:
-        stacked = torch.cat([x[:, :0], *passes], 1)
-        return SparseMatrix(stacked.gather(1, self._places[order].expand(len(x), -1)), self.patterns[order])
+    def _gathered(self, order: int, passes: Tensor) -> SparseMatrix:
+        return SparseMatrix(passes.gather(1, self._places[order].expand(len(passes), -1)), self.patterns[order])

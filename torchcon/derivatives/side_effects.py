@@ -3,22 +3,32 @@
 import dis
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache, partial
+from pathlib import Path
 from types import CodeType, FunctionType, MethodType
-from typing import Any
+from typing import Any, TypeVar
 
 _WRITES = {"STORE_GLOBAL", "STORE_ATTR"}
 _ACTS = {"print", "sleep", "next", "warn", "info", "debug", "write"}
+_DEPTH = 4
+"""How many references are followed from each function."""
+
+T = TypeVar("T")
 
 
-def has_side_effects(functions: Iterable[Any], call: Callable[[], object]) -> bool:
-    """Whether the functions print, wait or assign to the outside, or ``call`` changes a container within reach."""
-    reached = list(_reach(functions, set(), 4))
-    if any(isinstance(each, FunctionType) and _inspect(each.__code__)[0] for each in reached):
-        return True
+def find_side_effect(functions: Iterable[Any], call: Callable[[], T]) -> tuple[str | None, T]:
+    """The first side effect that is noticed, if any, and the result of ``call``, which calls the functions.
+
+    Noticed are code within reach that prints, waits or assigns to the outside, and a change to a container
+    within reach.
+    """
+    reached = list(_reach(functions, set(), _DEPTH))
     containers = [each for each in reached if isinstance(each, list | dict | set)]
-    before = [_contents(each) for each in containers]
-    call()
-    return before != [_contents(each) for each in containers]
+    before, returned = [_contents(each) for each in containers], call()
+    effects = [_inspect(each.__code__)[0] for each in reached if isinstance(each, FunctionType)]
+    for container, contents in zip(containers, before, strict=True):
+        if _contents(container) != contents:
+            effects.append(f"a call changes a {type(container).__name__} outside it")
+    return next(filter(None, effects), None), returned
 
 
 def _contents(container: Any) -> list[int]:
@@ -26,14 +36,22 @@ def _contents(container: Any) -> list[int]:
 
 
 @lru_cache(1024)
-def _inspect(code: CodeType) -> tuple[bool, frozenset[str]]:
-    """Whether the code acts on the outside, and the names that it reads."""
-    acts = bool(_ACTS.intersection(code.co_names)) or any(
-        each.opname in _WRITES or (each.opname == "STORE_DEREF" and each.argval in code.co_freevars)
-        for each in dis.get_instructions(code)
-    )
+def _inspect(code: CodeType) -> tuple[str | None, frozenset[str]]:
+    """How the code first acts on the outside, if it does, and the names that it reads."""
     inner = [_inspect(each) for each in code.co_consts if isinstance(each, CodeType)]
-    return acts or any(each[0] for each in inner), frozenset(code.co_names).union(*(each[1] for each in inner))
+    effects = [*(_effect(code, each) for each in dis.get_instructions(code)), *(each[0] for each in inner)]
+    return next(filter(None, effects), None), frozenset(code.co_names).union(*(each[1] for each in inner))
+
+
+def _effect(code: CodeType, instruction: dis.Instruction) -> str | None:
+    name, operation = instruction.argval, instruction.opname
+    if operation in _WRITES or (operation == "STORE_DEREF" and name in code.co_freevars):
+        verb = "assigns to"
+    elif instruction.opcode in dis.hasname and name in _ACTS:
+        verb = "uses"
+    else:
+        return None
+    return f"it {verb} {name} at {Path(code.co_filename).name}:{getattr(instruction.positions, 'lineno', '?')}"
 
 
 def _reach(objects: Iterable[Any], seen: set[int], depth: int) -> Iterator[Any]:

@@ -27,17 +27,23 @@ class _CopyInferenceTensors(torch.overrides.TorchFunctionMode):
 
 
 class FlatFunctions:
-    """Maps a flat x to ``(f, h, g)`` in one vector. Building it checks what the functions return."""
+    """Maps a flat x to ``(f, h, g)`` in one vector, once ``read_layouts`` has seen what the functions return."""
 
-    def __init__(self, problem: Problem, variables: Layout, x: Tensor, params: Any) -> None:
+    def __init__(self, problem: Problem, variables: Layout) -> None:
         self.variables = variables
         self.functions = {role: getattr(problem, role) for role in ROLES}
+        self.layouts: dict[str, Layout] = {}
         self._context: Callable[[], AbstractContextManager[Any]] = nullcontext
-        self.layouts = {role: Layout(role, self._example(role, x, params)) for role in ROLES}
-        objective = self.layouts["objective"]
-        if objective.size != 1:
+
+    def read_layouts(self, outputs: list[Any], x: Tensor) -> None:
+        """Check the three functions' outputs, and take their structure."""
+        for role, output in zip(ROLES, outputs, strict=True):
+            for path, leaf in leaves(output, role):
+                _check_output(path, leaf)
+            self.layouts[role] = Layout(role, map_leaves(lambda leaf: torch.as_tensor(leaf, device=x.device), output))
+        if (size := self.layouts["objective"].size) != 1:
             raise ValueError(
-                f"The objective must return a scalar, but it returned {objective.size} values. "
+                f"The objective must return a scalar, but it returned {size} values. "
                 "Reduce them with .sum() or .mean(); for many instances at once, pass batched=True."
             )
 
@@ -52,8 +58,34 @@ class FlatFunctions:
         if function is None:
             return x.new_zeros(() if role == "objective" else (0,))
         shaped = self.variables.unflatten(x.clone())
-        with self._context():
-            return function(shaped) if params is None else function(shaped, params)
+        try:
+            with self._context():
+                return function(shaped) if params is None else function(shaped, params)
+        except RuntimeError as error:
+            if "Inference tensors" not in str(error) or self._context is not nullcontext:
+                raise
+        self._context = _CopyInferenceTensors
+        return self.call(role, x, params)
+
+    def tracked(self, x: Tensor, params: Any) -> Tensor:
+        """The flat output at an x that requires a gradient, with the checks that only such a call allows."""
+        parts = []
+        for role, layout in self.layouts.items():
+            try:
+                output = self.call(role, x, params)
+            except RuntimeError as error:
+                raise ValueError(
+                    f"The {role} function runs on plain tensors, but fails when x is differentiated: {error} "
+                    "Write it with torch operations only, without NumPy."
+                ) from error
+            for path, leaf in leaves(output, role):
+                if isinstance(leaf, Tensor) and leaf.requires_grad and leaf.element_size() < x.element_size():
+                    raise TypeError(
+                        f"{path} returned dtype {leaf.dtype}, but x is {x.dtype}, so digits are lost. "
+                        "Make new tensors with x.new_zeros(...) or dtype=x.dtype."
+                    )
+            parts.append(layout.flatten(output, x))
+        return torch.cat(parts)
 
     def label(self, index: int) -> str:
         """The user's name for an entry of the flat output."""
@@ -63,25 +95,8 @@ class FlatFunctions:
             index -= layout.size
         raise IndexError(index)
 
-    def _example(self, role: str, x: Tensor, params: Any) -> Any:
-        output = self.call(role, x, params)
-        try:
-            with torch.enable_grad():
-                tracked = self.call(role, x.detach().requires_grad_(), params)
-        except RuntimeError as error:
-            if "Inference tensors" in str(error) and self._context is nullcontext:
-                self._context = _CopyInferenceTensors
-                return self._example(role, x, params)
-            raise ValueError(
-                f"The {role} function runs on plain tensors, but fails when x is differentiated: {error} "
-                "Write it with torch operations only, without NumPy."
-            ) from error
-        for path, leaf in leaves(tracked, role):
-            _check_output(path, leaf, x)
-        return map_leaves(lambda leaf: torch.as_tensor(leaf, device=x.device), output)
 
-
-def _check_output(name: str, leaf: Any, x: Tensor) -> None:
+def _check_output(name: str, leaf: Any) -> None:
     if isinstance(leaf, bool) or getattr(leaf, "dtype", None) == torch.bool:
         raise TypeError(
             f"{name} returned a comparison. Return the difference instead: for a <= b or a == b, return a - b."
@@ -93,8 +108,3 @@ def _check_output(name: str, leaf: Any, x: Tensor) -> None:
         raise TypeError(f"{name} must return torch tensors, but it returned {found}.")
     if leaf.is_complex():
         raise TypeError(f"{name} returned complex numbers. Return their real and imaginary parts.")
-    if leaf.requires_grad and leaf.element_size() < x.element_size():
-        raise TypeError(
-            f"{name} returned dtype {leaf.dtype}, but x is {x.dtype}, so digits are lost. "
-            "Make new tensors with x.new_zeros(...) or dtype=x.dtype."
-        )

@@ -1,6 +1,5 @@
 """Values and derivatives of torch functions over a batch."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ Function = Callable[[Tensor, Any], Tensor]
 _FEW_ENTRIES = 4096
 """Up to this many entries, copying x for each derivative is cheaper than vectorising the backward pass."""
 _CHUNK_ENTRIES = 2**22
+"""The most intermediate entries that the backward passes of one chunk compute together."""
 
 
 class Autograd:
@@ -24,28 +24,52 @@ class Autograd:
     if the code allows it, and a Python loop if not.
     """
 
-    def __init__(self, function: Function, x: Tensor, params: Any, reach: Tensor | float = 1e-2) -> None:
-        """x is a sample in general position, around which the function is defined as far as ``reach``."""
-        self._function, self._reach = function, reach
+    def __init__(
+        self,
+        function: Function,
+        x: Tensor,
+        params: Any,
+        reach: Tensor | float = 1e-2,
+        activations: int = 0,
+        found: dict[str, Any] | None = None,
+    ) -> None:
+        """x is a sample in general position, around which the function is defined as far as ``reach``.
+
+        ``activations`` counts the entries that one call computes. ``found`` keeps what is learnt about the function.
+        """
+        self._function, self._reach, self.activations = function, reach, activations
         self._sample = x[:1], _each(lambda leaf: leaf[:1], params)
-        self.hessian_found: bool | None = None
-        self._mapped_backward = True
+        self.found = {} if found is None else found
+
+    @property
+    def outputs(self) -> int:
+        if "outputs" not in self.found:
+            self.found["outputs"] = self.values(*self._sample).shape[1]
+        return self.found["outputs"]
+
+    @property
+    def vectorised(self) -> bool:
+        """Whether ``vmap`` takes the function."""
+        if "mapping" not in self.found:
+            self.found["mapping"] = next(filter(self._accepts, (_mapped, _mapped_with_own_tensors)), None)
+        return self.found["mapping"] is not None
+
+    def _accepts(self, mapping: Callable[[Function, Any], Function]) -> bool:
         try:
-            self.outputs = _mapped(function, params)(*self._sample).shape[1]
-            self.vectorised = True
+            self.found["outputs"] = mapping(self._function, self._sample[1])(*self._sample).shape[1]
         except Exception:  # The plain call raises again if the fault is not vmap's.
-            self.outputs = self.values(*self._sample).shape[1]
-            self.vectorised = False
+            return False
+        return True
 
     @property
     def has_hessian(self) -> bool:
         """Whether every operation has a second derivative."""
-        if self.hessian_found is None:
+        if "has_hessian" not in self.found:
             try:
-                self.hessian_found = self._probe_hessian(*self._sample)
+                self.found["has_hessian"] = self._probe_hessian(*self._sample)
             except RuntimeError:
-                self.hessian_found = False
-        return self.hessian_found
+                self.found["has_hessian"] = False
+        return self.found["has_hessian"]
 
     def _probe_hessian(self, x: Tensor, params: Any) -> bool:
         with torch.enable_grad():
@@ -75,7 +99,7 @@ class Autograd:
         if len(x) == 1:
             return function(x.squeeze(0), _each(lambda leaf: leaf.squeeze(0), params)).unsqueeze(0)
         if self.vectorised:
-            return _mapped(function, params)(x, params)
+            return self.found["mapping"](function, params)(x, params)
         return torch.stack([function(x[row], _each(lambda leaf, row=row: leaf[row], params)) for row in range(len(x))])
 
     def jacobian(self, x: Tensor, params: Any) -> tuple[Tensor, Tensor]:
@@ -87,7 +111,7 @@ class Autograd:
             x = x.detach().requires_grad_()
             values = self.values(x, params)
             weights = torch.zeros_like(values, requires_grad=True)
-            return values.detach(), self._each_output(backward((values * weights).sum(), x, graph=True), weights).mT
+            return values.detach(), self.passes(backward((values * weights).sum(), x, graph=True), weights).mT
 
     def gradient(self, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and the gradient of ``weights . values``."""
@@ -95,6 +119,18 @@ class Autograd:
             x = x.detach().requires_grad_()
             values = self.values(x, params)
             return values.detach(), backward((values * weights).sum(), x)
+
+    def joined(self, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, joined to the graph of the parameters and of captured tensors.
+
+        Without second derivatives, the gradient is left at zero.
+        """
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            values = self.values(x, params)
+            if not self.has_hessian:
+                return values, torch.zeros_like(x)
+            return values, backward((values * weights).sum(), x, graph=True)
 
     def hessian(self, x: Tensor, params: Any, weights: Tensor) -> Tensor:
         """The Hessian of ``weights . values``."""
@@ -108,7 +144,8 @@ class Autograd:
     def _differentiate(self, function: Function, outputs: int, x: Tensor, data: Any) -> tuple[Tensor, Tensor]:
         batch, n = x.shape
         with torch.enable_grad():
-            if self.vectorised and batch * outputs * n <= _FEW_ENTRIES:
+            copied = batch * outputs
+            if copied * n <= _FEW_ENTRIES and copied * self.activations <= _CHUNK_ENTRIES and self.vectorised:
                 copies = x.detach().repeat_interleave(outputs, 0).requires_grad_()
                 values = function(copies, _each(lambda leaf: leaf.repeat_interleave(outputs, 0), data))
                 values = values.reshape(batch, outputs, outputs)
@@ -116,28 +153,74 @@ class Autograd:
                 return values.detach()[:, 0], matrix.reshape(batch, outputs, n)
             x = x.detach().requires_grad_()
             values = function(x, data)
-            return values.detach(), self._each_output(values, x)
+            return values.detach(), self.passes(values, x)
 
-    def _each_output(self, values: Tensor, x: Tensor) -> Tensor:
+    def passes(self, values: Tensor, x: Tensor, seeds: Tensor | None = None) -> Tensor:
+        """``seed . values`` differentiated by x for each of the seeds, as ``[batch, seeds, n]``.
+
+        The seeds are by default the unit vectors. As many run in one batched pass as the memory allows.
+        """
         batch, outputs = values.shape
-        if not values.requires_grad:
-            return x.new_zeros(batch, outputs, x.shape[1])
+        count = outputs if seeds is None else len(seeds)
+        if not values.requires_grad or count == 0:
+            return x.new_zeros(batch, count, x.shape[1])
 
-        def row(seed: Tensor) -> Tensor:
+        def pull_back(seed: Tensor) -> Tensor:
             seed = seed.expand_as(values)
             return torch.autograd.grad(values, x, seed, retain_graph=True, materialize_grads=True)[0].detach()
 
-        seeds = torch.eye(outputs, dtype=x.dtype, device=x.device)
-        if self.vectorised and self._mapped_backward:
-            try:
-                return torch.vmap(row, out_dims=1, chunk_size=math.ceil(_CHUNK_ENTRIES / x.numel()))(seeds)
-            except RuntimeError:  # Some backward formula has no batching rule.
-                self._mapped_backward = False
-        return torch.stack([row(seed) for seed in seeds], 1)
+        def chunk(start: int, end: int) -> Tensor:
+            places = torch.arange(outputs, device=x.device)
+            own = (places[start:end, None] == places).to(x.dtype) if seeds is None else seeds[start:end]
+            if len(own) > 1 and self.found.get("maps_backward", True):
+                try:
+                    return torch.vmap(pull_back, out_dims=1)(own)
+                except (RuntimeError, NotImplementedError):  # Some backward formula has no batching rule.
+                    self.found["maps_backward"] = False
+            return torch.stack([pull_back(seed) for seed in own], 1)
+
+        size = max(1, _CHUNK_ENTRIES // (batch * max(x.shape[1], outputs, self.activations)))
+        if size >= count:
+            return chunk(0, count)
+        gradients = x.new_empty(batch, count, x.shape[1])
+        for start in range(0, count, size):
+            gradients[:, start : start + size] = chunk(start, start + size)
+        return gradients
 
 
 def _mapped(function: Function, params: Any) -> Function:
     return torch.vmap(function, in_dims=(0, None if params is None else 0))
+
+
+def _mapped_with_own_tensors(function: Function, params: Any) -> Function:
+    def call(x: Tensor, params: Any) -> Tensor:
+        with _OneForEachRow(x):
+            return function(x, params)
+
+    return _mapped(call, params)
+
+
+class _OneForEachRow(torch.overrides.TorchFunctionMode):
+    """Under ``vmap``, gives each row its own copy of a new tensor, so that the function may write into it."""
+
+    _MAKERS = frozenset(
+        getattr(torch, name)
+        for name in "zeros ones empty full eye tensor zeros_like ones_like empty_like full_like clone".split()
+    ) | {Tensor.clone}
+
+    def __init__(self, x: Tensor) -> None:
+        super().__init__()
+        self._x = x
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        made = function(*args, **(kwargs or {}))
+        if (
+            function in self._MAKERS
+            and made.layout is torch.strided
+            and (made.is_floating_point() or made.is_complex())
+        ):
+            return self._x.new_empty(made.shape, dtype=made.dtype, device=made.device).copy_(made)
+        return made
 
 
 def _each(function: Callable[..., Tensor], tree: Any) -> Any:

@@ -5,10 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcon.derivatives.autograd import Autograd
+from torchcon.derivatives.functions import FlatFunctions
 from torchcon.layout import Layout, leaves, map_leaves
-from torchcon.model.autograd import Autograd
-from torchcon.model.functions import FlatFunctions
-from torchcon.tensors import epsilon, scattered
+from torchcon.tensors import cleaned, epsilon, largest, scattered
+
+AGREEMENT = {torch.float64: 1e-7, torch.float32: 1e-2}
+"""Two computations that differ by more than this, relatively, are taken to be of different functions."""
+
+
+def agree(ours: Tensor, theirs: Tensor) -> bool:
+    """Whether ``ours`` equals ``theirs`` wherever that is finite."""
+    near = (ours - theirs).abs() <= AGREEMENT[theirs.dtype] * (1 + largest(cleaned(theirs)).unsqueeze(-1))
+    return not bool((theirs.isfinite() & ~near).any())
 
 
 def check_derivatives(

@@ -5,12 +5,11 @@ from hypothesis import given
 from tests.truth import close, randoms, seeds, vector
 from torchcon import Problem, solve
 from torchcon.model.build import build_model
-from torchcon.model.tracing.expressions import FUNCTIONS
 from torchcon.problems import LIBRARY
 
 
 def assert_equals_autograd(problem, x, params=None):
-    compiled, plain = (build_model(problem, x, params, batched=True, compile=wish)[0] for wish in (True, False))
+    compiled, plain = (build_model(problem, x, params, batched=True, codegen=wish)[0] for wish in (True, False))
     ours, theirs, weights = compiled.linearize(x), plain.linearize(x), randoms(0)(len(x), plain.m)
     for name in ("objective", "constraints", "gradient", "jacobian"):
         close(getattr(ours, name), getattr(theirs, name), 1e-10)
@@ -72,7 +71,7 @@ def test_the_order_of_a_dict_may_change_between_solves():
 
 def test_powers_with_a_zero_base_or_exponent():
     problem = Problem(lambda x, k: (x**k).sum())
-    model, x = build_model(problem, vector(0, 0, 0), vector(0, 1, 2), compile=True)
+    model, x = build_model(problem, vector(0, 0, 0), vector(0, 1, 2), codegen=True)
     close(model.linearize(x).gradient, [[0, 1, 0]])
     close(model.hessian(x, x[:, :0])[0].diagonal(), [0, 0, 2])
     assert_equals_autograd(Problem(lambda x: (vector(0, 2) ** x).sum()), vector([1, 1]))

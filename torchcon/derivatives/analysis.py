@@ -1,0 +1,234 @@
+"""What is known about a problem's functions, kept for as long as they do the same thing.
+
+Each solve records the functions' tape afresh. Only if it equals the last one, operation by operation and
+constant by constant, are the checks skipped and the code and patterns reused.
+"""
+
+import threading
+import weakref
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcon.derivatives.autograd import Autograd, backward
+from torchcon.derivatives.checks import agree, check_derivatives, check_parameter_derivatives, probe_point
+from torchcon.derivatives.code import Code, ParameterCode, compile_parameter_gradients, compile_tape
+from torchcon.derivatives.colouring import ColouredDerivatives
+from torchcon.derivatives.cost import UNLIMITED, Budget, graph_budget
+from torchcon.derivatives.degrees import LINEAR, QUADRATIC, find_degrees
+from torchcon.derivatives.functions import ROLES, FlatFunctions
+from torchcon.derivatives.products import AutogradProducts
+from torchcon.derivatives.recorder import record
+from torchcon.derivatives.side_effects import find_side_effect
+from torchcon.derivatives.tape import Untraceable
+from torchcon.layout import Layout, leaves, map_leaves
+from torchcon.problem import Problem
+from torchcon.sparse import SparseMatrix
+from torchcon.tensors import scattered
+
+_LARGEST_STEP = 10**8
+"""Degrees are not worked out if one operation would need more labels than this."""
+_UNDEFINED = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
+"""What a function may raise away from its start."""
+_MISMATCH = "its derivatives are not those of its recorded operations"
+_local = threading.local()
+
+T = TypeVar("T")
+
+
+class Constancy(NamedTuple):
+    """Which derivatives do not depend on x. By default, nothing is known."""
+
+    varying_rows: Tensor | None = None
+    """The rows of the Jacobian that must be computed again, if that is less work than computing it whole."""
+    constraints_are_linear: bool = False
+    objective_is_quadratic: bool = False
+
+
+class Analysis:
+    """One solve's view of the functions, from its first row. Each finding is worked out when it is first wanted."""
+
+    def __init__(
+        self, problem: Problem, variables: Layout, x: Tensor, params: Any, bounds: tuple[Tensor, Tensor]
+    ) -> None:
+        self.functions = FlatFunctions(problem, variables)
+        self._x, self._bounds, self._batch = x[:1], (bounds[0][:1], bounds[1][:1]), len(x)
+        self._params = None if params is None else map_leaves(lambda leaf: leaf[:1], params)
+        # Indices and masks that all rows share count as constants, so that they can shape the patterns.
+        self._is_input = [leaf.is_floating_point() or bool((leaf != leaf[0]).any()) for leaf in _tensors(params)]
+
+        start, data = x[0].clone(), None if params is None else map_leaves(lambda leaf: leaf[0].clone(), params)
+        inputs = [start, *self._inputs_among(data)]
+        self.tape, outputs = record(lambda: [self.functions.call(role, start, data) for role in ROLES], inputs)
+        self.functions.read_layouts(outputs, x)
+        self.captures_gradient = any(getattr(leaf, "requires_grad", False) for _, leaf in leaves(outputs))
+        """Whether a tensor that the functions capture requires a gradient, as far as the first row shows."""
+        self._found = self._recall(problem, (self.tape, self._is_input, x.device))
+
+    @staticmethod
+    def _recall(problem: Problem, identity: tuple[Any, ...]) -> dict[Any, Any]:
+        """The findings hold nothing of the user's, so they keep no problem alive."""
+        memory, tape = _local.__dict__.setdefault("memory", weakref.WeakKeyDictionary()), identity[0]
+        if tape.obstacle is not None or not tape.owns_constants:
+            memory.pop(problem, None)
+            return {}
+        if problem not in memory or memory[problem][0] != identity:
+            memory[problem] = identity, {}
+        return memory[problem][1]
+
+    def flat_parameters(self, params: Any, batch: int) -> Tensor:
+        """The tape's inputs after x, as ``[batch, entries]`` in float64."""
+        parts = [leaf.reshape(batch, leaf[0].numel()).double() for leaf in self._inputs_among(params)]
+        return torch.cat(parts, 1) if parts else self._x.new_zeros(batch, 0, dtype=torch.float64)
+
+    @cached_property
+    def autograd(self) -> Autograd:
+        """It makes none of the checks of ``check``."""
+        found, activations = self._found.setdefault("autograd", {}), self.tape.activations()
+        return Autograd(self.functions, self._probe[0], self._params, self._probe[1], activations, found)
+
+    def check(self) -> None:
+        """Raise if autograd cannot differentiate the functions, or gives derivatives that are not theirs."""
+
+        def work() -> None:
+            with torch.enable_grad():
+                self.functions.tracked(self._x[0].detach().requires_grad_(), _instance(self._params))
+            check_derivatives(self.functions, self.autograd, self._x, self._params, *self._bounds)
+
+        self._once("checked", work)
+
+    def check_parameters(self, params: Any, is_compiled: bool) -> None:
+        """Raise if the graph from the parameters that require a gradient is cut."""
+        tracked = tuple(leaf.requires_grad for leaf in _tensors(params))
+        if any(tracked) and not (is_compiled and self.tape.is_plain):
+            work = partial(
+                check_parameter_derivatives, self.functions, self._probe[0], _instance(self._params), tracked
+            )
+            self._once(("parameters", tracked), work)
+
+    def products(self, x: Tensor, params: Any) -> AutogradProducts:
+        def parts(x: Tensor) -> tuple[Tensor, Tensor]:
+            f, c = (
+                self.autograd.apply(partial(self.functions, roles=roles), x, params) for roles in (ROLES[:1], ROLES[1:])
+            )
+            return f.squeeze(1), c
+
+        return AutogradProducts(parts, x)
+
+    def code(self, forced: bool) -> Code | Untraceable:
+        """The compiled derivatives, or why there are none. Unless ``forced``, they must be the quicker path."""
+        m = sum(self.functions.layouts[role].size for role in ROLES[1:])
+        budget = UNLIMITED if forced else graph_budget(self.tape, m, self._batch)
+        return self._once(("code", budget), lambda: self._compile(budget))
+
+    def parameter_code(self) -> ParameterCode | Untraceable:
+        return self._once("parameter code", lambda: compile_parameter_gradients(self.tape))
+
+    def coloured(self, budget: int) -> ColouredDerivatives | Untraceable:
+        """Sparse derivatives by autograd, if they have at most about ``budget`` entries; or why there are none."""
+        return self._once(("colours", budget), lambda: self._colour(budget))
+
+    def constancy(self) -> Constancy:
+        found = self._once("constancy", self._find_constancy)
+        return Constancy() if isinstance(found, Untraceable) else found
+
+    @cached_property
+    def _probe(self) -> tuple[Tensor, Tensor | float]:
+        """A point in general position near the start and the room around it, or else the start itself."""
+        probe, reach = probe_point(self._x, *self._bounds, 0)
+        return (probe, reach) if self._once("defined", lambda: self._is_defined_at(probe)) else (self._x, 0.0)
+
+    def _is_defined_at(self, x: Tensor) -> bool:
+        try:
+            self.functions(x[0], _instance(self._params))
+        except _UNDEFINED:
+            return False
+        return True
+
+    def _inputs_among(self, params: Any) -> list[Tensor]:
+        return [leaf for leaf, is_input in zip(_tensors(params), self._is_input, strict=True) if is_input]
+
+    def _once(self, key: Any, work: Callable[[], T]) -> T | Untraceable:
+        if key not in self._found:
+            try:
+                self._found[key] = work()
+            except Untraceable as reason:
+                self._found[key] = Untraceable(str(reason))
+        return self._found[key]
+
+    def _without_side_effects(self, call: Callable[[], T]) -> T:
+        """``call()``, unless the tape is incomplete or the functions must be called for real at every point."""
+        if self.tape.obstacle is not None:
+            raise Untraceable(self.tape.obstacle)
+        effect, returned = find_side_effect(self.functions.functions.values(), call)
+        if effect is not None:
+            raise Untraceable(f"it has side effects: {effect}")
+        return returned
+
+    def _compile(self, budget: Budget) -> Code:
+        if self._x.device.type != "cpu":
+            raise Untraceable("x is not on the CPU")
+        truth = self._without_side_effects(self._sample)
+        if not self.tape.is_plain:
+            self.check()
+            if not self.autograd.has_hessian:
+                raise Untraceable("it has no second derivatives")
+        code = compile_tape(self.tape, budget)
+        x, weights, values, gradient = truth
+        m, n = code.jacobian.shape
+        terms = code.parameter_terms(self.flat_parameters(self._params, 1).numpy())
+        own = torch.from_numpy(code.first_derivatives(x.numpy(), terms)).split([1 + m, n, len(code.jacobian.rows)], 1)
+        pulled = weights[:, :1] * own[1] + SparseMatrix(own[2], code.jacobian).times(weights[:, 1:], transposed=True)
+        if not (agree(own[0], values) and agree(pulled, gradient)):
+            raise Untraceable(_MISMATCH)
+        return code
+
+    def _sample(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """A point other than the recorded one, with weights, and autograd's values and weighted gradient there."""
+        probe = probe_point(self._x, *self._bounds, 0)[0]
+        for x in (probe, self._x):
+            try:
+                with torch.enable_grad():
+                    leaf = x[0].detach().requires_grad_()
+                    values = self.functions.tracked(leaf, _instance(self._params))
+                    weights = scattered(values.detach())
+                    self._found.setdefault("defined", x is probe)
+                    return x, weights[None], values.detach()[None], backward(values @ weights, leaf)[None]
+            except (*_UNDEFINED, TypeError, RuntimeError):  # ``check`` raises again if the fault is the user's.
+                continue
+        raise Untraceable("autograd cannot differentiate it")
+
+    def _colour(self, budget: int) -> ColouredDerivatives:
+        from torchcon.derivatives.sparsity import find_patterns  # Importing SciPy takes a while.
+
+        jacobian, hessian = find_patterns(self.tape, budget)
+        if not self.autograd.has_hessian:
+            raise Untraceable("it has no second derivatives")
+        coloured, at = ColouredDerivatives(jacobian[1:], hessian, self._x), self.products(self._probe[0], self._params)
+        weights = scattered(at.constraints).unsqueeze(0)
+        if not agree(coloured.jacobian(at, self.autograd).times(weights, transposed=True), at.pullback(weights)):
+            raise Untraceable(_MISMATCH)
+        return coloured
+
+    def _find_constancy(self) -> Constancy:
+        if not self.tape.is_plain:
+            return Constancy()
+        self._without_side_effects(lambda: self.autograd.values(self._x, self._params))
+        degrees = find_degrees(self.tape, _LARGEST_STEP)
+        varying, n, m = np.flatnonzero(degrees[1:] > LINEAR), self._x.shape[1], len(degrees) - 1
+        pays = len(varying) < min(m, n)
+        rows = torch.from_numpy(varying).to(self._x.device) if pays else None
+        return Constancy(rows, len(varying) == 0, bool(degrees[0] <= QUADRATIC))
+
+
+def _tensors(params: Any) -> list[Tensor]:
+    return [] if params is None else [leaf for _, leaf in leaves(params)]
+
+
+def _instance(params: Any) -> Any:
+    """The first row's parameters."""
+    return None if params is None else map_leaves(lambda leaf: leaf[0], params)

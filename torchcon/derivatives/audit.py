@@ -1,0 +1,41 @@
+"""Holds the compiled path's answers to the functions themselves, once at the end of a solve."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcon.derivatives.analysis import Analysis
+from torchcon.derivatives.checks import AGREEMENT
+from torchcon.derivatives.path import Path
+from torchcon.layout import map_leaves
+from torchcon.tensors import largest, times, transpose_times
+
+_SAMPLED_ROWS = 8
+"""If ``vmap`` rejects the functions, only so many rows are compared. All rows share one graph."""
+
+
+def confirmed(analysis: Analysis, path: Path[Any], x: Tensor, params: Any, multipliers: Tensor) -> bool:
+    """Whether the functions and autograd give the path's values and Lagrangian gradient at these points."""
+    if len(x) > _SAMPLED_ROWS and not analysis.autograd.vectorised:
+        rows = torch.linspace(0, len(x) - 1, _SAMPLED_ROWS, device=x.device).long()
+        path, x, multipliers = path.take(rows), x[rows], multipliers[rows]
+        params = None if params is None else map_leaves(lambda leaf: leaf[rows], params)
+    weights = torch.nn.functional.pad(multipliers, (1, 0), value=1.0)
+    try:
+        values, gradient = analysis.autograd.gradient(x, params, weights)
+    except (ValueError, ArithmeticError, torch.linalg.LinAlgError):
+        return False
+    own, tolerance = path.linearize(x, sparse=True), AGREEMENT[x.dtype]
+    sizes = own.jacobian.abs()
+    # Each difference is measured against the size of the terms that make up its value.
+    pairs = [
+        (own.objective, values[:, 0], own.objective.abs() + (own.gradient * x).abs().sum(1)),
+        (own.constraints, values[:, 1:], own.constraints.abs() + times(sizes, x.abs())),
+        (
+            own.gradient + transpose_times(own.jacobian, multipliers),
+            gradient,
+            largest(own.gradient.abs() + transpose_times(sizes, multipliers.abs())).unsqueeze(1),
+        ),
+    ]
+    return all(bool(((ours - theirs).abs() <= tolerance * (1 + terms)).all()) for ours, theirs, terms in pairs)

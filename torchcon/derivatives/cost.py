@@ -1,0 +1,57 @@
+"""Estimates of what each path costs, which decide how large a scalar graph may grow.
+
+They depend on the problem alone. The times were measured on one core; only their ratios matter.
+"""
+
+import math
+from typing import NamedTuple
+
+from torchcon.derivatives.tape import Tape
+
+_ITERATIONS = 20
+"""The length of a typical solve, over which building the graph must pay."""
+_BUILD = 40e-9
+"""Seconds to build a node."""
+_INSTRUCTION = 1.5e-9
+"""Seconds to run a node, in each row."""
+_STEP, _STEP_IN_A_ROW = 100e-6, 200e-9
+"""Seconds that autograd spends on a tensor operation in all the passes of an iteration, and for each row."""
+_ENTRY = 4e-9
+"""Seconds that autograd spends on an entry of a tensor, for each colour and row."""
+_FIXED_STEPS = 5
+"""The tensor path's own work, in tensor operations."""
+_MOST_COLOURS = 200
+_LEAST_GROWTH, _DENSE_GROWTH = 5, 10
+"""How many nodes a scalar operation brings with its derivatives: at the least, and in a dense product."""
+_LEAST_NODES, _MOST_NODES = 1_000_000, 60_000_000
+"""A graph may always have the former, and never more than the latter, which take about 2 GB."""
+
+
+class Budget(NamedTuple):
+    operations: int
+    """The scalar operations of one call."""
+    dense_terms: float
+    """The terms of its dense matrix products."""
+    nodes: int
+    """The nodes of the graph with its derivatives."""
+
+
+UNLIMITED = Budget(_MOST_NODES, math.inf, _MOST_NODES)
+"""Only memory limits the graph."""
+
+
+def prefers_products(n: int, m: int) -> bool:
+    """With very many variables and few constraints, any matrix costs more than it saves."""
+    return n > 10**5 and m <= 100
+
+
+def graph_budget(tape: Tape, m: int, batch: int) -> Budget:
+    """The size up to which the scalar graph is quicker than autograd on tensors."""
+    n = tape.inputs[0].shape[0]
+    colours = 1 if prefers_products(n, m) else min(n, _MOST_COLOURS)
+    node = _BUILD / _ITERATIONS + batch * _INSTRUCTION
+    dispatch = (len(tape.steps) + _FIXED_STEPS) * (_STEP + batch * _STEP_IN_A_ROW)
+    arithmetic = batch * colours * tape.activations() * _ENTRY
+    nodes = int(min(max((dispatch + arithmetic) / node, _LEAST_NODES), _MOST_NODES))
+    # BLAS does a dense product at next to no cost, so unrolling it must be paid for by the dispatch that is saved.
+    return Budget(nodes // _LEAST_GROWTH, dispatch / (node * _DENSE_GROWTH), nodes)

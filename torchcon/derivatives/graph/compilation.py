@@ -1,0 +1,163 @@
+"""Kernels are plain Python functions. Numba compiles them at first need, once for an installation.
+
+Nothing is compiled for a problem, and a small graph runs the same kernels without compiling them, so Numba is
+imported only here and only when it is needed. Kernels allocate nothing: their callers hand them every array.
+"""
+
+import hashlib
+import inspect
+import os
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Annotated, Any, TypeVar, get_type_hints
+
+import numpy as np
+
+Bytes = Annotated[np.ndarray, "uint8", 1]
+Integers = Annotated[np.ndarray, "int32", 1]
+Addresses = Annotated[np.ndarray, "uint32", 1]
+"""Unsigned, which spares compiled code the test for a negative index."""
+Floats = Annotated[np.ndarray, "float64", 1]
+FloatRows = Annotated[np.ndarray, "float64", 2]
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+"""Division by zero gives infinity, and arrays are passed without counting references."""
+_NOTICE = "torchcon is compiling its kernels. This happens once for an installation, and takes about 10 s."
+_LONGEST_WAIT = 120
+"""The seconds for which a process waits for another one's compilation before it starts its own."""
+
+_helpers: dict[Any, Any] = {}
+_entries: list[Any] = []
+_compiled: dict[Any, Any] = {}
+_lock = threading.Lock()
+_local = threading.local()
+
+
+def helper(function: F) -> F:
+    """Mark a function that kernels call. Its annotations give the one signature for which it is compiled."""
+    _helpers[function] = function
+    return function
+
+
+def compiled_as(implementation: Callable[..., Any]) -> Callable[[F], F]:
+    """Mark a helper that is written for arrays, and give its form for the single numbers of compiled code."""
+
+    def register(function: F) -> F:
+        _helpers[function] = implementation
+        return function
+
+    return register
+
+
+def kernel(function: F) -> F:
+    """Mark a function that Python calls. It is annotated like a helper."""
+    _entries.append(function)
+    return function
+
+
+def compiled(function: F) -> F:
+    """A kernel's machine code."""
+    if function not in _compiled:
+        started = time.perf_counter()
+        with _lock:
+            if function not in _compiled:
+                _load_all()
+        _local.seconds = loading_seconds() + time.perf_counter() - started
+    return _compiled[function]
+
+
+def loading_seconds() -> float:
+    """The time that this thread has spent on compiling kernels, or on loading them from the cache."""
+    return getattr(_local, "seconds", 0.0)
+
+
+def _load_all() -> None:
+    import filelock
+    from numba.core import event
+
+    class Notice(event.Listener):
+        """Numba reports only real compilations, not the loading of cached code."""
+
+        given = False
+
+        def on_start(self, _: object) -> None:
+            if not self.given:
+                self.given = True
+                print(_NOTICE, file=sys.stderr, flush=True)
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    for function, implementation in _helpers.items():
+        _register(function, implementation)
+    digest = _source_digest()
+    lock = Path(tempfile.gettempdir()) / f"torchcon-{getattr(os, 'getuid', int)()}-{digest}.lock"
+    with ExitStack() as stack:
+        # Numba replaces its cache files atomically, so the lock only saves workers from repeating the work.
+        with suppress(OSError):
+            stack.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
+        stack.enter_context(event.install_listener("numba:compile", Notice()))
+        _compiled.update({entry: _load(entry, digest) for entry in _entries})
+
+
+def _register(function: Any, implementation: Any) -> None:
+    """Unlike ``register_jitable``, this compiles a helper once, and not for each mix of integer widths."""
+    from numba import extending, njit, types
+    from numba.core.typing.templates import infer_global, make_concrete_template
+
+    signature = _signature(function)
+    infer_global(function, types.Function(make_concrete_template(function.__name__, function, [signature])))
+
+    @cache
+    def dispatcher() -> Any:
+        return njit(signature, no_cpython_wrapper=True, **_OPTIONS)(implementation)
+
+    @extending.lower_builtin(function, *signature.args)
+    def call(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return context.get_function(types.Dispatcher(dispatcher()), signature)(builder, arguments)
+
+
+def _load(function: Any, digest: str) -> Any:
+    import numba
+
+    # Numba notices changes only in a kernel's own file. It names the cache after the function, so a name that
+    # holds a digest of all the kernels' files makes it notice the rest.
+    renamed = FunctionType(function.__code__, function.__globals__)
+    renamed.__qualname__ = f"{function.__name__}_{digest}"
+    signature = _signature(function)
+    try:
+        return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(renamed)
+    except (RuntimeError, OSError):  # Neither the package's folder nor the user's cache can be written.
+        return numba.njit(signature, nogil=True, **_OPTIONS)(renamed)
+
+
+def _signature(function: Any) -> Any:
+    hints = get_type_hints(function, include_extras=True)
+    return _numba_type(hints["return"])(*(_numba_type(hints[name]) for name in inspect.signature(function).parameters))
+
+
+def _numba_type(hint: Any) -> Any:
+    from numba import types
+
+    scalars = {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.none}
+    if hint in scalars:
+        return scalars[hint]
+    if hasattr(hint, "__metadata__"):
+        dtype, dimensions = hint.__metadata__
+        return types.Array(getattr(types, dtype), dimensions, "C")
+    members = get_type_hints(hint, include_extras=True).values()
+    return types.BaseTuple.from_types([_numba_type(member) for member in members], hint)
+
+
+def _source_digest() -> str:
+    files = sorted({inspect.getfile(function) for function in [*_helpers, *_entries, _load]})
+    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()[:12]

@@ -1,0 +1,69 @@
+"""From a graph to instructions on reused registers, and the loop that runs them."""
+
+from typing import NamedTuple
+
+from torchcon.derivatives.graph.compilation import Addresses, Bytes, FloatRows, Floats, Integers, helper, kernel
+from torchcon.derivatives.graph.nodes import NONE, Graph
+from torchcon.derivatives.graph.operations import INPUT, apply
+
+
+class Instructions(NamedTuple):
+    """Each sets ``registers[result] = op(registers[left], registers[right])``."""
+
+    op: Bytes
+    left: Addresses
+    right: Addresses
+    result: Addresses
+
+
+@kernel
+def mark_uses(graph: Graph, kinds: int, last_use: Integers) -> None:
+    """Find the last user of each node that is needed, given the outputs' entries of ``last_use``.
+
+    A node that depends on none of the ``kinds`` is taken as given, and its operands are not needed.
+    """
+    for node in range(len(last_use) - 1, -1, -1):
+        if last_use[node] != NONE and graph.op[node] > INPUT and graph.depends[node] & kinds:
+            for operand in (graph.left[node], graph.right[node]):
+                last_use[operand] = max(last_use[operand], node)
+
+
+@kernel
+def allocate(
+    graph: Graph, nodes: Integers, last_use: Integers, register: Integers, given: int, code: Instructions
+) -> int:
+    """Write the code for ``nodes``, and return the number of registers. The first ``given`` ones are never reused."""
+    count, freed = given, NONE
+    for index in range(len(nodes)):
+        node = nodes[index]
+        a, b = graph.left[node], graph.right[node]
+        code.op[index], code.left[index], code.right[index] = graph.op[node], register[a], register[b]
+        # Dead nodes form a stack, linked through their own entries of ``last_use``.
+        for operand in (a, b):
+            if last_use[operand] == node and register[operand] >= given:
+                last_use[operand], freed = freed, operand
+        if freed == NONE:
+            register[node] = count
+            count += 1
+        else:
+            register[node], freed = register[freed], last_use[freed]
+        code.result[index] = register[node]
+    return count
+
+
+@helper
+def interpret(code: Instructions, registers: Floats) -> None:
+    ops, left, right, result = code
+    for index in range(len(ops)):
+        registers[result[index]] = apply(ops[index], registers[left[index]], registers[right[index]])
+
+
+@kernel
+def run_rows(code: Instructions, registers: Floats, inputs: FloatRows, outputs: Addresses, results: FloatRows) -> None:
+    """For each row: load the inputs into the first registers, run the code, and read the ``outputs``."""
+    for row in range(len(inputs)):
+        for index in range(inputs.shape[1]):
+            registers[index] = inputs[row, index]
+        interpret(code, registers)
+        for index in range(len(outputs)):
+            results[row, index] = registers[outputs[index]]

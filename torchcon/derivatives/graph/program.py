@@ -1,0 +1,43 @@
+"""Some nodes of a graph as a function of a batch of inputs."""
+
+import numpy as np
+
+from torchcon.derivatives.graph.compilation import compiled
+from torchcon.derivatives.graph.interpreter import Instructions, interpret, run_rows
+
+
+class Program:
+    """Registers hold the inputs, then the constants, then intermediate values. All arithmetic is in float64."""
+
+    def __init__(
+        self, code: Instructions, constants: np.ndarray, registers: int, outputs: np.ndarray, is_compiled: bool
+    ) -> None:
+        self.code, self.constants, self.registers, self.outputs = code, constants, registers, outputs
+        self.is_compiled = is_compiled
+        self._listed = None if is_compiled else Instructions(*(column.tolist() for column in code))
+
+    def __len__(self) -> int:
+        return len(self.code.op)
+
+    def __call__(self, *parts: np.ndarray) -> np.ndarray:
+        """The outputs as ``[batch, outputs]``, from parts that stand side by side as ``[batch, inputs]``."""
+        inputs = np.concatenate(parts, 1, dtype=np.float64)
+        if self._listed is not None:
+            return self._uncompiled(self._listed, inputs)
+        registers, results = np.empty(self.registers), np.empty((len(inputs), len(self.outputs)))
+        registers[inputs.shape[1] :][: len(self.constants)] = self.constants
+        compiled(run_rows)(self.code, registers, np.ascontiguousarray(inputs), self.outputs, results)
+        return results
+
+    def _uncompiled(self, code: Instructions, inputs: np.ndarray) -> np.ndarray:
+        """Each register holds a number, or an array with all the rows' numbers."""
+        registers = [*(inputs[0] if len(inputs) == 1 else inputs.T.copy()), *self.constants]
+        registers += [None] * (self.registers - len(registers))
+        with np.errstate(all="ignore"):
+            interpret(code, registers)
+        if len(inputs) == 1:
+            return np.array([[registers[output] for output in self.outputs.tolist()]])
+        results = np.empty((len(self.outputs), len(inputs)))
+        for index, output in enumerate(self.outputs.tolist()):
+            results[index] = registers[output]
+        return results.T.copy()

@@ -1,0 +1,125 @@
+"""Runs the kernels on one graph: it allocates their workspaces, and reads their results."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from torchcon.derivatives.graph.compilation import compiled
+from torchcon.derivatives.graph.interpreter import Instructions, allocate, mark_uses
+from torchcon.derivatives.graph.nodes import (
+    NONE,
+    PARAMETERS,
+    VARIABLES,
+    WEIGHTS,
+    GraphFull,
+    Unrolled,
+    add_inputs,
+    empty_graph,
+    simplify,
+)
+from torchcon.derivatives.graph.operations import CONSTANT, INPUT, ONE, ZERO
+from torchcon.derivatives.graph.program import Program
+from torchcon.derivatives.graph.sweeps import Adjoints, Entries, Tangents, forward, reverse
+from torchcon.derivatives.ragged import ragged_range
+
+_REVERSE_WORK = 12
+"""A Jacobian's reverse sweep gives way to a forward one after this many terms for each node."""
+_ALL_KINDS = PARAMETERS | VARIABLES | WEIGHTS
+
+
+class Workshop:
+    """A simplified graph whose ``outputs`` are functions of ``variables`` and ``parameters``.
+
+    Any step raises ``GraphFull`` if it would need more than ``capacity`` nodes.
+    """
+
+    def __init__(self, unrolled: Unrolled, outputs: np.ndarray, n: int, capacity: int, is_compiled: bool) -> None:
+        """The first ``n`` inputs of ``unrolled`` are the variables."""
+        self.graph, self.capacity, self.is_compiled = empty_graph(capacity), capacity, is_compiled
+        inputs = np.flatnonzero(unrolled.op == INPUT)
+        self.variables = add_inputs(self.graph, n, VARIABLES)
+        self.parameters = add_inputs(self.graph, len(inputs) - n, PARAMETERS)
+        nodes = np.empty(len(unrolled.op), np.int32)
+        nodes[inputs] = np.concatenate([self.variables, self.parameters])
+        self._run(simplify, self.graph, unrolled, nodes)
+        self.outputs = nodes[outputs]
+        self._written = int(self.graph.size[0])
+
+    def weights(self, count: int) -> np.ndarray:
+        """New inputs with which to seed a sweep."""
+        return add_inputs(self.graph, count, WEIGHTS)
+
+    def gradient(self, outputs: np.ndarray, weights: np.ndarray, kind: int = VARIABLES) -> np.ndarray:
+        """The gradient of ``weights . outputs`` by the variables, or by the parameters."""
+        inputs = self.variables if kind == VARIABLES else self.parameters
+        found = self._reverse(Entries(np.zeros_like(outputs), outputs, weights), kind, self.capacity)
+        gradient = np.full_like(inputs, ZERO)
+        gradient[found.columns - inputs[:1]] = found.nodes
+        return gradient
+
+    def jacobian(self, outputs: np.ndarray) -> Entries:
+        """By rows. Reverse mode is tried first: it fails only if many outputs share much of the graph."""
+        rows = np.arange(len(outputs), dtype=np.int32)
+        work = min(self.capacity, _REVERSE_WORK * (self._written + len(outputs)))
+        try:
+            found = self._reverse(Entries(rows, outputs, np.full_like(rows, ONE)), VARIABLES, work)
+        except GraphFull:
+            return self._forward(outputs, np.full_like(outputs, self.variables[-1]))
+        order = np.argsort(found.rows[::-1], kind="stable")
+        return Entries(*(column[::-1][order] for column in found._replace(columns=found.columns - self.variables[0])))
+
+    def hessian(self, gradient: np.ndarray) -> Entries:
+        """The lower triangle of a gradient's Jacobian."""
+        return self._forward(gradient, self.variables)
+
+    def parameter_terms(self, outputs: np.ndarray) -> np.ndarray:
+        """The nodes that depend on the parameters alone, and on which the rest of the work for ``outputs`` rests."""
+        if len(self.parameters) == 0:
+            return self.parameters
+        needed = self._last_uses(outputs, VARIABLES | WEIGHTS) != NONE
+        return np.flatnonzero(needed & (self.graph.depends[: len(needed)] & _ALL_KINDS == PARAMETERS)).astype(np.int32)
+
+    def program(self, inputs: list[np.ndarray], outputs: np.ndarray, kinds: int = _ALL_KINDS) -> Program:
+        """The code that computes what depends on the ``kinds``. All else that it needs must be in ``inputs``."""
+        graph, given = self.graph, np.concatenate(inputs)
+        last_use = self._last_uses(outputs, kinds)
+        needed = np.flatnonzero(last_use != NONE).astype(np.int32)
+        ops = graph.op[needed]
+        constants = needed[ops == CONSTANT]
+        computed = needed[(ops > INPUT) & (graph.depends[needed] & kinds > 0)]
+        given = np.concatenate([given, constants])
+        register = np.empty(int(graph.size[0]), np.int32)
+        register[given] = np.arange(len(given))
+        code = Instructions(np.empty(len(computed), np.uint8), *np.empty((3, len(computed)), np.uint32))
+        count = self._run(allocate, graph, computed, last_use, register, len(given), code)
+        return Program(code, graph.value[constants], count, register[outputs].astype(np.uint32), self.is_compiled)
+
+    def _last_uses(self, outputs: np.ndarray, kinds: int) -> np.ndarray:
+        last_use = np.full(outputs.max(initial=ZERO) + 1, NONE, np.int32)
+        last_use[outputs] = len(last_use)
+        self._run(mark_uses, self.graph, kinds, last_use)
+        return last_use
+
+    def _reverse(self, seeds: Entries, kind: int, cells: int) -> Entries:
+        first, waiting = (np.full(each.max(initial=0) + 1, NONE, np.int32) for each in (seeds.columns, seeds.rows))
+        following, row, term, *found = (np.empty(cells, np.int32) for _ in range(6))
+        work = Adjoints(first, following, row, term, waiting, counters=np.array([-2, 0], np.int32))
+        count = self._run(reverse, self.graph, seeds, kind, work, Entries(*found))
+        return Entries(*(column[:count] for column in found))
+
+    def _forward(self, outputs: np.ndarray, last_columns: np.ndarray) -> Entries:
+        wanted = np.full(outputs.max(initial=ZERO) + 1, NONE, np.int32)
+        wanted[outputs] = last_columns  # These never fall, so a node that is listed twice gets the greater.
+        work = Tangents(*(np.empty(size, np.int32) for size in (len(wanted),) * 2 + (self.capacity,) * 2))
+        self._run(forward, self.graph, wanted, work)
+        counts = work.end[outputs] - work.start[outputs]
+        if counts.sum() > self.capacity:
+            raise GraphFull
+        rows, places = np.arange(len(outputs), dtype=np.int32).repeat(counts), ragged_range(work.start[outputs], counts)
+        kept = work.column[places] <= last_columns[rows]
+        return Entries(rows[kept], work.column[places[kept]] - self.variables[0], work.slope[places[kept]])
+
+    def _run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return (compiled(kernel) if self.is_compiled else kernel)(*arguments)

@@ -1,0 +1,78 @@
+"""The interface of the two paths on which a batch's derivatives are computed."""
+
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from torch import Tensor
+
+from torchcon.derivatives.products import Products
+from torchcon.derivatives.tape import Untraceable
+from torchcon.rows import Rows
+from torchcon.sparse import Pattern, SparseMatrix
+
+P = TypeVar("P", bound=Products)
+
+
+class Linearisation(NamedTuple):
+    objective: Tensor
+    constraints: Tensor
+    gradient: Tensor
+    jacobian: Tensor | SparseMatrix
+
+
+class Path(Rows, Generic[P]):
+    """The functions ``(f, h, g)`` with the parameters of some rows."""
+
+    def __init__(self, rows: Tensor) -> None:
+        self.rows = rows
+        """Each row's index in the user's batch."""
+        self._latest: tuple[Tensor, P] | None = None
+
+    @property
+    def has_hessian(self) -> bool:
+        raise NotImplementedError
+
+    @property
+    def lacks_hessian(self) -> bool:
+        """Whether second derivatives were asked about, and are missing."""
+        return False
+
+    @property
+    def activations(self) -> int:
+        """The number of intermediate entries that are held for each row."""
+        return 0
+
+    def values(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def linearize(self, x: Tensor, sparse: bool) -> Linearisation:
+        raise NotImplementedError
+
+    def hessian(self, x: Tensor, weights: Tensor, sparse: bool) -> Tensor | SparseMatrix:
+        """The Hessian of ``weights . values``."""
+        raise NotImplementedError
+
+    def products(self, x: Tensor) -> P:
+        """The last ones are kept."""
+        if self._latest is None or self._latest[0] is not self.rows or self._latest[1].x is not x:
+            self._latest = None  # This frees the old ones first.
+            self._latest = self.rows, self._products(x)
+        return self._latest[1]
+
+    def _products(self, x: Tensor) -> P:
+        raise NotImplementedError
+
+    def patterns(self, forced: bool) -> tuple[Pattern, Pattern] | Untraceable:
+        """Those of the Jacobian and the Hessian, or why there are none. ``forced`` accepts any that fit in memory."""
+        raise NotImplementedError
+
+    def needs_confirmation(self, sparse: bool) -> bool:
+        """Whether the Jacobian rests on an analysis that nothing else holds to the functions themselves."""
+        return False
+
+    def joined(self, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The values and the gradient of ``weights . values``, joined to the graph of whatever they depend on."""
+        raise NotImplementedError
+
+    def notes(self, structures: set[str]) -> list[str]:
+        """Sentences that say how derivatives were computed, given the structures that were used."""
+        raise NotImplementedError

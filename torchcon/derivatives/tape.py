@@ -1,0 +1,88 @@
+"""A record of the tensor operations that depend on x or on the parameters.
+
+Tensors are described by where they lie in memory, so views need no steps, and a write through one view is seen
+through all the others.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Untraceable(Exception):
+    """A faster path is closed, or would not pay. The message completes the words "because ..."."""
+
+
+class Slot(NamedTuple):
+    """A tensor that depends on x or on the parameters, as a view of a numbered buffer."""
+
+    buffer: int
+    offset: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...] | None
+    """None for a sparse tensor."""
+    dtype: torch.dtype
+    conjugated: bool = False
+    negated: bool = False
+
+
+class Constant:
+    """Any other tensor. Two are equal if their values are."""
+
+    def __init__(self, value: Tensor) -> None:
+        self.value, self.shape, self.dtype = value, tuple(value.shape), value.dtype
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Constant):
+            return False
+        ours, theirs = self.value, other.value
+        if (self.shape, self.dtype, ours.layout, ours.device) != (
+            other.shape,
+            other.dtype,
+            theirs.layout,
+            theirs.device,
+        ):
+            return False
+        if ours.is_sparse:
+            return ours.indices().equal(theirs.indices()) and ours.values().equal(theirs.values())
+        return ours.equal(theirs)
+
+
+class Step(NamedTuple):
+    """An operation that works in place stands here in its functional form, with the tensor it changes as output."""
+
+    op: Any
+    name: str
+    args: list[Any]
+    kwargs: dict[str, Any]
+    outputs: list[Slot]
+
+
+@dataclass
+class Tape:
+    """Equal tapes without an obstacle compute the same function."""
+
+    inputs: list[Slot] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list)
+    outputs: list[Any] = field(default_factory=list)
+    """Slots, constants and plain numbers."""
+    obstacle: str | None = None
+    """Why the steps do not tell the whole function, if they do not."""
+    is_plain: bool = True
+    """False if the function draws random numbers, or hides steps from autograd."""
+    owns_constants: bool = True
+    """False if some constants were too large to copy, so that a later change to them would go unnoticed."""
+    places: dict[Any, str] = field(default_factory=dict, compare=False)
+    """Lines of the user's code: those of some steps by their index, and that of each operation's first use."""
+
+    def place(self, index: int) -> str:
+        return self.places.get(index) or self.places.get(self.steps[index].op, "")
+
+    def activations(self) -> int:
+        """The number of entries that one call computes."""
+        return sum(
+            math.prod(output.shape) for step in self.steps for output in step.outputs if output.strides is not None
+        )

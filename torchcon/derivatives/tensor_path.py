@@ -1,0 +1,153 @@
+"""Derivatives from autograd on tensors: on any device, and for any code. What is constant is computed once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcon.derivatives.analysis import Analysis
+from torchcon.derivatives.colouring import ColouredDerivatives
+from torchcon.derivatives.path import Linearisation, Path
+from torchcon.derivatives.products import AutogradProducts
+from torchcon.derivatives.tape import Untraceable
+from torchcon.sparse import Pattern, SparseMatrix
+from torchcon.tensors import finite, per_row
+
+_ENTRIES_PER_ROW, _SPARE_ENTRIES, _MOST_ENTRIES, _FORCED_ENTRIES = 100, 10**5, 2 * 10**7, 10**8
+"""The search for patterns gives up at so many entries for each variable and constraint, plus a few, up to a
+limit; and at the last number if sparse matrices were asked for."""
+
+
+class _Remembered:
+    """Matrices that do not depend on x, for the rows in which they were last computed."""
+
+    def __init__(self, batch: int) -> None:
+        self.batch = batch
+        self._known: dict[Any, tuple[Tensor, Tensor, Any]] = {}
+
+    def holds(self, kind: str) -> bool:
+        return any(key[0] == kind for key in self._known)
+
+    def get(self, key: Any, rows: Tensor) -> Any:
+        if key not in self._known:
+            return None
+        known_rows, positions, matrices = self._known[key]
+        if known_rows is rows:
+            return matrices
+        if bool((positions[rows] < 0).any()):
+            return None
+        return matrices.take(positions[rows]) if isinstance(matrices, SparseMatrix) else matrices[positions[rows]]
+
+    def put(self, key: Any, rows: Tensor, matrices: Any) -> None:
+        """An infinite derivative elsewhere may have spoilt a matrix at this x, so only finite ones are kept."""
+        if bool(finite(matrices).all()):
+            positions = rows.new_full((self.batch,), -1)
+            positions[rows] = torch.arange(len(rows), device=rows.device)
+            self._known[key] = rows, positions, matrices
+
+
+class TensorPath(Path[AutogradProducts]):
+    def __init__(self, analysis: Analysis, params: Any, rows: Tensor, reason: str) -> None:
+        """``reason`` says why the scalar graph is not used."""
+        super().__init__(rows)
+        self.analysis, self.autograd, self.params, self._reason = analysis, analysis.autograd, params, reason
+        self._remembered = _Remembered(len(rows))
+
+    @property
+    def has_hessian(self) -> bool:
+        return self.autograd.has_hessian
+
+    @property
+    def lacks_hessian(self) -> bool:
+        return self.autograd.found.get("has_hessian") is False
+
+    @property
+    def activations(self) -> int:
+        return self.autograd.activations
+
+    def values(self, x: Tensor) -> Tensor:
+        return self.autograd.values(x, self.params)
+
+    def _products(self, x: Tensor) -> AutogradProducts:
+        return self.analysis.products(x, self.params)
+
+    def linearize(self, x: Tensor, sparse: bool) -> Linearisation:
+        varying, key = self.analysis.constancy().varying_rows, ("jacobian", sparse)
+        reuses = varying is not None and not (sparse and len(varying))
+        jacobian = self._remembered.get(key, self.rows) if reuses else None
+        if jacobian is None and not sparse:
+            values, matrix = self.autograd.jacobian(x, self.params)
+            point = Linearisation(values[:, 0], values[:, 1:], matrix[:, 0], matrix[:, 1:])
+        else:
+            at = self.products(x)
+            if jacobian is None:
+                fresh = self._coloured().jacobian(at, self.autograd)
+            elif varying is not None and len(varying):
+                seeds = x.new_zeros(len(varying), at.constraints.shape[1]).scatter_(1, varying.unsqueeze(1), 1)
+                fresh = jacobian.index_copy(1, varying, self.autograd.passes(at.constraints, at.leaf, seeds))
+            else:
+                fresh = jacobian
+            point = Linearisation(at.objective.detach(), at.constraints.detach(), at.gradient(), fresh)
+        if reuses and jacobian is None:
+            self._remembered.put(key, self.rows, point.jacobian)
+        return point
+
+    def hessian(self, x: Tensor, weights: Tensor, sparse: bool) -> Tensor | SparseMatrix:
+        constancy = self.analysis.constancy()
+        if not (sparse or constancy.objective_is_quadratic or constancy.constraints_are_linear):
+            return self.autograd.hessian(x, self.params, weights)
+        weight, multipliers = weights[:, 0], None if constancy.constraints_are_linear else weights[:, 1:]
+        # A sparse Hessian takes the same passes with the objective as without it.
+        if not constancy.objective_is_quadratic or (sparse and multipliers is not None):
+            return self._hessian(x, weight, multipliers, sparse)
+        own = self._constant(("hessian", sparse), lambda: self._hessian(x, per_row(x, 1.0), None, sparse))
+        if sparse:
+            return own.replace(values=own.values * weight.unsqueeze(1))
+        scaled = own * weight.view(-1, 1, 1)
+        return scaled if multipliers is None else scaled.add_(self._hessian(x, None, multipliers, sparse))
+
+    def _hessian(self, x: Tensor, weight: Tensor | None, multipliers: Tensor | None, sparse: bool) -> Any:
+        at = self.products(x)
+        gradient = at.lagrangian_gradient(weight, multipliers)
+        if sparse:
+            return self._coloured().hessian(gradient, at.leaf, self.autograd)
+        matrix = self.autograd.passes(gradient, at.leaf)
+        return (matrix + matrix.mT) / 2
+
+    def _constant(self, key: Any, compute: Callable[[], Any]) -> Any:
+        if (matrices := self._remembered.get(key, self.rows)) is None:
+            self._remembered.put(key, self.rows, matrices := compute())
+        return matrices
+
+    def _colouring(self, forced: bool) -> ColouredDerivatives | Untraceable:
+        size = self.analysis.functions.variables.size + self.autograd.outputs
+        found = self.analysis.coloured(min(_ENTRIES_PER_ROW * size + _SPARE_ENTRIES, _MOST_ENTRIES))
+        return self.analysis.coloured(_FORCED_ENTRIES) if forced and isinstance(found, Untraceable) else found
+
+    def _coloured(self) -> ColouredDerivatives:
+        found = self._colouring(forced=True)
+        assert isinstance(found, ColouredDerivatives)
+        return found
+
+    def patterns(self, forced: bool) -> tuple[Pattern, Pattern] | Untraceable:
+        found = self._colouring(forced)
+        return found if isinstance(found, Untraceable) else found.patterns
+
+    def needs_confirmation(self, sparse: bool) -> bool:
+        return sparse or self.analysis.constancy().varying_rows is not None
+
+    def joined(self, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
+        return self.autograd.joined(x, params, weights)
+
+    def notes(self, structures: set[str]) -> list[str]:
+        sentences = [f"Derivatives came from autograd on tensors, and not from a scalar graph, because {self._reason}."]
+        if "sparse" in structures:
+            first, second = self._coloured().pass_counts
+            sentences.append(f"The Jacobian took {first} colours and the Hessian {second}, each in one batched pass.")
+        constants = [kind.title() for kind in ("jacobian", "hessian") if self._remembered.holds(kind)]
+        if constants:
+            sentences.append(f"The constant part of the {' and of the '.join(constants)} was computed once.")
+        if not self.autograd.vectorised and self._remembered.batch > 1:
+            sentences.append("The functions were called row by row, because vmap rejects them.")
+        return sentences
