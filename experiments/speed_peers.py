@@ -15,7 +15,7 @@ from torchcon.model.callbacks import ArrayProblem
 Run = Callable[[], np.ndarray]
 TOLERANCE = 1e-8
 
-_CASADI_OPTIONS: dict[str, dict[str, Any]] = {
+CASADI_OPTIONS: dict[str, dict[str, Any]] = {
     "ipopt": {"ipopt": {"print_level": 0, "sb": "yes", "tol": TOLERANCE}},
     "sqpmethod": {
         "qpsol": "qrqp",
@@ -64,7 +64,7 @@ def with_casadi(
     equalities, inequalities = (ca.vertcat(*group) for group in groups)
     model = {"x": x, "p": p, "f": objective, "g": ca.vertcat(equalities, inequalities)}
     least = [0.0] * equalities.numel() + [-math.inf] * inequalities.numel()
-    options = {"print_time": False, "equality": [each == 0 for each in least], **_CASADI_OPTIONS[plugin]}
+    options = {"print_time": False, "equality": [each == 0 for each in least], **CASADI_OPTIONS[plugin]}
     solver = ca.nlpsol("peer", plugin, model, options)
     solver = solver.map(len(x0), "thread", threads) if threads > 1 and len(x0) > 1 else solver.map(len(x0))
     lower, upper = _bounds(problem, x0.shape[1])

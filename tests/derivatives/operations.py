@@ -98,7 +98,9 @@ EXACT = {
     "max": lambda a, b: torch.cat([a.max()[None], a.view(3, 4).max(1).values, a.view(3, 4).amax(0), torch.max(a, b)]),
     "min": lambda a, b: torch.cat([a.min()[None], a.view(3, 4).min(0).values, a.view(2, 2, 3).amin((0, 2))]),
     "argmax": lambda a, b: a.view(3, 4).argmax(1) * b[:3] + a.argmin(),
-    "sort": lambda a, b: torch.cat([a.sort(stable=True).values, b.view(3, 4).sort(dim=0, descending=True, stable=True)[0][0]]),
+    "sort": lambda a, b: torch.cat(
+        [a.sort(stable=True).values, b.view(3, 4).sort(dim=0, descending=True, stable=True)[0][0]]
+    ),
     "an index that varies": lambda a, b: torch.cat(
         [b.view(3, 4).gather(1, a.view(3, 4).argmax(1, True))[:, 0], b[a.view(3, 4).argmin(0)]]
     ),
@@ -114,7 +116,10 @@ EXACT = {
     "scatter": lambda a, b: a.scatter(0, ORDER, b[:6]) + a.scatter_add(0, INDEX, b) + b.scatter(0, ORDER, 2.0),
     "scatter amax": lambda a, b: a[:5].scatter_reduce(0, INDEX, b, "amax"),
     "pad": lambda a, b: torch.cat(
-        [F.pad(a[None], (1, 2), value=0.5), *(F.pad(b[None], (2, 1), mode) for mode in ("reflect", "replicate", "circular"))]
+        [
+            F.pad(a[None], (1, 2), value=0.5),
+            *(F.pad(b[None], (2, 1), mode) for mode in ("reflect", "replicate", "circular")),
+        ]
     ),
     "sum": lambda a, b: a.view(3, 4).sum(0) + a.sum() + b.nansum() + square(b).trace(),
     "prod": lambda a, b: a.view(4, 3).prod(1) + b[:3].prod(),
@@ -122,7 +127,9 @@ EXACT = {
     "band matrix": lambda a, b: BAND @ a,
     "products": lambda a, b: a.view(3, 2, 2) @ b.view(3, 2, 2) + a.view(2, 6) @ b.view(6, 2) + a @ b,
     "einsum": lambda a, b: torch.einsum("ij,kj,k->i", a.view(3, 4), b.view(3, 4), a[:3]),
-    "outer": lambda a, b: a[:3].outer(b[:3]) + torch.kron(a[:3], b[:3]).view(3, 3) + torch.addr(square(a), a[:3], b[:3]),
+    "outer": lambda a, b: (
+        a[:3].outer(b[:3]) + torch.kron(a[:3], b[:3]).view(3, 3) + torch.addr(square(a), a[:3], b[:3])
+    ),
     "linear": lambda a, b: F.linear(a.view(4, 3), square(b), a[:3]) + torch.addmv(b[:3], square(a), b[3:6], beta=2),
     "cross": lambda a, b: torch.linalg.cross(a.view(4, 3), b.view(4, 3)),
     "max_pool": lambda a, b: torch.cat(
@@ -179,7 +186,9 @@ ROUNDED = {
         ]
     ),
     "interpolate": lambda a, b: F.interpolate(image(a), (4, 5), mode="bilinear") + F.interpolate(image(b), (4, 5)),
-    "assembled sparse": lambda a, b: torch.sparse_coo_tensor(PAIRS, a, (4, 3), check_invariants=True).to_dense() @ b[:3],
+    "assembled sparse": lambda a, b: (
+        torch.sparse_coo_tensor(PAIRS, a, (4, 3), check_invariants=True).to_dense() @ b[:3]
+    ),
     "complex products": lambda a, b: parts(
         torch.complex(a, b) * ((Q + 1j * Q.T) @ torch.polar(a * a + 1, b)).conj() / (1 + 1j * a)
     ),

@@ -51,7 +51,9 @@ def by_autograd(function, x, p, weights):
 def assert_equal_where_known(ours, theirs, what):
     known = theirs.isfinite()
     scale = max(1, theirs[known].abs().max()) if known.any() else 1
-    torch.testing.assert_close(ours[known], theirs[known], rtol=1e-7, atol=1e-9 * scale, msg=lambda text: f"{what}: {text}")
+    torch.testing.assert_close(
+        ours[known], theirs[known], rtol=1e-7, atol=1e-9 * scale, msg=lambda text: f"{what}: {text}"
+    )
 
 
 def check(function, xs, p, annihilates):
@@ -83,8 +85,12 @@ def check(function, xs, p, annihilates):
             assert not (hessian.nan_to_num(0, 0, 0).abs() > 1e-9)[~second].any()
     if xs.isfinite().all():
         assert (point.jacobian == point.jacobian[0])[:, degrees <= LINEAR].all()
-        quadratic = path.hessian(xs, (weights[:1] * torch.cat([degrees[:1] * 0, degrees <= QUADRATIC])).expand_as(weights), False)
-        assert_equal_where_known(quadratic[0], quadratic[1].where(quadratic[0].isfinite(), torch.nan), "constant Hessian")
+        quadratic = path.hessian(
+            xs, (weights[:1] * torch.cat([degrees[:1] * 0, degrees <= QUADRATIC])).expand_as(weights), False
+        )
+        assert_equal_where_known(
+            quadratic[0], quadratic[1].where(quadratic[0].isfinite(), torch.nan), "constant Hessian"
+        )
 
 
 WITH_CONSTANT_ZEROS = {"band matrix", "eye", "binary losses", "complex functions", "conv1d", "interpolate"}
@@ -128,4 +134,6 @@ def program(seed, kind):
 @pytest.mark.parametrize("kind", ["general", "kinks", "non-finite"])
 @pytest.mark.parametrize("seed", range(40))
 def test_random_programs(seed, kind):
-    check(program(seed, kind), points(kind, seed), points(kind, seed + 1)[0, :SIZE].nan_to_num(0, 0, 0), annihilates=True)
+    check(
+        program(seed, kind), points(kind, seed), points(kind, seed + 1)[0, :SIZE].nan_to_num(0, 0, 0), annihilates=True
+    )

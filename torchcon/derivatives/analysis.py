@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.derivatives.autograd import Autograd, backward
+from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.checks import agree, check_derivatives, check_parameter_derivatives, probe_point
 from torchcon.derivatives.code import Code, ParameterCode, compile_parameter_gradients, compile_tape
 from torchcon.derivatives.colouring import ColouredDerivatives
@@ -22,19 +22,17 @@ from torchcon.derivatives.cost import UNLIMITED, Budget, graph_budget
 from torchcon.derivatives.degrees import LINEAR, QUADRATIC, find_degrees
 from torchcon.derivatives.functions import ROLES, FlatFunctions
 from torchcon.derivatives.products import AutogradProducts
-from torchcon.derivatives.recorder import record
+from torchcon.derivatives.recording import record
 from torchcon.derivatives.side_effects import find_side_effect
-from torchcon.derivatives.tape import Untraceable
+from torchcon.derivatives.tape import Slot, Untraceable
 from torchcon.layout import Layout, leaves, map_leaves
 from torchcon.problem import Problem
-from torchcon.sparse import SparseMatrix
 from torchcon.tensors import scattered
 
 _LARGEST_STEP = 10**8
 """Degrees are not worked out if one operation would need more labels than this."""
 _UNDEFINED = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 """What a function may raise away from its start."""
-_MISMATCH = "its derivatives are not those of its recorded operations"
 _local = threading.local()
 
 T = TypeVar("T")
@@ -95,8 +93,7 @@ class Analysis:
         """Raise if autograd cannot differentiate the functions, or gives derivatives that are not theirs."""
 
         def work() -> None:
-            with torch.enable_grad():
-                self.functions.tracked(self._x[0].detach().requires_grad_(), _instance(self._params))
+            self.functions.check_tracked(self._x[0], _instance(self._params))
             check_derivatives(self.functions, self.autograd, self._x, self._params, *self._bounds)
 
         self._once("checked", work)
@@ -140,14 +137,8 @@ class Analysis:
     def _probe(self) -> tuple[Tensor, Tensor | float]:
         """A point in general position near the start and the room around it, or else the start itself."""
         probe, reach = probe_point(self._x, *self._bounds, 0)
-        return (probe, reach) if self._once("defined", lambda: self._is_defined_at(probe)) else (self._x, 0.0)
-
-    def _is_defined_at(self, x: Tensor) -> bool:
-        try:
-            self.functions(x[0], _instance(self._params))
-        except _UNDEFINED:
-            return False
-        return True
+        is_defined = self._once("defined", lambda: self._sample()[0] is not self._x)
+        return (probe, reach) if is_defined else (self._x, 0.0)
 
     def _inputs_among(self, params: Any) -> list[Tensor]:
         return [leaf for leaf, is_input in zip(_tensors(params), self._is_input, strict=True) if is_input]
@@ -172,35 +163,30 @@ class Analysis:
     def _compile(self, budget: Budget) -> Code:
         if self._x.device.type != "cpu":
             raise Untraceable("x is not on the CPU")
-        truth = self._without_side_effects(self._sample)
+        outputs = [
+            output for output in self.tape.outputs if isinstance(output, Slot) and output.dtype.is_floating_point
+        ]
+        if any(output.dtype.itemsize < self._x.dtype.itemsize for output in outputs):
+            self.check()
+        x, values = self._without_side_effects(self._sample)
+        self._found["defined"] = x is not self._x
         if not self.tape.is_plain:
             self.check()
             if not self.autograd.has_hessian:
                 raise Untraceable("it has no second derivatives")
         code = compile_tape(self.tape, budget)
-        x, weights, values, gradient = truth
-        m, n = code.jacobian.shape
         terms = code.parameter_terms(self.flat_parameters(self._params, 1).numpy())
-        own = torch.from_numpy(code.first_derivatives(x.numpy(), terms)).split([1 + m, n, len(code.jacobian.rows)], 1)
-        pulled = weights[:, :1] * own[1] + SparseMatrix(own[2], code.jacobian).times(weights[:, 1:], transposed=True)
-        if not (agree(own[0], values) and agree(pulled, gradient)):
-            raise Untraceable(_MISMATCH)
+        if not agree(torch.from_numpy(code.values(x.numpy(), terms)), values):
+            raise Untraceable("its values are not those of its recorded operations")
         return code
 
-    def _sample(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """A point other than the recorded one, with weights, and autograd's values and weighted gradient there."""
+    def _sample(self) -> tuple[Tensor, Tensor]:
+        """A point other than the recorded one, if the functions are defined there, and their values."""
         probe = probe_point(self._x, *self._bounds, 0)[0]
-        for x in (probe, self._x):
-            try:
-                with torch.enable_grad():
-                    leaf = x[0].detach().requires_grad_()
-                    values = self.functions.tracked(leaf, _instance(self._params))
-                    weights = scattered(values.detach())
-                    self._found.setdefault("defined", x is probe)
-                    return x, weights[None], values.detach()[None], backward(values @ weights, leaf)[None]
-            except (*_UNDEFINED, TypeError, RuntimeError):  # ``check`` raises again if the fault is the user's.
-                continue
-        raise Untraceable("autograd cannot differentiate it")
+        try:
+            return probe, self.functions(probe[0], _instance(self._params))[None]
+        except _UNDEFINED:
+            return self._x, self.functions(self._x[0], _instance(self._params))[None]
 
     def _colour(self, budget: int) -> ColouredDerivatives:
         from torchcon.derivatives.sparsity import find_patterns  # Importing SciPy takes a while.
@@ -211,7 +197,7 @@ class Analysis:
         coloured, at = ColouredDerivatives(jacobian[1:], hessian, self._x), self.products(self._probe[0], self._params)
         weights = scattered(at.constraints).unsqueeze(0)
         if not agree(coloured.jacobian(at, self.autograd).times(weights, transposed=True), at.pullback(weights)):
-            raise Untraceable(_MISMATCH)
+            raise Untraceable("its derivatives are not those of its recorded operations")
         return coloured
 
     def _find_constancy(self) -> Constancy:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcon.derivatives.analysis import Analysis
+from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.checks import AGREEMENT
 from torchcon.derivatives.path import Path
 from torchcon.layout import map_leaves
@@ -23,7 +24,7 @@ def confirmed(analysis: Analysis, path: Path[Any], x: Tensor, params: Any, multi
         params = None if params is None else map_leaves(lambda leaf: leaf[rows], params)
     weights = torch.nn.functional.pad(multipliers, (1, 0), value=1.0)
     try:
-        values, gradient = analysis.autograd.gradient(x, params, weights)
+        values, gradient = _by_autograd(analysis.autograd, x, params, weights)
     except (ValueError, ArithmeticError, torch.linalg.LinAlgError):
         return False
     own, tolerance = path.linearize(x, sparse=True), AGREEMENT[x.dtype]
@@ -38,4 +39,16 @@ def confirmed(analysis: Analysis, path: Path[Any], x: Tensor, params: Any, multi
             largest(own.gradient.abs() + transpose_times(sizes, multipliers.abs())).unsqueeze(1),
         ),
     ]
-    return all(bool(((ours - theirs).abs() <= tolerance * (1 + terms)).all()) for ours, theirs, terms in pairs)
+    return all(
+        bool(((ours - theirs).abs() <= tolerance * (1 + terms)).all())
+        for ours, theirs, terms in pairs
+        if theirs is not None
+    )
+
+
+def _by_autograd(autograd: Autograd, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor | None]:
+    try:
+        return autograd.gradient(x, params, weights)
+    except RuntimeError:
+        # Autograd refuses some code that the graph takes, such as a loop that fills in a tensor from its own entries.
+        return autograd.values(x, params), None

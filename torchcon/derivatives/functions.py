@@ -67,12 +67,12 @@ class FlatFunctions:
         self._context = _CopyInferenceTensors
         return self.call(role, x, params)
 
-    def tracked(self, x: Tensor, params: Any) -> Tensor:
-        """The flat output at an x that requires a gradient, with the checks that only such a call allows."""
-        parts = []
-        for role, layout in self.layouts.items():
+    def check_tracked(self, x: Tensor, params: Any) -> None:
+        """Raise if a function fails, or loses digits, when x requires a gradient."""
+        for role in ROLES:
             try:
-                output = self.call(role, x, params)
+                with torch.enable_grad():
+                    output = self.call(role, x.detach().requires_grad_(), params)
             except RuntimeError as error:
                 raise ValueError(
                     f"The {role} function runs on plain tensors, but fails when x is differentiated: {error} "
@@ -84,8 +84,6 @@ class FlatFunctions:
                         f"{path} returned dtype {leaf.dtype}, but x is {x.dtype}, so digits are lost. "
                         "Make new tensors with x.new_zeros(...) or dtype=x.dtype."
                     )
-            parts.append(layout.flatten(output, x))
-        return torch.cat(parts)
 
     def label(self, index: int) -> str:
         """The user's name for an entry of the flat output."""

@@ -1,7 +1,7 @@
-"""Records a tape during one ordinary call of a function."""
+"""Turns the operations that reach torch's dispatcher into the steps of a tape."""
 
 import inspect
-from collections.abc import Callable
+import itertools
 from enum import Enum
 from functools import cache
 from pathlib import Path
@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchcon.derivatives.tape import Constant, Slot, Step, Tape
-from torchcon.layout import leaves
 
 _MOST_STEPS = 2_000_000
 _COPIED_ENTRIES = 2_000_000
@@ -27,6 +25,9 @@ _SHAPE_ONLY = _UNINITIALISED | set(
     """new_zeros new_ones new_full zeros_like ones_like full_like lift_fresh is_same_size is_pinned is_coalesced _nnz sparse_dim
     dense_dim indices _indices crow_indices col_indices _linalg_check_errors""".split()
 )
+_NO_KEYWORDS: dict[str, Any] = {}
+_tuple = tuple.__new__
+"""It makes a named tuple in half the time of its constructor."""
 _INTERNAL = (str(Path(torch.__file__).parent), str(Path(__file__).parent))
 """A line of code is looked for outside these folders."""
 
@@ -69,20 +70,24 @@ def _memory(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
 
 
-def _users_line() -> str:
+def users_line() -> str:
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_INTERNAL):
         frame = frame.f_back
     return "" if frame is None else f" at {Path(frame.f_code.co_filename).name}:{frame.f_lineno}"
 
 
-class _Recorder(TorchDispatchMode):
+class Recorder(TorchDispatchMode):
     """It never interrupts the function: what it cannot follow becomes the tape's obstacle."""
 
     def __init__(self, inputs: list[Tensor]) -> None:
         super().__init__()
         self.tape = Tape()
+        self._numbers = itertools.count()
         self._buffers: dict[int, int] = {}
+        """The number of the buffer that stands for each piece of memory."""
+        self._slots: dict[int, Slot] = {}
+        """Those of the held tensors, by their id."""
         self._held: list[Tensor] = []
         """Holding a tensor keeps its address from being reused."""
         self._made: set[int] = set()
@@ -99,7 +104,10 @@ class _Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         plan, kwargs = _plan(op), kwargs or {}
         if plan.kind is _Kind.VIEW and args[0].layout is torch.strided:
+            self.share(args[0])
             result = op._op(*args, **kwargs)
+            if not op.is_view:
+                self._slots.pop(id(args[0]), None)  # Its shape may have changed in place.
             if type(args[0]) is not Tensor or op is torch.ops.aten.view.dtype:
                 self._follow_view(op, args[0], result)
             return result
@@ -118,23 +126,55 @@ class _Recorder(TorchDispatchMode):
         if all(isinstance(each, Tensor) for each in results):
             step = Step(op, plan.name, self.describe(args), self._describe_each(kwargs), [])
             step.outputs.extend(map(self._new_slot, results))
-            self._append(step, plan)
+            self._append(step, plan.is_pointwise)
         else:
-            self.obstruct(f"a value is read into Python{_users_line()}, as by an if, .item() or a tensor index")
+            self.obstruct(f"a value is read into Python{users_line()}, as by an if, .item() or a tensor index")
         return result
+
+    def pointwise(self, op: Any, name: str, args: Any, result: Tensor) -> None:
+        """Record an operation on tensors and numbers that was kept from the dispatcher. Loops spend their time here."""
+        described, varies = [], False
+        for value in args:
+            if type(value) is not float and type(value) is not int:
+                value = self._slots.get(id(value)) or self.describe(value)
+                varies = varies or type(value) is Slot
+            described.append(value)
+        if not varies:
+            self._made.add(_memory(result))
+            return
+        # The result's memory is looked up only if it is shared later.
+        buffer, shape = next(self._numbers), result.shape
+        slot = _slot(buffer, result) if shape else _tuple(Slot, (buffer, 0, shape, (), result.dtype, False, False))
+        self._slots[id(result)] = slot
+        self._held.append(result)
+        self._append(_tuple(Step, (op, name, described, _NO_KEYWORDS, [slot])), True)
+
+    def share(self, tensor: Tensor) -> None:
+        """Call this before a tensor gets a view or is written into, so that its memory is known."""
+        if (slot := self._slots.get(id(tensor))) is not None and (memory := _memory(tensor)) not in self._buffers:
+            self._buffers[memory] = slot.buffer
+            self._made.add(memory)
 
     def obstruct(self, reason: str) -> None:
         self.tape.obstacle = self.tape.obstacle or reason
 
     def varies(self, value: Any) -> bool:
+        if type(value) is float or type(value) is int:
+            return False
         if isinstance(value, Tensor):
-            return _memory(value) in self._buffers
+            return id(value) in self._slots or _memory(value) in self._buffers
         return isinstance(value, list | tuple) and any(map(self.varies, value))
 
     def describe(self, value: Any) -> Any:
+        if type(value) is float or type(value) is int:
+            return value
         if isinstance(value, Tensor):
-            buffer = self._buffers.get(_memory(value))
-            return self._constant(value) if buffer is None else _slot(buffer, value)
+            if (slot := self._slots.get(id(value))) is not None:
+                return slot
+            if (buffer := self._buffers.get(_memory(value))) is None:
+                return self._constant(value)
+            self._held.append(value)
+            return self._slots.setdefault(id(value), _slot(buffer, value))
         return [self.describe(each) for each in value] if isinstance(value, list | tuple) else value
 
     def _any_varies(self, args: Any, kwargs: dict[str, Any]) -> bool:
@@ -143,15 +183,15 @@ class _Recorder(TorchDispatchMode):
     def _describe_each(self, kwargs: dict[str, Any]) -> dict[str, Any]:
         return {key: self.describe(value) for key, value in kwargs.items()} if kwargs else kwargs
 
-    def _append(self, step: Step, plan: _Plan) -> None:
+    def _append(self, step: Step, is_pointwise: bool) -> None:
         tape = self.tape
         if len(tape.steps) == _MOST_STEPS:
             return self.obstruct(f"a call has more than {_MOST_STEPS:,} operations")
         # Finding the line costs as much as a pointwise operation, so those get the line of their first use.
-        if not plan.is_pointwise:
-            tape.places[len(tape.steps)] = _users_line()
-        elif step.op not in tape.places:
-            tape.places[step.op] = _users_line()
+        if not is_pointwise:
+            tape.places[len(tape.steps)] = users_line()
+        elif step.name not in tape.places:
+            tape.places[step.name] = users_line()
         if not torch.is_grad_enabled():
             tape.is_plain = False
         tape.steps.append(step)
@@ -160,13 +200,14 @@ class _Recorder(TorchDispatchMode):
         memory = _memory(tensor)
         self._made.add(memory)
         self._held.append(tensor)
-        return _slot(self._buffers.setdefault(memory, len(self._buffers)), tensor)
+        slot = self._slots[id(tensor)] = _slot(self._buffers.setdefault(memory, next(self._numbers)), tensor)
+        return slot
 
     def _follow_view(self, op: Any, base: Tensor, result: Any) -> None:
         """The views of a tensor subclass need not share its memory."""
         buffer = self._buffers.get(_memory(base))
         if buffer is not None and op is torch.ops.aten.view.dtype:
-            self.obstruct(f"the bits of a tensor are read as another dtype{_users_line()}")
+            self.obstruct(f"the bits of a tensor are read as another dtype{users_line()}")
         for view in result if isinstance(result, list | tuple) else (result,):
             if buffer is not None:
                 self._held.append(view)
@@ -178,32 +219,33 @@ class _Recorder(TorchDispatchMode):
         target = args[0] if plan.kind is _Kind.IN_PLACE else kwargs.get("out")
         others = {key: value for key, value in kwargs.items() if key != "out"}
         if not isinstance(target, Tensor) or target.layout is not torch.strided:
-            self.obstruct(f"{plan.name} changes tensors in a way that is not followed{_users_line()}")
+            self.obstruct(f"{plan.name} changes tensors in a way that is not followed{users_line()}")
             return op._op(*args, **kwargs)
+        self.share(target)
         memory = _memory(target)
         if memory not in self._made:
-            self.obstruct(f"it has side effects: it writes into a tensor that it did not make{_users_line()}")
+            self.obstruct(f"it has side effects: it writes into a tensor that it did not make{users_line()}")
         copies = self._copies.pop(memory, [])
         if any(_memory(constant.value) == memory for _, _, constant in copies):
-            self.obstruct(f"a large constant is changed after its use{_users_line()}")
+            self.obstruct(f"a large constant is changed after its use{users_line()}")
         if not self._any_varies(args, kwargs):
             return op._op(*args, **kwargs)
         if plan.kind is _Kind.IN_PLACE or target.numel():
-            self._adopt(target, plan)
+            self._adopt(target)
         step = Step(plan.functional, plan.name, self.describe(args), self._describe_each(others), [])
         result = op._op(*args, **kwargs)
         step.outputs.append(self._new_slot(target))
-        self._append(step, plan)
+        self._append(step, plan.is_pointwise)
         return result
 
-    def _adopt(self, tensor: Tensor, plan: _Plan) -> None:
+    def _adopt(self, tensor: Tensor) -> None:
         """Make a buffer of a constant's memory, which is about to be written into."""
         if _memory(tensor) not in self._buffers:
             whole = tensor.as_strided((tensor.untyped_storage().nbytes() // tensor.element_size(),), (1,), 0)
             start = Constant(whole.clone())
             self._held.append(tensor)
-            slot = _slot(self._buffers.setdefault(_memory(tensor), len(self._buffers)), whole)
-            self._append(Step(torch.ops.aten.clone.default, "clone", [start], {}, [slot]), plan)
+            slot = _slot(self._buffers.setdefault(_memory(tensor), next(self._numbers)), whole)
+            self._append(Step(torch.ops.aten.clone.default, "clone", [start], {}, [slot]), False)
 
     def _constant(self, tensor: Tensor) -> Constant:
         if tensor.layout is torch.strided and tensor.numel() <= _FEW_ENTRIES:
@@ -227,36 +269,4 @@ def _slot(buffer: int, tensor: Tensor) -> Slot:
     if tensor.layout is not torch.strided:
         return Slot(buffer, 0, tensor.shape, None, tensor.dtype)
     offset = tensor.storage_offset()
-    return Slot(buffer, offset, tensor.shape, tensor.stride(), tensor.dtype, tensor.is_conj(), tensor.is_neg())  # type: ignore[arg-type]
-
-
-class _Watcher(TorchFunctionMode):
-    """Notices the ways out of torch that pass by the dispatcher."""
-
-    _READS = frozenset([Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.__repr__])
-    _CONSTRUCTORS = frozenset([torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor])
-    _CUTS = frozenset([Tensor.detach, Tensor.detach_, torch.detach, Tensor.data.__get__, torch.tensor])  # type: ignore[attr-defined]
-    _WATCHED = _READS | _CONSTRUCTORS | _CUTS
-
-    def __init__(self, recorder: _Recorder) -> None:
-        super().__init__()
-        self._recorder = recorder
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function in self._WATCHED:
-            given = [*args, *(kwargs or {}).values()][function is Tensor.new_tensor :]
-            for value in filter(self._recorder.varies, given):
-                if function in self._READS or not isinstance(value, Tensor):
-                    self._recorder.obstruct(f"values are read into Python by {function.__name__}{_users_line()}")
-                elif function in self._CUTS or function is Tensor.new_tensor:
-                    self._recorder.tape.is_plain = False
-        return function(*args, **kwargs) if kwargs else function(*args)
-
-
-def record(call: Callable[[], Any], inputs: list[Tensor]) -> tuple[Tape, Any]:
-    """The tape of ``call()`` as a function of the ``inputs``, which share no memory; and what the call returned."""
-    recorder = _Recorder(inputs)
-    with torch.enable_grad(), _Watcher(recorder), recorder:
-        returned = call()
-    recorder.tape.outputs = [recorder.describe(leaf) for _, leaf in leaves(returned)]
-    return recorder.tape, returned
+    return _tuple(Slot, (buffer, offset, tensor.shape, tensor.stride(), tensor.dtype, tensor.is_conj(), tensor.is_neg()))

@@ -79,7 +79,7 @@ class Tape:
     """Lines of the user's code: those of some steps by their index, and that of each operation's first use."""
 
     def place(self, index: int) -> str:
-        return self.places.get(index) or self.places.get(self.steps[index].op, "")
+        return self.places.get(index) or self.places.get(self.steps[index].name, "")
 
     def activations(self) -> int:
         """The number of entries that one call computes."""

@@ -16,7 +16,7 @@ from torchcon.result import Result, Status
 
 
 def fingerprint(config: DictConfig) -> str:
-    """Changes with the config, the version, and the source file of a user's own problem or method."""
+    """Changes with the config, the version, the source of a user's own problem or method, and the problem's files."""
     digest = hashlib.sha256(
         (__version__ + json.dumps(OmegaConf.to_container(config), sort_keys=True, default=str)).encode()
     )
@@ -25,6 +25,10 @@ def fingerprint(config: DictConfig) -> str:
         with suppress(ImportError, ValueError, OSError):
             if module.split(".")[0] != "torchcon" and (spec := importlib.util.find_spec(module)) and spec.origin:
                 digest.update(Path(spec.origin).read_bytes())
+    for value in as_dict(config.problem).values():
+        with suppress(OSError, ValueError):
+            if isinstance(value, str) and (path := Path(value).expanduser()).is_file():
+                digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
 

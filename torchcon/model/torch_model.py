@@ -61,6 +61,7 @@ class TorchModel(UserModel):
 
     def on_tensors(self, reason: str) -> Self:
         """The same model on the tensor path, with dense matrices."""
+        self.analysis.check()
         path = TensorPath(self.analysis, self.params, self.rows, reason)
         return self.replace(path=path, structure="dense", structures=set(), _last=None)
 

@@ -146,14 +146,14 @@ def _signature(function: Any) -> Any:
 
 
 def _numba_type(hint: Any) -> Any:
-    from numba import types
+    from numba import from_dtype, types
 
     scalars = {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.none}
     if hint in scalars:
         return scalars[hint]
     if hasattr(hint, "__metadata__"):
         dtype, dimensions = hint.__metadata__
-        return types.Array(getattr(types, dtype), dimensions, "C")
+        return types.Array(from_dtype(np.dtype(dtype)), dimensions, "C")
     members = get_type_hints(hint, include_extras=True).values()
     return types.BaseTuple.from_types([_numba_type(member) for member in members], hint)
 

@@ -1,7 +1,8 @@
 """The graph's arrays, and the one way to add a node: it folds constants and shares subexpressions."""
 
 import math
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from torchcon.derivatives.graph.compilation import Bytes, Floats, Integers, help
 from torchcon.derivatives.graph.operations import (
     ADD,
     CONSTANT,
+    COS,
     DIV,
     INPUT,
     KEEP,
@@ -16,6 +18,7 @@ from torchcon.derivatives.graph.operations import (
     NEG,
     ONE,
     POW,
+    SIN,
     SUB,
     ZERO,
     apply,
@@ -27,7 +30,7 @@ NONE = -1
 
 _SEARCHED_USERS = 12
 """How many of a node's latest users are compared with a new one. The bound keeps building linear in time."""
-_CACHED_CONSTANTS = 4093
+_SIZE, _CACHED_CONSTANTS = 0, 1021
 
 
 class GraphFull(Exception):
@@ -41,43 +44,46 @@ class Unrolled(NamedTuple):
     left: Integers
     right: Integers
     value: Floats
-    """Those of the constants."""
+    """Those of the constants. A constant's ``left`` is the first one that has its value."""
 
 
-class Graph(NamedTuple):
-    """Simplified scalar operations, with room for more."""
+_NODE = np.dtype(
+    [
+        ("op", np.uint8),
+        ("depends", np.uint8),
+        ("left", np.int32),
+        ("right", np.int32),
+        # These two form linked lists in which each node stands under its later operand. They take the place of
+        # a hash table, and touch only recent memory.
+        ("latest_user", np.int32),
+        ("earlier_user", np.int32),
+        # The first records also hold a direct-mapped cache from values to constants, and in record 0 the size.
+        ("cached", np.int32),
+        ("value", np.float64),
+    ],
+    align=True,
+)
+Graph = Annotated[Any, _NODE, 1]
+"""Simplified scalar operations, with room for more. It is one array, since kernels pass it in every call."""
 
-    op: Bytes
-    left: Integers
-    right: Integers
-    value: Floats
-    depends: Bytes
-    latest_user: Integers
-    earlier_user: Integers
-    """With ``latest_user``, linked lists in which each node stands under its later operand. They take the place of
-    a hash table, and touch only recent memory."""
-    constants: Integers
-    """A direct-mapped cache from values to nodes."""
-    size: Integers
-    """One entry: the number of nodes."""
 
-
-def empty_graph(capacity: int) -> Graph:
+def empty_graph(capacity: int, is_compiled: bool) -> Graph:
     """The nodes ``ZERO`` and ``ONE``. Room that is never used takes no physical memory."""
-    graph = Graph(
-        op=np.empty(capacity, np.uint8),
-        left=np.empty(capacity, np.int32),
-        right=np.empty(capacity, np.int32),
-        value=np.empty(capacity),
-        depends=np.empty(capacity, np.uint8),
-        latest_user=np.empty(capacity, np.int32),
-        earlier_user=np.empty(capacity, np.int32),
-        constants=np.zeros(_CACHED_CONSTANTS, np.int32),
-        size=np.zeros(1, np.int32),
+    records = np.empty(capacity, _NODE)
+    # Plain Python reads the same fields more quickly as attributes of a namespace.
+    graph = (
+        records.view(np.recarray)
+        if is_compiled
+        else SimpleNamespace(**{name: records[name] for name in _NODE.names or ()})
     )
+    graph.cached[: 1 + _CACHED_CONSTANTS] = 0
     _add_leaves(graph, 2, CONSTANT, 0)
     graph.value[:2] = 0, 1
     return graph
+
+
+def size_of(graph: Graph) -> int:
+    return int(graph.cached[_SIZE])
 
 
 def add_inputs(graph: Graph, count: int, kind: int) -> np.ndarray:
@@ -86,13 +92,13 @@ def add_inputs(graph: Graph, count: int, kind: int) -> np.ndarray:
 
 
 def _add_leaves(graph: Graph, count: int, op: int, depends: int) -> np.ndarray:
-    start = int(graph.size[0])
+    start = size_of(graph)
     if start + count > len(graph.op):
         raise GraphFull
     new = slice(start, start + count)
     graph.op[new], graph.depends[new], graph.latest_user[new] = op, depends, NONE
     graph.left[new] = graph.right[new] = ZERO
-    graph.size[0] += count
+    graph.cached[_SIZE] += count
     return np.arange(start, start + count, dtype=np.int32)
 
 
@@ -102,7 +108,8 @@ def simplify(graph: Graph, unrolled: Unrolled, nodes: Integers) -> None:
     for index in range(len(unrolled.op)):
         op = int(unrolled.op[index])
         if op == CONSTANT:
-            nodes[index] = constant(graph, unrolled.value[index])
+            first = unrolled.left[index]
+            nodes[index] = constant(graph, unrolled.value[index]) if first == index else nodes[first]
         elif op != INPUT:
             nodes[index] = emit(graph, op, nodes[unrolled.left[index]], nodes[unrolled.right[index]])
 
@@ -113,14 +120,14 @@ def constant(graph: Graph, value: float) -> int:
         return ZERO
     if value == 1:
         return ONE
-    place = 0
+    place = 1
     if math.isfinite(value):
         mantissa, exponent = math.frexp(value)
-        place = (int(mantissa * 2.0**53) + exponent) % _CACHED_CONSTANTS
-    if graph.value[graph.constants[place]] != value:
-        graph.constants[place] = _append(graph, CONSTANT, ZERO, ZERO)
-        graph.value[graph.constants[place]] = value
-    return graph.constants[place]
+        place = 1 + (int(mantissa * 2.0**53) + exponent) % _CACHED_CONSTANTS
+    if graph.value[graph.cached[place]] != value:
+        graph.cached[place] = _append(graph, CONSTANT, ZERO, ZERO)
+        graph.value[graph.cached[place]] = value
+    return graph.cached[place]
 
 
 @helper
@@ -134,6 +141,8 @@ def emit(graph: Graph, op: int, a: int, b: int) -> int:
         return _product(graph, op, a, b)
     if op in (ADD, SUB, NEG):
         return _sum(graph, SUB, ZERO, a) if op == NEG else _sum(graph, op, a, b)
+    if op in (SIN, COS) and graph.op[a] == NEG:
+        return _signed(graph, _shared(graph, op, graph.left[a], ZERO), op == SIN)
     if op == KEEP and graph.op[a] == CONSTANT:
         return b
     if op == POW and graph.op[b] == CONSTANT:
@@ -155,7 +164,10 @@ def _sum(graph: Graph, op: int, a: int, b: int) -> int:
         return _signed(graph, a, minus_a)
     if minus_a == minus_b:
         return _signed(graph, _shared(graph, ADD, min(a, b), max(a, b)), minus_a)
-    return _shared(graph, SUB, b, a) if minus_a else _shared(graph, SUB, a, b)
+    if minus_a:
+        a, b = b, a
+    opposite = _existing(graph, SUB, b, a) if a != b else NONE
+    return _shared(graph, SUB, a, b) if opposite == NONE else _signed(graph, opposite, True)
 
 
 @helper
@@ -186,26 +198,36 @@ def _signed(graph: Graph, node: int, minus: bool) -> int:
 @helper
 def _shared(graph: Graph, op: int, a: int, b: int) -> int:
     """An existing node that does the same, or else a new one."""
-    owner = a if graph.op[b] == CONSTANT or (graph.op[a] != CONSTANT and a > b) else b
-    user = graph.latest_user[owner]
-    for _ in range(_SEARCHED_USERS):
-        if user == NONE:
-            break
-        if graph.left[user] == a and graph.right[user] == b and graph.op[user] == op:
-            return user
-        user = graph.earlier_user[user]
-    node = _append(graph, op, a, b)
-    graph.earlier_user[node] = graph.latest_user[owner]
-    graph.latest_user[owner] = node
+    node = _existing(graph, op, a, b)
+    if node == NONE:
+        node, owner = _append(graph, op, a, b), _owner(graph, a, b)
+        graph.earlier_user[node] = graph.latest_user[owner]
+        graph.latest_user[owner] = node
     return node
 
 
 @helper
+def _existing(graph: Graph, op: int, a: int, b: int) -> int:
+    user = graph.latest_user[_owner(graph, a, b)]
+    for _ in range(_SEARCHED_USERS):
+        if user == NONE or (graph.left[user] == a and graph.right[user] == b and graph.op[user] == op):
+            return user
+        user = graph.earlier_user[user]
+    return NONE
+
+
+@helper
+def _owner(graph: Graph, a: int, b: int) -> int:
+    """The operand under which a node is listed. It is no constant, since those can have very many users."""
+    return a if graph.op[b] == CONSTANT or (graph.op[a] != CONSTANT and a > b) else b
+
+
+@helper
 def _append(graph: Graph, op: int, a: int, b: int) -> int:
-    node = graph.size[0]
+    node = graph.cached[_SIZE]
     if node == len(graph.op):
         raise GraphFull
-    graph.size[0] = node + 1
+    graph.cached[_SIZE] = node + 1
     graph.op[node], graph.left[node], graph.right[node] = op, a, b
     graph.depends[node] = graph.depends[a] | graph.depends[b] | (MASKS if op == KEEP else 0)
     graph.latest_user[node] = NONE

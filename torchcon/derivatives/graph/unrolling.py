@@ -30,6 +30,9 @@ class Unrolling(Algebra):
         assert (self.number(0.0), self.number(1.0)) == (ZERO, ONE)
 
     def unrolled(self) -> Unrolled:
+        constants = np.flatnonzero(self._op[: self._size] == CONSTANT)
+        _, first, kinds = np.unique(self._value[constants], return_index=True, return_inverse=True)
+        self._left[constants] = constants[first[kinds]]
         return Unrolled(*(column[: self._size] for column in (self._op, self._left, self._right, self._value)))
 
     def variables(self, count: int) -> np.ndarray:

@@ -17,6 +17,7 @@ from torchcon.derivatives.graph.nodes import (
     add_inputs,
     empty_graph,
     simplify,
+    size_of,
 )
 from torchcon.derivatives.graph.operations import CONSTANT, INPUT, ONE, ZERO
 from torchcon.derivatives.graph.program import Program
@@ -36,7 +37,7 @@ class Workshop:
 
     def __init__(self, unrolled: Unrolled, outputs: np.ndarray, n: int, capacity: int, is_compiled: bool) -> None:
         """The first ``n`` inputs of ``unrolled`` are the variables."""
-        self.graph, self.capacity, self.is_compiled = empty_graph(capacity), capacity, is_compiled
+        self.graph, self.capacity, self.is_compiled = empty_graph(capacity, is_compiled), capacity, is_compiled
         inputs = np.flatnonzero(unrolled.op == INPUT)
         self.variables = add_inputs(self.graph, n, VARIABLES)
         self.parameters = add_inputs(self.graph, len(inputs) - n, PARAMETERS)
@@ -44,7 +45,7 @@ class Workshop:
         nodes[inputs] = np.concatenate([self.variables, self.parameters])
         self._run(simplify, self.graph, unrolled, nodes)
         self.outputs = nodes[outputs]
-        self._written = int(self.graph.size[0])
+        self._written = size_of(self.graph)
 
     def weights(self, count: int) -> np.ndarray:
         """New inputs with which to seed a sweep."""
@@ -89,7 +90,7 @@ class Workshop:
         constants = needed[ops == CONSTANT]
         computed = needed[(ops > INPUT) & (graph.depends[needed] & kinds > 0)]
         given = np.concatenate([given, constants])
-        register = np.empty(int(graph.size[0]), np.int32)
+        register = np.empty(size_of(graph), np.int32)
         register[given] = np.arange(len(given))
         code = Instructions(np.empty(len(computed), np.uint8), *np.empty((3, len(computed)), np.uint32))
         count = self._run(allocate, graph, computed, last_use, register, len(given), code)

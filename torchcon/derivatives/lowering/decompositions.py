@@ -8,7 +8,7 @@ import torch
 from torch._decomp import decomposition_table
 
 from torchcon.derivatives.algebra import Unsupported
-from torchcon.derivatives.recorder import record
+from torchcon.derivatives.recording import record
 from torchcon.derivatives.tape import Constant, Slot, Step, Tape
 from torchcon.layout import leaves
 

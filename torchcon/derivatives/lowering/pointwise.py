@@ -49,6 +49,7 @@ def _entropy(x: Real) -> Real:
 
 _REAL_OR_COMPLEX: dict[str, Callable[..., Any]] = {
     "neg": operator.neg,
+    "square": lambda x: x * x,
     "reciprocal": lambda x: 1 / x,
     "exp": lambda x: x.exp(),
     "exp2": lambda x: (x * math.log(2)).exp(),

@@ -12,7 +12,6 @@ from torchcon.derivatives.lowering.pointwise import log_add_exp, maximum, minimu
 from torchcon.derivatives.lowering.rules import rule
 from torchcon.derivatives.lowering.values import Dense, Dims, Real, axes_of, guarded_root, joined, rearranged, where
 
-
 _NONE, _MEAN = 0, 1
 """The codes of a loss's ``reduction``; the third is the sum."""
 

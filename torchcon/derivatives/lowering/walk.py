@@ -15,6 +15,9 @@ from torchcon.derivatives.lowering.values import Complex, Dense, Known, Real, Sp
 from torchcon.derivatives.tape import Constant, Slot, Step, Tape, Untraceable
 from torchcon.layout import leaves
 
+_MISFITS = (TypeError, ValueError, AttributeError, IndexError, RuntimeError)
+"""What a rule raises on an overload or an argument that it was not written for. Autograd then takes over."""
+
 
 def lower(tape: Tape, algebra: Algebra) -> np.ndarray:
     """The labels of all the outputs' entries, in order."""
@@ -27,9 +30,9 @@ def lower(tape: Tape, algebra: Algebra) -> np.ndarray:
     for index, step in enumerate(tape.steps):
         try:
             walk.visit(step)
-        except Unsupported as error:
-            use = f"{step.name.strip('_')} {error}".strip()
-            raise Untraceable(f"{use}, used{tape.place(index)}, has no scalar form") from None
+        except (Unsupported, *_MISFITS) as error:
+            use = f"{step.name.strip('_')} {error if isinstance(error, Unsupported) else 'in this form'}".strip()
+            raise Untraceable(f"{use}, used{tape.place(index)}, has no scalar form") from error
     outputs = [Real(algebra, 0).like(_dense(walk.read(output))).array.reshape(-1) for output in tape.outputs]
     return np.concatenate(outputs)
 
@@ -90,7 +93,10 @@ class _Walk:
                 args = [_dense(value) for value in args]
             if not rule.complex and any(isinstance(value, Complex | complex) for value in _flat([args, kwargs])):
                 raise Unsupported("of complex tensors")
-        return rule.function(step, *args, **kwargs) if rule.step else rule.function(*args, **kwargs)
+        try:
+            return rule.function(step, *args, **kwargs) if rule.step else rule.function(*args, **kwargs)
+        except _MISFITS as error:
+            raise Unsupported("in this form") from error
 
     def _by_decomposition(self, step: Step) -> tuple[Any, ...]:
         with self._decompositions.of(step) as (tape, operands):
