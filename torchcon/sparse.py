@@ -36,7 +36,8 @@ class SparseMatrix(Rows):
 
     def __mul__(self, row_factors: Tensor) -> "SparseMatrix":
         """Scales the rows by ``[batch, rows, 1]``."""
-        return SparseMatrix(self.values * row_factors.squeeze(2).index_select(1, self.pattern.rows), self.pattern)
+        factors = row_factors.squeeze(2).gather(1, self.pattern.rows.expand_as(self.values))
+        return SparseMatrix(factors.mul_(self.values), self.pattern)
 
     def times(self, vector: Tensor, transposed: bool = False) -> Tensor:
         read, write = (

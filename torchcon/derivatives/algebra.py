@@ -54,7 +54,7 @@ class Algebra:
 
     def afford(self, entries: float) -> None:
         if entries > self.budget:
-            raise Untraceable("it has too many scalar operations")
+            raise Untraceable(f"it has more than the {self.budget:,} scalar operations that would pay")
 
     def reduce(self, op: int, rows: np.ndarray) -> np.ndarray:
         """Combine the entries of each row, of which there is at least one, in a balanced tree."""
@@ -88,12 +88,12 @@ class Algebra:
         if left.size * width == 0:
             return np.full((batch, height, width), ZERO, np.int32)
         if left.size * width <= _FEW_TERMS or (left.all() and right.all()):
-            self.afford_product(left.size * width, batch * height * width)
+            self.afford_product(left.size * width, left.shape, width)
             terms = self.apply(MUL, left[:, :, None, :], right.transpose(0, 2, 1)[:, None])
             return self.reduce(ADD, terms.reshape(batch * height * width, -1)).reshape(batch, height, width)
         # Each entry of the left factor meets the entries of one row of the right factor.
         lengths = np.count_nonzero(right, 2)
-        self.afford_product(int((np.count_nonzero(left, 1) * lengths).sum()), batch * height * width)
+        self.afford_product(int((np.count_nonzero(left, 1) * lengths).sum()), left.shape, width)
         starts = np.cumsum(lengths).reshape(lengths.shape) - lengths
         matrix, i, k = np.nonzero(left)
         counts = lengths[matrix, k]
@@ -102,7 +102,8 @@ class Algebra:
         targets = ((matrix * height + i) * width).repeat(counts) + partners % width
         return self.accumulate(terms, targets, batch * height * width).reshape(batch, height, width)
 
-    def afford_product(self, terms: int, sums: int) -> None:
+    def afford_product(self, terms: int, left_shape: tuple[int, ...], width: int) -> None:
+        """``terms`` counts those without a constant zero."""
         self.afford(terms)
 
     def summarised_product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:

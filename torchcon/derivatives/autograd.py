@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.layout import map_leaves
+from torchcon.layout import leaves, map_leaves
 from torchcon.tensors import epsilon, largest, scattered
 
 Function = Callable[[Tensor, Any], Tensor]
 
 _FEW_ENTRIES = 4096
 """Up to this many entries, copying x for each derivative is cheaper than vectorising the backward pass."""
+_MANY_OUTPUTS = 100
 _CHUNK_ENTRIES = 2**22
 """The most intermediate entries that the backward passes of one chunk compute together."""
 
@@ -39,6 +40,7 @@ class Autograd:
         """
         self._function, self._reach, self.activations = function, reach, activations
         self._sample = x[:1], _each(lambda leaf: leaf[:1], params)
+        self._parameter_entries = sum(leaf.numel() for _, leaf in leaves(self._sample[1]) if leaf is not None)
         self.found = {} if found is None else found
 
     @property
@@ -104,8 +106,8 @@ class Autograd:
 
     def jacobian(self, x: Tensor, params: Any) -> tuple[Tensor, Tensor]:
         """The values ``[batch, k]`` and their Jacobian ``[batch, k, n]``."""
-        if self.outputs < max(100, 4 * x.shape[1]) or not self.has_hessian:
-            return self._differentiate(self.values, self.outputs, x, params)
+        if self.outputs < max(_MANY_OUTPUTS, 4 * x.shape[1]) or not self.has_hessian:
+            return self._differentiate(self._values_of(self._function), self.outputs, x, params)
         # With far more outputs than variables, the columns are cheaper: they are the rows of the pullback's Jacobian.
         with torch.enable_grad():
             x = x.detach().requires_grad_()
@@ -132,28 +134,46 @@ class Autograd:
                 return values, torch.zeros_like(x)
             return values, backward((values * weights).sum(), x, graph=True)
 
-    def hessian(self, x: Tensor, params: Any, weights: Tensor) -> Tensor:
-        """The Hessian of ``weights . values``."""
+    def hessian(self, x: Tensor, params: Any, weights: Tensor, part: Function | None = None) -> Tensor:
+        """The Hessian of ``weights . values``, or of a ``part`` of the function with its own weights."""
+        values = self._values_of(part or self._function)
 
-        def gradient(x: Tensor, data: Any) -> Tensor:
-            return backward((self.values(x, data[0]) * data[1]).sum(), x, graph=True)
+        def gradient(x: Tensor, params: Any) -> Tensor:
+            own = weights if x.ndim == 2 else weights.unsqueeze(1)
+            return backward((values(x, params) * own).sum(), x, graph=True)
 
-        matrix = self._differentiate(gradient, x.shape[1], x, (params, weights))[1]
+        matrix = self._differentiate(gradient, x.shape[1], x, params)[1]
         return (matrix + matrix.mT) / 2
 
-    def _differentiate(self, function: Function, outputs: int, x: Tensor, data: Any) -> tuple[Tensor, Tensor]:
+    def _values_of(self, function: Function) -> Function:
+        """The function over the batch, where x is ``[batch, n]``, or ``[batch, copies, n]``."""
+
+        def of_copies(copies: Tensor, params: Any) -> Tensor:
+            return self.found["mapping"](lambda x, _: function(x, params), None)(copies, None)
+
+        return lambda x, params: self.apply(function if x.ndim == 2 else of_copies, x, params)
+
+    def _differentiate(self, function: Function, outputs: int, x: Tensor, params: Any) -> tuple[Tensor, Tensor]:
         batch, n = x.shape
+        is_small = batch * outputs * n <= _FEW_ENTRIES
+        # A batched backward pass would copy each row's matrices for every seed.
+        has_matrices = batch > 1 and self._parameter_entries > self.activations > 0
         with torch.enable_grad():
-            copied = batch * outputs
-            if copied * n <= _FEW_ENTRIES and copied * self.activations <= _CHUNK_ENTRIES and self.vectorised:
-                copies = x.detach().repeat_interleave(outputs, 0).requires_grad_()
-                values = function(copies, _each(lambda leaf: leaf.repeat_interleave(outputs, 0), data))
-                values = values.reshape(batch, outputs, outputs)
-                matrix = backward(values.diagonal(dim1=1, dim2=2).sum(), copies)
-                return values.detach()[:, 0], matrix.reshape(batch, outputs, n)
-            x = x.detach().requires_grad_()
-            values = function(x, data)
-            return values.detach(), self.passes(values, x)
+            if not ((is_small or has_matrices) and self.vectorised):
+                x = x.detach().requires_grad_()
+                values = function(x, params)
+                return values.detach(), self.passes(values, x)
+            # Each output is differentiated on a copy of x of its own, all in one ordinary backward pass.
+            size, parts = self._chunk_size(batch, max(n, outputs, self.activations)), []
+            for start in range(0, outputs, size):
+                copies = x.detach().unsqueeze(1).repeat(1, min(size, outputs - start), 1).requires_grad_()
+                values = function(copies, params)
+                parts.append(backward(values.diagonal(start, 1, 2).sum(), copies))
+            return values.detach()[:, 0], parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    @staticmethod
+    def _chunk_size(batch: int, entries: int) -> int:
+        return max(1, _CHUNK_ENTRIES // (batch * entries))
 
     def passes(self, values: Tensor, x: Tensor, seeds: Tensor | None = None) -> Tensor:
         """``seed . values`` differentiated by x for each of the seeds, as ``[batch, seeds, n]``.
@@ -179,7 +199,7 @@ class Autograd:
                     self.found["maps_backward"] = False
             return torch.stack([pull_back(seed) for seed in own], 1)
 
-        size = max(1, _CHUNK_ENTRIES // (batch * max(x.shape[1], outputs, self.activations)))
+        size = self._chunk_size(batch, max(x.shape[1], outputs, self.activations + self._parameter_entries))
         if size >= count:
             return chunk(0, count)
         gradients = x.new_empty(batch, count, x.shape[1])

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from torchcon.derivatives.tape import Tape
 
-_ITERATIONS = 20
+_ITERATIONS = 15
 """The length of a typical solve, over which building the graph must pay."""
-_BUILD = 40e-9
+_BUILD = 80e-9
 """Seconds to build a node."""
-_INSTRUCTION = 1.5e-9
+_INSTRUCTION = 2.5e-9
 """Seconds to run a node, in each row."""
 _STEP, _STEP_IN_A_ROW = 100e-6, 200e-9
 """Seconds that autograd spends on a tensor operation in all the passes of an iteration, and for each row."""
@@ -21,9 +21,9 @@ _ENTRY = 4e-9
 _FIXED_STEPS = 5
 """The tensor path's own work, in tensor operations."""
 _MOST_COLOURS = 200
-_LEAST_GROWTH, _DENSE_GROWTH = 5, 10
+_LEAST_GROWTH, _DENSE_GROWTH = 5, 25
 """How many nodes a scalar operation brings with its derivatives: at the least, and in a dense product."""
-_LEAST_NODES, _MOST_NODES = 1_000_000, 60_000_000
+_LEAST_NODES, _MOST_NODES = 200_000, 60_000_000
 """A graph may always have the former, and never more than the latter, which take about 2 GB."""
 
 

@@ -269,4 +269,6 @@ def _slot(buffer: int, tensor: Tensor) -> Slot:
     if tensor.layout is not torch.strided:
         return Slot(buffer, 0, tensor.shape, None, tensor.dtype)
     offset = tensor.storage_offset()
-    return _tuple(Slot, (buffer, offset, tensor.shape, tensor.stride(), tensor.dtype, tensor.is_conj(), tensor.is_neg()))
+    return _tuple(
+        Slot, (buffer, offset, tensor.shape, tensor.stride(), tensor.dtype, tensor.is_conj(), tensor.is_neg())
+    )

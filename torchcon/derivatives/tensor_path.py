@@ -1,6 +1,7 @@
 """Derivatives from autograd on tensors: on any device, and for any code. What is constant is computed once."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.colouring import ColouredDerivatives
+from torchcon.derivatives.functions import ROLES
 from torchcon.derivatives.path import Linearisation, Path
 from torchcon.derivatives.products import AutogradProducts
 from torchcon.derivatives.tape import Untraceable
@@ -108,12 +110,13 @@ class TensorPath(Path[AutogradProducts]):
         return scaled if multipliers is None else scaled.add_(self._hessian(x, None, multipliers, sparse))
 
     def _hessian(self, x: Tensor, weight: Tensor | None, multipliers: Tensor | None, sparse: bool) -> Any:
-        at = self.products(x)
-        gradient = at.lagrangian_gradient(weight, multipliers)
+        """That of ``weight f + multipliers . c``, where None leaves a term out."""
         if sparse:
-            return self._coloured().hessian(gradient, at.leaf, self.autograd)
-        matrix = self.autograd.passes(gradient, at.leaf)
-        return (matrix + matrix.mT) / 2
+            at = self.products(x)
+            return self._coloured().hessian(at.lagrangian_gradient(weight, multipliers), at.leaf, self.autograd)
+        roles, weights = (ROLES[1:], multipliers) if weight is None else (ROLES[:1], weight.unsqueeze(1))
+        assert weights is not None
+        return self.autograd.hessian(x, self.params, weights, partial(self.analysis.functions, roles=roles))
 
     def _constant(self, key: Any, compute: Callable[[], Any]) -> Any:
         if (matrices := self._remembered.get(key, self.rows)) is None:

@@ -34,8 +34,10 @@ class _Layout:
         columns = np.concatenate([h_columns[upper], self.n + jacobian.rows.cpu().numpy(), np.arange(size)])
         # Asking for the indices selects a merge sort, which is quick on these few sorted runs.
         keys, _, places = np.unique(columns * size + rows, return_index=True, return_inverse=True)
-        self.upper = torch.from_numpy(upper)
-        self.entry_places, self.diagonal_places = torch.from_numpy(places).split([len(rows) - size, size])
+        self.diagonal_places = torch.from_numpy(places[-size:])
+        self.sources = np.full(len(keys), len(h_rows) + len(jacobian.rows))
+        """Where each entry stands among those of H, those of J, and a final zero."""
+        self.sources[places[:-size]] = np.concatenate([upper, len(h_rows) + np.arange(len(jacobian.rows))])
         self.columns, self.rows = (torch.from_numpy(each) for each in np.divmod(keys, size))
         self.signs = np.where(np.arange(size) < self.n, 1.0, -1.0)
         self._engines: dict[int, _Engine] = {}
@@ -154,11 +156,10 @@ def assemble_sparse(hessian: SparseMatrix | None, jacobian: SparseMatrix, keep: 
     layouts, key = jacobian.pattern.derived, None if hessian is None else hessian.pattern
     if key not in layouts:
         layouts[key] = _Layout(key, jacobian.pattern)
-    layout, entries = layouts[key], jacobian.values.cpu()
-    if hessian is not None:
-        entries = torch.cat([hessian.values.cpu().index_select(1, layout.upper), entries], 1)
-    values = entries.new_zeros(len(entries), len(layout.rows), dtype=torch.float64)
-    values.scatter_(1, layout.entry_places.expand_as(entries), entries.double())
+    layout, like = layouts[key], jacobian.values
+    parts = [matrix.values.cpu().numpy() for matrix in (hessian, jacobian) if matrix is not None]
+    values = np.concatenate([*parts, np.zeros((len(like), 1))], 1, dtype=np.float64).take(layout.sources, 1)
     if keep is not None:
-        values *= keep.cpu().index_select(1, layout.rows) & keep.cpu().index_select(1, layout.columns)
-    return _Sparse(layout, values.to(jacobian.values.device))
+        kept = keep.cpu().numpy()
+        values[~(kept.take(layout.rows.numpy(), 1) & kept.take(layout.columns.numpy(), 1))] = 0
+    return _Sparse(layout, torch.from_numpy(values).to(like.device))

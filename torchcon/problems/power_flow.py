@@ -19,7 +19,7 @@ _PREFIX = "pglib_opf_"
 
 
 def load(case: str | os.PathLike[str]) -> tuple[Problem, Variables]:
-    """The cheapest dispatch of a grid, and a flat start.
+    """The cheapest dispatch of a grid, and a flat start with each generator in the middle of its range.
 
     ``case`` is the path of a MATPOWER file, or the name of a PGLib case such as ``"case118_ieee"``, which needs the
     ``power`` extra. The variables are the buses' ``"angle"`` in radians and ``"voltage"``, and the generators'
@@ -103,8 +103,15 @@ def optimal_power_flow(grid: Grid) -> tuple[Problem, Variables]:
         "real": grid.greatest_real,
         "reactive": grid.greatest_reactive,
     }
-    start = {key: torch.full(bound.shape, float(key == "voltage"), dtype=torch.float64) for key, bound in lower.items()}
+    start = {key: torch.from_numpy(_middle(lower[key], upper[key])) for key in lower}
+    start["voltage"].fill_(1)
     return Problem(cost, balance, limits, lower, upper), start
+
+
+def _middle(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Zero where a limit is infinite."""
+    bounded = np.isfinite(lower) & np.isfinite(upper)
+    return (np.where(bounded, lower, 0) + np.where(bounded, upper, 0)) / 2
 
 
 def _like(x: Tensor, array: np.ndarray) -> Tensor:

@@ -10,8 +10,9 @@ from torchcon.derivatives.tape import Untraceable
 _FIRST_ROOM = 1024
 _MANY_ENTRIES = 256
 """From this size on, an operation is searched for constant zeros, so that sparse matrices stay sparse."""
-_DENSE_TERMS = 8
-"""A matrix product counts as dense if its entries have at least this many terms on average."""
+_DENSE_TERMS, _DENSE_SHARE = 8, 0.1
+"""A matrix product counts as dense if its entries have at least this many terms on average, and this
+share of those that BLAS would compute."""
 
 
 class Unrolling(Algebra):
@@ -68,8 +69,9 @@ class Unrolling(Algebra):
         labels[real] = self._block(op, a[real], b[real], (count,), count)
         return labels
 
-    def afford_product(self, terms: int, sums: int) -> None:
-        if terms >= _DENSE_TERMS * sums:
+    def afford_product(self, terms: int, left_shape: tuple[int, ...], width: int) -> None:
+        batch, height, depth = left_shape
+        if terms >= batch * height * width * max(_DENSE_TERMS, _DENSE_SHARE * depth):
             self._dense_budget -= terms
             if self._dense_budget < 0:
                 raise Untraceable("its dense matrix products are quicker as tensors")

@@ -13,6 +13,9 @@ from torchcon.derivatives.lowering.rules import rule
 from torchcon.derivatives.lowering.values import Dense, Real
 from torchcon.derivatives.tape import Step
 
+_MANY_FILTERS = 4
+"""With fewer filters a convolution is a stencil, and does not count as a dense product that BLAS does better."""
+
 
 def _each_axis(setting: Any, count: int) -> list[int]:
     listed = [setting] if isinstance(setting, int) else list(setting)
@@ -69,7 +72,9 @@ def _convolution(
         grouped = windows.reshape(batch, groups, -1, math.prod(shape), math.prod(kernel))
         return grouped.transpose(1, 2, 4, 0, 3).reshape(groups, -1, batch * math.prod(shape))
 
-    product = weight.moved(lambda labels: labels.reshape(groups, channels // groups, -1)) @ x.moved(columns)
+    filters, patches = weight.moved(lambda labels: labels.reshape(groups, channels // groups, -1)), x.moved(columns)
+    is_stencil = channels // groups < _MANY_FILTERS
+    product = (filters[..., None] * patches[:, None]).sum(2) if is_stencil else filters @ patches
     output = product.moved(lambda labels: labels.reshape(channels, batch, *shape).swapaxes(0, 1))
     return output if bias is None else output + bias[(slice(None), *[None] * count)]
 
