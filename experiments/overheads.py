@@ -1,4 +1,4 @@
-"""Where a solve's time goes: tensor operations, generated code, and the backward pass. On one thread.
+"""Where a solve's time goes: tensor operations, recording, the compiled path, and the backward pass. On one thread.
 
 python experiments/overheads.py
 """
@@ -9,9 +9,12 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+import workloads
 
 import torchcon
+from torchcon.derivatives.recording import record
 from torchcon.lab.tables import markdown
+from torchcon.model.build import build_model
 from torchcon.problems import families, get
 
 
@@ -43,7 +46,7 @@ def small_problem(name: str) -> dict[str, Any]:
         "problem": name,
         "tensor operations in the last iteration": marks[-1] - marks[-2],
         "autograd (ms)": f"{milliseconds(lambda: torchcon.solve(replace(problem), x0, codegen=False)):.0f}",
-        "generated code (ms)": f"{milliseconds(lambda: torchcon.solve(replace(problem), x0)):.0f}",
+        "compiled (ms)": f"{milliseconds(lambda: torchcon.solve(replace(problem), x0)):.0f}",
         "solved again (ms)": f"{milliseconds(lambda: torchcon.solve(problem, x0)):.0f}",
     }
 
@@ -56,12 +59,27 @@ def break_even(steps: int) -> dict[str, Any]:
 
     plain, first = (milliseconds(lambda wish=wish: run(replace(problem), wish), 7) for wish in (False, True))
     again = milliseconds(lambda: run(problem, True), 7)
-    times = {"autograd (ms)": plain, "generated code (ms)": first, "solved again (ms)": again}
+    times = {"autograd (ms)": plain, "compiled (ms)": first, "solved again (ms)": again}
     solves = f"{(first - again) / (plain - again):.1f}" if again < plain else "never"
     return {
         "variables": 3 * steps,
         **{name: f"{value:.0f}" for name, value in times.items()},
         "solves to break even": solves,
+    }
+
+
+def recording(steps: int) -> dict[str, Any]:
+    """A Python loop: one plain call, one recorded call, and the whole analysis."""
+    problem, x0, _ = workloads.cart_pole(steps)
+    inputs = list(x0.values())
+    plain = milliseconds(lambda: problem.equality(x0), 3)
+    recorded = milliseconds(lambda: record(lambda: problem.equality(x0), inputs), 3)
+    analysis = milliseconds(lambda: build_model(replace(problem), x0, codegen="auto"), 3)
+    return {
+        "tensor operations": f"{len(record(lambda: problem.equality(x0), inputs)[0].steps):,}",
+        "one call (ms)": f"{plain:.0f}",
+        "recording (calls)": f"{recorded / plain:.1f}",
+        "whole analysis (calls)": f"{analysis / plain:.1f}",
     }
 
 
@@ -86,3 +104,5 @@ if __name__ == "__main__":
     print(markdown(map(small_problem, ("rosen_suzuki", "powell", "hs71"))), end="\n\n")
     print(markdown(map(break_even, (4, 13, 40, 100))), end="\n\n")
     print(markdown([passes("4,096 HS71", *families.varied_hs71()), passes("512 pendulums", *families.pendulum())]))
+    torch.set_default_dtype(torch.float64)
+    print("\n" + markdown(map(recording, (50, 900))))

@@ -3,7 +3,7 @@
     python experiments/speed.py                       # everything, on one thread and then on all cores
     python experiments/speed.py hs71 control --threads 1
 
-Needs the peers extra. Each contender runs in a process of its own, one after the other. Our time is a whole
+Needs the peers and power extras, and qpth. Each contender runs in a process of its own, one after the other. Our time is a whole
 `solve` call with method="auto" on a problem that it has not seen, except in the rows "solved again".
 """
 
@@ -22,19 +22,64 @@ from typing import Any
 
 import numpy as np
 import torch
+import workloads
 
 import torchcon
 from torchcon.lab.tables import markdown
 from torchcon.problems import families, get
 
+Run = Callable[[], np.ndarray]
+
+
+def once(solve: Callable[..., torchcon.Result], workload: workloads.Workload) -> Run:
+    problem, x0, arguments = workload
+    return lambda: objectives(solve(problem, x0, **arguments))
+
+
+def forward_and_backward(solve: Callable[..., torchcon.Result], workload: workloads.Workload) -> Run:
+    problem, x0, arguments = workload
+
+    def run() -> np.ndarray:
+        result = solve(problem, x0, **arguments)
+        torch.autograd.grad(result.x.sum(), list(arguments["params"].values()))
+        return objectives(result)
+
+    return run
+
+
+def receding_horizon(solve: Callable[..., torchcon.Result], workload: workloads.Workload) -> Run:
+    """Apply the first control, shift the plan by one step, and solve again from there."""
+    problem, x0, arguments = workload
+
+    def run() -> np.ndarray:
+        results = [solve(problem, x0, **arguments)]
+        for _ in range(workloads.CONTROL_STEPS):
+            shifted = {key: torch.cat([plan[1:], plan[-1:]]) for key, plan in results[-1].x.items()}
+            results.append(solve(problem, shifted, params=shifted["states"][0], warm_start=results[-1]))
+        return np.concatenate([objectives(result) for result in results[1:]])
+
+    return run
+
+
+def objectives(result: torchcon.Result) -> np.ndarray:
+    """NaN for the rows that did not converge."""
+    return result.objective.detach().where(torch.as_tensor(result.success), torch.nan).reshape(-1).numpy()
+
 
 @dataclasses.dataclass
 class Work:
     title: str
-    make: Callable[[], families.Family]
+    make: Callable[[], workloads.Workload]
     peers: tuple[str, ...]
-    tol: float = 1e-8
+    tol: float | None = None
     solved_again: bool = False
+    use: Callable[..., Run] = once
+    time_limit: float | None = None
+    model: str | None = None
+    """The function of ``workload_peers`` that builds the peer; the families have theirs in ``speed_peers``."""
+    plain: Callable[[], workloads.Workload] | None = None
+    """The same problem in its plainest spelling, which runs as the peer called "plain form"."""
+    agreement: float = 1e-6
 
 
 def library(name: str) -> families.Family:
@@ -45,7 +90,14 @@ def control(steps: int, size: int, horizon: float) -> partial:
     return partial(families.pendulum, steps=steps, size=size, horizon=horizon)
 
 
+def written(title: str, make: Callable[..., Any], peers: tuple[str, ...], *arguments: Any, **options: Any) -> Work:
+    """A workload as users write it. One that is not solved in 20 s counts as unsolved."""
+    return Work(title, partial(make, *arguments), peers, **{"model": make.__name__, "time_limit": 20} | options)
+
+
 CASADI = ("ipopt", "sqpmethod", "fatrop")
+BUILT, PLAIN = "ipopt, with building", "plain form"
+SLICED = partial(workloads.heated_plate, "slices")
 WORKS = {
     "hs71": Work("4,096 HS71", partial(families.varied_hs71), CASADI),
     "quadratics": Work("4,096 Rosen-Suzuki", partial(families.varied_rosen_suzuki), CASADI[:2]),
@@ -60,6 +112,46 @@ WORKS = {
     "hs71_x10": Work("40,960 HS71", partial(families.varied_hs71, 40_960), ()),
     "control_x10": Work("5,120 pendulums", control(30, 5120, 3.0), ()),
     "sparse_x10": Work("one pendulum, n = 600,000", control(200_000, 1, 1000.0), ()),
+    "power_flow": written("power flow, 1,354 buses", workloads.power_grid, ("ipopt",)),
+    "power_flow_complex": written(
+        "power flow, complex tensors", workloads.complex_power_grid, (PLAIN,), plain=workloads.power_grid
+    ),
+    "cart_pole": written("cart-pole, multiple shooting", workloads.cart_pole, (BUILT, "ipopt")),
+    "cart_pole_single_shooting": written(
+        "cart-pole, single shooting", workloads.cart_pole_single_shooting, (BUILT, "ipopt")
+    ),
+    "heated_plate": written(
+        "heated plate, conv2d", workloads.heated_plate, (PLAIN, "ipopt"), "convolution", plain=SLICED, agreement=1e-4
+    ),
+    "heated_plate_sparse": written(
+        "heated plate, torch.sparse", workloads.heated_plate, (PLAIN,), "sparse", plain=SLICED
+    ),
+    "car_control": written("car, 31 plans", workloads.car_control, ("ipopt",), use=receding_horizon, solved_again=True),
+    "arm_poses": written("256 poses of a seven-joint arm", workloads.arm_poses, ("ipopt",)),
+    "qp_layer": written(
+        "128 dense QPs, with backward", workloads.qp_layer, ("qpth",), torch.float64, use=forward_and_backward
+    ),
+    "qp_layer_float32": written(
+        "128 dense QPs, with backward, float32",
+        workloads.qp_layer,
+        ("qpth",),
+        torch.float32,
+        use=forward_and_backward,
+        agreement=1e-3,
+    ),
+    "learned_control": written("64 plans through a tanh network", workloads.learned_control, ("ipopt",), torch.nn.Tanh),
+    "learned_control_relu": written(
+        "64 plans through a ReLU network",
+        workloads.learned_control,
+        ("ipopt",),
+        torch.nn.ReLU,
+        model="learned_control_relu",
+    ),
+    "lasso": written("lasso", workloads.lasso, (PLAIN,), plain=partial(workloads.lasso, smooth=True)),
+    "minimax_fit": written(
+        "minimax fit", workloads.minimax_fit, (PLAIN,), plain=partial(workloads.minimax_fit, smooth=True)
+    ),
+    "fair_network": written("fair classifier, width 60", workloads.fair_network, ("adam",)),
 }
 
 
@@ -70,29 +162,36 @@ def peak_megabytes() -> float:
 def measure(work: Work, contender: str, threads: int) -> dict[str, Any]:
     """The first call, and the best of those that follow in about three seconds."""
     torch.set_num_threads(threads)
-    problem, x0, arguments = work.make()
+    if work.model is not None:
+        torch.set_default_dtype(torch.float64)
+    workload = work.plain() if contender == PLAIN and work.plain else work.make()
     figures: dict[str, Any] = {"base": peak_megabytes()}
 
-    def ours() -> np.ndarray:
-        result = torchcon.solve(
-            problem if work.solved_again else dataclasses.replace(problem), x0, tol=work.tol, **arguments
-        )
+    def solve(problem: torchcon.Problem, x0: Any, **arguments: Any) -> torchcon.Result:
+        problem = problem if work.solved_again else dataclasses.replace(problem)
+        result = torchcon.solve(problem, x0, tol=work.tol, time_limit=work.time_limit, **arguments)
         figures["iterations"] = torch.as_tensor(result.iterations).double().mean().item()
-        return result.objective.where(torch.as_tensor(result.success), torch.nan).reshape(-1).numpy()
+        return result
 
-    run = ours if contender == "torchcon" else peer(work, contender, problem, x0, arguments, threads)
+    is_ours = contender in ("torchcon", PLAIN)
+    run = work.use(solve, workload) if is_ours else peer(work, contender, workload, threads)
     times: list[float] = []
-    while sum(times) < 3 or (contender == "torchcon" and len(times) < 2 and sum(times) < 10):
+    while sum(times) < 3 or (is_ours and len(times) < 2 and sum(times) < 10):
         started = time.perf_counter()
-        objectives = run()
+        values = run()
         times.append(time.perf_counter() - started)
         figures.setdefault("peak", peak_megabytes())
-    return figures | {"first": times[0], "time": min(times), "objectives": objectives.tolist()}
+    return figures | {"first": times[0], "time": min(times), "objectives": values.tolist()}
 
 
-def peer(work: Work, name: str, problem: torchcon.Problem, x0: torch.Tensor, arguments: dict, threads: int) -> Callable:
+def peer(work: Work, name: str, workload: workloads.Workload, threads: int) -> Run:
     import speed_peers
+    import workload_peers
 
+    if work.model is not None:
+        build = getattr(workload_peers, work.model)
+        return (lambda: build(workload)()) if name == BUILT else build(workload)
+    problem, x0, arguments = workload
     if name in CASADI:
         sizes = {"horizon": 1, "steps": 1} | work.make.keywords
         dt = sizes["horizon"] / sizes["steps"]
@@ -124,7 +223,9 @@ def compare(names: list[str], threads: int) -> str:
             row = {"peer": contender, "peer (s)": "failed"}
             if (theirs := in_a_process(name, contender, threads)) is not None:
                 row |= {"peer (s)": f"{theirs['time']:.3g}", "peer / ours": f"{theirs['time'] / ours['time']:.2f}"}
-                row["answers agree"] = f"{np.isclose(theirs['objectives'], values, rtol=1e-6, atol=1e-6).mean():.1%}"
+                alike = np.isclose(theirs["objectives"], values, rtol=WORKS[name].agreement, atol=1e-6)
+                row["peer converged"] = f"{np.isfinite(theirs['objectives']).mean():.1%}"
+                row["answers agree"] = f"{alike.mean():.1%}"
                 row["peer's peak (MB)"] = f"{theirs['peak']:.0f}"
             rows.append(head | row)
             print(*rows[-1].values(), sep=" | ", flush=True)
@@ -156,9 +257,10 @@ def main() -> None:
     if arguments.measure:
         print("\n" + json.dumps(measure(WORKS[arguments.works[0]], arguments.measure, arguments.threads[0])))
         return
-    # The tenfold sizes show the growth of the work, which one thread does best.
+    # The tenfold sizes show the growth of the work, which one thread does best. The workloads' peers use only one.
     chosen = {
-        count: [name for name in arguments.works if count == 1 or WORKS[name].peers] for count in arguments.threads
+        count: [name for name in arguments.works if count == 1 or (WORKS[name].peers and WORKS[name].model is None)]
+        for count in arguments.threads
     }
     text = "\n\n".join(compare(names, count) for count, names in chosen.items())
     print(f"\n{text}")

@@ -4,7 +4,6 @@ IPOPT runs through CasADi's SX expressions. A row on which it reports no success
 """
 
 import copy
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -23,7 +22,6 @@ SYMBOLS = SimpleNamespace(
     sin=ca.sin, cos=ca.cos, tan=ca.tan, unbind=ca.vertsplit, stack=ca.vcat, eye=lambda n: ca.SX(np.eye(n)), tensor=ca.DM
 )
 """torch's names for CasADi's functions."""
-CONTROL_STEPS = 30
 
 
 class Ipopt:
@@ -68,11 +66,6 @@ def cart_pole_single_shooting(workload: work.Workload) -> Run:
     return Ipopt(workload, forces, work.CART_STEP * ca.sumsqr(forces), [state - ca.DM(work.UPRIGHT)])
 
 
-def with_building(builder: Callable[[work.Workload], Run]) -> Callable[[work.Workload], Run]:
-    """The same peer, with the building of its model inside the timed call."""
-    return lambda workload: lambda: builder(workload)()
-
-
 def car_control(workload: work.Workload) -> Run:
     """Receding-horizon control, with each plan shifted by one step and the multipliers reused."""
     steps = work.CAR_STEPS
@@ -92,7 +85,7 @@ def car_control(workload: work.Workload) -> Run:
 
     def run() -> np.ndarray:
         found, costs = cold.solve(x0=cold.starts[0], p=cold.params[0]), []
-        for _ in range(CONTROL_STEPS):
+        for _ in range(work.CONTROL_STEPS):
             planned, applied = np.split(found["x"].full().ravel(), [4 * (steps + 1)])
             shifted = np.concatenate([planned[4:], planned[-4:], applied[2:], applied[-2:]])
             found = warm.solve(x0=shifted, p=planned[4:8], lam_x0=found["lam_x"], lam_g0=found["lam_g"])
@@ -149,7 +142,7 @@ def power_grid(workload: work.Workload, case: str = work.GRID) -> Run:
     return Ipopt(workload, ca.vertcat(angle, voltage, real, reactive), cost, balance, limits)
 
 
-def learned_control(workload: work.Workload, activation: type[nn.Module]) -> Run:
+def learned_control(workload: work.Workload, activation: type[nn.Module] = nn.Tanh) -> Run:
     steps, network = work.LEARNED_STEPS, work.learned_pendulum(activation)
     states, torques, present = ca.SX.sym("s", 2, steps), ca.SX.sym("u", 1, steps), ca.SX.sym("p", 2)
     earlier = ca.horzcat(present, states[:, :-1])
@@ -161,6 +154,10 @@ def learned_control(workload: work.Workload, activation: type[nn.Module]) -> Run
             layer = ca.tanh(layer) if isinstance(part, nn.Tanh) else ca.fmax(layer, 0)
     defects, cost = ca.vec(earlier + work.LEARNED_STEP * layer - states), ca.sumsqr(states) + 0.1 * ca.sumsqr(torques)
     return Ipopt(workload, ca.veccat(states, torques), cost, [defects], p=[present], max_iter=100)
+
+
+def learned_control_relu(workload: work.Workload) -> Run:
+    return learned_control(workload, nn.ReLU)
 
 
 def qp_layer(workload: work.Workload) -> Run:

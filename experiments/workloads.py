@@ -66,6 +66,8 @@ def cart_pole_single_shooting() -> Workload:
 
 
 CAR_STEPS, CAR_STEP, CAR_LIMITS, DESTINATION = 20, 0.15, [0.6, 2.0], [10.0, 0.0]
+CONTROL_STEPS = 30
+"""How many times the car plans again."""
 OBSTACLES, CLEARANCE = [[3, 0.3], [6, -0.6], [8, 1.0]], 0.8
 
 

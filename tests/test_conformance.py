@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 
-from tests.truth import close, kkt_error, planted, seeds
+from tests.truth import close, kkt_error, planted, randoms, seeds
 from torchcon import METHODS, OutsideClassError, Status, solve
 from torchcon.problems import LIBRARY
 
@@ -35,9 +35,17 @@ def assert_fails_truthfully(method, example, x0, **options):
 
 
 def check(example, result, tol, row=...):
-    assert kkt_error(example.problem, result, row) <= 10 * tol
+    """A method may end far out on an unbounded set of minima.
+
+    There the rounding of x exceeds ``tol``, and a permitted violation moves the objective by a large multiplier.
+    """
+    x = result.x[row].detach().double().clone().requires_grad_()
+    spacing = 10 * torch.finfo(result.x.dtype).eps * x.detach().abs()
+    assert kkt_error(example.problem, result, row) <= 10 * tol + spacing.sum()
+    blur = torch.autograd.grad(example.problem.objective(x), x)[0].abs() @ spacing
+    blur += result.eq_multipliers[row].abs().sum() * result.feasibility[row]
     minima = [example.objective, *example.local_objectives]
-    assert min(abs(result.objective[row] - f) / max(1, abs(f)) for f in minima) <= 30 * tol
+    assert min((abs(result.objective[row] - f) - blur) / max(1, abs(f)) for f in minima) <= 30 * tol
 
 
 LINEAR_EQUALITIES = ["martensson_1", "martensson_2", "martensson_quadratic", "hs28", "hs48", "hs50"]
@@ -107,3 +115,11 @@ def test_planted_kkt_points_in_a_batch_with_a_nan_row(method):
     close(batch.eq_multipliers[2], 2 * truth.eq, 1e-4)
     close(batch.ineq_multipliers[2], 2 * truth.ineq, 1e-4)
     close(solve(problem, starts[2], params=weights[2], method=method, tol=1e-6).x, batch.x[2])
+
+
+@pytest.mark.parametrize("method", ["newton_kkt", "homotopy"])
+def test_squared_slacks_do_not_hang_on_the_last_bits_of_the_start(method):
+    truss = LIBRARY["truss"]
+    near = torch.tensor(truss.solution, dtype=torch.float64)
+    starts = torch.stack([near + 0.01, near * 0.98]).repeat(12, 1) * (1 + 3e-7 * randoms(0)(24, 10))
+    assert solve(truss.problem, starts.float(), method=method, tol=1e-3, batched=True).success.all()

@@ -174,6 +174,15 @@ ROUNDED = {
         F.kl_div(a, b.exp(), reduction="sum") + F.soft_margin_loss(a, 2 * MASK.double() - 1) + F.poisson_nll_loss(a, b)
     ),
     "batch_norm": lambda a, b: F.batch_norm(a.view(3, 4), BIAS, BIAS.exp(), b[:4], b[4:8]),
+    "bilinear": lambda a, b: (
+        F.bilinear(a[:2], b[:3], b.view(2, 2, 3)) + torch.addbmm(a[:2], a.view(2, 2, 3), b.view(2, 3, 2), beta=2)
+    ),
+    "distribution": lambda a, b: torch.distributions.Normal(a, 1 + b * b).log_prob(Q[0]),
+    "index_reduce": lambda a, b: a[:4].index_reduce(0, INDEX, b, "mean"),
+    "topk": lambda a, b: (a + Q[0]).topk(3).values + (b + Q[1]).view(3, 4).topk(1, largest=False).values[:, 0],
+    "complex trigonometry": lambda a, b: parts(
+        (a + 1j).sin() + (1j * b).cos() + (a + 0.5j).tanh() + (b + 1j).tan() + (a[:3] + 1j).prod()
+    ),
     "conv1d": lambda a, b: F.conv1d(a.view(1, 2, 6), b.view(2, 2, 3), a[:2], stride=2, padding=2, dilation=2),
     "conv2d": lambda a, b: F.conv2d(a.view(1, 2, 2, 3), KERNEL, BIAS, padding=1, groups=2),
     "conv3d": lambda a, b: F.conv3d(a.view(1, 1, 2, 2, 3), b[:8].view(1, 1, 2, 2, 2)),

@@ -70,7 +70,7 @@ def check(function, xs, p, annihilates):
     for row, x in enumerate(xs):
         try:
             values, jacobian, hessian = by_autograd(function, x, p, weights[row, 1:])
-        except RuntimeError:  # torch refuses the point, as a singular matrix or a probability of NaN.
+        except (RuntimeError, ValueError):  # torch refuses the point, as a singular matrix or a probability of NaN.
             assert not x.isfinite().all() or (x * 2 == (x * 2).round()).all()
             continue
         assert_equal_where_known(point.constraints[row], values, "values")
@@ -94,7 +94,7 @@ def check(function, xs, p, annihilates):
 
 
 WITH_CONSTANT_ZEROS = {"band matrix", "eye", "binary losses", "complex functions", "conv1d", "interpolate"}
-WITH_CONSTANT_ZEROS |= {"assembled sparse", "remainder", "complex in place"}
+WITH_CONSTANT_ZEROS |= {"assembled sparse", "remainder", "complex in place", "complex trigonometry"}
 """A constant zero times a non-finite value is zero in the graph, and NaN in torch."""
 COMPOSED = [name for name in OPERATIONS if name != "assembled sparse"]
 """torch's second derivative through a sparse tensor's constructor is silently zero, so it is no truth there."""

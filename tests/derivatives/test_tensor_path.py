@@ -5,6 +5,7 @@ from hypothesis import given
 
 from tests.truth import close, randoms, seeds, vector
 from torchcon import Problem, Status, solve
+from torchcon.derivatives import autograd
 from torchcon.model.build import build_model
 from torchcon.problems import families
 
@@ -36,11 +37,14 @@ SPARSE = {
         (x.view(6, 2, 2) @ x.view(6, 2, 2)).flatten() + F.linear(x.view(12, 2), BAND[:2, :2], x[:2]).flatten()
     ),
     "padding": lambda x: F.pad(x, (1, 1), value=2.0).unfold(0, 3, 1).prod(1),
+    "an unknown pointwise operation": lambda x: torch.special.i0(x / 3),
+    "convolution": lambda x: F.conv1d(x[None].sin(), BAND[None, :1, :2])[0],
+    "complex numbers": lambda x: (torch.polar(x[1:].exp(), x[:-1]) * (1 + 2j)).real,
     "writing in place": written_in_place,
     "a dense row and a dense column": lambda x: torch.cat([x[1:].sin() * x[0], x.square().sum()[None]]),
 }
 DENSE = {
-    "an unknown operation": lambda x: torch.linalg.inv(x[:16].view(4, 4) + 9 * torch.eye(4)).flatten(),
+    "an unknown operation": lambda x: torch.matrix_exp(x[:16].view(4, 4) / 9).flatten(),
     "indices that depend on x": lambda x: x[x.argsort()] ** 2 + x.sort().values,
 }
 
@@ -64,8 +68,8 @@ def test_sparse_derivatives_equal_dense_ones_far_from_where_they_were_traced(nam
 
 def test_a_dense_row_and_column_need_few_passes():
     problem = Problem(lambda x: x @ x, SPARSE["a dense row and a dense column"])
-    coloured = build_model(problem, torch.ones(3000).double())[0].stored_as("sparse")._coloured
-    assert sum(map(len, (*coloured._seeds, *coloured._columns))) <= 6
+    coloured = build_model(problem, torch.ones(3000).double())[0].path._coloured()
+    assert sum(coloured.pass_counts) <= 6
 
 
 def test_sparse_and_dense_solves_agree_and_a_nan_row_harms_nobody():
@@ -90,7 +94,7 @@ def test_a_large_nonconvex_problem_with_an_infeasible_twin():
 def test_code_that_cannot_be_analysed_falls_back():
     problem = Problem(lambda x: (x - 1).square().sum() if x[0] > -9 else x.sum(), lambda x: x[:100])
     close(solve(problem, torch.zeros(300).double()).objective, 100)
-    with pytest.raises(ValueError, match="vmap rejects"):
+    with pytest.raises(ValueError, match="read into Python"):
         solve(problem, torch.zeros(300).double(), structure="sparse")
 
 
@@ -110,3 +114,67 @@ def test_a_batch_is_cut_into_chunks(monkeypatch):
     chunked = solve(problem, x0, callback=lambda progress: seen.append(int(progress.running.sum())), **arguments)
     assert max(seen) == 3 and torch.equal(chunked.iterations, whole.iterations)
     close(chunked.x, whole.x, 1e-10)
+
+
+def quadratic_programs(batch=5, n=12):
+    random = randoms(0)
+    roots, A = random(batch, n, n), random(batch, 4, n)
+    params = {"Q": roots @ roots.mT + torch.eye(n), "q": random(batch, n), "A": A}
+    problem = Problem(lambda x, p: x @ p["Q"] @ x / 2 + p["q"] @ x, lambda x, p: p["A"] @ x - 1)
+    return problem, torch.zeros(batch, n).double(), params
+
+
+@pytest.mark.parametrize("structure", ["dense", "sparse"])
+def test_constant_derivatives_are_computed_once(structure, monkeypatch):
+    problem, x0, p = quadratic_programs()
+    model, x = build_model(problem, x0, p, batched=True)
+    model, y = model.stored_as(structure), randoms(1)(5, 4)
+    model.linearize(x), model.hessian(x, y)
+    for name in ("passes", "_differentiate"):
+        monkeypatch.setattr(autograd.Autograd, name, lambda *_: pytest.fail("computed again"))
+    rows = torch.tensor([3, 1])
+    part, x = model.take(rows), x[rows] + 1
+    point = part.linearize(x)
+    close(point.jacobian.to_dense(), p["A"][rows], 1e-12)
+    close(point.gradient, p["Q"][rows].sum(2) + p["q"][rows], 1e-12)
+    close(part.hessian(x, y[rows], vector(2, 3)).to_dense(), p["Q"][rows] * vector(2, 3).view(2, 1, 1), 1e-12)
+
+
+def test_only_the_rows_that_vary_are_computed_again():
+    A = randoms(0)(3, 6)
+    model, x = build_model(Problem(lambda x: x @ x, lambda x: A @ x, lambda x: x.exp().sum()), torch.zeros(6).double())
+    model.linearize(x)
+    x = randoms(1)(1, 6)
+    close(model.linearize(x).jacobian[0], torch.cat([A, x.exp()]), 1e-12)
+    close(model.hessian(x, vector([0, 0, 0, 3]))[0], (2 + 3 * x[0].exp()).diag(), 1e-12)
+
+
+def test_large_dense_products_stay_with_tensors():
+    problem, x0, p = quadratic_programs(batch=64, n=40)
+    result = solve(problem, x0, params=p, batched=True)
+    assert "dense matrix products" in result.notes and "computed once" in result.notes
+    matrix = torch.cat([torch.cat([p["Q"], p["A"].mT], 2), F.pad(p["A"], (0, 4))], 1)
+    close(result.x, torch.linalg.solve(matrix, F.pad(-p["q"], (0, 4), value=1))[:, :40])
+
+
+@pytest.mark.parametrize("batch", [1, 3])
+def test_chunks_are_sized_by_the_activations_and_change_nothing(batch, monkeypatch):
+    A, x = randoms(0)(batch, 300, 20), randoms(1)(batch, 20)
+    model, _ = build_model(Problem(lambda x, A: (A @ x).sin().sum(), lambda x, A: x.sin()), x, A, batched=True)
+    assert model.activations >= 600
+    monkeypatch.setattr(autograd, "_CHUNK_ENTRIES", 25_000 * batch)
+    monkeypatch.setattr(autograd, "_FEW_ENTRIES", 0)
+    expected = -A.mT @ ((A @ x[..., None]).sin() * A) - x.sin().diag_embed()
+    close(model.hessian(x, torch.ones_like(x)), expected, 1e-10)
+
+
+def test_code_that_writes_into_new_tensors_runs_as_one_batch():
+    def turned(x, angle):
+        turn = torch.eye(2, dtype=x.dtype)
+        turn[0, 1], turn[1, 0] = angle, x[0] * 0
+        return turn @ x - 1
+
+    angles = vector(0, 1, 3)
+    result = solve(Problem(None, turned), torch.zeros(3, 2).double(), params=angles, batched=True, codegen=False)
+    assert "row by row" not in result.notes
+    close(result.x, torch.stack([1 - angles, torch.ones(3)], 1))

@@ -43,7 +43,7 @@ def test_a_run_of_format_1_opens():
     assert result.status is Status.CONVERGED and result.method == "safeguarded_alm"
     close(result.x, [0, 1, 2, -1])
     assert result.x.tolist() == json.loads((SAVED / "result.json").read_text())["x"]
-    assert len(result.history["penalty"]) == result.iterations
+    assert len(result.history["penalty"]) == result.iterations and result.notes == ""
 
 
 def flip_a_byte(data):

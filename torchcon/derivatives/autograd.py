@@ -96,12 +96,12 @@ class Autograd:
     def values(self, x: Tensor, params: Any) -> Tensor:
         return self.apply(self._function, x, params)
 
-    def apply(self, function: Function, x: Tensor, params: Any) -> Tensor:
+    def apply(self, function: Function, x: Tensor, params: Any, mapping: Any = None) -> Tensor:
         """A part of the function, over the batch."""
         if len(x) == 1:
             return function(x.squeeze(0), _each(lambda leaf: leaf.squeeze(0), params)).unsqueeze(0)
         if self.vectorised:
-            return self.found["mapping"](function, params)(x, params)
+            return (mapping or self.found["mapping"])(function, params)(x, params)
         return torch.stack([function(x[row], _each(lambda leaf, row=row: leaf[row], params)) for row in range(len(x))])
 
     def jacobian(self, x: Tensor, params: Any) -> tuple[Tensor, Tensor]:
@@ -151,7 +151,10 @@ class Autograd:
         def of_copies(copies: Tensor, params: Any) -> Tensor:
             return self.found["mapping"](lambda x, _: function(x, params), None)(copies, None)
 
-        return lambda x, params: self.apply(function if x.ndim == 2 else of_copies, x, params)
+        def of_batch(x: Tensor, params: Any) -> Tensor:
+            return self.apply(function, x, params) if x.ndim == 2 else self.apply(of_copies, x, params, _mapped)
+
+        return of_batch
 
     def _differentiate(self, function: Function, outputs: int, x: Tensor, params: Any) -> tuple[Tensor, Tensor]:
         batch, n = x.shape

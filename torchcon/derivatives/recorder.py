@@ -22,9 +22,10 @@ _FEW_ENTRIES = 64
 _ALIASES = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "_coalesced_"}
 _UNINITIALISED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _SHAPE_ONLY = _UNINITIALISED | set(
-    """new_zeros new_ones new_full zeros_like ones_like full_like lift_fresh is_same_size is_pinned is_coalesced _nnz sparse_dim
-    dense_dim indices _indices crow_indices col_indices _linalg_check_errors""".split()
+    """new_zeros new_ones new_full zeros_like ones_like full_like lift_fresh is_same_size is_pinned is_coalesced
+    _nnz sparse_dim dense_dim indices _indices crow_indices col_indices _linalg_check_errors _is_all_true""".split()
 )
+"""These read no values, or only to validate arguments, as ``torch.distributions`` does."""
 _NO_KEYWORDS: dict[str, Any] = {}
 _tuple = tuple.__new__
 """It makes a named tuple in half the time of its constructor."""
@@ -147,6 +148,8 @@ class Recorder(TorchDispatchMode):
         slot = _slot(buffer, result) if shape else _tuple(Slot, (buffer, 0, shape, (), result.dtype, False, False))
         self._slots[id(result)] = slot
         self._held.append(result)
+        if result.requires_grad:  # Autograd may have saved a view of it.
+            self.share(result)
         self._append(_tuple(Step, (op, name, described, _NO_KEYWORDS, [slot])), True)
 
     def share(self, tensor: Tensor) -> None:

@@ -1,6 +1,7 @@
 """Notices functions with side effects, which must be called for real at every point."""
 
 import dis
+import inspect
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache, partial
 from pathlib import Path
@@ -56,12 +57,19 @@ def _effect(code: CodeType, instruction: dis.Instruction) -> str | None:
 
 def _reach(objects: Iterable[Any], seen: set[int], depth: int) -> Iterator[Any]:
     for each in objects:
-        if id(each) in seen or str(getattr(each, "__module__", "")).split(".")[0] in ("torch", "numpy"):
+        each = inspect.unwrap(each) if isinstance(each, FunctionType) and _is_library(each) else each
+        if id(each) in seen or _is_library(each):
             continue
         seen.add(id(each))
         yield each
         if depth:
             yield from _reach(_referents(each), seen, depth - 1)
+
+
+def _is_library(each: Any) -> bool:
+    """A wrapper, such as that of ``torch.compile``, takes the user's module name, but keeps its own globals."""
+    module = each.__globals__.get("__name__") if isinstance(each, FunctionType) else getattr(each, "__module__", "")
+    return str(module).split(".")[0] in ("torch", "numpy")
 
 
 def _referents(each: Any) -> list[Any]:

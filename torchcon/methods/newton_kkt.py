@@ -21,6 +21,9 @@ from torchcon.steps.feasibility import minimise_violation
 from torchcon.steps.merit import MeritSearch, Resolver, merit_weights
 from torchcon.tensors import epsilon, finite, largest, per_row
 
+_LEAST_CHANGE = 0.01
+"""A step that changes the violation by less than this share has left it where it was."""
+
 
 @dataclass
 class EquationState(State):
@@ -97,7 +100,7 @@ class EquationSolver(Solver[S]):
         u = u + t.unsqueeze(1) * du
         still = ((new.x - point.x).abs() <= epsilon(t) ** 0.8 * point.x.abs()).all(1) | (t < 1e-6)
         before, after = largest(point.constraints), largest(new.constraints)
-        still |= (t < 0.01) & (after > 0.99 * before) & (after > 1e-3)
+        still |= (t < 0.01) & (after > (1 - _LEAST_CHANGE) * before) & (after > 1e-3)
         moved = state.replace(
             point=new,
             multipliers=u,
@@ -110,8 +113,7 @@ class EquationSolver(Solver[S]):
         if self.safeguard:
             moved = on_rows(t < 0.1, _refit, moved, model, moved)
             if isinstance(model, Slacks):
-                x = model.reopen(moved.point.x, moved.multipliers, 100 * model.gradient_unit(moved.point))
-                moved.point = on_rows((x != moved.point.x).any(1), type(model).linearize, moved.point, model, x)
+                moved = _mend_slacks(model, moved, stuck=(after - before).abs() < _LEAST_CHANGE * before)
             if not isinstance(model, Deformed):
                 moved = on_rows((moved.idle >= 10) & (moved.recoveries < 3), self._restore, moved, model, moved)
         return moved.fail(moved.idle >= 10, Status.STALLED)
@@ -126,6 +128,25 @@ class EquationSolver(Solver[S]):
 
     def report(self, model: Model, state: S) -> dict[str, Tensor]:
         return {"step_size": state.step_size}
+
+
+def _mend_slacks(model: Slacks, state: S, stuck: Tensor) -> S:
+    """Free the squared slacks from the two states in which Newton's method cycles.
+
+    A closed slack with a negative multiplier is opened, and loses that multiplier, which would close it again.
+    In a ``stuck`` row, the slack of the most violated inequality is closed: ``g + s^2 = 0`` has no root in s, and the steps
+    would go on looking for one.
+    """
+    old, first = state.point.x, model.base.m_eq
+    opened = model.reopen(old, state.multipliers, 100 * model.gradient_unit(state.point))
+    was_closed = (opened != old)[:, model.base.n :]
+    g = state.point.constraints[:, first:] - old[:, model.base.n :].square()
+    closing = (g > 0) & (g == g.amax(1, keepdim=True)) & stuck.unsqueeze(1) & ~was_closed
+    x = opened.masked_fill(torch.nn.functional.pad(closing, (model.base.n, 0)), 0)
+    return state.replace(
+        point=on_rows((x != old).any(1), Slacks.linearize, state.point, model, x),
+        multipliers=state.multipliers.masked_fill(torch.nn.functional.pad(was_closed, (first, 0)), 0),
+    )
 
 
 def _refit(model: Model, state: S) -> S:

@@ -54,7 +54,7 @@ def _find(case: str) -> Path:
 
 def optimal_power_flow(grid: Grid) -> tuple[Problem, Variables]:
     """Each branch is taken twice, once from each end. ``near`` is that end's bus, and ``far`` the other."""
-    near, far = grid.ends.reshape(-1), grid.ends[::-1].reshape(-1)
+    near, far = grid.ends.reshape(-1), grid.ends[[1, 0]].reshape(-1)
     own, mutual, rating = grid.own_admittance.reshape(-1), grid.mutual_admittance.reshape(-1), np.tile(grid.rating, 2)
     rated, above, below = (
         np.flatnonzero(np.isfinite(limit)) for limit in (rating, grid.greatest_angle, grid.least_angle)

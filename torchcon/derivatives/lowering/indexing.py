@@ -181,6 +181,13 @@ def _scatter_reduce(x: Real, dim: int, index: Real, source: Any, reduce: str, in
     return total / x.like(np.bincount(places).reshape(x.shape)) if reduce == "mean" else total
 
 
+@rule("index_reduce")
+def _index_reduce(x: Real, dim: int, index: Real, source: Real, reduce: str, include_self: bool = True) -> Real:
+    shape = [-1 if axis == dim % len(x.shape) else 1 for axis in range(len(x.shape))]
+    spread = Known(x.algebra, index_of(index).long().view(shape).expand(source.shape))
+    return _scatter_reduce(x, dim, spread, source, reduce, include_self)
+
+
 @rule("sort")
 def _sort(x: Real, dim: int = -1, descending: bool = False, stable: bool | None = None) -> tuple[Real, Real]:
     """Each entry's rank is the number of those that come before it. Equal entries keep their order."""
@@ -193,3 +200,8 @@ def _sort(x: Real, dim: int = -1, descending: bool = False, stable: bool | None 
     chosen = ranks[..., None, :].equals(places[:, None])
     values, indices = x[..., None, :].masked(chosen).sum(-1), (chosen * places).sum(-1)
     return values.moved(lambda labels: labels.swapaxes(dim, -1)), indices.moved(lambda labels: labels.swapaxes(dim, -1))
+
+
+@rule("topk")
+def _top(x: Real, k: int, dim: int = -1, largest: bool = True, sorted: bool = True) -> tuple[Real, ...]:
+    return tuple(each.moved(lambda labels: labels.take(range(k), dim)) for each in _sort(x, dim, largest))

@@ -16,8 +16,7 @@ from torchcon.derivatives.tape import Step
 _MULTIPLIED_OUT = 16
 """Whole powers up to this one become products."""
 
-_PRIMITIVES = """sin cos tan tanh sigmoid expm1 log1p asin acos atan sinh cosh asinh acosh atanh floor erf erfc erfinv
-    lgamma""".split()
+_PRIMITIVES = "sigmoid expm1 log1p asin acos atan asinh acosh atanh floor erf erfc erfinv lgamma".split()
 for _name in _PRIMITIVES:
     rule(_name)(operator.methodcaller("apply", getattr(ops, _name.upper())))
 
@@ -43,12 +42,32 @@ def _truth(x: Any) -> Any:
     return ~x.equals(0) if isinstance(x, Real | Complex) else bool(x)
 
 
+def _trigonometric(x: Dense, op: int, of_complex: Callable[[Complex], Complex]) -> Dense:
+    return of_complex(x) if isinstance(x, Complex) else x.apply(op)
+
+
+def _odd(z: Complex) -> Complex:
+    """sinh z."""
+    return Complex(z.real.apply(ops.SINH) * z.imag.apply(ops.COS), z.real.apply(ops.COSH) * z.imag.apply(ops.SIN))
+
+
+def _even(z: Complex) -> Complex:
+    """cosh z."""
+    return Complex(z.real.apply(ops.COSH) * z.imag.apply(ops.COS), z.real.apply(ops.SINH) * z.imag.apply(ops.SIN))
+
+
 def _entropy(x: Real) -> Real:
     return where(x < 0, -math.inf, -_times_logarithm(x, x, Real.log))
 
 
 _REAL_OR_COMPLEX: dict[str, Callable[..., Any]] = {
     "neg": operator.neg,
+    "sin": lambda x: _trigonometric(x, ops.SIN, lambda z: _odd(1j * z) / 1j),
+    "cos": lambda x: _trigonometric(x, ops.COS, lambda z: _even(1j * z)),
+    "tan": lambda x: _trigonometric(x, ops.TAN, lambda z: _odd(1j * z) / _even(1j * z) / 1j),
+    "sinh": lambda x: _trigonometric(x, ops.SINH, _odd),
+    "cosh": lambda x: _trigonometric(x, ops.COSH, _even),
+    "tanh": lambda x: _trigonometric(x, ops.TANH, lambda z: _odd(z) / _even(z)),
     "square": lambda x: x * x,
     "reciprocal": lambda x: 1 / x,
     "exp": lambda x: x.exp(),
@@ -83,6 +102,7 @@ _REAL: dict[str, Callable[..., Any]] = {
     "logical_or": lambda a, b: ~(~a * ~b),
     "logical_xor": lambda a, b: ~(~a).equals(~b),
     "isnan": lambda x: ~x.equals(x),
+    "signbit": lambda x: x < 0,
     "isinf": _is_infinite,
     "ceil": _ceiling,
     "trunc": _truncated,
@@ -224,10 +244,10 @@ def minimum(a: Real, b: Real) -> Real:
 
 @rule("clamp clamp_min")
 def clamp(x: Real, min: Any = None, max: Any = None) -> Real:
-    """x keeps the whole derivative at a bound. A bound that is NaN gives NaN."""
+    """x keeps the whole derivative at a bound. If either is NaN, so is the result, and it has no derivative."""
     if min is not None:
-        x = where((x < min) + ~x.like(min).equals(min), min, x)
-    return x if max is None else where((x > max) + ~x.like(max).equals(max), max, x)
+        x = where(x >= min, x, where(x < min, min, math.nan))
+    return x if max is None else where(x <= max, x, where(x > max, max, math.nan))
 
 
 @rule("clamp_max")

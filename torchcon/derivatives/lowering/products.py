@@ -44,6 +44,18 @@ def _affine(base: Any, a: Any, b: Any, beta: Any = 1, alpha: Any = 1) -> Dense:
     return product if beta == 0 else product + (base if beta == 1 else base * beta)
 
 
+@rule("addbmm", complex=True)
+def _summed_products(base: Dense, a: Dense, b: Dense, beta: Any = 1, alpha: Any = 1) -> Dense:
+    return base * beta + (a @ b).sum(0) * alpha
+
+
+@rule("_trilinear")
+def _trilinear(a: Real, b: Real, c: Real, new_a: Any, new_b: Any, new_c: Any, dims: Any, unroll_dim: int = 1) -> Real:
+    """The product of three tensors, each with some new axes, summed over ``dims``. ``bilinear`` is one."""
+    a, b, c = (Real(x.algebra, np.expand_dims(x.array, axes)) for x, axes in ((a, new_a), (b, new_b), (c, new_c)))
+    return (a * b * c).sum(dims)
+
+
 @rule("addr", complex=True)
 def _rank_one_update(base: Dense, a: Dense, b: Dense, beta: Any = 1, alpha: Any = 1) -> Dense:
     return _affine(base, a[:, None], b[None, :], beta, alpha)

@@ -20,7 +20,7 @@ def _count(x: Dense, dim: Dims) -> int:
     return math.prod(x.shape[axis] for axis in axes_of(dim, len(x.shape)))
 
 
-@rule("sum", complex=True)
+@rule("sum _sparse_sum", complex=True)
 def _sum(x: Dense, dim: Dims = None, keepdim: bool = False, dtype: Any = None) -> Dense:
     return x.sum(dim, keepdim)
 
@@ -35,9 +35,12 @@ def _sum_of_numbers(x: Real, dim: Dims = None, keepdim: bool = False, dtype: Any
     return x.masked(x.equals(x)).sum(dim, keepdim)
 
 
-@rule("prod")
-def _product(x: Real, dim: Dims = None, keepdim: bool = False, dtype: Any = None) -> Real:
-    return x.reduced(ops.MUL, dim, keepdim, empty=1)
+@rule("prod", complex=True)
+def _product(x: Dense, dim: int | None = None, keepdim: bool = False, dtype: Any = None) -> Dense:
+    if isinstance(x, Real):
+        return x.reduced(ops.MUL, dim, keepdim, empty=1)
+    x, dim = (x.moved(np.ravel), 0) if dim is None else (x, dim)
+    return _scan(operator.mul)(x, dim).moved(lambda labels: labels.take([-1] if keepdim else -1, dim))
 
 
 @rule("any")
