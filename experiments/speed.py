@@ -3,8 +3,9 @@
     python experiments/speed.py                       # everything, on one thread and then on all cores
     python experiments/speed.py hs71 control --threads 1
 
-Needs the peers and power extras, and qpth. Each contender runs in a process of its own, one after the other. Our time is a whole
-`solve` call with method="auto" on a problem that it has not seen, except in the rows "solved again".
+Needs the peers and power extras, and qpth. Each contender runs in a process of its own, one after the other. Our time
+is a whole `solve` call with method="auto" on a problem that it has not seen, except in the rows "solved again" and
+in the car's plans after the first.
 """
 
 import argparse

@@ -49,6 +49,16 @@ def test_shared_terms_constants_and_parameters_cost_nothing_at_each_point():
     close(model.evaluate(x).objective[0], wasteful(x[0], randoms(0)(50)), 1e-12)
 
 
+@pytest.mark.parametrize(
+    "halved", [lambda r: r.norm() ** 2 / 2, lambda r: 0.5 * r.norm() * r.norm(), lambda r: 2 * (r.norm() / 2).square()]
+)
+def test_a_squared_norm_is_a_sum_of_squares(halved):
+    model, x = build_model(Problem(halved), torch.zeros(30).double(), codegen=True)
+    assert len(model.path.code.hessian.rows) == 30
+    close(model.hessian(x, x[:, :0])[0], torch.eye(30), 1e-12)
+    close(model.evaluate(x + 2).objective, [60], 1e-12)
+
+
 def test_many_outputs_of_one_long_chain():
     """Reverse mode would be quadratic here, so the Jacobian comes from a forward sweep."""
 

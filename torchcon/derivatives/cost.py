@@ -51,7 +51,7 @@ def graph_budget(tape: Tape, m: int, batch: int) -> Budget:
     colours = 1 if prefers_products(n, m) else min(n, _MOST_COLOURS)
     node = _BUILD / _ITERATIONS + batch * _INSTRUCTION
     dispatch = (len(tape.steps) + _FIXED_STEPS) * (_STEP + batch * _STEP_IN_A_ROW)
-    arithmetic = batch * colours * tape.activations() * _ENTRY
+    arithmetic = batch * colours * (tape.activations() + tape.constant_entries) * _ENTRY
     nodes = int(min(max((dispatch + arithmetic) / node, _LEAST_NODES), _MOST_NODES))
     # BLAS does a dense product at next to no cost, so unrolling it must be paid for by the dispatch that is saved.
     return Budget(nodes // _LEAST_GROWTH, dispatch / (node * _DENSE_GROWTH), nodes)

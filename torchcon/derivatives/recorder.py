@@ -14,8 +14,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchcon.derivatives.tape import Constant, Slot, Step, Tape
 
 _MOST_STEPS = 2_000_000
-_COPIED_ENTRIES = 2_000_000
-"""The most entries of constants that a tape copies."""
 _FEW_ENTRIES = 64
 """A constant of at most this size is copied at each use, and a larger one once."""
 
@@ -94,7 +92,6 @@ class Recorder(TorchDispatchMode):
         self._made: set[int] = set()
         """The memory that the function has allocated."""
         self._copies: dict[int, list[tuple[Any, Tensor, Constant]]] = {}
-        self._copied = 0
         self.tape.inputs = [self._new_slot(tensor) for tensor in inputs]
         self._made.clear()
 
@@ -152,6 +149,14 @@ class Recorder(TorchDispatchMode):
             self.share(result)
         self._append(_tuple(Step, (op, name, described, _NO_KEYWORDS, [slot])), True)
 
+    def stacked(self, tensors: Any, result: Tensor) -> None:
+        """The same for ``stack``, with which a loop gathers its scalars."""
+        described = self.describe(tensors)
+        if any(type(each) is Slot for each in described):
+            self._append(Step(torch.ops.aten.stack.default, "stack", [described], {}, [self._new_slot(result)]), True)
+        else:
+            self._made.add(_memory(result))
+
     def share(self, tensor: Tensor) -> None:
         """Call this before a tensor gets a view or is written into, so that its memory is known."""
         if (slot := self._slots.get(id(tensor))) is not None and (memory := _memory(tensor)) not in self._buffers:
@@ -186,12 +191,12 @@ class Recorder(TorchDispatchMode):
     def _describe_each(self, kwargs: dict[str, Any]) -> dict[str, Any]:
         return {key: self.describe(value) for key, value in kwargs.items()} if kwargs else kwargs
 
-    def _append(self, step: Step, is_pointwise: bool) -> None:
+    def _append(self, step: Step, is_quick: bool) -> None:
         tape = self.tape
         if len(tape.steps) == _MOST_STEPS:
             return self.obstruct(f"a call has more than {_MOST_STEPS:,} operations")
         # Finding the line costs as much as a pointwise operation, so those get the line of their first use.
-        if not is_pointwise:
+        if not is_quick:
             tape.places[len(tape.steps)] = users_line()
         elif step.name not in tape.places:
             tape.places[step.name] = users_line()
@@ -259,11 +264,9 @@ class Recorder(TorchDispatchMode):
             if earlier == view:
                 return constant
         value = tensor.detach() if is_dense else tensor.detach().to_sparse_coo().coalesce()
-        self._copied += tensor.numel() if is_dense else value.values().numel()
-        if self._copied <= _COPIED_ENTRIES:
+        self.tape.constant_entries += tensor.numel() if is_dense else value.values().numel()
+        if self.tape.owns_constants:
             value = value.clone()
-        else:
-            self.tape.owns_constants = False
         copies.append((view, tensor, Constant(value)))
         return copies[-1][2]
 

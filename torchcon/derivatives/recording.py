@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchcon.derivatives.recorder import Recorder, users_line
-from torchcon.derivatives.tape import Tape
+from torchcon.derivatives.tape import Tape, collection_paused
 from torchcon.layout import leaves
 
 _aten = torch.ops.aten
@@ -37,7 +37,7 @@ _DATA: Any = Tensor.data
 _CUTS = frozenset([Tensor.detach, Tensor.detach_, torch.detach, _DATA.__get__, torch.tensor, Tensor.new_tensor])
 _WATCHED = _READS | _CONSTRUCTORS | _CUTS | {_DATA.__set__}
 
-_pop_mode, _push_mode = torch._C._pop_torch_dispatch_stack, torch._C._push_on_torch_dispatch_stack
+_Undispatched = torch._C._DisableTorchDispatch
 _count_modes, _innermost_transform = torch._C._len_torch_dispatch_stack, torch._C._functorch.peek_interpreter_stack
 
 
@@ -50,28 +50,24 @@ class _Watcher(TorchFunctionMode):
         direct = _DIRECT.get(function)
         if direct is not None:
             op, name, arity, swapped = direct
-            if (
-                len(args) == arity
-                and type(args[0]) in _OPERANDS
-                and type(args[-1]) in _OPERANDS
-                and self._may_bypass(kwargs)
-            ):
-                mode = _pop_mode(None)
-                try:
+            is_usual = len(args) == arity and type(args[0]) in _OPERANDS and type(args[-1]) in _OPERANDS
+            if is_usual and self._may_bypass(kwargs):
+                with _Undispatched():
                     result = function(*args)
                     self._recorder.pointwise(op, name, args[::-1] if swapped else args, result)
-                    return result
-                finally:
-                    _push_mode(mode)
+                return result
+        elif function is torch.stack:
+            if len(args) == 1 and self._may_bypass(kwargs) and all(type(each) is Tensor for each in args[0]):
+                with _Undispatched():
+                    result = function(*args)
+                    self._recorder.stacked(args[0], result)
+                return result
         elif function in _WATCHED:
             self._inspect(function, [*args, *(kwargs or {}).values()])
         elif _is_plain_view(function, args) and self._may_bypass(kwargs):
             self._recorder.share(args[0])
-            mode = _pop_mode(None)
-            try:
+            with _Undispatched():
                 return function(*args)
-            finally:
-                _push_mode(mode)
         return function(*args, **kwargs) if kwargs else function(*args)
 
     def _may_bypass(self, kwargs: Any) -> bool:
@@ -100,7 +96,7 @@ def _is_plain_view(function: Any, args: Any) -> bool:
 def record(call: Callable[[], Any], inputs: list[Tensor]) -> tuple[Tape, Any]:
     """The tape of ``call()`` as a function of the ``inputs``, which share no memory; and what the call returned."""
     recorder = Recorder(inputs)
-    with torch.enable_grad():
+    with torch.enable_grad(), collection_paused():
         try:
             with _Watcher(recorder), recorder:
                 returned = call()

@@ -4,16 +4,33 @@ Tensors are described by where they lie in memory, so views need no steps, and a
 through all the others.
 """
 
+import gc
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+_COPIED_ENTRIES = 2_000_000
+
 
 class Untraceable(Exception):
     """A faster path is closed, or would not pay. The message completes the words "because ..."."""
+
+
+@contextmanager
+def collection_paused() -> Iterator[None]:
+    """A long tape is many small objects without cycles, which the garbage collector would search again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Slot(NamedTuple):
@@ -73,10 +90,15 @@ class Tape:
     """Why the steps do not tell the whole function, if they do not."""
     is_plain: bool = True
     """False if the function draws random numbers, or hides steps from autograd."""
-    owns_constants: bool = True
-    """False if some constants were too large to copy, so that a later change to them would go unnoticed."""
+    constant_entries: int = 0
+    """The size of all but the smallest constants."""
     places: dict[Any, str] = field(default_factory=dict, compare=False)
     """Lines of the user's code: those of some steps by their index, and that of each operation's first use."""
+
+    @property
+    def owns_constants(self) -> bool:
+        """False if some constants were too large to copy, so that a later change to them would go unnoticed."""
+        return self.constant_entries <= _COPIED_ENTRIES
 
     def place(self, index: int) -> str:
         return self.places.get(index) or self.places.get(self.steps[index].name, "")

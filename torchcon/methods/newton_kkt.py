@@ -134,8 +134,8 @@ def _mend_slacks(model: Slacks, state: S, stuck: Tensor) -> S:
     """Free the squared slacks from the two states in which Newton's method cycles.
 
     A closed slack with a negative multiplier is opened, and loses that multiplier, which would close it again.
-    In a ``stuck`` row, the slack of the most violated inequality is closed: ``g + s^2 = 0`` has no root in s, and the steps
-    would go on looking for one.
+    In a ``stuck`` row, the slack of the most violated inequality is closed: ``g + s^2 = 0`` has no root in s,
+    and the steps would go on looking for one.
     """
     old, first = state.point.x, model.base.m_eq
     opened = model.reopen(old, state.multipliers, 100 * model.gradient_unit(state.point))

@@ -82,7 +82,7 @@ def loading_seconds() -> float:
 
 def _load_all() -> None:
     import filelock
-    from numba.core import event
+    from numba.core import event, registry
 
     class Notice(event.Listener):
         """Numba reports only real compilations, not the loading of cached code."""
@@ -99,6 +99,7 @@ def _load_all() -> None:
 
     for function, implementation in _helpers.items():
         _register(function, implementation)
+    registry.cpu_target.target_context.refresh()  # This is most of the loading, and needs no lock.
     digest = _source_digest()
     lock = Path(tempfile.gettempdir()) / f"torchcon-{getattr(os, 'getuid', int)()}-{digest}.lock"
     with ExitStack() as stack:

@@ -19,6 +19,7 @@ from torchcon.derivatives.graph.operations import (
     ONE,
     POW,
     SIN,
+    SQRT,
     SUB,
     ZERO,
     apply,
@@ -180,7 +181,39 @@ def _product(graph: Graph, op: int, a: int, b: int) -> int:
         return _signed(graph, _shared(graph, DIV, a, b), minus)
     if graph.op[a] == CONSTANT and abs(graph.value[a]) == 1:
         return _signed(graph, b, minus != (a != ONE))
+    norm = _norm_in(graph, a)
+    if norm != NONE and norm == _norm_in(graph, b):
+        return _signed(graph, _squared_norm(graph, norm, _factor_on(graph, a) * _factor_on(graph, b)), minus)
     return _signed(graph, _shared(graph, MUL, min(a, b), max(a, b)), minus)
+
+
+@helper
+def _norm_in(graph: Graph, node: int) -> int:
+    """The norm of which a node is a constant multiple, or ``NONE``. Only norms take the form ``SQRT(KEEP(s, s))``."""
+    if graph.op[node] in (MUL, DIV) and graph.op[graph.right[node]] == CONSTANT:
+        node = graph.left[node]
+    elif graph.op[node] == MUL and graph.op[graph.left[node]] == CONSTANT:
+        node = graph.right[node]
+    if graph.op[node] != SQRT:
+        return NONE
+    guard = graph.left[node]
+    return node if graph.op[guard] == KEEP and graph.left[guard] == graph.right[guard] else NONE
+
+
+@helper
+def _factor_on(graph: Graph, multiple: int) -> float:
+    a, b = graph.left[multiple], graph.right[multiple]
+    if graph.op[multiple] == SQRT:
+        return 1.0
+    value = graph.value[a if graph.op[a] == CONSTANT else b]
+    return 1 / value if graph.op[multiple] == DIV else value
+
+
+@helper
+def _squared_norm(graph: Graph, norm: int, factor: float) -> int:
+    """A multiple of the sum of squares. Through the root, its Hessian would look dense, and be undefined at zero."""
+    squares = graph.left[graph.left[norm]]
+    return squares if factor == 1 else _shared(graph, MUL, squares, constant(graph, factor))
 
 
 @helper

@@ -31,7 +31,7 @@ _NEWTON_STEPS = 60
 
 @compiled_as(lambda mask, value: value if mask != 0 else 0.0)
 def _keep(mask: float, value: float) -> float:
-    return np.where(mask, value, 0.0)[()]
+    return np.where(mask, value, 0.0)[()]  # type: ignore[return-value]
 
 
 @compiled_as(lambda truth: 1.0 if truth else 0.0)

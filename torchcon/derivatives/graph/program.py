@@ -1,5 +1,7 @@
 """Some nodes of a graph as a function of a batch of inputs."""
 
+from typing import Any
+
 import numpy as np
 
 from torchcon.derivatives.graph.compilation import compiled
@@ -31,7 +33,7 @@ class Program:
 
     def _uncompiled(self, code: Instructions, inputs: np.ndarray) -> np.ndarray:
         """Each register holds a number, or an array with all the rows' numbers."""
-        registers = [*(inputs[0] if len(inputs) == 1 else inputs.T.copy()), *self.constants]
+        registers: Any = [*(inputs[0] if len(inputs) == 1 else inputs.T.copy()), *self.constants]
         registers += [None] * (self.registers - len(registers))
         with np.errstate(all="ignore"):
             interpret(code, registers)

@@ -132,10 +132,6 @@ _REAL: dict[str, Callable[..., Any]] = {
     "hardshrink": lambda x, width=0.5: x.masked(~(abs(x) <= width)),
     "softshrink": lambda x, width=0.5: (x - x.apply(ops.SIGN) * width).masked(~(abs(x) <= width)),
     "silu": lambda x: x * x.apply(ops.SIGMOID),
-    "mish": lambda x: x * _softplus(x).apply(ops.TANH),
-    "celu": lambda x, alpha=1.0: _elu(x, alpha, 1, 1 / alpha),
-    "log_sigmoid_forward": lambda x: (-log_add_exp(x.like(0), -x), None),
-    "logaddexp2": lambda a, b: log_add_exp(a * math.log(2), b * math.log(2)) / math.log(2),
     "fmax": lambda a, b: where(~((a < b) + ~a.equals(a)) + ~b.equals(b), a, b),
     "fmin": lambda a, b: where(~((a > b) + ~a.equals(a)) + ~b.equals(b), a, b),
 }
@@ -308,3 +304,9 @@ def _times_logarithm(x: Any, y: Any, logarithm: Callable[[Real], Real]) -> Real:
     x, y = (x, x.like(y)) if isinstance(x, Real) else (y.like(x), y)
     spared = ~x * y.equals(y) * ~(abs(logarithm(y)) < math.inf)
     return x * logarithm(where(spared, 1, y)).masked(~spared)
+
+
+rule("mish")(lambda x: x * _softplus(x).apply(ops.TANH))
+rule("celu")(lambda x, alpha=1.0: _elu(x, alpha, 1, 1 / alpha))
+rule("log_sigmoid_forward")(lambda x: (-log_add_exp(x.like(0), -x), None))
+rule("logaddexp2")(lambda a, b: log_add_exp(a * math.log(2), b * math.log(2)) / math.log(2))

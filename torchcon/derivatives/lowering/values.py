@@ -157,7 +157,7 @@ class Known(Real):
         return tuple(self.tensor.shape)
 
     @cached_property
-    def labels(self) -> Labels:  # type: ignore[override]
+    def labels(self) -> Labels:
         if self.tensor.ndim == 0:
             return self.algebra.number(float(self.tensor))
         return self.algebra.constants(self.tensor.double().numpy(force=True).reshape(-1)).reshape(self.shape)
