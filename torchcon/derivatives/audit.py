@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.checks import AGREEMENT
-from torchcon.derivatives.path import Path
+from torchcon.derivatives.path import Linearisation, Path
 from torchcon.layout import map_leaves
 from torchcon.tensors import largest, times, transpose_times
 
@@ -28,22 +28,18 @@ def confirmed(analysis: Analysis, path: Path[Any], x: Tensor, params: Any, multi
     except (ValueError, ArithmeticError, torch.linalg.LinAlgError):
         return False
     own, tolerance = path.linearize(x, sparse=True), AGREEMENT[x.dtype]
+    lagrangian_gradient = own.gradient + transpose_times(own.jacobian, multipliers)
+    ours = torch.cat([own.objective.unsqueeze(1), own.constraints, lagrangian_gradient], 1)
+    differences = (ours - torch.cat([values, lagrangian_gradient if gradient is None else gradient], 1)).abs()
+    return bool(differences.max() <= tolerance or (differences <= tolerance * (1 + _terms(own, x, multipliers))).all())
+
+
+def _terms(own: Linearisation, x: Tensor, multipliers: Tensor) -> Tensor:
+    """The size of the terms that make up each value and each entry of the gradient, on which rounding depends."""
     sizes = own.jacobian.abs()
-    # Each difference is measured against the size of the terms that make up its value.
-    pairs = [
-        (own.objective, values[:, 0], own.objective.abs() + (own.gradient * x).abs().sum(1)),
-        (own.constraints, values[:, 1:], own.constraints.abs() + times(sizes, x.abs())),
-        (
-            own.gradient + transpose_times(own.jacobian, multipliers),
-            gradient,
-            largest(own.gradient.abs() + transpose_times(sizes, multipliers.abs())).unsqueeze(1),
-        ),
-    ]
-    return all(
-        bool(((ours - theirs).abs() <= tolerance * (1 + terms)).all())
-        for ours, theirs, terms in pairs
-        if theirs is not None
-    )
+    objective = own.objective.abs() + (own.gradient * x).abs().sum(1)
+    gradient = largest(own.gradient.abs() + transpose_times(sizes, multipliers.abs())).unsqueeze(1).expand_as(x)
+    return torch.cat([objective.unsqueeze(1), own.constraints.abs() + times(sizes, x.abs()), gradient], 1)
 
 
 def _by_autograd(autograd: Autograd, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor | None]:

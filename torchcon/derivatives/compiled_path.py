@@ -65,8 +65,9 @@ class CompiledPath(Path[MatrixProducts]):
 
 
 def _like(x: Tensor, array: np.ndarray) -> Tensor:
-    with np.errstate(over="ignore"):
-        return torch.from_numpy(np.ascontiguousarray(array, np.float64 if x.dtype is torch.float64 else np.float32))
+    if x.dtype is torch.float64:
+        return torch.from_numpy(np.ascontiguousarray(array))
+    return torch.from_numpy(array).to(x.dtype, memory_format=torch.contiguous_format)
 
 
 def _matrix(x: Tensor, entries: np.ndarray, pattern: Pattern, sparse: bool) -> Tensor | SparseMatrix:

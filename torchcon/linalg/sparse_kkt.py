@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchcon.linalg.factors import Assembled, Factors
 from torchcon.sparse import Pattern, SparseMatrix
-from torchcon.tensors import cleaned
 
 _SHIFT = 1e-8 * 2**0.5
 _REFINEMENTS = 10
@@ -67,6 +66,8 @@ class _Engine:
         self.data = self.upper.data.reshape(capacity, count)
         self.diagonal_places = (layout.diagonal_places.numpy() + count * blocks).ravel()
         self.shift = np.tile(_SHIFT * layout.signs, capacity)
+        self.lower = self.upper.T
+        """It shares the values of ``upper``."""
         self.solver = qdldl.Solver(self.upper, upper=True)
         self.loaded: Tensor | None = None
 
@@ -74,7 +75,7 @@ class _Engine:
         if values is not self.loaded:
             self.data[: len(values)], self.data[len(values) :] = values.numpy(), self.idle
             shifted = self.upper.data.take(self.diagonal_places) + self.shift
-            self.upper.data.put(self.diagonal_places, shifted)
+            self.upper.data[self.diagonal_places] = shifted
             self.solver.update(self.upper, upper=True)
             self.shifted_twice = shifted + self.shift
             self.loaded = values
@@ -93,7 +94,7 @@ class _Engine:
         for _ in range(_REFINEMENTS * refine):
             residual = self.shifted_twice * solution
             residual -= self.upper @ solution
-            residual -= self.upper.T @ solution
+            residual -= self.lower @ solution
             residual = residual.reshape(shape)
             residual += padded
             size = np.abs(residual).max(1)
@@ -132,9 +133,8 @@ class _Sparse(Assembled):
 
     def factorise(self, diagonal: Tensor) -> Factors:
         layout, batch = self.layout, len(diagonal)
-        values = cleaned(
-            self.values.cpu().scatter_add(1, layout.diagonal_places.expand(batch, -1), diagonal.cpu().double())
-        )
+        values = self.values.cpu().scatter_add(1, layout.diagonal_places.expand(batch, -1), diagonal.cpu().double())
+        values.nan_to_num_(0.0, 0.0, 0.0)
         rows, columns, magnitudes = layout.rows.expand(batch, -1), layout.columns.expand(batch, -1), values.abs()
         sizes = (
             values.new_zeros(diagonal.shape)
@@ -142,7 +142,8 @@ class _Sparse(Assembled):
             .scatter_reduce_(1, columns, magnitudes, "amax")
         )
         scale = sizes.where(sizes > 0, 1.0).rsqrt().to(diagonal.dtype)
-        values = values.mul_(scale.gather(1, rows)).mul_(scale.gather(1, columns))
+        for places in (layout.rows, layout.columns):
+            values.mul_(torch.from_numpy(scale.numpy().take(places.numpy(), 1)))
         engine = layout.engine(batch)
         engine.load(values)
         negative = torch.from_numpy((engine.pivots()[:batch] < 0).sum(1)).to(diagonal.device)

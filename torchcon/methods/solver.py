@@ -199,7 +199,7 @@ class Solver(_Options, Generic[S]):
 def _is_borne_out(model: TorchModel, ledger: Ledger) -> bool:
     """Whether the functions themselves agree with the model wherever a status makes a claim about x."""
     status, best = ledger.accounts.status, ledger.accounts.best
-    claims = (status == Status.CONVERGED) | (status == Status.INFEASIBLE)
+    claims = (status == int(Status.CONVERGED)) | (status == int(Status.INFEASIBLE))
     return model.confirms(indices(claims), best.x, best.multipliers)
 
 

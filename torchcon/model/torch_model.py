@@ -56,8 +56,10 @@ class TorchModel(UserModel):
         """Whether the functions themselves bear out the compiled path at the points of these rows."""
         if not self.is_compiled or len(rows) == 0:
             return True
-        own = self if len(rows) == len(self.rows) else self.take(rows)
-        return confirmed(self.analysis, own.path, x[rows], own.params, multipliers[rows])
+        own = self
+        if len(rows) < len(x):
+            own, x, multipliers = self.take(rows), x[rows], multipliers[rows]
+        return confirmed(self.analysis, own.path, x, own.params, multipliers)
 
     def on_tensors(self, reason: str) -> Self:
         """The same model on the tensor path, with dense matrices."""

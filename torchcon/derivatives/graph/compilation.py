@@ -36,10 +36,17 @@ _LONGEST_WAIT = 120
 """The seconds for which a process waits for another one's compilation before it starts its own."""
 
 _helpers: dict[Any, Any] = {}
+_inlined: set[Any] = set()
 _entries: list[Any] = []
 _compiled: dict[Any, Any] = {}
 _lock = threading.Lock()
 _local = threading.local()
+
+
+def inlined(function: F) -> F:
+    """Mark a helper that is small, hot and passed many arrays."""
+    _inlined.add(function)
+    return helper(function)
 
 
 def helper(function: F) -> F:
@@ -81,8 +88,30 @@ def loading_seconds() -> float:
 
 
 def _load_all() -> None:
+    digest = _source_digest()
+    found = {entry: _from_cache(entry, digest) for entry in _entries}
+    _compiled.update(found if all(found.values()) else _compile_all(digest))
+
+
+def _from_cache(function: Any, digest: str) -> Any:
+    """The kernel if it is cached, or None.
+
+    Numba's own way to its cache first sets up the whole compiler, which doubles the time and adds 40 MB. This takes
+    a private short cut. If that ever fails, ``_compile_all`` still finds the cache by the public way.
+    """
+    import numba
+
+    with suppress(Exception):
+        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(_renamed(function, digest))
+        dispatcher.add_overload(dispatcher._cache._load_overload(_signature(function), dispatcher.targetctx))
+        dispatcher.disable_compile()
+        return dispatcher
+    return None
+
+
+def _compile_all(digest: str) -> dict[Any, Any]:
     import filelock
-    from numba.core import event, registry
+    from numba.core import event
 
     class Notice(event.Listener):
         """Numba reports only real compilations, not the loading of cached code."""
@@ -99,15 +128,13 @@ def _load_all() -> None:
 
     for function, implementation in _helpers.items():
         _register(function, implementation)
-    registry.cpu_target.target_context.refresh()  # This is most of the loading, and needs no lock.
-    digest = _source_digest()
     lock = Path(tempfile.gettempdir()) / f"torchcon-{getattr(os, 'getuid', int)()}-{digest}.lock"
     with ExitStack() as stack:
         # Numba replaces its cache files atomically, so the lock only saves workers from repeating the work.
         with suppress(OSError):
             stack.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
         stack.enter_context(event.install_listener("numba:compile", Notice()))
-        _compiled.update({entry: _load(entry, digest) for entry in _entries})
+        return {entry: _compile(entry, digest) for entry in _entries}
 
 
 def _register(function: Any, implementation: Any) -> None:
@@ -120,25 +147,31 @@ def _register(function: Any, implementation: Any) -> None:
 
     @cache
     def dispatcher() -> Any:
-        return njit(signature, no_cpython_wrapper=True, **_OPTIONS)(implementation)
+        return njit(signature, no_cpython_wrapper=True, forceinline=function in _inlined, **_OPTIONS)(implementation)
 
     @extending.lower_builtin(function, *signature.args)
     def call(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return context.get_function(types.Dispatcher(dispatcher()), signature)(builder, arguments)
 
 
-def _load(function: Any, digest: str) -> Any:
+def _compile(function: Any, digest: str) -> Any:
     import numba
 
-    # Numba notices changes only in a kernel's own file. It names the cache after the function, so a name that
-    # holds a digest of all the kernels' files makes it notice the rest.
-    renamed = FunctionType(function.__code__, function.__globals__)
-    renamed.__qualname__ = f"{function.__name__}_{digest}"
-    signature = _signature(function)
+    signature, renamed = _signature(function), _renamed(function, digest)
     try:
         return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(renamed)
     except (RuntimeError, OSError):  # Neither the package's folder nor the user's cache can be written.
         return numba.njit(signature, nogil=True, **_OPTIONS)(renamed)
+
+
+def _renamed(function: Any, digest: str) -> Any:
+    """Numba notices changes only in a kernel's own file, but names the cache after the function.
+
+    So a name that holds a digest of all the kernels' files makes it notice the rest.
+    """
+    renamed = FunctionType(function.__code__, function.__globals__)
+    renamed.__qualname__ = f"{function.__name__}_{digest}"
+    return renamed
 
 
 def _signature(function: Any) -> Any:
@@ -160,5 +193,5 @@ def _numba_type(hint: Any) -> Any:
 
 
 def _source_digest() -> str:
-    files = sorted({inspect.getfile(function) for function in [*_helpers, *_entries, _load]})
+    files = sorted({inspect.getfile(function) for function in [*_helpers, *_entries, _compile]})
     return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()[:12]

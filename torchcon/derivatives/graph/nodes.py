@@ -28,6 +28,8 @@ from torchcon.derivatives.graph.operations import (
 PARAMETERS, VARIABLES, WEIGHTS, MASKS = 1, 2, 4, 8
 """The bits that say on what a node depends. Weights are the multipliers and cotangents that seed a sweep."""
 NONE = -1
+MINUS_ONE = 2
+"""The node after ``ZERO`` and ``ONE``."""
 
 _SEARCHED_USERS = 12
 """How many of a node's latest users are compared with a new one. The bound keeps building linear in time."""
@@ -69,7 +71,7 @@ Graph = Annotated[Any, _NODE, 1]
 
 
 def empty_graph(capacity: int, is_compiled: bool) -> Graph:
-    """The nodes ``ZERO`` and ``ONE``. Room that is never used takes no physical memory."""
+    """The nodes ``ZERO``, ``ONE`` and ``MINUS_ONE``. Room that is never used takes no physical memory."""
     records = np.empty(capacity, _NODE)
     # Plain Python reads the same fields more quickly as attributes of a namespace.
     graph = (
@@ -78,8 +80,8 @@ def empty_graph(capacity: int, is_compiled: bool) -> Graph:
         else SimpleNamespace(**{name: records[name] for name in _NODE.names or ()})
     )
     graph.cached[: 1 + _CACHED_CONSTANTS] = 0
-    _add_leaves(graph, 2, CONSTANT, 0)
-    graph.value[:2] = 0, 1
+    _add_leaves(graph, 3, CONSTANT, 0)
+    graph.value[:3] = 0, 1, -1
     return graph
 
 
@@ -119,8 +121,8 @@ def simplify(graph: Graph, unrolled: Unrolled, nodes: Integers) -> None:
 def constant(graph: Graph, value: float) -> int:
     if value == 0:
         return ZERO
-    if value == 1:
-        return ONE
+    if abs(value) == 1:
+        return ONE if value > 0 else MINUS_ONE
     place = 1
     if math.isfinite(value):
         mantissa, exponent = math.frexp(value)
@@ -175,11 +177,11 @@ def _sum(graph: Graph, op: int, a: int, b: int) -> int:
 def _product(graph: Graph, op: int, a: int, b: int) -> int:
     minus = (graph.op[a] == NEG) != (graph.op[b] == NEG)
     a, b = _unsigned(graph, a), _unsigned(graph, b)
-    if graph.op[b] == CONSTANT and abs(graph.value[b]) == 1:
+    if b in (ONE, MINUS_ONE):
         return _signed(graph, a, minus != (b != ONE))
     if op == DIV:
         return _signed(graph, _shared(graph, DIV, a, b), minus)
-    if graph.op[a] == CONSTANT and abs(graph.value[a]) == 1:
+    if a in (ONE, MINUS_ONE):
         return _signed(graph, b, minus != (a != ONE))
     norm = _norm_in(graph, a)
     if norm != NONE and norm == _norm_in(graph, b):

@@ -3,8 +3,8 @@
 import math
 
 from torchcon.derivatives.graph import operations as ops
-from torchcon.derivatives.graph.compilation import helper
-from torchcon.derivatives.graph.nodes import VARIABLES, Graph, constant, emit
+from torchcon.derivatives.graph.compilation import helper, inlined
+from torchcon.derivatives.graph.nodes import MINUS_ONE, VARIABLES, Graph, constant, emit
 from torchcon.derivatives.graph.operations import ADD, DIV, KEEP, MUL, NEG, ONE, SUB, ZERO
 
 LEFT, RIGHT = 0, 1
@@ -19,7 +19,7 @@ def partial(graph: Graph, node: int, side: int) -> int:
     if op == ADD or (op == SUB and side == LEFT):
         return ONE
     if op in (SUB, NEG):
-        return constant(graph, -1.0)
+        return MINUS_ONE
     if op == DIV:
         return emit(graph, DIV, ONE if side == LEFT else emit(graph, NEG, node, ZERO), b)
     if op == KEEP:
@@ -33,9 +33,11 @@ def partial(graph: Graph, node: int, side: int) -> int:
     return ZERO if ops.LESS <= op <= ops.GREATEST else _of_function(graph, op, a, node)
 
 
-@helper
+@inlined
 def chain(graph: Graph, node: int, factor: int, carried: int) -> int:
     """A tangent or an adjoint, carried through a node whose ``partial`` is ``factor``."""
+    if factor in (ZERO, ONE):
+        return ZERO if factor == ZERO else carried
     return emit(graph, KEEP if graph.op[node] == KEEP else MUL, factor, carried)
 
 

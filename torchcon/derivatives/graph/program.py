@@ -16,7 +16,9 @@ class Program:
     ) -> None:
         self.code, self.constants, self.registers, self.outputs = code, constants, registers, outputs
         self.is_compiled = is_compiled
-        self._listed = None if is_compiled else Instructions(*(column.tolist() for column in code))
+        if not is_compiled:
+            self._listed = Instructions(*(column.tolist() for column in code))
+            self._rest, self._outputs = [*constants, *[None] * (registers - len(constants))], outputs.tolist()
 
     def __len__(self) -> int:
         return len(self.code.op)
@@ -24,22 +26,21 @@ class Program:
     def __call__(self, *parts: np.ndarray) -> np.ndarray:
         """The outputs as ``[batch, outputs]``, from parts that stand side by side as ``[batch, inputs]``."""
         inputs = np.concatenate(parts, 1, dtype=np.float64)
-        if self._listed is not None:
-            return self._uncompiled(self._listed, inputs)
+        if not self.is_compiled:
+            return self._uncompiled(inputs)
         registers, results = np.empty(self.registers), np.empty((len(inputs), len(self.outputs)))
         registers[inputs.shape[1] :][: len(self.constants)] = self.constants
         compiled(run_rows)(self.code, registers, np.ascontiguousarray(inputs), self.outputs, results)
         return results
 
-    def _uncompiled(self, code: Instructions, inputs: np.ndarray) -> np.ndarray:
+    def _uncompiled(self, inputs: np.ndarray) -> np.ndarray:
         """Each register holds a number, or an array with all the rows' numbers."""
-        registers: Any = [*(inputs[0] if len(inputs) == 1 else inputs.T.copy()), *self.constants]
-        registers += [None] * (self.registers - len(registers))
+        registers: Any = [*(inputs[0] if len(inputs) == 1 else inputs.T.copy()), *self._rest]
         with np.errstate(all="ignore"):
-            interpret(code, registers)
+            interpret(self._listed, registers)
         if len(inputs) == 1:
-            return np.array([[registers[output] for output in self.outputs.tolist()]])
-        results = np.empty((len(self.outputs), len(inputs)))
-        for index, output in enumerate(self.outputs.tolist()):
+            return np.array([[registers[output] for output in self._outputs]])
+        results = np.empty((len(self._outputs), len(inputs)))
+        for index, output in enumerate(self._outputs):
             results[index] = registers[output]
-        return results.T.copy()
+        return results.T

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torchcon.derivatives.graph.compilation import Integers, helper, kernel
+from torchcon.derivatives.graph.compilation import Integers, helper, inlined, kernel
 from torchcon.derivatives.graph.nodes import MASKS, NONE, VARIABLES, Graph, GraphFull, emit
 from torchcon.derivatives.graph.operations import ADD, CONSTANT, INPUT, KEEP, ONE, ZERO
 from torchcon.derivatives.graph.partials import LEFT, RIGHT, chain, partial
@@ -57,7 +57,8 @@ def reverse(graph: Graph, seeds: Entries, kind: int, work: Adjoints, found: Entr
         cell = work.first[node]
         if cell == NONE:
             continue
-        _add_up(graph, work, cell)
+        if work.following[cell] != NONE:
+            _add_up(graph, work, cell)
         is_input = graph.op[node] == INPUT
         a, b = graph.left[node], graph.right[node]
         by_a = partial(graph, node, LEFT) if graph.depends[a] & kind else ZERO
@@ -75,7 +76,7 @@ def reverse(graph: Graph, seeds: Entries, kind: int, work: Adjoints, found: Entr
     return count
 
 
-@helper
+@inlined
 def _push(work: Adjoints, node: int, row: int, term: int) -> None:
     if term == ZERO:
         return
@@ -92,13 +93,13 @@ def _push(work: Adjoints, node: int, row: int, term: int) -> None:
     work.first[node] = cell
 
 
-@helper
+@inlined
 def _add_up(graph: Graph, work: Adjoints, first: int) -> None:
     """Leave one term for each row in a list, and ``ZERO`` in the other cells.
 
     Terms are added in pairs, round after round. A running sum would make a later forward sweep quadratic.
     """
-    merging = work.following[first] != NONE
+    merging = True
     while merging:
         merging, cell = False, first
         while cell != NONE:
@@ -143,7 +144,7 @@ def forward(graph: Graph, last_column: Integers, work: Tangents) -> None:
         work.end[node] = used
 
 
-@helper
+@inlined
 def _merge(graph: Graph, work: Tangents, node: int, last_column: int, used: int) -> int:
     """Store a node's gradient, merged from those of its operands, and return the new number of stored entries."""
     a, b = graph.left[node], graph.right[node]
@@ -176,8 +177,6 @@ def _carried(graph: Graph, node: int, factor: int, tangent: int) -> int:
 
     To agree with that, a tangent that a mask has set to zero stays zero.
     """
-    if factor == ONE:
-        return tangent
     product = chain(graph, node, factor, tangent)
     if graph.depends[tangent] & MASKS and graph.op[factor] != CONSTANT and graph.op[node] != KEEP:
         return emit(graph, KEEP, tangent, product)
