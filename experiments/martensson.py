@@ -12,10 +12,10 @@ from torch import Tensor
 import torchcon
 from torchcon.lab.plots import panels, save
 from torchcon.lab.tables import markdown
+from torchcon.methods.martensson.multiplier_functions import MULTIPLIER_FUNCTIONS, GeneralLagrangian
 from torchcon.model.build import build_model
 from torchcon.model.slacks import equalities_only
 from torchcon.problems import get
-from torchcon.steps.multiplier_functions import MULTIPLIER_FUNCTIONS, GeneralLagrangian
 
 PRINTED_RATES = {
     5.0: "1/7, ratio 1/14",

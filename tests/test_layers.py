@@ -15,13 +15,14 @@ LAYERS = [
     {"problems"},
     {"solve", "auto", "continuation", "multistart", "interop"},
     {"methods"},
+    {"driver"},
     {"analysis"},
-    {"steps"},
+    {"inner", "globalisation"},
     {"linalg"},
     {"model"},
     {"derivatives"},
     {"problem", "result", "history"},
-    {"rows", "tensors", "sparse", "layout", "options"},
+    {"batch", "options"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")

@@ -1,9 +1,12 @@
 """Batched constrained nonlinear optimisation in PyTorch."""
 
+from torchcon import problems
 from torchcon.analysis.diagnosis import Diagnosis, diagnose
 from torchcon.analysis.sensitivity import GradientWarning
 from torchcon.auto import Auto
 from torchcon.continuation import continuation
+from torchcon.driver.solver import Solver
+from torchcon.driver.state import State
 from torchcon.interop import scipy_method
 from torchcon.lab.store import load
 from torchcon.methods.alm import SafeguardedALM, StandardALM
@@ -16,9 +19,7 @@ from torchcon.methods.martensson import GeneralizedLagrangian, Hestenes, Multipl
 from torchcon.methods.nakayama_orimo import Multiplier, PrimalDualQN, QNMultiplier
 from torchcon.methods.newton_kkt import NewtonKKT
 from torchcon.methods.penalty import ExactPenalty, QuadraticPenalty
-from torchcon.methods.solver import Solver
 from torchcon.methods.sqp import RQP, SQP
-from torchcon.methods.state import State
 from torchcon.model.base import Model
 from torchcon.multistart import Multistart, multistart
 from torchcon.options import OutsideClassError
@@ -68,6 +69,7 @@ __all__ = [
     "diagnose",
     "load",
     "multistart",
+    "problems",
     "scipy_method",
     "solve",
 ]

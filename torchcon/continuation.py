@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcon.batch.layout import leaves, map_leaves, zip_leaves
+from torchcon.driver.solver import Solver
 from torchcon.history import History
-from torchcon.layout import leaves, map_leaves, zip_leaves
-from torchcon.methods.solver import Solver
 from torchcon.model.inputs import read_params, read_start
 from torchcon.model.modules import module_as_variables
 from torchcon.options import require_count
@@ -35,7 +35,20 @@ def continuation(
     fails, the problem halfway to it is solved first, up to ``max_halvings`` deep, and counted in
     that row's iterations. The next row starts from the last one that converged.
 
-    ``x0`` is one start, for the first row. ``method`` and ``options`` apply to each solve.
+    Args:
+        problem: the functions, which are called as ``f(x, params)``, and the bounds.
+        x0: one start, for the first row.
+        params: a tensor or dict of tensors, each with one row for each problem.
+        method (default "auto"): a key of ``METHODS``, or a solver instance, for each solve.
+        max_halvings (default 3): how many times a failed step between two rows may be halved.
+        callback (default None): called with a ``Progress`` after each iteration; returning True stops the series.
+        options: settings of the method, for each solve.
+
+    Returns:
+        A ``Result`` with one row for each problem.
+
+    Raises:
+        ValueError: if the tensors in ``params`` differ in length; and whatever ``solve`` raises.
     """
     require_count("max_halvings", max_halvings)
     problem, x0 = module_as_variables(problem, x0)

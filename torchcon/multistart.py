@@ -5,27 +5,31 @@ from typing import Any
 
 import torch
 
-from torchcon.layout import map_leaves
+from torchcon.batch.layout import map_leaves
+from torchcon.batch.tensors import infinity_norm
 from torchcon.model.inputs import read_bounds, read_params, read_start
 from torchcon.model.modules import module_as_variables
 from torchcon.options import require_between, require_count
 from torchcon.problem import Problem
 from torchcon.result import Result
 from torchcon.solve import solve
-from torchcon.tensors import largest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Multistart:
-    """``best`` is the lowest solution, or the least infeasible point if no start converged."""
+    """What ``multistart`` returns.
+
+    Attributes:
+        best: the lowest solution, or the least infeasible point if no start converged.
+        distinct: one result for each local solution, lowest first.
+        counts: how many starts reached each of those.
+        all: the whole batch, with one row for each start.
+    """
 
     best: Result
     distinct: list[Result]
-    """One result for each local solution, lowest first."""
     counts: list[int]
-    """How many starts reached each."""
     all: Result
-    """The whole batch."""
 
     def __repr__(self) -> str:
         pairs = list(zip(self.distinct, self.counts, strict=True))
@@ -46,9 +50,23 @@ def multistart(
 ) -> Multistart:
     """Solve from ``x0`` and from ``starts - 1`` random points.
 
-    A variable with two bounds is drawn uniformly between them, and any other from a normal distribution
-    around x0, of deviation ``spread * max(1, |x0|)``. Solutions within ``resolution`` of each other, relative
-    to ``max(1, |x|)``, count as one. ``params`` describes one instance, and ``options`` go to ``solve``.
+    A variable with two bounds is drawn uniformly between them, and any other from a normal distribution around x0.
+
+    Args:
+        problem: the functions and bounds.
+        x0: the first start, and the centre of the others.
+        starts (default 64): how many there are in all.
+        seed (default 0): that of the random starts. The global generator is not touched.
+        spread (default 1.0): the normal distribution's deviation, relative to ``max(1, |x0|)``.
+        resolution (default 0.001): solutions this close, relative to ``max(1, |x|)``, count as one.
+        params (default None): those of one instance, which all the starts share.
+        options: further arguments of ``solve``, such as ``method``.
+
+    Returns:
+        A ``Multistart`` with the best solution and all the distinct ones.
+
+    Raises:
+        ValueError: for a count or a size outside its range; and whatever ``solve`` raises.
     """
     require_count("starts", starts, 1)
     require_count("seed", seed)
@@ -74,7 +92,7 @@ def multistart(
     distinct, counts = [], []
     while len(remaining):
         leader = points[remaining[0]]
-        same = largest((points[remaining] - leader) / leader.abs().clamp_min(1)) <= resolution
+        same = infinity_norm((points[remaining] - leader) / leader.abs().clamp_min(1)) <= resolution
         distinct.append(result.row(int(remaining[0])))
         counts.append(int(same.sum()))
         remaining = remaining[~same]

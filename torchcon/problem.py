@@ -10,9 +10,18 @@ class Problem:
     """Minimise ``objective(x)`` with ``equality(x) = 0``, ``inequality(x) <= 0`` and ``lower <= x <= upper``.
 
     Every part is optional. The functions are ordinary PyTorch, written for one instance, and are
-    called as ``f(x, params)`` when the solve has parameters. A constraint function returns a tensor
-    of any shape, or a list, tuple or dict of tensors. A bound is a number, list, array or tensor
-    that broadcasts to x, or a dict with some of x's keys; it may be infinite, and the two may be equal.
+    called as ``f(x, params)`` when the solve has parameters.
+
+    Args:
+        objective (default None): returns one number. Without it, a solve looks for a feasible point.
+        equality (default None): returns a tensor of any shape, or a list, tuple or dict of tensors.
+        inequality (default None): the same.
+        lower (default None): a number, list, array or tensor that broadcasts to x, or a dict with some of x's keys.
+            Entries may be infinite.
+        upper (default None): the same. Where it equals ``lower``, the variable is fixed.
+
+    Raises:
+        TypeError: if one of the three functions cannot be called.
     """
 
     objective: Callable[..., Any] | None = None

@@ -8,15 +8,26 @@ from typing import Any
 from torch import Tensor
 from torch.nn import Module
 
+from torchcon.batch.layout import map_leaves
 from torchcon.history import History
-from torchcon.layout import map_leaves
 
 WHOLE_BATCH = ("history", "time", "notes")
 """The fields of a ``Result`` that are not indexed by row."""
 
 
 class Status(IntEnum):
-    """How a solve ended. Only ``CONVERGED`` is a success."""
+    """How a solve ended. Only ``CONVERGED`` is a success.
+
+    Attributes:
+        CONVERGED: the KKT conditions hold at x, to the tolerance.
+        INFEASIBLE: x is a local minimum of the violation, which is positive there.
+        UNBOUNDED: the objective falls without limit on the feasible set.
+        MAX_ITERATIONS: the iteration limit was reached.
+        TIME_LIMIT: the time limit was reached.
+        STALLED: the method makes no more progress; the message says why.
+        NON_FINITE: a function or a derivative is NaN or infinite at the iterate.
+        INTERRUPTED: the callback stopped the solve.
+    """
 
     CONVERGED = 0
     INFEASIBLE = 1
@@ -32,14 +43,31 @@ class Status(IntEnum):
 class Result:
     """The outcome of a solve. In a batched solve every field leads with the batch dimension.
 
-    ``x`` and the bound multipliers are structured like ``x0``, and the other multipliers like their
-    function's output. Signs follow
+    The signs of the multipliers follow
 
         L = f + eq_multipliers . h + ineq_multipliers . g - lower_multipliers . x + upper_multipliers . x
 
-    ``evaluations`` counts the points at which ``"values"`` alone, values with ``"gradients"``, and
-    ``"hessians"`` were computed. ``method`` names the method that produced x. ``notes`` says, a sentence to a line,
-    which derivatives and linear algebra ran, and why a faster path was not taken. It covers the whole batch.
+    Attributes:
+        x: the solution, structured like ``x0``. After a limit or a stall it is the best point that was seen.
+        objective: its value.
+        status: a ``Status``, or in a batch a tensor of their numbers.
+        message: what the status means here, and what to try.
+        eq_multipliers: structured like the output of ``equality``.
+        ineq_multipliers: structured like the output of ``inequality``.
+        lower_multipliers: structured like ``x0``.
+        upper_multipliers: structured like ``x0``.
+        feasibility: the largest violation of a constraint or a bound.
+        stationarity: the largest entry of the gradient of L.
+        complementarity: the largest product of a multiplier and its inequality or bound.
+        iterations: those of all the methods that ran.
+        inner_iterations: the steps inside their subproblems.
+        evaluations: the number of points at which ``"values"`` alone, values with ``"gradients"``, and
+            ``"hessians"`` were computed.
+        history: a mapping from names, such as ``"objective"``, to a tensor with an entry for each iteration.
+        method: the name of the method that produced x.
+        time: the seconds that the whole call took.
+        notes: which derivatives and linear algebra ran, and why a faster path was not taken, a sentence to a line.
+            It covers the whole batch.
     """
 
     x: Any
@@ -67,7 +95,7 @@ class Result:
         return self.status == Status.CONVERGED
 
     def row(self, index: int) -> "Result":
-        """One row of a batched result, as the result of a single solve."""
+        """The row at ``index`` as the result of a single solve. Raises a ``ValueError`` if there is no batch."""
         if not isinstance(self.status, Tensor):
             raise ValueError("This result is not batched.")
 
@@ -81,7 +109,7 @@ class Result:
         return replace(self, **picked, history=self.history.row(index % len(self.status)))
 
     def load_into(self, module: Module) -> None:
-        """Copy x into the parameters of the module that was given as ``x0``."""
+        """Copy x into the parameters of the ``module`` that was given as ``x0``, or raise a ``ValueError``."""
         parameters = dict(module.named_parameters())
         fits = isinstance(self.x, dict) and all(
             name in parameters and parameters[name].shape == value.shape for name, value in self.x.items()
@@ -116,8 +144,19 @@ class Result:
 class Progress:
     """What a callback sees after an iteration, structured and batched like a ``Result``.
 
-    ``values`` holds the iteration's entries of the history. In a batch, ``running`` marks the rows
-    that took this iteration; the others show their last values.
+    Attributes:
+        iteration: the count so far, from 1.
+        x: the iterate.
+        objective: its value.
+        eq_multipliers: the method's current ones.
+        ineq_multipliers: the same for the inequalities.
+        feasibility: the largest violation.
+        stationarity: the largest entry of the Lagrangian's gradient.
+        complementarity: the largest product of a multiplier and its inequality or bound.
+        values: the iteration's entries of the history.
+        running: which rows of a batch took this iteration; the others show their last values.
+        method: the name of the method that took it.
+        time: the seconds since the solve began.
     """
 
     iteration: int

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchcon.auto import Auto
+from torchcon.driver.solver import Solver
 from torchcon.methods.alm import SafeguardedALM, StandardALM
 from torchcon.methods.barrier import Barrier
 from torchcon.methods.feasible.null_space import NullSpace
@@ -14,7 +15,6 @@ from torchcon.methods.martensson import GeneralizedLagrangian, Hestenes, Multipl
 from torchcon.methods.nakayama_orimo import Multiplier, PrimalDualQN, QNMultiplier
 from torchcon.methods.newton_kkt import NewtonKKT
 from torchcon.methods.penalty import ExactPenalty, QuadraticPenalty
-from torchcon.methods.solver import Solver
 from torchcon.methods.sqp import RQP, SQP
 from torchcon.options import unknown
 from torchcon.problem import Problem
@@ -81,12 +81,23 @@ def solve(
         problem: the functions and bounds.
         x0: a tensor of any shape, a dict of tensors or a module, whose device and dtype the solve uses.
             Integers, lists and NumPy arrays become float64.
-        method: a key of ``METHODS``, or a solver instance.
-        params: a tensor or dict of tensors; if given, the functions are called as ``f(x, params)``.
-        batched: whether every tensor in ``x0`` and ``params`` leads with a batch dimension.
-        warm_start: an earlier result whose multipliers are reused. Pass its ``x`` as ``x0`` to reuse that too.
-        callback: called with a ``Progress`` after each iteration; returning True stops the solve.
-        options: settings of the method. All take ``tol``, ``max_iterations`` and ``time_limit``.
+        method (default "auto"): a key of ``METHODS``, or a solver instance.
+        params (default None): a tensor or dict of tensors; if given, the functions are called as ``f(x, params)``.
+        batched (default False): whether every tensor in ``x0`` and ``params`` leads with a batch dimension.
+        warm_start (default None): an earlier result whose multipliers are reused. Pass its ``x`` as ``x0`` to
+            reuse that too.
+        callback (default None): called with a ``Progress`` after each iteration; returning True stops the solve.
+        options: settings of the method, which ``help(torchcon.METHODS[method])`` lists. All methods take ``tol``,
+            ``max_iterations``, ``time_limit`` and ``codegen``.
+
+    Returns:
+        A ``Result``. Check its ``success`` or ``status``.
+
+    Raises:
+        TypeError: for an argument of the wrong type, or an unknown option.
+        ValueError: for shapes that do not fit, a start that is not finite, crossed bounds, an option outside its
+            range, or functions that are random or cut the autograd graph.
+        OutsideClassError: if the method's mathematics does not cover the problem.
     """
     solver = make_solver(method, **options)
     return solver(problem, x0, params=params, batched=batched, warm_start=warm_start, callback=callback)

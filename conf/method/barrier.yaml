@@ -10,3 +10,5 @@ exponent: null
 mu0: 1.0
 steps: long
 proximity: 0.01
+as_printed: false
+theta: null

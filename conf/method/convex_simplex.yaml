@@ -3,3 +3,4 @@ tol: null
 max_iterations: 3000
 time_limit: null
 codegen: auto
+as_printed: false

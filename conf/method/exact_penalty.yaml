@@ -9,3 +9,4 @@ line_search: true
 weight: 10.0
 growth: 10.0
 max_inner_iterations: 100
+as_printed: false

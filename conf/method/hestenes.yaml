@@ -6,3 +6,6 @@ codegen: auto
 inner: auto
 max_inner_iterations: 200
 c: null
+as_printed: false
+multiplier_function: least_squares
+exponent: 1

@@ -7,3 +7,4 @@ safeguard: true
 embedding: linear
 alpha: 0.5
 follow_path: false
+as_printed: false

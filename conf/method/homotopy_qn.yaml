@@ -5,3 +5,4 @@ time_limit: null
 codegen: auto
 safeguard: true
 alpha: 0.5
+as_printed: false

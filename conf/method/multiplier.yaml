@@ -8,3 +8,4 @@ max_inner_iterations: 200
 c: null
 inner_tol: null
 growth: 2.0
+as_printed: false

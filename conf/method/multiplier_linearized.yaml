@@ -7,3 +7,5 @@ inner: auto
 max_inner_iterations: 200
 c: null
 multiplier_function: least_squares
+as_printed: false
+exponent: 1

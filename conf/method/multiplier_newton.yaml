@@ -7,3 +7,4 @@ inner: auto
 max_inner_iterations: 200
 c: null
 safeguard: true
+as_printed: false

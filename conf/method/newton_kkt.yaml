@@ -4,3 +4,4 @@ max_iterations: 300
 time_limit: null
 codegen: auto
 safeguard: true
+as_printed: false

@@ -4,3 +4,4 @@ max_iterations: 1000
 time_limit: null
 codegen: auto
 basis: orthonormal
+as_printed: false

@@ -9,3 +9,4 @@ c: null
 inner_tol: null
 simultaneous: false
 line_search: true
+as_printed: false

@@ -7,3 +7,4 @@ inner: bfgs_exact
 max_inner_iterations: 200
 c: null
 inner_tol: null
+as_printed: false

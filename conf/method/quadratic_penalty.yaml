@@ -7,3 +7,4 @@ inner: auto
 max_inner_iterations: 200
 weight: 10.0
 growth: 10.0
+as_printed: false

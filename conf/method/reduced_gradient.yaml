@@ -4,3 +4,4 @@ max_iterations: 3000
 time_limit: null
 codegen: auto
 direction: convergent
+as_printed: false

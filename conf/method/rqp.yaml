@@ -6,3 +6,4 @@ codegen: auto
 hessian: bfgs
 scaling: true
 line_search: true
+as_printed: false

@@ -12,3 +12,4 @@ scaling: true
 inner_reduction: null
 selection: null
 multiplier_bound: 1.0e+12
+as_printed: false

@@ -11,3 +11,4 @@ tau: 0.25
 scaling: true
 inner_reduction: null
 selection: null
+as_printed: false

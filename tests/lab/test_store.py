@@ -9,8 +9,8 @@ import torch
 import torchcon
 from tests.truth import close, vector
 from torchcon import Problem, Status, solve
+from torchcon.batch.layout import leaves
 from torchcon.lab.files import write_run, write_table
-from torchcon.layout import leaves
 
 SAVED = Path(__file__).parent / "format_1"
 NESTED = Problem(lambda x: (x["w"] - 2).log().square().sum(), lambda x: {3: (x["w"][0] - 4, [x["b"]])}, upper=5)

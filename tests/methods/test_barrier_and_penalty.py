@@ -3,8 +3,8 @@ import torch
 
 from tests.truth import close, planted, vector
 from torchcon import Problem, Status, solve
+from torchcon.methods.barrier.terms import TERMS
 from torchcon.problems import get
-from torchcon.steps.barrier_terms import TERMS
 
 ROSEN_SUZUKI = get("rosen_suzuki")
 RAY = Problem(lambda x: x.sum(), inequality=lambda x: -x)

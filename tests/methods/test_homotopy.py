@@ -4,8 +4,8 @@ from hypothesis import given
 
 from tests.truth import close, randoms, seeds, vector
 from torchcon import Problem, solve
+from torchcon.inner.quasi_newton import structured_kkt_update
 from torchcon.problems import get
-from torchcon.steps.quasi_newton import structured_kkt_update
 
 
 @pytest.mark.parametrize(("name", "iterations"), [("powell", 6), ("hs6", 8), ("hs7", 10), ("hs39", 9)])

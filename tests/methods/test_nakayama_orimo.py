@@ -3,9 +3,9 @@ import torch
 
 from tests.truth import close, randoms, vector
 from torchcon import Problem, Status, solve
+from torchcon.methods.nakayama_orimo.lagrangian import SmoothLagrangian
 from torchcon.model.build import build_model
 from torchcon.problems import get
-from torchcon.steps.smooth_lagrangian import SmoothLagrangian
 
 FAMILY = ["multiplier", "qn_multiplier", "primal_dual_qn"]
 SIMPLE = Problem(lambda x: x @ x, lambda x: x - 1)

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.batch.rows import Rows
+from torchcon.batch.tensors import infinity_norm
 from torchcon.model.base import Model, Point
 from torchcon.model.scaled import estimated_lengths
-from torchcon.rows import Rows
-from torchcon.tensors import largest
+
+_ALIKE = 30
+"""A multiplier's force and a distance within this factor of each other leave a constraint's activity open."""
 
 
 @dataclass
@@ -20,7 +23,7 @@ class ActiveSet(Rows):
 
 
 def strongly_active(model: Model, point: Point, multipliers: Tensor, tol: float, margin: float = 100.0) -> ActiveSet:
-    """The equalities, the fixed variables, and whatever pushes with a force that exceeds its distance by ``margin``."""
+    """The equalities, the fixed variables, and whatever else has a force of ``margin`` times its distance."""
     force, distance, nearer = _forces_and_distances(model, point, multipliers)
     constraints, held = (force > (margin * distance).clamp_min(tol)).split([model.m, model.n], 1)
     held = held | (model.lower == model.upper)
@@ -32,7 +35,9 @@ def weakly_active(model: Model, point: Point, multipliers: Tensor, tol: float) -
     force, distance, _ = _forces_and_distances(model, point, multipliers)
     constraints, held = (torch.maximum(force, distance) <= 2 * tol).split([model.m, model.n], 1)
     # An interior method ends with both near the square root of its tolerance.
-    alike = (torch.maximum(force, distance) <= 2 * tol**0.5) & (force <= 30 * distance) & (distance <= 30 * force)
+    alike = (
+        (torch.maximum(force, distance) <= 2 * tol**0.5) & (force <= _ALIKE * distance) & (distance <= _ALIKE * force)
+    )
     constraints, held = constraints | alike[:, : model.m], held | alike[:, model.m :]
     return ActiveSet(constraints & ~model.is_equality, ~held | (model.lower == model.upper), point.x)
 
@@ -43,8 +48,8 @@ def _forces_and_distances(model: Model, point: Point, multipliers: Tensor) -> tu
     Both are relative, and measured along the constraint's gradient, so its scaling does not matter.
     """
     x, unit = point.x, model.gradient_unit(point).unsqueeze(1)
-    sizes = estimated_lengths(model, x) if point.matrix_free else largest(point.jacobian)
-    gaps = (-point.constraints / (sizes * largest(x).clamp_min(1).unsqueeze(1))).nan_to_num(0.0, torch.inf)
+    sizes = estimated_lengths(model, x) if point.jacobian is None else infinity_norm(point.jacobian)
+    gaps = (-point.constraints / (sizes * infinity_norm(x).clamp_min(1).unsqueeze(1))).nan_to_num(0.0, torch.inf)
     at_lower, pressure = x - model.lower <= model.upper - x, model.lagrangian_gradient(point, multipliers)
     nearer = torch.where(at_lower, model.lower, model.upper)
     force = torch.cat([multipliers * sizes, torch.where(at_lower, pressure, -pressure)], 1) / unit

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.active_set import ActiveSet
+from torchcon.batch.sparse import Matrix
+from torchcon.batch.tensors import ROUNDING_MARGIN, infinity_norm, non_finite_to_zero, per_row, times, transpose_times
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Point
 from torchcon.model.scaled import estimated_lengths
 from torchcon.model.torch_model import TorchModel
-from torchcon.tensors import cleaned, largest, per_row, times, transpose_times
+
+_REFINEMENTS, _MOST_PRODUCTS = 3, 2000
 
 
 class Linearised:
@@ -24,8 +27,8 @@ class Linearised:
         self.free, self.used, self.n = active.free, active.constraints, model.n
         self.apply: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
         """``(u, v) -> (H u + J'v, J u)``, in all the variables and constraints."""
-        self._matrices: tuple[Tensor, Tensor] | None
-        if point.matrix_free:
+        self._matrices: tuple[Matrix, Matrix] | None
+        if point.jacobian is None:
             at, self._matrices = model.path.products(point.x), None
             along = at.directional(per_row(point.x, 1.0), multipliers)
 
@@ -36,7 +39,7 @@ class Linearised:
             self.apply, lengths = apply, estimated_lengths(model, point.x)
         else:
             H, J = self._matrices = model.hessian(point.x, multipliers), point.jacobian
-            self.apply, lengths = lambda u, v: (times(H, u) + transpose_times(J, v), times(J, u)), largest(J)
+            self.apply, lengths = lambda u, v: (times(H, u) + transpose_times(J, v), times(J, u)), infinity_norm(J)
         self.lengths = lengths.where(lengths > 0, 1.0)
         """The size of each constraint's gradient."""
 
@@ -52,15 +55,15 @@ class Linearised:
         system = factorise_kkt(*self._matrices, *zeros, free=self.free, used=self.used, correct_inertia=False)
 
         def refined(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-            """Refinement removes the softening of dependent constraints."""
+            """Refinement removes the regularisation of dependent constraints."""
             u, v = system.solve(a, b)
-            for _ in range(3 * bool((system.softening > 0).any())):
+            for _ in range(_REFINEMENTS * bool((system.dual_regularisation > 0).any())):
                 top, bottom = self.apply(u, v)
                 du, dv = system.solve(a - top, b - bottom)
                 u, v = u + du, v + dv
             return u, v
 
-        return refined, system.shift > 0
+        return refined, system.primal_regularisation > 0
 
     def _iterate(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         from scipy.sparse.linalg import LinearOperator, minres  # Importing SciPy takes a while.
@@ -70,7 +73,7 @@ class Linearised:
         def product(flat: object) -> object:
             vector = torch.as_tensor(flat).to(a).view_as(scale) * scale
             return (
-                (cleaned(torch.cat(self.apply(vector[:, : self.n], vector[:, self.n :]), 1)) * scale)
+                (non_finite_to_zero(torch.cat(self.apply(vector[:, : self.n], vector[:, self.n :]), 1)) * scale)
                 .cpu()
                 .numpy()
                 .ravel()
@@ -78,6 +81,6 @@ class Linearised:
 
         right = (torch.cat([a, b], 1) * scale).cpu().numpy().ravel()
         operator = LinearOperator((len(right), len(right)), product, dtype=right.dtype)
-        found = minres(operator, right, rtol=100 * torch.finfo(a.dtype).eps, maxiter=2000)[0]
+        found = minres(operator, right, rtol=ROUNDING_MARGIN * torch.finfo(a.dtype).eps, maxiter=_MOST_PRODUCTS)[0]
         solution = torch.as_tensor(found).to(a).view_as(scale) * scale
         return solution[:, : self.n], solution[:, self.n :]

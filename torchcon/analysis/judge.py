@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.batch.rows import Rows, on_rows
+from torchcon.batch.tensors import ROUNDING, ROUNDING_MARGIN, epsilon, infinity_norm, transpose_times
 from torchcon.model.base import Model, Point
-from torchcon.rows import Rows, on_rows
-from torchcon.tensors import epsilon, largest, transpose_times
 
 _NEAR = 1e-2
 """A bound gets a multiplier only within this distance of x."""
@@ -64,15 +64,19 @@ def _measure(model: Model, point: Point, multipliers: Tensor, pullback: Tensor, 
         products = torch.cat([products, torch.where(near, bound_multipliers * slack, 0.0)], 1)
 
     unit = model.gradient_unit(point)
-    feasibility, stationarity, complementarity = largest(violation), largest(residual), largest(products)
+    feasibility, stationarity, complementarity = (
+        infinity_norm(violation),
+        infinity_norm(residual),
+        infinity_norm(products),
+    )
     error = torch.maximum(feasibility, torch.maximum(stationarity, complementarity) / unit)
     # Adding zero times the rest turns the error of a point with a non-finite value into NaN.
-    error = (error + 0 * (point.objective + unit + largest(point.constraints))).nan_to_num(torch.inf, torch.inf)
+    error = (error + 0 * (point.objective + unit + infinity_norm(point.constraints))).nan_to_num(torch.inf, torch.inf)
 
     def within_rounding(point: Point, y: Tensor, z: Tensor, unit: Tensor, *residuals: Tensor) -> Tensor:
-        eps = 10 * epsilon(x)
+        eps = ROUNDING * epsilon(x)
         gradient_terms = point.gradient.abs() + z.abs()
-        if not point.matrix_free:
+        if point.jacobian is not None:
             gradient_terms = gradient_terms + transpose_times(point.jacobian.abs(), y.abs())
         values, weights = point.rounding(), y
         if model.is_bounded:
@@ -85,7 +89,7 @@ def _measure(model: Model, point: Point, multipliers: Tensor, pullback: Tensor, 
         ]
         return met[0] & met[1] & met[2]
 
-    borderline = (error > tol) & (error <= 100 * tol)
+    borderline = (error > tol) & (error <= ROUNDING_MARGIN * tol)
     parts = point, multipliers, bound_multipliers, unit, violation, residual, products
     converged = on_rows(borderline, within_rounding, error <= tol, *parts)
     return Verdict(

@@ -3,11 +3,17 @@
 import torch
 from torch import Tensor
 
+from torchcon.batch.rows import choose
+from torchcon.batch.tensors import epsilon, infinity_norm
+from torchcon.inner.subproblem import Separable
 from torchcon.linalg.dense import fit_columns
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Model, Point
-from torchcon.rows import choose
-from torchcon.tensors import largest
+
+_GREATEST_ESTIMATE = 1e3
+"""lambda_max of Wächter and Biegler (2006)."""
+_WELL_KNOWN = 1e-6
+"""A multiplier whose error has less than this share of the worst one's effect takes no part in a correction."""
 
 
 def multiplier_correction(model: Model, point: Point, multipliers: Tensor, active: Tensor) -> Tensor:
@@ -17,8 +23,22 @@ def multiplier_correction(model: Model, point: Point, multipliers: Tensor, activ
     """
     residual = model.lagrangian_gradient(point, multipliers)
     free = ~model.blocked(point.x, -residual)
-    columns = point.jacobian.mT * free.unsqueeze(2) * active.unsqueeze(1)
+    columns = point.dense_jacobian.mT * free.unsqueeze(2) * active.unsqueeze(1)
     return fit_columns(columns, -residual * free) * active
+
+
+def corrected_for_rounding(subproblem: Separable, point: Point, estimate: Tensor) -> Tensor:
+    """A first-order estimate, such as ``(u + rho c)+``, moved by least squares within its rounding error.
+
+    A large penalty multiplies the rounding error of c, and then no x makes the subproblem's gradient small.
+    """
+    model, lengths = subproblem.model, infinity_norm(point.formed_jacobian)
+    error = subproblem.curvatures(point.constraints) * point.rounding() + epsilon(estimate) * estimate.abs()
+    effect = error * lengths
+    worst = infinity_norm(effect).unsqueeze(1)
+    active = model.is_equality | ((estimate > 0) & (effect >= _WELL_KNOWN * worst))
+    allowed = torch.maximum(error, (worst / lengths).nan_to_num(0.0, 0.0))
+    return model.signed(estimate + multiplier_correction(model, point, estimate, active).clamp(-allowed, allowed))
 
 
 def fitted_multipliers(model: Model, point: Point) -> Tensor:
@@ -37,6 +57,8 @@ def first_estimate(model: Model, point: Point, force: Tensor, known: Tensor) -> 
     if model.m_eq == 0 or model.structure == "sparse":
         return zero
     x, used = point.x, model.is_equality.expand_as(known)
-    system = factorise_kkt(None, point.jacobian, torch.ones_like(x), zero, free=model.lower < model.upper, used=used)
+    system = factorise_kkt(
+        None, point.formed_jacobian, torch.ones_like(x), zero, free=model.lower < model.upper, used=used
+    )
     estimate = system.solve(-model.lagrangian_gradient(point, known) - force, zero)[1]
-    return choose(largest(estimate) <= 1e3, estimate, zero)
+    return choose(infinity_norm(estimate) <= _GREATEST_ESTIMATE, estimate, zero)

@@ -6,22 +6,39 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.active_set import ActiveSet, strongly_active
+from torchcon.batch.rows import Rows, choose, on_rows
+from torchcon.batch.sparse import Matrix, dense
+from torchcon.batch.tensors import (
+    ROUNDING_MARGIN,
+    dot,
+    epsilon,
+    euclidean_norm,
+    finite,
+    identity,
+    infinity_norm,
+    non_finite_to_zero,
+    times,
+)
+from torchcon.inner.convexification import tangent_basis
+from torchcon.inner.curvature import hessian_or_differences
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Model, Point
-from torchcon.rows import Rows, choose, on_rows
-from torchcon.steps.curvature import hessian_or_differences, tangent_basis
-from torchcon.tensors import cleaned, dot, epsilon, finite, identity, largest, length, times
 
 _EIGENVALUES = 2000
 """Negative curvature is looked for up to this many variables of a sparse problem."""
+_WORTHWHILE = 3
+"""Newton's step is proposed if its relative length exceeds this many times the tolerance."""
+_ESCAPE_STEPS = (1e-3, -1e-3, 1e-2, -1e-2, 0.1, -0.1)
+_CROSSING = 0.1
+"""A trial has crossed an inactive constraint if it violates it by this share of the step's first-order effect."""
 
 
 @dataclass
 class Proposal(Rows):
     x: Tensor
     multipliers: Tensor
-    fall: Tensor
-    """The fall of the objective that it promises."""
+    decrease: Tensor
+    """The decrease of the objective that it promises."""
     worthwhile: Tensor
     escapes: Tensor
     """Whether it leaves a saddle or a maximum."""
@@ -37,39 +54,41 @@ def propose(model: Model, point: Point, multipliers: Tensor, tol: float) -> Prop
     hessian = hessian_or_differences(model, point, multipliers)
     zero = torch.zeros_like(multipliers)
     system = factorise_kkt(
-        hessian, point.jacobian, torch.zeros_like(x), zero, free=active.free, used=active.constraints
+        hessian, point.formed_jacobian, torch.zeros_like(x), zero, free=active.free, used=active.constraints
     )
     onto_bounds = active.x - x
     dx, dy = system.solve(
         -model.lagrangian_gradient(point, multipliers) - times(hessian, onto_bounds),
-        -point.constraints - times(point.jacobian, onto_bounds),
+        -point.constraints - times(point.formed_jacobian, onto_bounds),
     )
-    end = model.project(active.x + cleaned(dx))
-    worthwhile = (largest((end - x) / x.abs().clamp_min(1)) > 3 * tol) & finite(dy)
+    end = model.project(active.x + non_finite_to_zero(dx))
+    worthwhile = (infinity_norm((end - x) / x.abs().clamp_min(1)) > _WORTHWHILE * tol) & finite(dy)
     newton = Proposal(
         end,
-        model.signed(multipliers + cleaned(dy)),
+        model.signed(multipliers + non_finite_to_zero(dy)),
         -dot(point.gradient, end - x) / 2,
         worthwhile,
         torch.zeros_like(worthwhile),
     )
     if model.n > _EIGENVALUES and model.structure == "sparse":
         return newton
-    return on_rows(system.shift > 0, _escape, newton, model, point, multipliers, hessian, active, newton)
+    return on_rows(
+        system.primal_regularisation > 0, _escape, newton, model, point, multipliers, hessian, active, newton
+    )
 
 
 def _escape(
-    model: Model, point: Point, multipliers: Tensor, hessian: Tensor, active: ActiveSet, newton: Proposal
+    model: Model, point: Point, multipliers: Tensor, hessian: Matrix, active: ActiveSet, newton: Proposal
 ) -> Proposal:
     x, sizes = point.x, point.x.abs().clamp_min(1)
-    hessian, point = hessian.to_dense(), point.replace(jacobian=point.jacobian.to_dense())
-    rows = torch.cat([point.jacobian * sizes.unsqueeze(1), identity(x)], 1)
+    hessian, point = dense(hessian), point.replace(jacobian=point.dense_jacobian)
+    rows = torch.cat([point.dense_jacobian * sizes.unsqueeze(1), identity(x)], 1)
     tangents = tangent_basis(
-        rows * cleaned(torch.cat([active.constraints, ~active.free], 1) / length(rows)).unsqueeze(2)
+        rows * non_finite_to_zero(torch.cat([active.constraints, ~active.free], 1) / euclidean_norm(rows)).unsqueeze(2)
     )
     scaled = hessian * sizes.unsqueeze(1) * sizes.unsqueeze(2)
-    values, vectors = torch.linalg.eigh(cleaned(tangents.mT @ scaled @ tangents))
-    negative = values[:, 0] < -(epsilon(x) ** 0.5) * length(scaled.flatten(1))
+    values, vectors = torch.linalg.eigh(non_finite_to_zero(tangents.mT @ scaled @ tangents))
+    negative = values[:, 0] < -(epsilon(x) ** 0.5) * euclidean_norm(scaled.flatten(1))
     direction = times(tangents, vectors[:, :, 0]) * sizes
     return on_rows(negative, _step_off, newton, model, point, multipliers, active.constraints, direction, newton)
 
@@ -77,14 +96,16 @@ def _escape(
 def _step_off(
     model: Model, point: Point, multipliers: Tensor, active: Tensor, direction: Tensor, best: Proposal
 ) -> Proposal:
-    """Try both senses and three lengths. The Lagrangian shows the fall, as the active constraints bend away."""
+    """Try both senses and three lengths. The Lagrangian shows the decrease, as the active constraints bend away."""
     level = point.objective + dot(multipliers, point.constraints)
-    level = level - 100 * epsilon(level) * (level.abs() + dot(multipliers.abs(), point.constraints.abs() + 1))
-    for t in (1e-3, -1e-3, 1e-2, -1e-2, 0.1, -0.1):
+    level = level - ROUNDING_MARGIN * epsilon(level) * (
+        level.abs() + dot(multipliers.abs(), point.constraints.abs() + 1)
+    )
+    for t in _ESCAPE_STEPS:
         trial = model.evaluate(model.project(point.x + t * direction))
         value = trial.objective + dot(multipliers, trial.constraints)
-        crossed = largest(model.signed(trial.constraints) * ~active) > 0.1 * abs(t) * largest(
-            times(point.jacobian.abs(), direction.abs())
+        crossed = infinity_norm(model.signed(trial.constraints) * ~active) > _CROSSING * abs(t) * infinity_norm(
+            times(point.formed_jacobian.abs(), direction.abs())
         )
         lower = (value < level) & ~crossed
         best, level = (

@@ -15,10 +15,10 @@ from torch import Tensor
 from torchcon.analysis.active_set import ActiveSet, strongly_active, weakly_active
 from torchcon.analysis.adjoint import Linearised
 from torchcon.analysis.judge import Verdict
-from torchcon.layout import leaves, map_leaves
+from torchcon.batch.layout import leaves, map_leaves
+from torchcon.batch.rows import indices
+from torchcon.batch.tensors import dot, epsilon, infinity_norm, non_finite_to_zero, seeded_random_vector
 from torchcon.model.torch_model import TorchModel
-from torchcon.rows import indices
-from torchcon.tensors import cleaned, dot, epsilon, largest, scattered
 
 
 class GradientWarning(UserWarning):
@@ -118,18 +118,20 @@ def _pull_back(
     a, b = x - through_x, (y - through_y) * system.used
     u, v = solve(a, b)
     top, bottom = system.apply(u, v)
-    miss = torch.maximum(largest((a - top) * system.free), largest((b - bottom) * system.used / system.lengths))
-    size = largest(a) + largest(b / system.lengths)
+    miss = torch.maximum(
+        infinity_norm((a - top) * system.free), infinity_norm((b - bottom) * system.used / system.lengths)
+    )
+    size = infinity_norm(a) + infinity_norm(b / system.lengths)
     sound = (
         ~singular
-        & (miss <= epsilon(a) ** 0.3 * size + epsilon(a) ** 0.7 * largest(u))
-        & (largest(u) <= size / epsilon(a))
+        & (miss <= epsilon(a) ** 0.3 * size + epsilon(a) ** 0.7 * infinity_norm(u))
+        & (infinity_norm(u) <= size / epsilon(a))
     )
     _warn(rows[asked & ~sound], "have no unique solution or multipliers, so their gradient is set to zero")
 
     kinked = asked & sound & _at_a_kink(solutions, system, solve, residuals[2], residuals[3])
     _warn(rows[kinked], "lie where the active set changes, so their gradient holds on one side at most")
-    return tuple(cleaned(each) * sound.unsqueeze(1) for each in (-u - z, -v, (a - top) * ~system.free))
+    return tuple(non_finite_to_zero(each) * sound.unsqueeze(1) for each in (-u - z, -v, (a - top) * ~system.free))
 
 
 def _at_a_kink(solutions: _Solutions, system: Linearised, solve: Any, constraints: Tensor, limits: Tensor) -> Tensor:
@@ -142,14 +144,14 @@ def _at_a_kink(solutions: _Solutions, system: Linearised, solve: Any, constraint
     kinked, w = torch.zeros_like(zero[:, 0], dtype=torch.bool), torch.zeros_like(constraints)
     if system.is_factorised and system.used.any():
         # The solution for an arbitrary right side is dominated by any combination w with J'w = 0.
-        w = solve(zero, scattered(system.lengths) * system.lengths)[1]
-        w = cleaned(w / largest(w * system.lengths).unsqueeze(1))
-        w = w * (largest(system.apply(zero, w)[0] * system.free) <= eps**0.4).unsqueeze(1)
+        w = solve(zero, seeded_random_vector(system.lengths) * system.lengths)[1]
+        w = non_finite_to_zero(w / infinity_norm(w * system.lengths).unsqueeze(1))
+        w = w * (infinity_norm(system.apply(zero, w)[0] * system.free) <= eps**0.4).unsqueeze(1)
     if weak.constraints.any() or not weak.free.all():
-        mix = scattered(system.lengths) * weak.constraints / system.lengths
-        push = system.apply(zero, mix)[0] + scattered(zero) * ~weak.free
+        mix = seeded_random_vector(system.lengths) * weak.constraints / system.lengths
+        push = system.apply(zero, mix)[0] + seeded_random_vector(zero) * ~weak.free
         resisted = solve(push, torch.zeros_like(w))[1]
-        kinked = largest((push - system.apply(zero, resisted)[0]) * system.free) > eps**0.3
+        kinked = infinity_norm((push - system.apply(zero, resisted)[0]) * system.free) > eps**0.3
         kinked |= (weak.constraints & system.used).any(1) | (~weak.free & ~system.free).any(1)
         w = w + (mix - resisted) * ~kinked.unsqueeze(1)
     if not solutions.inputs or not w.any():
@@ -162,7 +164,7 @@ def _at_a_kink(solutions: _Solutions, system: Linearised, solve: Any, constraint
         # The inputs are private, so nothing of the user's graph is run again.
         whole, apart = (
             torch.autograd.grad((terms * weights).sum(), solutions.inputs, retain_graph=True, materialize_grads=True)
-            for weights in (1, 1 + scattered(terms) / 2)
+            for weights in (1, 1 + seeded_random_vector(terms) / 2)
         )
     net, gross = (sum(each[solutions.rows].reshape(len(w), -1).abs().sum(1) for each in own) for own in (whole, apart))
     return kinked | (net > eps**0.25 * gross + eps**0.5)

@@ -5,11 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.batch.rows import Rows, choose, until_done
+from torchcon.batch.tensors import divergence_threshold, dot, epsilon, infinity_norm, per_row
 from torchcon.linalg.dense import least_squares
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Model, Point
-from torchcon.rows import Rows, choose, until_done
-from torchcon.tensors import dot, epsilon, huge, largest, per_row
+
+_STRIDE_GROWTH, _MOST_STRIDES = 4, 200
+_UNDIMINISHED = 0.9
+"""Each stride must lower the objective by this share of what the last one did."""
+_NOISE = 1000
+"""In roundings of the objective's terms."""
+_MOST_CORRECTIONS = 20
 
 
 @dataclass
@@ -18,7 +25,7 @@ class Escape(Rows):
 
     point: Point
     stride: Tensor
-    fall: Tensor
+    decrease: Tensor
     unbounded: Tensor
     done: Tensor
 
@@ -26,26 +33,26 @@ class Escape(Rows):
 def follow_ray(model: Model, x: Tensor, direction: Tensor, tol: float) -> Escape:
     """Walk from x along ``direction`` in growing strides, returning to the feasible set after each.
 
-    The problem counts as unbounded if x or the objective passes ``huge``, and no stride on the way
+    The problem counts as unbounded if x or the objective passes the divergence threshold, and no stride on the way
     lowered the objective by much less than the stride before. A bounded objective cannot do that.
     """
 
     def stride(model: Model, last: Escape) -> Escape:
         landing = _return_to_feasible(model, model.project(last.point.x + last.stride), tol)
         point = landing.point
-        fall = last.point.objective - point.objective
+        decrease = last.point.objective - point.objective
         # Far out, a point can gain this much by leaving the feasible set within rounding.
-        noise = 1000 * epsilon(x) * dot(point.gradient.abs(), point.x.abs())
-        falling = landing.feasible & (fall > noise) & (fall >= 0.9 * last.fall)
-        far = (largest(point.x) > huge(x)) | (point.objective < -huge(x))
-        unbounded = falling & far & (last.fall > 0)
-        onward = 4 * (point.x - last.point.x)
-        return Escape(choose(falling, point, last.point), onward, fall, unbounded, unbounded | ~falling)
+        noise = _NOISE * epsilon(x) * dot(point.gradient.abs(), point.x.abs())
+        falling = landing.feasible & (decrease > noise) & (decrease >= _UNDIMINISHED * last.decrease)
+        far = (infinity_norm(point.x) > divergence_threshold(x)) | (point.objective < -divergence_threshold(x))
+        unbounded = falling & far & (last.decrease > 0)
+        onward = _STRIDE_GROWTH * (point.x - last.point.x)
+        return Escape(choose(falling, point, last.point), onward, decrease, unbounded, unbounded | ~falling)
 
     start = _return_to_feasible(model, x, tol)
-    first = direction * (largest(start.point.x).clamp_min(1) / largest(direction)).unsqueeze(1)
+    first = direction * (infinity_norm(start.point.x).clamp_min(1) / infinity_norm(direction)).unsqueeze(1)
     escape = Escape(start.point, first, per_row(x, 0.0), per_row(x, False, torch.bool), ~start.feasible)
-    return until_done(stride, model, escape.replace(done=escape.done | ~first.isfinite().all(1)), 200)
+    return until_done(stride, model, escape.replace(done=escape.done | ~first.isfinite().all(1)), _MOST_STRIDES)
 
 
 @dataclass
@@ -71,13 +78,13 @@ def _return_to_feasible(model: Model, x: Tensor, tol: float) -> _Landing:
         if model.structure == "sparse":
             used = model.is_equality | (violation > 0)
             system = factorise_kkt(
-                None, point.jacobian, point.x.abs().clamp_min(1) ** -2, 0 * violation, free=scale > 0, used=used
+                None, point.formed_jacobian, point.x.abs().clamp_min(1) ** -2, 0 * violation, free=scale > 0, used=used
             )
             return arrive(model, model.project(point.x + system.solve(0 * scale, -violation)[0]))
-        matrix = point.jacobian * scale.unsqueeze(1) * (model.is_equality | (violation > 0)).unsqueeze(2)
-        sizes = largest(matrix)
+        matrix = point.dense_jacobian * scale.unsqueeze(1) * (model.is_equality | (violation > 0)).unsqueeze(2)
+        sizes = infinity_norm(matrix)
         sizes = sizes.where(sizes > 0, 1.0)
         step = least_squares(matrix / sizes.unsqueeze(2), -violation / sizes)
         return arrive(model, model.project(point.x + scale * step))
 
-    return until_done(correct, model, arrive(model, x), 20)
+    return until_done(correct, model, arrive(model, x), _MOST_CORRECTIONS)

@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcon.batch.layout import Layout, leaves, map_leaves
+from torchcon.batch.tensors import seeded_random_vector
 from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.checks import agree, check_derivatives, check_parameter_derivatives, probe_point
 from torchcon.derivatives.code import Code, ParameterCode, compile_parameter_gradients, compile_tape
@@ -25,9 +27,7 @@ from torchcon.derivatives.products import AutogradProducts
 from torchcon.derivatives.recording import record
 from torchcon.derivatives.side_effects import find_side_effect
 from torchcon.derivatives.tape import Slot, Untraceable
-from torchcon.layout import Layout, leaves, map_leaves
 from torchcon.problem import Problem
-from torchcon.tensors import scattered
 
 _LARGEST_STEP = 10**8
 """Degrees are not worked out if one operation would need more labels than this."""
@@ -195,7 +195,7 @@ class Analysis:
         if not self.autograd.has_hessian:
             raise Untraceable("it has no second derivatives")
         coloured, at = ColouredDerivatives(jacobian[1:], hessian, self._x), self.products(self._probe[0], self._params)
-        weights = scattered(at.constraints).unsqueeze(0)
+        weights = seeded_random_vector(at.constraints).unsqueeze(0)
         if not agree(coloured.jacobian(at, self.autograd).times(weights, transposed=True), at.pullback(weights)):
             raise Untraceable("its derivatives are not those of its recorded operations")
         return coloured

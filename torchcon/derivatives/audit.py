@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcon.batch.layout import map_leaves
+from torchcon.batch.tensors import infinity_norm, times, transpose_times
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.checks import AGREEMENT
 from torchcon.derivatives.path import Linearisation, Path
-from torchcon.layout import map_leaves
-from torchcon.tensors import largest, times, transpose_times
 
 _SAMPLED_ROWS = 8
 """If ``vmap`` rejects the functions, only so many rows are compared. All rows share one graph."""
@@ -38,7 +38,7 @@ def _terms(own: Linearisation, x: Tensor, multipliers: Tensor) -> Tensor:
     """The size of the terms that make up each value and each entry of the gradient, on which rounding depends."""
     sizes = own.jacobian.abs()
     objective = own.objective.abs() + (own.gradient * x).abs().sum(1)
-    gradient = largest(own.gradient.abs() + transpose_times(sizes, multipliers.abs())).unsqueeze(1).expand_as(x)
+    gradient = infinity_norm(own.gradient.abs() + transpose_times(sizes, multipliers.abs())).unsqueeze(1).expand_as(x)
     return torch.cat([objective.unsqueeze(1), own.constraints.abs() + times(sizes, x.abs()), gradient], 1)
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.layout import leaves, map_leaves
-from torchcon.tensors import epsilon, largest, scattered
+from torchcon.batch.layout import leaves, map_leaves
+from torchcon.batch.tensors import epsilon, infinity_norm, seeded_random_vector
 
 Function = Callable[[Tensor, Any], Tensor]
 
@@ -77,7 +77,7 @@ class Autograd:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             values = self.values(x, params)
-            weights = scattered(values).unsqueeze(0).requires_grad_()
+            weights = seeded_random_vector(values).unsqueeze(0).requires_grad_()
             gradient = backward((values * weights).sum(), x, graph=True)
             # ``once_differentiable`` leaves an error node, which ``grad`` would skip.
             if any(node.name() == "torch::autograd::Error" for node in graph_nodes(gradient)):
@@ -86,12 +86,14 @@ class Autograd:
         if not any(isinstance(node, torch.autograd.function.BackwardCFunction) for node in graph_nodes(values)):
             return True
         # A custom backward may be cut from the graph without saying so.
-        step = epsilon(x) ** 0.25 * self._reach * scattered(x, 1)
+        step = epsilon(x) ** 0.25 * self._reach * seeded_random_vector(x, 1)
         moved = self.gradient(x + step, params, weights.detach())[1]
         with torch.enable_grad():
             product = backward((gradient * step).sum(), x)
         change = moved - gradient.detach()
-        return not bool(largest(change - product) > 0.05 * largest(change) + 100 * epsilon(x) * largest(moved))
+        return not bool(
+            infinity_norm(change - product) > 0.05 * infinity_norm(change) + 100 * epsilon(x) * infinity_norm(moved)
+        )
 
     def values(self, x: Tensor, params: Any) -> Tensor:
         return self.apply(self._function, x, params)

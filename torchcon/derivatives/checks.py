@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcon.batch.layout import Layout, leaves, map_leaves
+from torchcon.batch.tensors import epsilon, infinity_norm, non_finite_to_zero, seeded_random_vector
 from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.functions import FlatFunctions
-from torchcon.layout import Layout, leaves, map_leaves
-from torchcon.tensors import cleaned, epsilon, largest, scattered
 
 AGREEMENT = {torch.float64: 1e-7, torch.float32: 1e-2}
 """Two computations that differ by more than this, relatively, are taken to be of different functions."""
@@ -16,7 +16,9 @@ AGREEMENT = {torch.float64: 1e-7, torch.float32: 1e-2}
 
 def agree(ours: Tensor, theirs: Tensor) -> bool:
     """Whether ``ours`` equals ``theirs`` wherever that is finite."""
-    near = (ours - theirs).abs() <= AGREEMENT[theirs.dtype] * (1 + largest(cleaned(theirs)).unsqueeze(-1))
+    near = (ours - theirs).abs() <= AGREEMENT[theirs.dtype] * (
+        1 + infinity_norm(non_finite_to_zero(theirs)).unsqueeze(-1)
+    )
     return not bool((theirs.isfinite() & ~near).any())
 
 
@@ -70,13 +72,13 @@ def _require_intact_graph(
 def probe_point(x: Tensor, lower: Tensor, upper: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """A point in general position near x, and how far around it the bounds leave room."""
     reach = torch.minimum(x.abs().clamp_min(1), upper - lower) * (0.01 if epsilon(x) < 1e-10 else 0.05)
-    return x.clamp(lower + 2 * reach, upper - 2 * reach) + reach * scattered(x, seed), reach
+    return x.clamp(lower + 2 * reach, upper - 2 * reach) + reach * seeded_random_vector(x, seed), reach
 
 
 def _contradicted(autograd: Autograd, x: Tensor, params: Any, lower: Tensor, upper: Tensor, seed: int) -> Tensor:
     eps = epsilon(x)
     centre, reach = probe_point(x, lower, upper, seed)
-    direction = reach * scattered(x, seed + 1)
+    direction = reach * seeded_random_vector(x, seed + 1)
     steps = x.new_tensor([1.0, 0.37, 0.11]).unsqueeze(1) * (1e-3 if eps < 1e-10 else 0.3)
     points = torch.cat([centre + steps * direction, centre - steps * direction]).clamp(lower, upper)
     repeated = None if params is None else map_leaves(lambda leaf: leaf.repeat_interleave(6, 0), params)
@@ -94,7 +96,7 @@ def _contradicted(autograd: Autograd, x: Tensor, params: Any, lower: Tensor, upp
     wrong = x.new_zeros(autograd.outputs, dtype=torch.bool)
     index = torch.arange(autograd.outputs, device=x.device)
     for group in (index == 0, index > 0):
-        weights = scattered(doubt, seed) * group
+        weights = seeded_random_vector(doubt, seed) * group
         terms = autograd.gradient(centre, params, weights.unsqueeze(0))[1] * direction
         wrong |= group & _differs(differences[0] @ weights, terms, doubt @ weights.abs())
     return wrong

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import torch
 
+from torchcon.batch.sparse import Pattern
 from torchcon.derivatives.cost import UNLIMITED, Budget
 from torchcon.derivatives.graph.nodes import PARAMETERS, VARIABLES, WEIGHTS, GraphFull
 from torchcon.derivatives.graph.operations import ONE, SPECIAL
@@ -14,7 +15,6 @@ from torchcon.derivatives.graph.unrolling import Unrolling
 from torchcon.derivatives.graph.workshop import Workshop
 from torchcon.derivatives.lowering import lower
 from torchcon.derivatives.tape import Tape, Untraceable
-from torchcon.sparse import Pattern
 
 _FEW_OPERATIONS, _FEW_NODES = 400, 1500
 """Within these sizes the kernels run as plain Python, which takes less time than importing Numba."""

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.derivatives.autograd import Autograd, backward
 from torchcon.derivatives.products import AutogradProducts
 from torchcon.derivatives.tape import Untraceable
-from torchcon.sparse import Pattern, SparseMatrix
 
 _MOST_COLOURS = 200
 

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.code import Code, ParameterCode
 from torchcon.derivatives.path import Linearisation, Path
 from torchcon.derivatives.products import MatrixProducts
 from torchcon.derivatives.tape import Untraceable
-from torchcon.sparse import Pattern, SparseMatrix
 
 
 class CompiledPath(Path[MatrixProducts]):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.layout import Layout, leaves, map_leaves
+from torchcon.batch.layout import Layout, leaves, map_leaves
 from torchcon.problem import Problem
 
 ROLES = ("objective", "equality", "inequality")

@@ -4,10 +4,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from torchcon.batch.rows import Rows
+from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.derivatives.products import Products
 from torchcon.derivatives.tape import Untraceable
-from torchcon.rows import Rows
-from torchcon.sparse import Pattern, SparseMatrix
 
 P = TypeVar("P", bound=Products)
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchcon.batch.layout import leaves
 from torchcon.derivatives.recorder import Recorder, users_line
 from torchcon.derivatives.tape import Tape, collection_paused
-from torchcon.layout import leaves
 
 _aten = torch.ops.aten
 _BINARY = {name: getattr(_aten, name).Tensor for name in ("add", "sub", "mul", "div")} | {

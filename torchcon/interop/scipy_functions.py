@@ -7,8 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchcon.derivatives.differences import differentiate
 
 Array = np.ndarray
+
+_ORDINARY_VALUE, _WIDEST = 1e4, 1e-2
+"""A value above the former widens the differences, up to the latter relative width."""
 
 
 def dense(matrix: Any, columns: int) -> Array:
@@ -55,7 +62,7 @@ class Part:
     def jacobian(self, x: Array, lower: Array, upper: Array) -> Array:
         value = self(x)
         if self.jac is None:
-            return np.stack([self._difference(x, index, lower, upper) for index in range(len(x))], 1)
+            return self._differences(x, lower, upper)
         matrix = dense(self.jac(x.copy()), len(x))
         if len(matrix) != len(value):
             raise ValueError(f"The jac of {self.name} has {len(matrix)} rows, but it returns {len(value)} values.")
@@ -66,30 +73,18 @@ class Part:
         value, scale = self(x), max(1, np.abs(x).min())
         return float(np.finfo(float).eps * np.abs(value).max() / (_width(value) * scale))
 
-    def _difference(self, x: Array, index: int, lower: Array, upper: Array) -> Array:
-        """A second-order difference that stays inside the bounds, and one-sided where a side is undefined."""
-        value, step = self(x), np.zeros_like(x)
-        below, above = x[index] - lower[index], upper[index] - x[index]
-        width = _width(value) * max(1, abs(x[index]))
-        estimate = np.zeros_like(value)
-        if min(below, above) >= width:
-            step[index] = width
-            estimate = (self.evaluate(x + step) - self.evaluate(x - step)) / (2 * width)
-            if np.isfinite(estimate).all():
-                return estimate
-        for sign, room in sorted([(1, above), (-1, below)], key=lambda side: -side[1]):
-            if room > 0:
-                step[index] = sign * min(width, room / 2.5)
-                estimate = (4 * self.evaluate(x + step) - self.evaluate(x + 2 * step) - 3 * value) / (2 * step[index])
-                if np.isfinite(estimate).all():
-                    break
-        return estimate
+    def _differences(self, x: Array, lower: Array, upper: Array) -> Array:
+        def at(_: Tensor, points: Tensor) -> Tensor:
+            return torch.from_numpy(np.stack([self.evaluate(point) for point in points.numpy()]))
+
+        start, value, low, high = (torch.tensor(each[None], device="cpu") for each in (x, self(x), lower, upper))
+        return differentiate(at, start, value, (low, high), _width(self(x)))[0].T.numpy()
 
 
 def _width(value: Array) -> float:
     """A relative width that balances truncation against rounding, which grows with a large value."""
     size = np.nan_to_num(np.abs(value).max(initial=0))
-    return float(min(np.finfo(float).eps * max(1, size / 1e4), 1e-6) ** (1 / 3))
+    return float(min((np.finfo(float).eps * max(1, size / _ORDINARY_VALUE)) ** (1 / 3), _WIDEST))
 
 
 def _given(function: Any, args: tuple[Any, ...] = ()) -> Any:

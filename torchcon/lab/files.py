@@ -14,8 +14,8 @@ from typing import Any
 from torch import Tensor
 
 from torchcon import __version__
+from torchcon.batch.layout import leaves, map_leaves
 from torchcon.lab.store import FORMAT_VERSION, save_tensors, write_atomically
-from torchcon.layout import leaves, map_leaves
 from torchcon.result import Result, Status
 
 _WRITTEN_OUT = 100_000

@@ -10,10 +10,10 @@ from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
+from torchcon.batch.layout import map_leaves
+from torchcon.driver.solver import Solver
 from torchcon.lab.store import load
 from torchcon.lab.user_configs import UsageError
-from torchcon.layout import map_leaves
-from torchcon.methods.solver import Solver
 from torchcon.model.inputs import read_start
 from torchcon.model.modules import module_as_variables
 from torchcon.options import require_between, require_choice, require_count, unknown

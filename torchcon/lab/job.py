@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchcon.analysis.diagnosis import diagnose
+from torchcon.batch.layout import leaves
 from torchcon.lab.dashboard import Dashboard
 from torchcon.lab.environment import catching_signals, isolated
 from torchcon.lab.files import clear_run, write_json, write_run
@@ -24,7 +25,6 @@ from torchcon.lab.series import RESIDUALS, numbers
 from torchcon.lab.store import write_atomically
 from torchcon.lab.summary import JOB_FILE, finish_sweep
 from torchcon.lab.terminal import IterationTable, show_location
-from torchcon.layout import leaves
 from torchcon.options import require_choice
 from torchcon.result import Progress, Result
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchcon.layout import leaves
+from torchcon.batch.layout import leaves
 from torchcon.result import Progress
 
 RESIDUALS = ("feasibility", "stationarity", "complementarity")

@@ -57,7 +57,18 @@ def save_tensors(folder: Path, result: Result) -> None:
 
 
 def load(run_dir: str | os.PathLike[str]) -> Result:
-    """The ``Result`` that a run's folder holds, on the CPU."""
+    """Read back a run that the command line has saved, with this release or an earlier one.
+
+    Args:
+        run_dir: the folder of one job, which holds ``result.json``.
+
+    Returns:
+        Its ``Result``, on the CPU.
+
+    Raises:
+        FileNotFoundError: if the folder holds no finished run.
+        ValueError: if a file is damaged, or was written by a later release.
+    """
     folder = Path(run_dir)
     path = folder / "result.json"
     if not path.is_file():

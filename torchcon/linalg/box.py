@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.batch.rows import Rows, choose, until_done
+from torchcon.batch.tensors import dot, non_finite_to_zero, per_row, restrict, times, transpose_times
 from torchcon.linalg.dense import solve_square
-from torchcon.rows import Rows, choose, until_done
-from torchcon.tensors import cleaned, dot, per_row, restrict, times, transpose_times
 
 
 @dataclass
 class BoxQuadratic(Rows):
     """``gradient . d + d . matrix d / 2 + sum stiffness (normals d - gaps)+^2 / 2`` on ``lower <= d <= upper``.
 
-    The last term holds hinges: walls that give way like springs. The box contains d = 0.
+    The last term holds hinges: one-sided quadratic penalties. The box contains d = 0.
     """
 
     matrix: Tensor
@@ -60,7 +60,7 @@ def _next_face(quadratic: BoxQuadratic, face: _Face) -> _Face:
     lower, upper, normals = quadratic.lower, quadratic.upper, quadratic.normals
     matrix = quadratic.matrix + (normals.mT * (quadratic.stiffness * face.engaged).unsqueeze(1)) @ normals
     slope = quadratic.slope(face.step, face.engaged)
-    move = cleaned(solve_square(restrict(matrix, ~face.held), -slope * ~face.held))
+    move = non_finite_to_zero(solve_square(restrict(matrix, ~face.held), -slope * ~face.held))
 
     wall = torch.where(move > 0, upper, lower)
     room = torch.where(move != 0, (wall - face.step) / move, torch.inf)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchcon.tensors import dot
+from torchcon.batch.tensors import dot
 
 
 def truncated_cg(product: Callable[[Tensor], Tensor], right: Tensor, reduction: Tensor, limit: int) -> Tensor:

@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchcon.rows import on_rows
-from torchcon.tensors import cleaned, epsilon, largest, length, outer, times
+from torchcon.batch.rows import on_rows
+from torchcon.batch.tensors import ROUNDING, epsilon, euclidean_norm, infinity_norm, non_finite_to_zero, outer, times
+
+_LEAST_EIGENVALUE = 30
+"""In roundings of the largest one. The matrix that is rebuilt from them then passes a Cholesky factorisation."""
 
 
 def solve_square(matrix: Tensor, right: Tensor) -> Tensor:
@@ -16,12 +19,12 @@ def least_squares(matrix: Tensor, right: Tensor) -> Tensor:
     """The shortest v that minimises ``|matrix v - right|``, whatever the rank."""
     if 0 in matrix.shape:
         return right.new_zeros(len(matrix), matrix.shape[2])
-    return times(torch.linalg.pinv(cleaned(matrix)), right)
+    return times(torch.linalg.pinv(non_finite_to_zero(matrix)), right)
 
 
 def fit_columns(matrix: Tensor, right: Tensor) -> Tensor:
     """A least-squares solution in which the columns' sizes do not affect which count as dependent."""
-    sizes = length(matrix.mT)
+    sizes = euclidean_norm(matrix.mT)
     sizes = sizes.where(sizes > 0, 1.0)
     return least_squares(matrix / sizes.unsqueeze(1), right) / sizes
 
@@ -35,15 +38,15 @@ def make_definite(matrix: Tensor, floor: Tensor) -> Tensor:
     diagonal = matrix.diagonal(dim1=1, dim2=2)
     factor, failed = torch.linalg.cholesky_ex(matrix)
     pivots = factor.diagonal(dim1=1, dim2=2).square()
-    unsafe = (failed != 0) | ~(pivots > 10 * epsilon(matrix) * diagonal).all(1)
+    unsafe = (failed != 0) | ~(pivots > ROUNDING * epsilon(matrix) * diagonal).all(1)
     return on_rows(unsafe, _absolute, matrix, matrix, floor)
 
 
 def _absolute(matrix: Tensor, floor: Tensor) -> Tensor:
     diagonal = matrix.diagonal(dim1=1, dim2=2).abs()
-    scale = torch.maximum(torch.maximum(diagonal, floor), epsilon(matrix) ** 0.5 * largest(matrix)).sqrt()
+    scale = torch.maximum(torch.maximum(diagonal, floor), epsilon(matrix) ** 0.5 * infinity_norm(matrix)).sqrt()
     scales = outer(scale, scale)
-    values, vectors = torch.linalg.eigh(cleaned(matrix / scales))
-    least = 30 * epsilon(matrix) * largest(values).unsqueeze(1)
+    values, vectors = torch.linalg.eigh(non_finite_to_zero(matrix / scales))
+    least = _LEAST_EIGENVALUE * epsilon(matrix) * infinity_norm(values).unsqueeze(1)
     values = torch.maximum(values.abs(), least)
     return (vectors * values.unsqueeze(1)) @ vectors.mT * scales + torch.diag_embed(floor)

@@ -5,8 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.rows import Rows, on_rows
-from torchcon.tensors import epsilon, largest, outer, times, transpose_times
+from torchcon.batch.rows import Rows, on_rows
+from torchcon.batch.tensors import epsilon, infinity_norm, outer, times, transpose_times
+
+SMALL_PIVOT_POWER = 0.7
+"""After equilibration, a pivot or a residual below this power of the machine precision is put down to rounding."""
+_EQUILIBRATION_PASSES = 2
+_LEAST_CONDENSED, _CONDENSED_RATIO = 100, 3
+"""Inequalities are eliminated if they are at least so many, and outnumber the other unknowns by this factor."""
 
 
 class Factors(Rows):
@@ -44,7 +50,7 @@ class _DenseFactors(Factors):
         solution = self._substitute(right)
         if refine:
             residual = right - times(self.matrix, solution)
-            rough = largest(residual) > epsilon(right) ** 0.7 * largest(right)
+            rough = infinity_norm(residual) > epsilon(right) ** SMALL_PIVOT_POWER * infinity_norm(right)
             solution = on_rows(rough, _DenseFactors._refined, solution, self, solution, residual)
         return solution * self.scale
 
@@ -65,8 +71,8 @@ class _Dense(Assembled):
         matrix.nan_to_num_(0.0, 0.0, 0.0)
         # Equilibration makes a small pivot mean near-singularity, and not poor scaling.
         scale = torch.ones_like(diagonal)
-        for _ in range(2):
-            sizes = largest(matrix)
+        for _ in range(_EQUILIBRATION_PASSES):
+            sizes = infinity_norm(matrix)
             factor = sizes.where(sizes > 0, 1.0).rsqrt()
             matrix.mul_(factor.unsqueeze(1)).mul_(factor.unsqueeze(2))
             scale = scale * factor
@@ -85,15 +91,15 @@ class _Dense(Assembled):
 class _CondensedFactors(Factors):
     core: Factors
     normals: Tensor
-    softness: Tensor
+    dual_diagonal: Tensor
     negative: Tensor
     least_pivot: Tensor
     scale: Tensor
 
     def solve(self, right: Tensor, refine: bool = True) -> Tensor:
         top, bottom = right.split([self.normals.shape[2], self.normals.shape[1]], 1)
-        core = self.core.solve(top + transpose_times(self.normals, bottom / self.softness), refine)
-        return torch.cat([core, (times(self.normals, core) - bottom) / self.softness], 1)
+        core = self.core.solve(top + transpose_times(self.normals, bottom / self.dual_diagonal), refine)
+        return torch.cat([core, (times(self.normals, core) - bottom) / self.dual_diagonal], 1)
 
 
 @dataclass
@@ -104,33 +110,37 @@ class _Condensed(Assembled):
     normals: Tensor
 
     def factorise(self, diagonal: Tensor) -> Factors:
-        own, softness = diagonal[:, : self.core.shape[1]], -diagonal[:, self.core.shape[1] :]
-        core = _Dense(self.core + (self.normals.mT / softness.unsqueeze(1)) @ self.normals).factorise(own)
-        scale = torch.cat([core.scale, softness.rsqrt()], 1)
+        own, dual_diagonal = diagonal[:, : self.core.shape[1]], -diagonal[:, self.core.shape[1] :]
+        core = _Dense(self.core + (self.normals.mT / dual_diagonal.unsqueeze(1)) @ self.normals).factorise(own)
+        scale = torch.cat([core.scale, dual_diagonal.rsqrt()], 1)
         return _CondensedFactors(
-            core, self.normals, softness, core.negative + softness.shape[1], core.least_pivot, scale
+            core, self.normals, dual_diagonal, core.negative + dual_diagonal.shape[1], core.least_pivot, scale
         )
 
 
-def condensed_order(n: int, soft_from: int, m: int) -> int:
+def condensed_order(n: int, first_inequality: int, m: int) -> int:
     """The order of the dense matrix that is factorised. Elimination costs accuracy, so it waits until it pays."""
-    return n + soft_from if m - soft_from >= max(100, 3 * (n + soft_from)) else n + m
+    return (
+        n + first_inequality
+        if m - first_inequality >= max(_LEAST_CONDENSED, _CONDENSED_RATIO * (n + first_inequality))
+        else n + m
+    )
 
 
 def assemble_dense(
-    hessian: Tensor | None, jacobian: Tensor, keep: Tensor | None = None, soft_from: int | None = None
+    hessian: Tensor | None, jacobian: Tensor, keep: Tensor | None = None, first_inequality: int | None = None
 ) -> Assembled:
     """The matrix, with zeros in the rows and columns outside ``keep``. A Hessian of None is zero.
 
-    The constraints from index ``soft_from`` on will get a positive e.
+    The constraints from index ``first_inequality`` on will get a positive e.
     """
     if hessian is None:
         hessian = jacobian.new_zeros(len(jacobian), jacobian.shape[2], jacobian.shape[2])
     m, n = jacobian.shape[1:]
-    if soft_from is not None and (order := condensed_order(n, soft_from, m)) < n + m:
-        core = assemble_dense(hessian, jacobian[:, :soft_from], None if keep is None else keep[:, :order])
+    if first_inequality is not None and (order := condensed_order(n, first_inequality, m)) < n + m:
+        core = assemble_dense(hessian, jacobian[:, :first_inequality], None if keep is None else keep[:, :order])
         assert isinstance(core, _Dense)
-        normals = torch.nn.functional.pad(jacobian[:, soft_from:], (0, soft_from))
+        normals = torch.nn.functional.pad(jacobian[:, first_inequality:], (0, first_inequality))
         return _Condensed(core.matrix, normals if keep is None else normals * outer(keep[:, order:], keep[:, :order]))
     lower = torch.nn.functional.pad(jacobian, (0, jacobian.shape[1]))
     matrix = torch.cat([torch.cat([hessian, jacobian.mT], 2), lower], 1)

@@ -12,31 +12,40 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.linalg.factors import Assembled, Factors, assemble_dense
-from torchcon.rows import Rows, until_done
-from torchcon.sparse import SparseMatrix
-from torchcon.tensors import epsilon, per_row
+from torchcon.batch.rows import Rows, until_done
+from torchcon.batch.sparse import Matrix, SparseMatrix
+from torchcon.batch.tensors import ROUNDING, epsilon, per_row
+from torchcon.linalg.factors import SMALL_PIVOT_POWER, Assembled, Factors, assemble_dense
 
 _FEW_CONSTRAINTS = 100
 """Beyond this many, unused constraints are removed from a dense matrix and not just masked."""
+_FIRST_PRIMAL, _LEAST_PRIMAL, _DECAY, _GROWTH = 1e-4, 1e-20, 3, 8
+"""delta_w^0, delta_w^min, 1 / kappa_w^- and kappa_w^+ of Wächter and Biegler (2006)."""
+_FIRST_GROWTH = 30
+"""The growth while no earlier regularisation is known. The paper's 100 overshoots more often."""
+_DUAL_POWER, _DUAL_GROWTH = 0.55, 10
+"""The first dual regularisation is this power of the machine precision: about 2e-9, safely above a small pivot."""
+_MOST_ATTEMPTS = 40
 
 
-def _assemble(hessian: Any, jacobian: Tensor | SparseMatrix, keep: Tensor | None, soft_from: int | None) -> Assembled:
+def _assemble(hessian: Any, jacobian: Matrix, keep: Tensor | None, first_inequality: int | None) -> Assembled:
     if isinstance(jacobian, SparseMatrix):
         from torchcon.linalg.sparse_kkt import assemble_sparse  # Importing SciPy takes a while.
 
         return assemble_sparse(hessian, jacobian, keep)
-    return assemble_dense(hessian, jacobian, keep, soft_from)
+    return assemble_dense(hessian, jacobian, keep, first_inequality)
 
 
 @dataclass
 class KKTSystem(Rows):
-    """A factorised system. ``shift`` was added to d, and ``softening`` to e."""
+    """A factorised system."""
 
     factors: Factors
     keep: Tensor | None
-    shift: Tensor
-    softening: Tensor
+    primal_regularisation: Tensor
+    """What was added to d."""
+    dual_regularisation: Tensor
+    """What was added to e."""
     done: Tensor
     """Whether the inertia is that of a minimum."""
     picked: Tensor | None = None
@@ -55,54 +64,59 @@ class _Correction(Rows):
     assembled: Assembled
     diagonal: Tensor
     keep: Tensor | None
-    last_shift: Tensor
-    least_softening: Tensor
+    last_regularisation: Tensor
+    least_dual_regularisation: Tensor
     n: int
     correct_inertia: bool
 
-    def attempt(self, shift: Tensor, softening: Tensor, diagonal: Tensor) -> KKTSystem:
+    def attempt(self, primal: Tensor, dual: Tensor, diagonal: Tensor) -> KKTSystem:
+        """Factorise with the ``diagonal`` that holds these two regularisations."""
         factors, m, eps = self.assembled.factorise(diagonal), diagonal.shape[1] - self.n, epsilon(diagonal)
-        # Rounding leaves the pivot of a dependent constraint well above zero, so a small one is softened too.
-        done = factors.least_pivot > torch.where(softening > 0, 10 * eps, eps**0.7 if m else 10 * eps)
+        # Rounding leaves the pivot of a dependent constraint well above zero, so a small one is regularised too.
+        least = torch.where(dual > 0, ROUNDING * eps, eps**SMALL_PIVOT_POWER if m else ROUNDING * eps)
+        done = factors.least_pivot > least
         return KKTSystem(
-            factors, self.keep, shift, softening, done & (factors.negative == m) if self.correct_inertia else done
+            factors, self.keep, primal, dual, done & (factors.negative == m) if self.correct_inertia else done
         )
 
     def again(self, last: KKTSystem) -> KKTSystem:
-        m, known = self.diagonal.shape[1] - self.n, self.last_shift > 0
+        """Raise the dual regularisation if the constraints seem dependent, and else the primal one."""
+        m, primal, dual = self.diagonal.shape[1] - self.n, last.primal_regularisation, last.dual_regularisation
         lacking = (last.factors.negative < m) & self.correct_inertia
-        dependent = ((last.factors.least_pivot <= epsilon(last.shift) ** 0.7) | lacking) & (m > 0)
-        softens = lacking | (dependent & (last.softening == 0))
-        softening = torch.where(softens, torch.maximum(10 * last.softening, self.least_softening), last.softening)
-        first = torch.where(known, (self.last_shift / 3).clamp_min(1e-20), 1e-4)
-        shift = torch.where(last.shift == 0, first, last.shift * torch.where(known, 8, 30))
-        shift = torch.where(softens & (last.softening == 0), last.shift, shift)
-        # A constraint whose whole row is small is softened by that much less.
+        dependent = ((last.factors.least_pivot <= epsilon(primal) ** SMALL_PIVOT_POWER) | lacking) & (m > 0)
+        raises_dual = lacking | (dependent & (dual == 0))
+
+        known = self.last_regularisation > 0
+        first = torch.where(known, (self.last_regularisation / _DECAY).clamp_min(_LEAST_PRIMAL), _FIRST_PRIMAL)
+        raised = torch.where(primal == 0, first, primal * torch.where(known, _GROWTH, _FIRST_GROWTH))
+        primal = torch.where(raises_dual & (dual == 0), primal, raised)
+        dual = torch.where(raises_dual, torch.maximum(_DUAL_GROWTH * dual, self.least_dual_regularisation), dual)
+        # A constraint whose whole row is small is regularised by that much less.
         sizes = last.factors.scale[:, self.n :].pow(-2).clamp_max(1)
-        added = torch.cat([shift.unsqueeze(1).expand(-1, self.n), -softening.unsqueeze(1) * sizes], 1)
-        return self.attempt(shift, softening, self.diagonal + added)
+        added = torch.cat([primal.unsqueeze(1).expand(-1, self.n), -dual.unsqueeze(1) * sizes], 1)
+        return self.attempt(primal, dual, self.diagonal + added)
 
 
 def factorise_kkt(
-    hessian: Tensor | None,
-    jacobian: Tensor,
+    hessian: Matrix | None,
+    jacobian: Matrix,
     d: Tensor,
     e: Tensor,
     *,
     free: Tensor | None = None,
     used: Tensor | None = None,
-    soft_from: int | None = None,
-    last_shift: Tensor | None = None,
-    softening: Tensor | None = None,
+    first_inequality: int | None = None,
+    last_regularisation: Tensor | None = None,
+    dual_regularisation: Tensor | None = None,
     correct_inertia: bool = True,
 ) -> KKTSystem:
-    """Factorise, shifting d until the matrix has n positive and m negative eigenvalues.
+    """Factorise, raising d until the matrix has n positive and m negative eigenvalues.
 
-    That makes dx a minimiser on the constraints' null space. The shifts follow Algorithm IC of
-    Wächter and Biegler (2006), starting from a third of ``last_shift``. If the constraints are
-    dependent, ``softening`` is added to e. With ``correct_inertia=False`` only singularity is mended.
+    That makes dx a minimiser on the constraints' null space. The primal regularisation follows Algorithm IC of
+    Wächter and Biegler (2006), starting from a third of ``last_regularisation``. If the constraints are
+    dependent, ``dual_regularisation`` is added to e. With ``correct_inertia=False`` only singularity is mended.
     Variables that are not ``free`` and constraints that are not ``used`` are left out. The
-    constraints from index ``soft_from`` on must have a positive e.
+    constraints from index ``first_inequality`` on must have a positive e.
     """
     picked = None
     if used is not None and isinstance(jacobian, Tensor) and e.shape[1] > _FEW_CONSTRAINTS:
@@ -116,14 +130,14 @@ def factorise_kkt(
         keep = torch.cat(list(masks), 1)
         diagonal = diagonal.where(keep, torch.cat([torch.ones_like(d), -torch.ones_like(e)], 1))
     correction = _Correction(
-        _assemble(hessian, jacobian, keep, soft_from),
+        _assemble(hessian, jacobian, keep, first_inequality),
         diagonal,
         keep,
-        zero if last_shift is None else last_shift,
-        zero + epsilon(d) ** 0.55 if softening is None else softening,
+        zero if last_regularisation is None else last_regularisation,
+        zero + epsilon(d) ** _DUAL_POWER if dual_regularisation is None else dual_regularisation,
         d.shape[1],
         correct_inertia,
     )
-    return until_done(_Correction.again, correction, correction.attempt(zero, zero, diagonal), 40).replace(
+    return until_done(_Correction.again, correction, correction.attempt(zero, zero, diagonal), _MOST_ATTEMPTS).replace(
         picked=picked
     )

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchcon.tensors import cleaned, epsilon, identity, largest, outer
+from torchcon.batch.tensors import epsilon, identity, infinity_norm, non_finite_to_zero, outer
+from torchcon.linalg.factors import SMALL_PIVOT_POWER
 
 
 def orthonormal_basis(matrix: Tensor) -> Tensor:
@@ -11,7 +12,7 @@ def orthonormal_basis(matrix: Tensor) -> Tensor:
     _, values, right = torch.linalg.svd(
         torch.nn.functional.pad(_unit_rows(matrix), (0, 0, 0, max(0, n - m))), full_matrices=False
     )
-    return right.mT * (values <= epsilon(matrix) ** 0.7 * n).unsqueeze(1)
+    return right.mT * (values <= epsilon(matrix) ** SMALL_PIVOT_POWER * n).unsqueeze(1)
 
 
 def elimination_basis(matrix: Tensor) -> Tensor:
@@ -22,10 +23,12 @@ def elimination_basis(matrix: Tensor) -> Tensor:
         size, place = remaining.abs().flatten(1).max(1)
         row, column = remaining[batch, place // n], place % n
         # Express the pivot's variable by the others, wherever it still appears.
-        row = cleaned(row / row[batch, column].unsqueeze(1)) * (size > epsilon(matrix) ** 0.7 * n).unsqueeze(1)
+        row = non_finite_to_zero(row / row[batch, column].unsqueeze(1)) * (
+            size > epsilon(matrix) ** SMALL_PIVOT_POWER * n
+        ).unsqueeze(1)
         remaining, basis = (each - outer(each[batch, :, column], row) for each in (remaining, basis))
     return basis
 
 
 def _unit_rows(matrix: Tensor) -> Tensor:
-    return cleaned(matrix / largest(matrix).unsqueeze(2))
+    return non_finite_to_zero(matrix / infinity_norm(matrix).unsqueeze(2))

@@ -1,7 +1,7 @@
 """Sparse KKT matrices, factorised by qdldl with the batch as one block-diagonal matrix.
 
-qdldl does not pivot. So each matrix is equilibrated and made quasi-definite by a tiny shift, and
-refinement against the true matrix removes the shift's error. The work is done on the CPU, in float64.
+qdldl does not pivot. So each matrix is equilibrated and made quasi-definite by a tiny regularisation, and
+refinement against the true matrix removes its error. The work is done on the CPU, in float64.
 """
 
 from dataclasses import dataclass
@@ -12,11 +12,13 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.linalg.factors import Assembled, Factors
-from torchcon.sparse import Pattern, SparseMatrix
 
-_SHIFT = 1e-8 * 2**0.5
-_REFINEMENTS = 10
+_STATIC_REGULARISATION = 1e-8 * 2**0.5
+"""About the square root of the precision, and irrational so that no entry of a problem cancels it exactly."""
+_REFINEMENTS, _REFINED = 10, 1e-10
+"""Refinement ends after so many steps, at this relative residual, or when a step fails to halve the residual."""
 
 
 class _Layout:
@@ -65,7 +67,7 @@ class _Engine:
         self.upper = scipy.sparse.csc_matrix((np.tile(self.idle, capacity), *structure))
         self.data = self.upper.data.reshape(capacity, count)
         self.diagonal_places = (layout.diagonal_places.numpy() + count * blocks).ravel()
-        self.shift = np.tile(_SHIFT * layout.signs, capacity)
+        self.regularisation = np.tile(_STATIC_REGULARISATION * layout.signs, capacity)
         self.lower = self.upper.T
         """It shares the values of ``upper``."""
         self.solver = qdldl.Solver(self.upper, upper=True)
@@ -74,10 +76,10 @@ class _Engine:
     def load(self, values: Tensor) -> None:
         if values is not self.loaded:
             self.data[: len(values)], self.data[len(values) :] = values.numpy(), self.idle
-            shifted = self.upper.data.take(self.diagonal_places) + self.shift
-            self.upper.data[self.diagonal_places] = shifted
+            regularised = self.upper.data.take(self.diagonal_places) + self.regularisation
+            self.upper.data[self.diagonal_places] = regularised
             self.solver.update(self.upper, upper=True)
-            self.shifted_twice = shifted + self.shift
+            self.regularised_twice = regularised + self.regularisation
             self.loaded = values
 
     def pivots(self) -> np.ndarray:
@@ -90,15 +92,15 @@ class _Engine:
         shape = len(self.data), self.layout.size
         padded = np.zeros(shape)
         padded[: len(right)] = right
-        solution, enough, last = self.solver.solve(padded.ravel()), 1e-10 * np.abs(padded).max(1), np.inf
+        solution, enough, last = self.solver.solve(padded.ravel()), _REFINED * np.abs(padded).max(1), np.inf
         for _ in range(_REFINEMENTS * refine):
-            residual = self.shifted_twice * solution
+            residual = self.regularised_twice * solution
             residual -= self.upper @ solution
             residual -= self.lower @ solution
             residual = residual.reshape(shape)
             residual += padded
             size = np.abs(residual).max(1)
-            gaining = (size > enough) & (size < 0.5 * last)
+            gaining = (size > enough) & (size < last / 2)
             if not gaining.any():
                 break
             residual[~gaining] = 0
@@ -147,7 +149,7 @@ class _Sparse(Assembled):
         engine = layout.engine(batch)
         engine.load(values)
         negative = torch.from_numpy((engine.pivots()[:batch] < 0).sum(1)).to(diagonal.device)
-        # The shift keeps every pivot away from zero, whether or not the constraints are dependent.
+        # The regularisation keeps every pivot away from zero, whether or not the constraints are dependent.
         return _SparseFactors(
             layout, values.to(diagonal.device), scale.to(diagonal), negative, torch.ones_like(diagonal[:, 0])
         )

@@ -6,31 +6,36 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from torchcon.methods.solver import usable_start
-from torchcon.methods.state import State
-from torchcon.methods.subproblems import SubproblemSolver
+from torchcon.batch.tensors import infinity_norm, per_row
+from torchcon.driver.state import State
+from torchcon.globalisation.progress import Stall
+from torchcon.inner.minimisers import Descent
+from torchcon.methods.start import scaled_start
+from torchcon.methods.subproblems import ROUNDING_PATIENCE, SubproblemSolver
 from torchcon.model.base import Model, Point
-from torchcon.model.scaled import scale_by_gradients
 from torchcon.options import require_between
 from torchcon.result import Status
-from torchcon.steps.minimisers import Descent
-from torchcon.tensors import largest, per_row
 
+C_GROWTH = 10
+_GREATEST_C = 1e12
+"""Beyond this, the term in c leaves float64 too few digits of the objective."""
+_DIVERGED = 1e8
+"""With c held, a violation that has grown by this factor will not come back."""
 _RAISE_C = "If the subproblems are unbounded or the violation does not fall, raise c, or leave it unset."
 
 
 @dataclass
 class MultiplierState(State):
-    shift: Tensor
+    estimate: Tensor
     """The multipliers in the next subproblem."""
     c: Tensor
     """The c of the next subproblem."""
     used_c: Tensor
     dual_value: Tensor
     memory: Any
+    """The inner minimiser's."""
     least_violation: Tensor
-    slow: Tensor
-    """The iterations since the violation last halved."""
+    """The violation when it last halved."""
 
 
 S = TypeVar("S", bound=MultiplierState)
@@ -41,7 +46,8 @@ class MultiplierSolver(SubproblemSolver[S]):
 
     Options:
         c: a number holds c there, as the papers do. With None, steep functions are scaled down, and c
-            grows tenfold whenever a subproblem is unbounded or the violation stops falling.
+            grows tenfold whenever a subproblem is unbounded or the violation stops falling; ``as_printed`` then
+            holds it at its first value.
     """
 
     c: float | None = None
@@ -57,12 +63,17 @@ class MultiplierSolver(SubproblemSolver[S]):
             require_between("c", self.c, 0)
 
     @property
+    def adapts_c(self) -> bool:
+        """Whether c is raised when the violation falls slowly."""
+        return self.c is None and not self.as_printed
+
+    @property
     def holds_c(self) -> bool:
-        return self.c is not None
+        """Whether c never changes."""
+        return not self.adapts_c
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
-        x = usable_start(model, x)
-        return scale_by_gradients(model, x) if self.c is None else model, x
+        return scaled_start(model, x, self.adapts_c)
 
     def first_fields(self, model: Model, point: Point) -> dict[str, Any]:
         """The fields of a ``MultiplierState`` at the start."""
@@ -70,35 +81,33 @@ class MultiplierSolver(SubproblemSolver[S]):
         return {
             "point": point,
             "multipliers": model.first_multipliers(),
-            "shift": model.first_multipliers(),
+            "estimate": model.first_multipliers(),
             "c": c,
             "used_c": c,
             "dual_value": per_row(c, torch.nan),
-            "memory": self.minimiser(model).blank(point),
+            "memory": self.minimiser(model).initial_memory(point),
             "least_violation": per_row(c, torch.inf),
-            "slow": per_row(c, 0, torch.long),
         }
-
-    def inner_tolerance(self, x: Tensor) -> Tensor:
-        return per_row(x, self.tolerance(x) / 10)
 
     def conclude(self, model: Model, state: S, descent: Descent, violation: Tensor, **changes: Any) -> S:
         """The state after a subproblem, with c raised or the row failed if the method is not converging."""
         new = self.arrive(model, state, descent, dual_value=descent.at.value, memory=descent.memory, **changes)
-        size = largest(violation).masked_fill(descent.diverged, torch.inf)
-        small = size <= self.tolerance(size) / 10
+        size = infinity_norm(violation).masked_fill(descent.diverged, torch.inf)
+        is_small = size <= self.inner_tolerance(size)
         halved = (size <= state.least_violation / 2) & ~descent.diverged
-        slow = torch.where(halved | (small & descent.solved), 0, state.slow + 1)
+        monitor = state.progress_monitor.observed(~(halved | (is_small & descent.solved)), Stall.LEVEL_VIOLATION)
         least = torch.where(halved, size, state.least_violation)
-        # With the violation at rounding level, more iterations only stir the last digits.
-        new = new.replace(used_c=state.c, least_violation=least).fail(small & (slow >= 5), Status.STALLED)
+        new = new.replace(used_c=state.c, least_violation=least, progress_monitor=monitor)
+        new = new.give_up(is_small & monitor.has_reached(ROUNDING_PATIENCE), Stall.ROUNDING)
         if self.holds_c:
-            diverging = descent.diverged | (size > 1e8 * least.clamp_min(1))
-            return new.replace(slow=slow).fail(diverging, Status.STALLED)
-        raised = descent.diverged | ((slow >= self.patience) & ~small & (self.c is None))
-        c = torch.where(raised, 10 * state.c, new.c)
-        new = new.replace(c=c, slow=slow * ~raised, least_violation=torch.where(raised, size, least))
-        return new.fail(c > 1e12, Status.STALLED)
+            return new.give_up(descent.diverged | (size > _DIVERGED * least.clamp_min(1)), Stall.DIVERGENCE)
+        raised = descent.diverged | (monitor.has_reached(self.patience) & ~is_small & self.adapts_c)
+        new = new.replace(
+            c=torch.where(raised, C_GROWTH * state.c, new.c),
+            least_violation=torch.where(raised, size, least),
+            progress_monitor=monitor.restarted(raised),
+        )
+        return new.give_up(new.c > _GREATEST_C, Stall.PENALTY_LIMIT)
 
     def report(self, model: Model, state: S) -> dict[str, Tensor]:
         return {"penalty": state.used_c, "dual_value": state.dual_value / model.objective_scale}

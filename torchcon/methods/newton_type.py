@@ -1,31 +1,30 @@
-"""What the interior-point and SQP methods share: scaling, the Hessian model, and restoration."""
+"""What the interior-point and SQP methods share: scaling, the Hessian model, and the limit on restorations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import torch
 from torch import Tensor
 
-from torchcon.methods.solver import Solver, usable_start
-from torchcon.methods.state import RUNNING, State
+from torchcon.driver.solver import Solver
+from torchcon.driver.state import State
+from torchcon.globalisation.progress import Stall, has_not_moved
+from torchcon.globalisation.restoration import LeastViolation, restore_feasibility
+from torchcon.inner.curvature import HESSIANS, Curvature
+from torchcon.methods.start import scaled_start
 from torchcon.model.base import Model, Point
-from torchcon.model.scaled import scale_by_gradients
 from torchcon.options import require_choice, require_flag
-from torchcon.result import Status
-from torchcon.rows import choose
-from torchcon.steps.curvature import HESSIANS, Curvature, first_curvature
-from torchcon.steps.feasibility import minimise_violation
-from torchcon.tensors import epsilon, largest, per_row
 
-_RECOVERIES = 6
+_TINY_STEP = 1e-3
+"""A step length below this counts as no move."""
+_MOST_RESTORATIONS = 6
+_EXTRA_WHEN_FEASIBLE = 2
+"""At a feasible point a restoration is only a restart, so it counts this many times more."""
 
 
 @dataclass
 class NewtonTypeState(State):
     curvature: Curvature
-    idle: Tensor
-    """How many steps in a row have hardly moved."""
-    recoveries: Tensor
 
 
 S = TypeVar("S", bound=NewtonTypeState)
@@ -47,39 +46,29 @@ class NewtonTypeSolver(Solver[S]):
         require_choice("hessian", self.hessian, HESSIANS)
         require_flag("scaling", self.scaling)
 
+    @property
+    def scales(self) -> bool:
+        return self.scaling
+
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         if self.hessian == "exact":
             self.require_hessian(model, "hessian='bfgs'")
-        x = usable_start(model, x)
-        return scale_by_gradients(model, x) if self.scaling else model, x
-
-    def first_fields(self, model: Model, point: Point, multipliers: Tensor) -> dict[str, Any]:
-        """The fields of a ``NewtonTypeState`` at a start."""
-        zero = per_row(point.x, 0, torch.long)
-        curvature = first_curvature(self.hessian, model, point.x)
-        return {"point": point, "multipliers": multipliers, "curvature": curvature, "idle": zero, "recoveries": zero}
+        return scaled_start(model, x, self.scales)
 
     def moved(self, model: Model, state: S, point: Point, multipliers: Tensor, t: Tensor) -> S:
         """The state after a step of length t to ``point``."""
-        x = state.point.x
-        still = ((point.x - x).abs() <= epsilon(x) ** 0.8 * x.abs()).all(1) | (t < 1e-3)
-        curvature = state.curvature.updated(model, state.point, point, multipliers)
-        return state.replace(point=point, multipliers=multipliers, curvature=curvature, idle=(state.idle + 1) * still)
-
-    def restored(self, model: Model, state: S) -> tuple[Tensor, S]:
-        """A point of least violation near the iterate, and the state with its count and any failure."""
-        found = minimise_violation(model.origin, state.point.x, self.tolerance(state.point.x))
-        feasible = largest(model.signed(state.point.constraints)) <= self.tolerance(state.point.x)
-        state = state.replace(
-            recoveries=state.recoveries + 1 + 2 * feasible, inner_iterations=state.inner_iterations + found.iterations
-        )
-        return found.point.x, state.fail(found.infeasible, Status.INFEASIBLE).fail(
-            state.recoveries > _RECOVERIES, Status.STALLED
+        is_tiny = has_not_moved(state.point.x, point.x) | (t < _TINY_STEP)
+        return state.replace(
+            point=point,
+            multipliers=multipliers,
+            curvature=state.curvature.updated(model, state.point, point, multipliers),
+            progress_monitor=state.progress_monitor.observed(is_tiny, Stall.TINY_STEPS),
         )
 
-    def resumed(self, state: S, fresh: S) -> S:
-        """``fresh`` with the counts of ``state``. A failed row keeps its state, at the point that shows why."""
-        fresh = fresh.replace(recoveries=state.recoveries, inner_iterations=state.inner_iterations)
-        state = state.fail(~fresh.point.is_finite(), Status.STALLED)
-        failed = state.replace(point=choose(state.failure == Status.INFEASIBLE, fresh.point, state.point))
-        return choose(state.failure == RUNNING, fresh, failed)
+    def restored(self, model: Model, state: S, restart: Callable[[LeastViolation], S]) -> S:
+        """The state after a restoration phase. A row that has had too many stalls."""
+        tol = self.tolerance(state.point.x)
+        extra = _EXTRA_WHEN_FEASIBLE * (model.violation(state.point) <= tol)
+        new = restore_feasibility(model, state, state.point.x, tol, restart)
+        new = new.replace(restorations=new.restorations + extra)
+        return new.give_up(new.restorations > _MOST_RESTORATIONS, Stall.RESTORATIONS)

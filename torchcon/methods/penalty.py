@@ -6,18 +6,24 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchcon.methods.solver import usable_start
+from torchcon.batch.rows import Rows, choose, until_done
+from torchcon.batch.tensors import divergence_threshold, epsilon, infinity_norm, per_row
+from torchcon.driver.state import State
+from torchcon.globalisation.progress import ProgressMonitor, Stall
+from torchcon.inner.subproblem import AugmentedLagrangian
 from torchcon.methods.sqp import SQP, SQPState
-from torchcon.methods.state import State
-from torchcon.methods.subproblems import SubproblemSolver, multiplier_estimate
+from torchcon.methods.start import usable_start
+from torchcon.methods.subproblems import SubproblemSolver
 from torchcon.model.base import Model
 from torchcon.options import require_between, require_count
 from torchcon.result import Status
-from torchcon.rows import Rows, choose, until_done
-from torchcon.steps.subproblem import AugmentedLagrangian
-from torchcon.tensors import epsilon, huge, largest, per_row
 
 _ADVICE = dict.fromkeys((Status.STALLED, Status.MAX_ITERATIONS), "If the violation stays, raise weight or growth.")
+_PATIENCE = 3
+"""So many subproblems at one weight, or so many tiny inner steps, are enough."""
+_STRAYED = 1e3
+"""An exact penalty's subproblem is unbounded if it multiplies the violation by this much."""
+_GREATEST_WEIGHT, _GREATEST_WEIGHT_WITHOUT_A_MOVE = 1e14, 1e8
 
 
 def _require_schedule(weight: float, growth: float) -> None:
@@ -31,13 +37,14 @@ class PenaltyState(State):
     weight: Tensor
     used_weight: Tensor
     memory: Any
-    idle: Tensor
 
 
 class QuadraticPenalty(SubproblemSolver[PenaltyState]):
     """Minimises ``f + weight (|h|^2 + |g+|^2)`` for a growing weight. The violation falls as 1 / weight.
 
-    The multipliers are estimated by ``2 weight (h, g+)``.
+    The multipliers are estimated by ``2 weight (h, g+)``. Beyond the slides, unless ``as_printed``: the weight stays
+    once it is enough for the tolerance, the multipliers are corrected for rounding, and an unbounded subproblem is
+    repeated with the next weight.
 
     Options:
         weight: the first weight.
@@ -58,22 +65,24 @@ class QuadraticPenalty(SubproblemSolver[PenaltyState]):
 
     def init(self, model: Model, x: Tensor) -> PenaltyState:
         point, weight = model.linearize(x), per_row(x, self.weight)
-        memory = self.minimiser(model).blank(point)
-        return PenaltyState(point, model.first_multipliers(), weight, weight, memory, per_row(x, 0, torch.long))
+        memory = self.minimiser(model).initial_memory(point)
+        return PenaltyState(point, model.first_multipliers(), weight, weight, memory)
 
     def step(self, model: Model, state: PenaltyState) -> PenaltyState:
-        tol = self.tolerance(state.weight)
+        tolerance = self.inner_tolerance(state.point.x)
         penalty = AugmentedLagrangian(model, torch.zeros_like(state.multipliers), 2 * state.weight)
-        descent = self.descend(penalty, state.point, per_row(state.weight, tol / 10), state.memory)
-        multipliers = multiplier_estimate(penalty, descent)
+        descent = self.descend(penalty, state.point, tolerance, state.memory)
+        multipliers = self.multiplier_estimate(penalty, descent)
         new = self.arrive(model, state, descent, multipliers=multipliers, memory=descent.memory)
-        violation = model.signed(descent.point.constraints)
+
         # Once the weight is enough, a larger one would only spoil the conditioning.
-        enough = (largest(violation * multipliers.abs().clamp_min(1)) <= tol / 10) & ~descent.diverged
-        idle = (state.idle + 1) * (enough | (self.growth == 1))
-        weight = torch.where(enough, state.weight, self.growth * state.weight)
-        new = new.replace(weight=weight, used_weight=state.weight, idle=idle)
-        return new.fail((idle >= 3) | (weight > epsilon(weight) ** -1), Status.STALLED)
+        error = infinity_norm(model.signed(descent.point.constraints) * multipliers.abs().clamp_min(1))
+        is_enough = (error <= tolerance) & ~descent.diverged & (not self.as_printed)
+        weight = torch.where(is_enough, state.weight, self.growth * state.weight)
+        reason = Stall.FIXED_PENALTY if self.growth == 1 else Stall.ROUNDING
+        new = new.monitored(state.progress_monitor.observed(weight == state.weight, reason), _PATIENCE)
+        new = new.replace(weight=weight, used_weight=state.weight)
+        return new.give_up(weight * epsilon(weight) > 1, Stall.PENALTY_LIMIT)
 
     def report(self, model: Model, state: PenaltyState) -> dict[str, Tensor]:
         return {"penalty": state.used_weight}
@@ -91,13 +100,15 @@ class ExactPenalty(SQP):
     """Minimises the non-smooth ``f + weight (|h|_1 + |g+|_1)``, which is exact once the weight passes the
     largest multiplier. While a minimiser is infeasible, the weight grows.
 
-    The inner method is Fletcher's Sl1QP: each step minimises the same function with f replaced by a
-    quadratic model and the constraints by their linearisations, which keeps every kink.
+    The slides name no way to minimise it. Here it is Fletcher's Sl1QP: each step minimises the same function with f
+    replaced by a quadratic model and the constraints by their linearisations, which keeps every kink. Unless
+    ``as_printed``, an unbounded subproblem is repeated with the next weight.
 
     Options:
         weight: the first weight.
         growth: its factor after each subproblem; 1 holds it.
         max_inner_iterations: the limit for each subproblem.
+        line_search: False takes unit steps inside a subproblem, and lifts their radius.
     """
 
     max_iterations: int = 100
@@ -112,38 +123,49 @@ class ExactPenalty(SQP):
         super().__post_init__()
         _require_schedule(self.weight, self.growth)
         require_count("max_inner_iterations", self.max_inner_iterations, 1)
+        self.refuse_as_printed(self.scaling, "scaling")
+
+    @property
+    def has_radius(self) -> bool:
+        return self.line_search
 
     def init(self, model: Model, x: Tensor) -> SQPState:
         return super().init(model, x).replace(elastic_weight=per_row(x, self.weight))
 
     def step(self, model: Model, state: SQPState) -> SQPState:
-        tol, weight = self.tolerance(state.radius), state.elastic_weight
-        no = per_row(weight, False, torch.bool)
-        ceiling = 1e3 * largest(model.signed(state.point.constraints)).clamp_min(1)
-        start = state.replace(idle=torch.zeros_like(state.idle), radius=state.radius.clamp_min(1))
-        found = until_done(self._inner_step, model, _Inner(start, ceiling, no, no), self.max_inner_iterations)
+        weight, found = state.elastic_weight, self._minimise(model, state)
         new = choose(found.diverged, state.replace(weights=found.state.weights), found.state)
-        feasible = (largest(model.signed(new.point.constraints)) <= tol) & ~found.diverged
-        unmoved = (new.point.x == state.point.x).all(1) & ~found.diverged
+        feasible = (model.violation(new.point) <= self.tolerance(weight)) & ~found.diverged
         new = new.replace(
             elastic_weight=torch.where(feasible, weight, self.growth * weight),
             inner_iterations=found.state.inner_iterations,
-            recoveries=state.recoveries + (feasible & found.done),
         )
-        hopeless = ~feasible & found.done & ((self.growth == 1) | (unmoved & (weight > 1e8)) | (weight > 1e14))
-        return new.fail(hopeless | (new.recoveries >= 3), Status.STALLED)
+
+        new = new.give_up(found.diverged & self.as_printed, Stall.DIVERGENCE)
+        unmoved = (new.point.x == state.point.x).all(1) & ~found.diverged
+        at_limit = (weight > _GREATEST_WEIGHT) | (unmoved & (weight > _GREATEST_WEIGHT_WITHOUT_A_MOVE))
+        is_infeasible_minimum = ~feasible & found.done
+        new = new.give_up(is_infeasible_minimum & (self.growth == 1), Stall.FIXED_PENALTY)
+        new = new.give_up(is_infeasible_minimum & at_limit, Stall.PENALTY_LIMIT)
+        return new.monitored(state.progress_monitor.observed(feasible & found.done, Stall.ROUNDING), _PATIENCE)
+
+    def report(self, model: Model, state: SQPState) -> dict[str, Tensor]:
+        return {"penalty": infinity_norm(state.weights)}
+
+    def _minimise(self, model: Model, state: SQPState) -> _Inner:
+        no, ceiling = per_row(state.radius, False, torch.bool), _STRAYED * model.violation(state.point).clamp_min(1)
+        start = state.replace(progress_monitor=ProgressMonitor.fresh(ceiling), radius=state.radius.clamp_min(1))
+        return until_done(self._inner_step, model, _Inner(start, ceiling, no, no), self.max_inner_iterations)
 
     def _inner_step(self, model: Model, inner: _Inner) -> _Inner:
         state = inner.state
         qp = self.program(model, state)
         weights = state.elastic_weight.unsqueeze(1).expand_as(state.multipliers)
         new = self.advance(model, state, qp, qp.solve(state.solution), weights)
-        point, tol = new.point, self.tolerance(state.radius)
-        settled = largest(new.solution.step / point.x.abs().clamp_min(1)) <= tol
-        diverged = largest(model.signed(point.constraints)) > inner.ceiling
-        far = largest(point.x) > huge(point.x) ** 0.5
-        done = settled | diverged | far | (new.idle >= 3) | model.meter.expired()
+        x = new.point.x
+        settled = infinity_norm(new.solution.step / x.abs().clamp_min(1)) <= self.tolerance(x)
+        diverged = model.violation(new.point) > inner.ceiling
+        # Far out the loop takes over, since it can tell whether the problem itself is unbounded.
+        is_far = infinity_norm(x) > divergence_threshold(x) ** 0.5
+        done = settled | diverged | is_far | new.progress_monitor.has_reached(_PATIENCE) | model.meter.expired()
         return _Inner(new.replace(inner_iterations=state.inner_iterations + 1), inner.ceiling, diverged, done)
-
-    def report(self, model: Model, state: SQPState) -> dict[str, Tensor]:
-        return {"penalty": largest(state.weights)}

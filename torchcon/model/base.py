@@ -9,8 +9,9 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchcon.rows import Rows
-from torchcon.tensors import dot, epsilon, finite, largest, per_row, times, transpose_times
+from torchcon.batch.rows import Rows
+from torchcon.batch.sparse import Matrix, dense
+from torchcon.batch.tensors import ROUNDING, dot, epsilon, finite, infinity_norm, per_row, times, transpose_times
 
 
 @dataclass
@@ -31,33 +32,42 @@ class Values(Rows):
 
 @dataclass
 class Point(Values):
-    """Values and first derivatives.
-
-    A matrix-free model leaves ``jacobian`` without rows. A sparse model, which only methods that ask for
-    one get, puts a ``SparseMatrix`` there, and returns one from ``hessian``.
-    """
+    """Values and first derivatives."""
 
     gradient: Tensor
-    jacobian: Tensor
+    jacobian: Matrix | None
+    """``[batch, m, n]``. It is dense, unless the method's ``structure_for`` asks for a sparse one or for none."""
 
     @property
     def matrix_free(self) -> bool:
-        return self.jacobian.shape[1] != self.constraints.shape[1]
+        return self.jacobian is None
+
+    @property
+    def formed_jacobian(self) -> Matrix:
+        """The Jacobian, for code that takes either storage."""
+        if self.jacobian is None:
+            raise ValueError("A matrix-free model forms no Jacobian; use Model.pullback and Model.products.")
+        return self.jacobian
+
+    @property
+    def dense_jacobian(self) -> Tensor:
+        return dense(self.formed_jacobian)
 
     def is_finite(self) -> Tensor:
-        return super().is_finite() & finite(self.gradient) & finite(self.jacobian)
+        is_finite = super().is_finite() & finite(self.gradient)
+        return is_finite if self.jacobian is None else is_finite & finite(self.jacobian)
 
     def noise(self, weights: Tensor, rounding: Tensor | None = None) -> Tensor:
         """The error that rounding alone may leave in ``f + weights . c``."""
         terms = self.objective.abs() + dot(self.gradient.abs(), self.x.abs())
-        return 10 * epsilon(terms) * terms + dot(weights.abs(), self.rounding() if rounding is None else rounding)
+        return ROUNDING * epsilon(terms) * terms + dot(weights.abs(), self.rounding() if rounding is None else rounding)
 
     def rounding(self) -> Tensor:
         """The error that rounding alone may leave in each constraint's value."""
         terms = self.constraints.abs()
-        if not self.matrix_free:
+        if self.jacobian is not None:
             terms = terms + times(self.jacobian.abs(), self.x.abs())
-        return 10 * epsilon(self.x) * terms
+        return ROUNDING * epsilon(self.x) * terms
 
 
 class Meter:
@@ -83,30 +93,45 @@ class Meter:
 
 
 class Model(Rows):
-    """A batch of problems with ``n`` variables and ``m`` constraints, of which ``m_eq`` are equalities.
+    """A batch of problems as a method sees them: flat tensors, with derivatives on request.
 
-    Multipliers are stacked like the constraints. Those of the bounds follow from the rest, so
-    methods need not carry them.
+        minimise f(x)    subject to    c[:m_eq] = 0,    c[m_eq:] <= 0,    lower <= x <= upper
+
+    ``Solver.init`` and ``Solver.step`` get one; a user does not build it. Every tensor leads with the batch
+    dimension: ``x`` is ``[batch, n]``, and ``multipliers`` are ``[batch, m]``, stacked like the constraints. The
+    Lagrangian is ``f + multipliers . c``. The bounds' multipliers follow from the rest, so methods need not carry
+    them. As rows finish, the loop passes on a model that holds only the others.
+
+    Args:
+        lower: ``[batch, n]``, with -inf where a variable has no lower bound.
+        upper: the same, with inf.
+        m_eq: the number of equalities, which come first.
+        m: the number of all constraints, bounds apart.
+        rows: each row's index in the user's batch.
+        meter: the counts of evaluations, and the clock. ``meter.expired()`` tells a long step to stop.
+
+    Attributes:
+        n: the number of variables.
+        is_equality: ``[m]``, true for the equalities.
+        is_bounded: whether any variable has a finite bound.
+        structure: how derivatives are held: ``"dense"``, ``"sparse"`` or ``"matrix_free"``.
+        objective_scale: ``[batch]``, the factor by which this model's objective exceeds the user's.
+        constraint_scale: ``[batch, m]``, the same for each constraint.
+        warm: the multipliers of a warm start, or None.
     """
 
     shared: ClassVar[tuple[str, ...]] = ("is_equality",)
     structure = "dense"
-    """How derivatives are held: ``"dense"``, ``"sparse"`` or ``"matrix_free"``."""
 
     def __init__(self, lower: Tensor, upper: Tensor, m_eq: int, m: int, rows: Tensor, meter: Meter) -> None:
         self.lower, self.upper = lower, upper
         self.n, self.m_eq, self.m = lower.shape[1], m_eq, m
         self.is_equality = torch.arange(m, device=lower.device) < m_eq
         self.is_bounded = bool((lower.isfinite() | upper.isfinite()).any())
-        self.rows = rows
-        """Each row's index in the user's batch."""
-        self.meter = meter
+        self.rows, self.meter = rows, meter
         self.objective_scale = per_row(lower, 1.0)
-        """The factor by which this model's objective exceeds the user's."""
         self.constraint_scale = lower.new_ones(len(lower), m)
-        """The same for each constraint."""
         self.warm: Tensor | None = None
-        """The multipliers of a warm start, if there is one."""
 
     @property
     def origin(self) -> "Model":
@@ -129,39 +154,45 @@ class Model(Rows):
         return False
 
     def evaluate(self, x: Tensor) -> Values:
+        """The ``objective`` and the ``constraints`` at ``x``, as attributes of one object that also holds ``x``."""
         raise NotImplementedError
 
     def linearize(self, x: Tensor) -> Point:
+        """The same at ``x``, with the objective's ``gradient`` and the constraints' ``jacobian``."""
         raise NotImplementedError
 
-    def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
-        """The Hessian of ``weight * f + multipliers . c``; the weight is 1 by default."""
+    def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Matrix:
+        """The Hessian of ``weight * f + multipliers . c`` at ``x``, stored like the Jacobian; None means 1."""
         raise NotImplementedError
+
+    def dense_hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
+        """``hessian(x, multipliers, weight)`` as a tensor of shape ``[batch, n, n]``."""
+        return dense(self.hessian(x, multipliers, weight))
 
     def pullback(self, point: Point, multipliers: Tensor) -> Tensor:
-        """``J^T multipliers``, which a matrix-free model computes without J."""
-        return transpose_times(point.jacobian, multipliers)
-
-    def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
-        """A point and multipliers of this model, in terms of ``origin``."""
-        return point, multipliers
+        """``J^T multipliers`` at ``point``, which a matrix-free model computes without J."""
+        return transpose_times(point.formed_jacobian, multipliers)
 
     def exact_pullback(self, point: Point, multipliers: Tensor) -> Tensor:
-        """The same, without relying on a sparsity pattern or on stored entries."""
+        """``pullback(point, multipliers)``, without relying on a sparsity pattern or on stored entries."""
         return self.pullback(point, multipliers)
 
     def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
         """``v -> (hessian(x, multipliers, weight) + J' diag(stiffness) J) v``, without the matrices where possible."""
-        jacobian = self.linearize(x).jacobian
-        matrix = self.hessian(x, multipliers, weight) + (jacobian.mT * stiffness.unsqueeze(1)) @ jacobian
+        jacobian = self.linearize(x).dense_jacobian
+        matrix = self.dense_hessian(x, multipliers, weight) + (jacobian.mT * stiffness.unsqueeze(1)) @ jacobian
         return lambda vector: times(matrix, vector)
+
+    def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
+        """A ``point`` and ``multipliers`` of this model, in terms of ``origin``."""
+        return point, multipliers
 
     def is_sparse(self) -> bool:
         """Whether a sparsity pattern can be found that is worth using."""
         return False
 
     def stored_as(self, structure: str) -> Self:
-        """The same model with another ``structure``. NumPy callbacks stay dense."""
+        """The same model with another ``structure``. Raises a ``ValueError`` for ``"sparse"`` without a pattern."""
         return self
 
     def first_multipliers(self) -> Tensor:
@@ -169,18 +200,23 @@ class Model(Rows):
         return self.lower.new_zeros(len(self.lower), self.m) if self.warm is None else self.warm
 
     def lagrangian_gradient(self, point: Point, multipliers: Tensor) -> Tensor:
+        """``grad f + J^T multipliers`` at ``point``."""
         return point.gradient + self.pullback(point, multipliers)
 
     def gradient_unit(self, point: Point) -> Tensor:
-        """The judge's ``max(1, |grad f|)``, in this model's units."""
-        return torch.maximum(largest(point.gradient), self.objective_scale)
+        """The judge's ``max(1, |grad f|)`` at ``point``, in this model's units."""
+        return torch.maximum(infinity_norm(point.gradient), self.objective_scale)
+
+    def violation(self, values: Values) -> Tensor:
+        """The largest violation of a constraint in each row of ``values``."""
+        return infinity_norm(self.signed(values.constraints))
 
     def signed(self, vector: Tensor) -> Tensor:
-        """Zero for the negative inequality entries: the violation of constraints, or valid multipliers."""
+        """``vector`` with zero for its negative inequality entries: the violation, or valid multipliers."""
         return vector if self.m_eq == self.m else torch.where(self.is_equality, vector, vector.clamp_min(0))
 
     def project(self, x: Tensor) -> Tensor:
-        """The nearest point within the bounds."""
+        """The point within the bounds that is nearest to ``x``."""
         return x.clamp(self.lower, self.upper) if self.is_bounded else x
 
     def stepped(self, x: Tensor, step: Tensor) -> Tensor:
@@ -190,7 +226,7 @@ class Model(Rows):
         return self.upper.where(step >= self.upper - x, self.lower.where(step <= self.lower - x, x + step))
 
     def interior(self, x: Tensor, margin: float | Tensor) -> Tensor:
-        """The nearest point that keeps a relative ``margin`` from each bound."""
+        """The point nearest to ``x`` that keeps a relative ``margin`` from each bound."""
         width = self.upper - self.lower
         low = self.lower + margin * torch.minimum(self.lower.abs().clamp_min(1), width)
         high = self.upper - margin * torch.minimum(self.upper.abs().clamp_min(1), width)
@@ -201,7 +237,7 @@ class Model(Rows):
         return x.clamp(low, high)
 
     def blocked(self, x: Tensor, direction: Tensor) -> Tensor:
-        """The variables that a bound stops from moving along ``direction``."""
+        """A mask of the variables that a bound stops from moving from ``x`` along ``direction``."""
         return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
 
 

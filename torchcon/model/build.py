@@ -1,5 +1,6 @@
 """From the arguments of a solve to a model and a start."""
 
+import warnings
 from typing import Any
 
 from torch import Tensor
@@ -31,6 +32,8 @@ def build_model(
     if isinstance(problem, ArrayProblem) and problem.functions is not None:
         if params is not None:
             raise ValueError("A problem given by NumPy callbacks takes no params.")
+        if codegen is True:
+            warnings.warn("torchcon: codegen=True has no effect on a problem given by NumPy callbacks.", stacklevel=2)
         return CallbackModel(problem.functions, variables, bounds, meter), x
     earlier = loading_seconds()
     model = TorchModel(problem, variables, x, bounds, read_params(params, x, batched), meter, codegen)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchcon.batch.tensors import dot, identity
 from torchcon.model.base import Model, Point, Reformulation, Values
-from torchcon.tensors import dot, identity
 
 
 class Deformed(Reformulation):
@@ -30,7 +30,9 @@ class Deformed(Reformulation):
 
     def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
         weight = torch.ones_like(self.t) if weight is None else weight
-        return self.base.hessian(x, multipliers, weight * self.t) + (weight * (1 - self.t)).view(-1, 1, 1) * identity(x)
+        return self.base.dense_hessian(x, multipliers, weight * self.t) + (weight * (1 - self.t)).view(
+            -1, 1, 1
+        ) * identity(x)
 
     def _deform(self, values: Values) -> Values:
         distance = values.x - self.centre

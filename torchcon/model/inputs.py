@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.layout import Layout, leaves
+from torchcon.batch.layout import Layout, leaves
 
 
 def _tensor(name: str, value: Any, device: torch.device | str) -> Tensor:

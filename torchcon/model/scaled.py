@@ -5,8 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchcon.batch.sparse import Matrix
+from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, seeded_random_vector
 from torchcon.model.base import Model, Point, Reformulation, Values
-from torchcon.tensors import cleaned, largest, scattered
+
+_STEEP = 100.0
+"""A gradient above this size is scaled down to it: g_max of Wächter and Biegler (2006)."""
+_LEAST_FACTOR, _GREATEST_FACTOR = 1e-12, 1e8
+_PROBE, _PROBE_OFFSET = 1e-2, 30
+"""Lengths are estimated by steps of this relative size, so many steps from the start, which may be special."""
 
 
 class Scaled(Reformulation):
@@ -27,7 +34,7 @@ class Scaled(Reformulation):
     def linearize(self, x: Tensor) -> Point:
         return _times(self.base.linearize(x), self.objective_factor, self.factors)
 
-    def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
+    def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Matrix:
         weight = self.objective_factor if weight is None else weight * self.objective_factor
         return self.base.hessian(x, multipliers * self.factors, weight)
 
@@ -46,28 +53,29 @@ class Scaled(Reformulation):
         return self.base.restore(unscaled, multipliers * self.factors / self.objective_factor.unsqueeze(1))
 
 
-def scale_by_gradients(model: Model, x: Tensor, limit: float = 100.0) -> Model:
-    """Scale down each function whose gradient at x exceeds ``limit``."""
+def scale_by_gradients(model: Model, x: Tensor) -> Model:
+    """Scale down each function whose gradient at x is steep."""
     point = model.linearize(x)
-    rows = estimated_lengths(model, x) if point.matrix_free else largest(point.jacobian)
-    sizes = cleaned(torch.cat([largest(point.gradient).unsqueeze(1), rows], 1))
-    wanted = torch.where(sizes > 0, sizes.clamp_max(limit) / sizes, 1.0)
+    rows = estimated_lengths(model, x) if point.jacobian is None else infinity_norm(point.jacobian)
+    sizes = non_finite_to_zero(torch.cat([infinity_norm(point.gradient).unsqueeze(1), rows], 1))
+    wanted = torch.where(sizes > 0, sizes.clamp_max(_STEEP) / sizes, 1.0)
     if point.matrix_free:
         # A mean over many variables has a tiny gradient, which a penalty would take long to notice.
-        wanted[:, 1:] = torch.where(rows > 0, cleaned(rows.clamp(1, limit) / rows), 1.0)
-    factors = wanted.clamp(1e-12, 1e8).log2().round().exp2()
+        wanted[:, 1:] = torch.where(rows > 0, non_finite_to_zero(rows.clamp(1, _STEEP) / rows), 1.0)
+    factors = wanted.clamp(_LEAST_FACTOR, _GREATEST_FACTOR).log2().round().exp2()
     return model if bool((factors == 1).all()) else Scaled(model, factors[:, 0], factors[:, 1:])
 
 
 def estimated_lengths(model: Model, x: Tensor) -> Tensor:
     """The Euclidean length of each constraint's gradient near x, from differences along a few random directions."""
-    reach = 1e-2 * x.abs().clamp_min(1)
-    centre = model.interior(x + 30 * reach * scattered(x), 0.02)
+    reach = _PROBE * x.abs().clamp_min(1)
+    centre = model.interior(x + _PROBE_OFFSET * reach * seeded_random_vector(x), 2 * _PROBE)
     base = model.evaluate(centre).constraints
     changes = [
-        model.evaluate(model.project(centre + reach * scattered(x, seed))).constraints - base for seed in (1, 2, 3)
+        model.evaluate(model.project(centre + reach * seeded_random_vector(x, seed))).constraints - base
+        for seed in (1, 2, 3)
     ]
-    return cleaned(torch.stack(changes).square().mean(0).sqrt() / reach.mean(1, keepdim=True))
+    return non_finite_to_zero(torch.stack(changes).square().mean(0).sqrt() / reach.mean(1, keepdim=True))
 
 
 def _times(point: Point, objective_factor: Tensor, factors: Tensor) -> Point:
@@ -76,5 +84,5 @@ def _times(point: Point, objective_factor: Tensor, factors: Tensor) -> Point:
         point.objective * objective_factor,
         point.constraints * factors,
         point.gradient * objective_factor.unsqueeze(1),
-        point.jacobian if point.matrix_free else point.jacobian * factors.unsqueeze(2),
+        None if point.jacobian is None else point.jacobian * factors.unsqueeze(2),
     )

@@ -3,10 +3,17 @@
 import torch
 from torch import Tensor
 
+from torchcon.batch.rows import indices
+from torchcon.batch.tensors import identity
 from torchcon.model.base import Model, Point, Reformulation, Values
 from torchcon.model.user import UserModel
-from torchcon.rows import indices
-from torchcon.tensors import identity
+
+LEAST_SQUARED_SLACK = 0.01
+"""A squared slack starts with at least this value, since no descent method moves one from exactly zero."""
+_CLEARLY_INACTIVE = 1e3
+"""An inequality is inactive if its slack exceeds 1, and its multiplier by this factor."""
+_CLOSED = 10
+"""A slack is closed if it is this many times below where it belongs."""
 
 
 class BoundsAsConstraints(Reformulation):
@@ -39,13 +46,13 @@ class BoundsAsConstraints(Reformulation):
     def linearize(self, x: Tensor) -> Point:
         point = self.base.linearize(x)
         rows = identity(x)[:, self.columns] * (self.signs * self.real).unsqueeze(2)
-        return point.replace(constraints=self._constraints(point), jacobian=self._surround(point.jacobian, rows))
+        return point.replace(constraints=self._constraints(point), jacobian=self._surround(point.dense_jacobian, rows))
 
     def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
-        return self.base.hessian(x, self._own(multipliers), weight)
+        return self.base.dense_hessian(x, self._own(multipliers), weight)
 
     def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
-        point = point.replace(constraints=self._own(point.constraints), jacobian=self._own(point.jacobian))
+        point = point.replace(constraints=self._own(point.constraints), jacobian=self._own(point.dense_jacobian))
         return self.base.restore(point, self._own(multipliers))
 
     def labels(self, base: UserModel) -> list[str]:
@@ -98,13 +105,13 @@ class Slacks(Reformulation):
     def linearize(self, x: Tensor) -> Point:
         point, slacks = self.base.linearize(x[:, : self.base.n]), x[:, self.base.n :]
         block = torch.diag_embed(2 * slacks) if self.squared else identity(slacks)
-        jacobian = torch.cat([point.jacobian, torch.nn.functional.pad(block, (0, 0, self.base.m_eq, 0))], 2)
+        jacobian = torch.cat([point.dense_jacobian, torch.nn.functional.pad(block, (0, 0, self.base.m_eq, 0))], 2)
         gradient = torch.nn.functional.pad(point.gradient, (0, self.count))
         return Point(x, point.objective, point.constraints + self._added(x), gradient, jacobian)
 
     def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
         n = self.base.n
-        matrix = torch.nn.functional.pad(self.base.hessian(x[:, :n], multipliers, weight), (0, self.count) * 2)
+        matrix = torch.nn.functional.pad(self.base.dense_hessian(x[:, :n], multipliers, weight), (0, self.count) * 2)
         if self.squared:
             matrix[:, n:, n:] = torch.diag_embed(2 * multipliers[:, self.base.m_eq :])
         return matrix
@@ -112,10 +119,10 @@ class Slacks(Reformulation):
     def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
         n = self.base.n
         constraints = point.constraints - self._added(point.x)
-        own = Point(point.x[:, :n], point.objective, constraints, point.gradient[:, :n], point.jacobian[:, :, :n])
+        own = Point(point.x[:, :n], point.objective, constraints, point.gradient[:, :n], point.dense_jacobian[:, :, :n])
         # An inequality with room to spare has no multiplier; what is left there is the method's error.
         return self.base.restore(
-            own, multipliers.masked_fill(self._added(point.x) > multipliers.clamp_min(1e-3) * 1e3, 0)
+            own, multipliers.masked_fill(self._added(point.x) > (_CLEARLY_INACTIVE * multipliers).clamp_min(1), 0)
         )
 
     def reopen(self, x: Tensor, multipliers: Tensor, penalty: Tensor) -> Tensor:
@@ -125,7 +132,7 @@ class Slacks(Reformulation):
         """
         slacks = x[:, self.base.n :]
         wanted = (-multipliers[:, self.base.m_eq :] / (2 * penalty.unsqueeze(1))).clamp_min(0).sqrt()
-        return torch.cat([x[:, : self.base.n], torch.where(slacks.abs() < wanted / 10, wanted, slacks)], 1)
+        return torch.cat([x[:, : self.base.n], torch.where(slacks.abs() < wanted / _CLOSED, wanted, slacks)], 1)
 
     def _added(self, x: Tensor) -> Tensor:
         slacks = x[:, self.base.n :]
@@ -143,4 +150,4 @@ def equalities_only(model: Model, x: Tensor) -> tuple[Model, Tensor]:
     if model.m_eq == model.m:
         return model, x
     slacks = Slacks(model, squared=True)
-    return slacks, slacks.start(x, least=0.01)
+    return slacks, slacks.start(x, least=LEAST_SQUARED_SLACK)

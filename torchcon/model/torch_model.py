@@ -1,17 +1,18 @@
 """A user's ``Problem`` as a model."""
 
 from collections.abc import Callable
-from typing import Any, Self, cast
+from typing import Any, Self
 
 from torch import Tensor
 
+from torchcon.batch.layout import Layout
+from torchcon.batch.sparse import Matrix
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.audit import confirmed
 from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.path import Path
 from torchcon.derivatives.tape import Untraceable
 from torchcon.derivatives.tensor_path import TensorPath
-from torchcon.layout import Layout
 from torchcon.model.base import Meter, Point, Values
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem
@@ -121,11 +122,8 @@ class TorchModel(UserModel):
     def _linearize(self, x: Tensor) -> Point:
         if self.structure == "matrix_free":
             at = self.path.products(x)
-            return Point(
-                x, at.objective.detach(), at.constraints.detach(), at.gradient(), x.new_zeros(len(x), 0, self.n)
-            )
-        objective, constraints, gradient, jacobian = self.path.linearize(x, self.structure == "sparse")
-        return Point(x, objective, constraints, gradient, cast(Tensor, jacobian))
+            return Point(x, at.objective.detach(), at.constraints.detach(), at.gradient(), None)
+        return Point(x, *self.path.linearize(x, self.structure == "sparse"))
 
-    def _hessian(self, x: Tensor, weights: Tensor) -> Tensor:
-        return cast(Tensor, self.path.hessian(x, weights, self.structure == "sparse"))
+    def _hessian(self, x: Tensor, weights: Tensor) -> Matrix:
+        return self.path.hessian(x, weights, self.structure == "sparse")

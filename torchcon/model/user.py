@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.layout import Layout
+from torchcon.batch.layout import Layout
+from torchcon.batch.sparse import Matrix
+from torchcon.batch.tensors import non_finite_to_zero, per_row
 from torchcon.model.base import Meter, Model, Point, Values
 from torchcon.result import Result
-from torchcon.tensors import cleaned, per_row
 
 _LINEAR_ALGEBRA = {
     "sparse": "Linear systems were solved by a sparse LDL' factorisation.",
@@ -46,11 +47,11 @@ class UserModel(Model):
             self._last = self.rows, self._linearize(x)
         return self._last[1]
 
-    def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
+    def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Matrix:
         """Entries that are not finite, as at the edge of a root's domain, are returned as zero."""
         self.meter.count("hessians", self.rows)
         weight = per_row(x, 1.0) if weight is None else weight
-        return cleaned(self._hessian(x, torch.cat([weight.unsqueeze(1), multipliers], 1)))
+        return self._hessian(x, torch.cat([weight.unsqueeze(1), multipliers], 1)).nan_to_num(0.0, 0.0, 0.0)
 
     @property
     def lacks_hessian(self) -> bool:
@@ -84,7 +85,7 @@ class UserModel(Model):
             ]
         except ValueError as error:
             raise ValueError(f"The multipliers of warm_start do not fit this problem: {error}") from None
-        return self.signed(cleaned(torch.cat(parts, -1).detach())).expand(len(self.rows), self.m)
+        return self.signed(non_finite_to_zero(torch.cat(parts, -1).detach())).expand(len(self.rows), self.m)
 
     def _evaluate(self, x: Tensor) -> Values:
         raise NotImplementedError
@@ -92,6 +93,6 @@ class UserModel(Model):
     def _linearize(self, x: Tensor) -> Point:
         raise NotImplementedError
 
-    def _hessian(self, x: Tensor, weights: Tensor) -> Tensor:
+    def _hessian(self, x: Tensor, weights: Tensor) -> Matrix:
         """The Hessian of ``weights . (f, c)``."""
         raise NotImplementedError

@@ -10,7 +10,17 @@ LIBRARY: dict[str, Example] = PAPERS | HOCK_SCHITTKOWSKI | {"truss": TRUSS}
 
 
 def get(name: str) -> Example:
-    """The library's problem of that name."""
+    """One of the library's problems.
+
+    Args:
+        name: a key of ``LIBRARY``, such as ``"hs71"``.
+
+    Returns:
+        An ``Example``: the problem, its start and its known solution.
+
+    Raises:
+        ValueError: for an unknown name.
+    """
     require_choice("problem", name, LIBRARY)
     return LIBRARY[name]
 

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch._decomp import decomposition_table
 
+from torchcon.batch.layout import leaves
 from torchcon.derivatives.algebra import Unsupported
 from torchcon.derivatives.recording import record
 from torchcon.derivatives.tape import Constant, Slot, Step, Tape
-from torchcon.layout import leaves
 
 
 class Decompositions:

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcon.batch.layout import leaves
 from torchcon.derivatives.algebra import Algebra, Unsupported
 from torchcon.derivatives.lowering.decompositions import Decompositions
 from torchcon.derivatives.lowering.memory import Memory
 from torchcon.derivatives.lowering.rules import RULES
 from torchcon.derivatives.lowering.values import Complex, Dense, Known, Real, Sparse
 from torchcon.derivatives.tape import Constant, Slot, Step, Tape, Untraceable
-from torchcon.layout import leaves
 
 _MISFITS = (TypeError, ValueError, AttributeError, IndexError, RuntimeError)
 """What a rule raises on an overload or an argument that it was not written for. Autograd then takes over."""

@@ -8,18 +8,27 @@ from torch import Tensor
 
 from torchcon.analysis.linearity import require_linear_constraints
 from torchcon.analysis.multipliers import fitted_multipliers
-from torchcon.linalg.dense import least_squares
+from torchcon.batch.tensors import (
+    ROUNDING_MARGIN,
+    infinity_norm,
+    non_finite_to_zero,
+    per_row,
+    restrict,
+    times,
+    transpose_times,
+)
+from torchcon.driver.state import State
+from torchcon.inner.minimisers import MINIMISERS, Minimiser
+from torchcon.inner.subproblem import AugmentedLagrangian
+from torchcon.linalg.dense import least_squares, solve_square
 from torchcon.linalg.null_space import elimination_basis, orthonormal_basis
-from torchcon.methods.solver import Solver
-from torchcon.methods.state import State
+from torchcon.methods.paper import PaperMethod
 from torchcon.model.base import Model, Point, Reformulation, Values
 from torchcon.options import OutsideClassError, require_choice
 from torchcon.result import Status
-from torchcon.steps.minimisers import MINIMISERS, Minimiser
-from torchcon.steps.subproblem import AugmentedLagrangian
-from torchcon.tensors import cleaned, largest, per_row, times, transpose_times
 
 _BASES = {"orthonormal": orthonormal_basis, "elimination": elimination_basis}
+_PATIENCE = 10
 
 
 class _Reduced(Reformulation):
@@ -38,7 +47,7 @@ class _Reduced(Reformulation):
         return Point(x, point.objective, x[:, :0], transpose_times(self.Z, point.gradient), self.Z[:, :0])
 
     def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
-        return self.Z.mT @ self.base.hessian(self._full(x), self.base.first_multipliers(), weight) @ self.Z
+        return self.Z.mT @ self.base.dense_hessian(self._full(x), self.base.first_multipliers(), weight) @ self.Z
 
     def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
         full = self.base.linearize(self._full(point.x))
@@ -51,15 +60,15 @@ class _Reduced(Reformulation):
 @dataclass
 class NullSpaceState(State):
     memory: Any
-    least_gradient: Tensor
-    idle: Tensor
 
 
-class NullSpace(Solver[NullSpaceState]):
+class NullSpace(PaperMethod[NullSpaceState]):
     """Minimises ``f(x0 + Z v)`` over v, where x0 is feasible and Z spans the null space of the constraints.
 
     Each iteration is a Newton step with the reduced gradient Z'g and Hessian Z'HZ, or a BFGS step where
-    there are no second derivatives. Dependent rows are allowed.
+    there are no second derivatives. Dependent rows are allowed, and the start is projected onto the constraints.
+    The slides stop at these derivatives. ``as_printed`` takes full Newton steps with them, where otherwise the Hessian
+    is convexified and the step is searched.
 
     Options:
         basis: ``"orthonormal"``, or ``"elimination"`` for ``Z = (-B^-1 N, I)``.
@@ -78,33 +87,33 @@ class NullSpace(Solver[NullSpaceState]):
             raise OutsideClassError(
                 f"{self.name} takes only linear equalities, but there are {found}. Use reduced_gradient."
             )
-        for _ in range(2):
+        if self.as_printed:
+            self.require_hessian(model, "null_space without as_printed")
+        for _ in range(2):  # The second projection removes the rounding error of the first.
             point = model.linearize(x)
-            x = x - cleaned(least_squares(point.jacobian, point.constraints))
-        return _Reduced(model, x, _BASES[self.basis](point.jacobian)), torch.zeros_like(x)
+            x = x - non_finite_to_zero(least_squares(point.dense_jacobian, point.constraints))
+        return _Reduced(model, x, _BASES[self.basis](point.dense_jacobian)), torch.zeros_like(x)
 
     def init(self, model: Model, x: Tensor) -> NullSpaceState:
         point = model.linearize(x)
-        state = NullSpaceState(
-            point, x[:, :0], self._minimiser(model).blank(point), largest(point.gradient), per_row(x, 0, torch.long)
-        )
+        state = NullSpaceState(point, x[:, :0], self._minimiser(model).initial_memory(point))
+        state.progress_monitor = state.progress_monitor.replace(least_residual=infinity_norm(point.gradient))
         full = model.restore(point, state.multipliers)[0]
-        inconsistent = full.constraints.abs() > (100 * full.rounding()).clamp_min(self.tolerance(x))
+        inconsistent = full.constraints.abs() > (ROUNDING_MARGIN * full.rounding()).clamp_min(self.tolerance(x))
         return state.fail(inconsistent.any(1), Status.INFEASIBLE)
 
     def step(self, model: Model, state: NullSpaceState) -> NullSpaceState:
         old, zero = state.point, per_row(state.point.x, 0.0)
-        descent = self._minimiser(model)(
-            AugmentedLagrangian(model, state.multipliers, zero + 1), old, zero, state.memory
-        )
-        size = largest(descent.point.gradient)
-        gained = (old.objective - descent.point.objective > old.noise(state.multipliers)) | (
-            size < 0.9 * state.least_gradient
-        )
-        idle, least = (state.idle + 1) * ~gained, torch.minimum(size, state.least_gradient)
-        return state.replace(point=descent.point, memory=descent.memory, least_gradient=least, idle=idle).fail(
-            idle >= 10, Status.STALLED
-        )
+        if self.as_printed:
+            hessian = restrict(model.dense_hessian(old.x, state.multipliers), model.lower < model.upper)
+            new = state.replace(point=model.linearize(old.x - solve_square(hessian, old.gradient)))
+        else:
+            objective = AugmentedLagrangian(model, state.multipliers, zero + 1)
+            descent = self._minimiser(model)(objective, old, zero, state.memory)
+            new = state.replace(point=descent.point, memory=descent.memory)
+        decrease, residual = old.objective - new.point.objective, infinity_norm(new.point.gradient)
+        monitor = state.progress_monitor.observed_descent(decrease, old.noise(state.multipliers), residual)
+        return new.monitored(monitor, _PATIENCE)
 
     def _minimiser(self, model: Model) -> Minimiser:
         return MINIMISERS["newton" if model.has_hessian else "bfgs"](max_iterations=1)

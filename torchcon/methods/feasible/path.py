@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.batch.tensors import dot
+from torchcon.globalisation.line_search import Line, Trial
 from torchcon.linalg.dense import solve_square
 from torchcon.model.base import Model, Point
-from torchcon.steps.line_search import Line, Trial
-from torchcon.tensors import dot
 
+FEASIBILITY_SHARE = 0.01
+"""Iterates are kept feasible to this share of the tolerance."""
 _NEWTON_STEPS = 10
 
 
@@ -38,8 +40,8 @@ class FeasiblePath(Line):
         pinned, last, length = False, torch.inf, t
         for _ in range(_NEWTON_STEPS):
             point = model.linearize(z.clamp(lower, upper).unsqueeze(0))
-            matrix, residual = torch.cat([point.jacobian[0], unit[n:, n:]], 1), point.constraints
-            if (residual.abs() <= point.rounding().clamp_min(self.tol / 100)).all():
+            matrix, residual = torch.cat([point.dense_jacobian[0], unit[n:, n:]], 1), point.constraints
+            if (residual.abs() <= point.rounding().clamp_min(FEASIBILITY_SHARE * self.tol)).all():
                 return self._trial(length, point, matrix, straight, pinned)
             if not residual.abs().max() < 2 * last:
                 break

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.batch.rows import Rows, choose
+from torchcon.batch.tensors import dot, infinity_norm, per_row, step_to_boundary
+from torchcon.methods.interior import constants
 from torchcon.methods.interior.iterate import NewtonSystem
-from torchcon.rows import Rows, choose
-from torchcon.tensors import dot, largest, per_row, step_to_boundary
-
-_REFERENCES = 4
 
 
 @dataclass
@@ -25,7 +24,7 @@ class BarrierParameter(Rows):
 
     @staticmethod
     def first(mu: Tensor, adaptive: bool) -> "BarrierParameter":
-        errors = mu.new_full((len(mu), _REFERENCES), torch.inf if adaptive else 0.0)
+        errors = mu.new_full((len(mu), constants.REFERENCES), torch.inf if adaptive else 0.0)
         return BarrierParameter(mu, per_row(mu, adaptive, torch.bool), errors)
 
     def updated(self, system: NewtonSystem, least: Tensor, trusted: Tensor) -> tuple["BarrierParameter", Tensor]:
@@ -33,26 +32,32 @@ class BarrierParameter(Rows):
         layout, products = system.layout, system.gaps * system.duals * system.layout.real
         mean = products.sum(1) / layout.count
         stationarity = layout.on_variables(system.gradient, -system.duals * layout.real)
-        stationarity = largest(stationarity if layout.free is None else stationarity * layout.free)
-        unit = ((system.duals * layout.real).sum(1) / layout.count / 100).clamp_min(1)
-        infeasibility = torch.maximum(stationarity / unit, largest(system.residual))
+        stationarity = infinity_norm(stationarity if layout.free is None else stationarity * layout.free)
+        unit = ((system.duals * layout.real).sum(1) / layout.count / constants.MULTIPLIER_UNIT).clamp_min(1)
+        infeasibility = torch.maximum(stationarity / unit, infinity_norm(system.residual))
         error = infeasibility + mean
-        progress = error <= 0.9999 * self.errors.amax(1)
+        progress = error <= constants.ERROR_DECREASE * self.errors.amax(1)
 
         mu, adaptive = self.mu, self.adaptive & progress
         if not adaptive.all():
-            distance = torch.maximum(infeasibility, largest(products - mu.unsqueeze(1) * layout.real) / unit)
-            solved = ~self.adaptive & (distance <= 10 * mu)
+            distance = torch.maximum(infeasibility, infinity_norm(products - mu.unsqueeze(1) * layout.real) / unit)
+            solved = ~self.adaptive & (distance <= constants.SUBPROBLEM_ERROR * mu)
             adaptive = adaptive | (solved & progress)
-            mu = torch.where(solved, torch.minimum(mu / 5, mu.pow(1.5)), mu)
-            mu = torch.where(self.adaptive, (0.8 * mean).clamp_max(1e3), mu).clamp_min(least)
+            mu = torch.where(solved, torch.minimum(mu / constants.MU_DIVISOR, mu.pow(constants.MU_POWER)), mu)
+            mu = torch.where(
+                self.adaptive, (constants.MONOTONE_START * mean).clamp_max(constants.GREATEST_MU), mu
+            ).clamp_min(least)
         target = mu.unsqueeze(1).expand_as(products)
         if products.shape[1] and adaptive.any():
             probed, corrector = _probe(system, mean)
             # A mu far below the infeasibility would jam the iterates against the boundary.
-            floor = torch.minimum(0.01 * infeasibility.clamp_max(1).pow(2), self.mu)
-            mu = torch.where(adaptive, torch.maximum(probed, floor).clamp_min(least).clamp_max(1e3), mu)
-            target = mu.unsqueeze(1) - corrector * (adaptive & trusted & (system.kkt.shift == 0)).unsqueeze(1)
+            floor = torch.minimum(constants.INFEASIBILITY_FLOOR * infeasibility.clamp_max(1).pow(2), self.mu)
+            mu = torch.where(
+                adaptive, torch.maximum(probed, floor).clamp_min(least).clamp_max(constants.GREATEST_MU), mu
+            )
+            target = mu.unsqueeze(1) - corrector * (
+                adaptive & trusted & (system.kkt.primal_regularisation == 0)
+            ).unsqueeze(1)
         errors = choose(adaptive, torch.cat([self.errors[:, 1:], error.unsqueeze(1)], 1), self.errors)
         return BarrierParameter(mu if products.shape[1] else least, adaptive, errors), target
 
@@ -64,5 +69,5 @@ def _probe(system: NewtonSystem, mean: Tensor) -> tuple[Tensor, Tensor]:
     dual = step_to_boundary(system.duals, affine.duals, 1.0).unsqueeze(1)
     gaps, duals = system.gaps + primal * affine.gaps, system.duals + dual * affine.duals
     reached = dot(gaps * system.layout.real, duals) / system.layout.count
-    sigma = (reached / mean).nan_to_num(0.0).pow(3).clamp(1e-6, 1)
+    sigma = (reached / mean).nan_to_num(0.0).pow(constants.CENTRING_POWER).clamp(constants.LEAST_CENTRING, 1)
     return mean * sigma, primal * affine.gaps * dual * affine.duals

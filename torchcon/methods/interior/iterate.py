@@ -9,10 +9,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.batch.rows import Rows, indices
+from torchcon.batch.sparse import Matrix
+from torchcon.batch.tensors import dot, epsilon
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
+from torchcon.methods.interior.constants import DAMPING, DUAL_REGULARISATION_POWER
+from torchcon.methods.newton_type import NewtonTypeState
 from torchcon.model.base import Model, Point, Values
-from torchcon.rows import Rows, indices
-from torchcon.tensors import dot, epsilon
 
 
 class Gaps(Rows):
@@ -34,7 +37,7 @@ class Gaps(Rows):
         self.free = None if bool(free.all()) else free
         # A variable with a single bound is pulled towards it a little, lest the barrier drive it away.
         one_sided = ~(model.lower.isfinite() & model.upper.isfinite())[:, self.columns]
-        self.damping = 1e-5 * self.real * torch.nn.functional.pad(one_sided, (0, model.m - model.m_eq))
+        self.damping = DAMPING * self.real * torch.nn.functional.pad(one_sided, (0, model.m - model.m_eq))
 
     def to_bounds(self, x: Tensor) -> Tensor:
         return (self.signs * (x[:, self.columns] - self.limits)).where(self.real[:, : self.bounds] > 0, 1.0)
@@ -62,6 +65,17 @@ class Gaps(Rows):
 
 
 @dataclass
+class PrimalDual(NewtonTypeState):
+    """The part of the state from which the Newton system is built."""
+
+    layout: Gaps
+    gaps: Tensor
+    duals: Tensor
+    last_regularisation: Tensor
+    """The last positive amount that was added to the Hessian's diagonal."""
+
+
+@dataclass
 class Direction(Rows):
     x: Tensor
     multipliers: Tensor
@@ -82,26 +96,19 @@ class NewtonSystem(Rows):
     residual: Tensor
 
     @staticmethod
-    def at(
-        layout: Gaps,
-        point: Point,
-        hessian: Tensor,
-        gradient: Tensor,
-        gaps: Tensor,
-        duals: Tensor,
-        mu: Tensor,
-        last_shift: Tensor,
-    ) -> "NewtonSystem":
+    def at(model: Model, state: PrimalDual, hessian: Matrix, mu: Tensor) -> "NewtonSystem":
+        layout, point, gaps, duals = state.layout, state.point, state.gaps, state.duals
         kkt = factorise_kkt(
             hessian,
-            point.jacobian,
+            point.formed_jacobian,
             layout.on_variables(torch.zeros_like(point.x), layout.real * duals / gaps, signed=False),
             layout.on_constraints(gaps / duals),
             free=layout.free,
-            soft_from=layout.m_eq,
-            last_shift=last_shift,
-            softening=epsilon(mu) ** 0.5 * mu.pow(0.25),
+            first_inequality=layout.m_eq,
+            last_regularisation=state.last_regularisation,
+            dual_regularisation=epsilon(mu) ** 0.5 * mu.pow(DUAL_REGULARISATION_POWER),
         )
+        gradient = model.lagrangian_gradient(point, state.multipliers)
         return NewtonSystem(layout, kkt, gaps, duals, gradient, layout.residual(point, gaps))
 
     def direction(self, target: Tensor, residual: Tensor | None = None, refine: bool = True) -> Direction:

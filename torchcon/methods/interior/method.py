@@ -4,55 +4,59 @@ A. Wächter and L. T. Biegler, "On the implementation of an interior-point filte
 for large-scale nonlinear programming", Mathematical Programming 106, 2006.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-from torchcon.analysis.multipliers import first_estimate
+from torchcon.batch.rows import choose, on_rows
+from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, finite, infinity_norm, per_row, step_to_boundary
+from torchcon.globalisation.filter import Filter
+from torchcon.globalisation.progress import Stall
+from torchcon.globalisation.restoration import LeastViolation
+from torchcon.inner.curvature import SecantCurvature, first_curvature
 from torchcon.linalg.factors import condensed_order
+from torchcon.methods.interior import constants
 from torchcon.methods.interior.barrier_parameter import BarrierParameter
 from torchcon.methods.interior.iterate import Gaps, NewtonSystem
 from torchcon.methods.interior.search import Candidate, Search
-from torchcon.methods.newton_type import NewtonTypeSolver, NewtonTypeState
+from torchcon.methods.interior.state import InteriorState, cold_start, warm_start
+from torchcon.methods.newton_type import NewtonTypeSolver
+from torchcon.methods.start import BOUND_PUSH
 from torchcon.model.base import Model
 from torchcon.options import require_between, require_choice
-from torchcon.result import Status
-from torchcon.rows import choose, on_rows
-from torchcon.steps.curvature import SecantCurvature
-from torchcon.steps.filter import Filter, FilterTest
-from torchcon.steps.line_search import with_cancellation
-from torchcon.tensors import epsilon, finite, largest, per_row, step_to_boundary
 
-
-@dataclass
-class InteriorState(NewtonTypeState):
-    layout: Gaps
-    gaps: Tensor
-    duals: Tensor
-    barrier: BarrierParameter
-    filter: Filter
-    last_shift: Tensor
-    shift: Tensor
-    """What the last step added to the Hessian."""
-    step_size: Tensor
-    move: Tensor
-    """The last step's relative length."""
-    short: Tensor
-    """How many steps in a row were shortened."""
+_LEAST_SPARSE_ORDER, _LEAST_SPARSE_ENTRIES = 50, 200**2
+"""Sparse matrices are looked at from this order on, if the batch's dense ones would have this many entries."""
 
 
 class InteriorPoint(NewtonTypeSolver[InteriorState]):
-    """Newton's method on the KKT conditions with each product of gap and multiplier set to mu.
+    """Algorithm A of Wächter and Biegler: Newton's method on the KKT conditions, with each gap * dual set to mu.
 
-    It departs from the paper in four ways. Bounds are not relaxed, so the functions are never evaluated
-    outside them. mu is adaptive. Slacks are raised to their constraints' room after each step. And the
-    restoration phase minimises the squared violation with the shared inner minimisers.
+        A-4  Factorise the Newton system, regularised until it has the inertia of a minimum.
+        A-3  Choose mu, and solve for the direction.
+        A-5  Search along it, with second-order corrections, until the filter accepts a point.
+        A-7  Augment the filter, unless the step was judged by the barrier function alone.
+        A-6  Accept the point, and move the multipliers.
+        A-9  If no point was found, restore feasibility.
+
+    It departs from the paper in these ways:
+
+    - Bounds are not relaxed, so the functions are never evaluated outside them.
+    - mu is adaptive, by Mehrotra's rule and with his corrector. That needs the factors, so A-4 comes before A-3.
+    - Each slack is raised to its constraint's room after a step.
+    - The filter keeps its last eight entries, has a lower ceiling on the violation, and allows for rounding. It is
+      cleared after a run of short steps, where the paper has a watchdog.
+    - A step is limited to 1,000 times the size of x. There are at most two second-order corrections, and short trials
+      are quartered.
+    - The primal regularisation first grows by 30, not 100. Nearly dependent constraints are regularised too.
+    - Restoration minimises the squared violation with the shared inner minimisers, and then starts afresh. It is also
+      called when the steps are tiny, the violation stays level, or the multipliers explode.
+    - Sparse problems start their equalities' multipliers at zero, not at the least-squares estimate.
+    - The project's judge decides convergence, and scale factors are powers of two.
 
     Options:
-        mu0: the first barrier parameter. A warm start takes its own from the KKT error.
-        barrier: ``"adaptive"``, or ``"monotone"`` for the paper's rule.
-        structure: ``"dense"``, ``"sparse"``, or ``"auto"`` to look for sparsity where it could pay.
+        mu0: the first barrier parameter. A warm start takes its own from the KKT error, up to this.
+        barrier: the rule for mu: ``"adaptive"``, or ``"monotone"`` for the paper's.
+        structure: ``"dense"`` or ``"sparse"`` matrices, or ``"auto"`` to look for sparsity where it could pay.
     """
 
     mu0: float = 0.1
@@ -70,128 +74,142 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
     def structure_for(self, model: Model) -> str:
         if self.structure != "auto":
             return self.structure
-        size = model.n + model.m
-        could_pay = size >= 50 and len(model.rows) * size**2 >= 200**2 and self.hessian != "bfgs"
-        return "sparse" if could_pay and model.is_sparse() else "dense"
+        order = model.n + model.m
+        could_pay = order >= _LEAST_SPARSE_ORDER and len(model.rows) * order**2 >= _LEAST_SPARSE_ENTRIES
+        return "sparse" if could_pay and self.hessian != "bfgs" and model.is_sparse() else "dense"
 
     def matrix_order(self, model: Model) -> int:
         return condensed_order(model.n, model.m_eq, model.m)
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
-        return super().reformulate(model, model.interior(x, 1e-2) if model.warm is None and model.is_bounded else x)
+        is_pushed = model.warm is None and model.is_bounded
+        return super().reformulate(model, model.interior(x, BOUND_PUSH) if is_pushed else x)
 
     def init(self, model: Model, x: Tensor) -> InteriorState:
         if model.warm is None:
-            return self.restart(model, Gaps(model), x, per_row(x, self.mu0), None)
+            return self._state_at(model, Gaps(model), x, per_row(x, self.mu0), None)
         point = model.linearize(x)
         gradient = model.lagrangian_gradient(point, model.warm)
-        error = torch.maximum(largest(model.project(x - gradient) - x), largest(model.signed(point.constraints)))
-        mu = (error.square() / 10).nan_to_num(self.mu0).clamp(self._least_mu(model, x), x.new_tensor(self.mu0))
-        margin = torch.minimum(mu.unsqueeze(1) / gradient.abs(), mu.sqrt().unsqueeze(1)).clamp(100 * epsilon(x), 1e-2)
-        return self.restart(model, Gaps(model), model.interior(x, margin), mu, model.warm)
+        error = torch.maximum(infinity_norm(model.project(x - gradient) - x), model.violation(point))
+        mu = (constants.WARM_MU_SHARE * error.square()).nan_to_num(self.mu0)
+        mu = mu.clamp(self._least_mu(model, x), x.new_tensor(self.mu0))
+        # On the central path, the distance to a bound is mu over the gradient that presses against it.
+        margin = torch.minimum(mu.unsqueeze(1) / gradient.abs(), mu.sqrt().unsqueeze(1))
+        x = model.interior(x, margin.clamp(ROUNDING_MARGIN * epsilon(x), BOUND_PUSH))
+        return self._state_at(model, Gaps(model), x, mu, model.warm)
 
-    def restart(self, model: Model, layout: Gaps, x: Tensor, mu: Tensor, warm: Tensor | None) -> InteriorState:
-        """The state at an interior x."""
-        point, mu_ = model.linearize(x), mu.unsqueeze(1)
-        room = -point.constraints[:, model.m_eq :]
+    def step(self, model: Model, state: InteriorState) -> InteriorState:
+        # A-4
+        hessian = state.curvature.matrix(model, state.point, state.multipliers)
+        system = NewtonSystem.at(model, state, hessian, state.barrier.mu)
+
+        # A-3
+        barrier, target = state.barrier.updated(system, self._least_mu(model, state.point.x), state.short_steps == 0)
+        direction = system.direction(target)
+
+        # A-5
+        search = Search.along(model, state, system, direction, barrier.mu, target)
+        found = search.run(direction)
+
+        # A-7
+        regularisation = system.kkt.primal_regularisation
+        new = state.replace(
+            barrier=barrier,
+            filter=search.test.augmented(found.t),
+            regularisation=regularisation,
+            last_regularisation=torch.where(regularisation > 0, regularisation, state.last_regularisation),
+        )
+
+        # A-6
+        new = on_rows(found.accepted, self._accepted, new, model, new, found, search.fraction_to_boundary)
+
+        # A-9
+        new, is_blocked = _watched(state, new, found, search.test.theta)
+        return on_rows(~found.accepted | is_blocked, self._restored, new, model, new)
+
+    def report(self, model: Model, state: InteriorState) -> dict[str, Tensor]:
+        return {"mu": state.barrier.mu, "step_size": state.step_size, "hessian_shift": state.regularisation}
+
+    def is_strict_minimum(self, model: Model, state: InteriorState) -> Tensor:
+        """The Hessian needed no regularisation, the last step was short and full, and no pair is weakly active."""
+        tol, small, large = self.tolerance(state.move), state.gaps.minimum(state.duals), state.gaps.maximum(state.duals)
+        is_strict = (((small <= constants.ZERO_GAP * tol) & (large >= tol**0.5)) | (state.layout.real == 0)).all(1)
+        is_newton = (state.regularisation == 0) & (state.step_size > constants.FULL_STEP) & (state.move <= tol**0.5)
+        return is_strict & is_newton & (not isinstance(state.curvature, SecantCurvature))
+
+    def _least_mu(self, model: Model, x: Tensor) -> Tensor:
+        return model.objective_scale.clamp_max(1) * (constants.LEAST_MU_SHARE * self.tolerance(x))
+
+    def _state_at(self, model: Model, layout: Gaps, x: Tensor, mu: Tensor, warm: Tensor | None) -> InteriorState:
+        point, zero = model.linearize(x), per_row(x, 0.0)
         if warm is None:
-            slacks = torch.maximum(room, torch.minimum(mu_ / 10, mu_.new_tensor(1e-2)) * room.abs().clamp_min(1))
-            gaps = torch.cat([layout.to_bounds(x), slacks], 1)
-            duals = (mu_ / self.mu0).clamp_max(1).expand_as(gaps)
-            known = layout.on_constraints(duals)
-            multipliers = known + first_estimate(
-                model, point, layout.on_variables(torch.zeros_like(x), -duals * layout.real), known
-            )
+            gaps, duals, multipliers = cold_start(model, layout, point, mu, self.mu0)
         else:
-            given = warm[:, model.m_eq :]
-            gaps = torch.cat([layout.to_bounds(x), torch.maximum(room, mu_ / torch.maximum(given, mu_.sqrt()))], 1)
-            pressure = model.lagrangian_gradient(point, warm)[:, layout.columns] * layout.signs
-            duals = torch.maximum(torch.cat([pressure * (gaps[:, : layout.bounds] < 0.1), given], 1), mu_ / gaps)
-            multipliers = torch.cat([warm[:, : model.m_eq], duals[:, layout.bounds :]], 1)
-        zero = per_row(x, 0.0)
+            gaps, duals, multipliers = warm_start(model, layout, point, mu, warm)
         return InteriorState(
-            **self.first_fields(model, point, multipliers),
+            point,
+            multipliers,
+            curvature=first_curvature(self.hessian, model, x),
             layout=layout,
             gaps=gaps,
             duals=duals,
             barrier=BarrierParameter.first(mu, self.barrier == "adaptive"),
             filter=Filter.starting_at(layout.residual(point, gaps).abs().sum(1), model.m),
-            last_shift=zero,
-            shift=zero,
+            regularisation=zero,
+            last_regularisation=zero,
             step_size=zero,
             move=zero + torch.inf,
-            short=per_row(x, 0, torch.long),
+            short_steps=per_row(x, 0, torch.long),
         )
 
-    def step(self, model: Model, state: InteriorState) -> InteriorState:
-        point, layout = state.point, state.layout
-        hessian = state.curvature.matrix(model, point, state.multipliers)
-        gradient = model.lagrangian_gradient(point, state.multipliers)
-        system = NewtonSystem.at(
-            layout, point, hessian, gradient, state.gaps, state.duals, state.barrier.mu, state.last_shift
-        )
-        barrier, target = state.barrier.updated(system, self._least_mu(model, point.x), state.short == 0)
-        direction, mu = system.direction(target), barrier.mu
-
-        theta, phi = system.residual.abs().sum(1), layout.barrier(point, state.gaps, mu)
-        slope, rounding = system.slope(point, direction, mu), point.rounding()
-        noise = with_cancellation(point.noise(state.multipliers, rounding), phi, slope, model.objective_scale)
-        # The filter is also cleared when it has kept the steps short for long.
-        old = state.filter.cleared((mu != state.barrier.mu) | (state.short % 5 == 4))
-        test = FilterTest(old, theta, phi, slope, rounding.sum(1), noise)
-        share = (1 - mu).clamp(0.99, 1 - 100 * epsilon(mu))
-        longest = 1e3 * largest(point.x).clamp_min(1) / largest(direction.x)
-        found = Search(model, system, point, mu, target, share, test).run(direction, longest.nan_to_num(1.0))
-
-        moved = state.replace(
-            barrier=barrier,
-            filter=old.added(~test.seeks_descent(found.t), theta, phi),
-            shift=system.kkt.shift,
-            last_shift=torch.where(system.kkt.shift > 0, system.kkt.shift, state.last_shift),
-        )
-        moved = on_rows(found.accepted, self._advance, moved, model, moved, found, share)
-        # Multipliers explode where the linearised constraints cannot be met inside the bounds.
-        exploded = (largest(moved.multipliers) > 1e10) & (theta > 1e-3) & (found.t < 0.1)
-        # Inconsistent equalities leave the violation level, however long the steps.
-        level = (theta > 1e-3) & ((found.theta - theta).abs() < 1e-4 * theta)
-        moved.idle = torch.where(level, torch.maximum(moved.idle, state.idle + 1), moved.idle)
-        blocked = ~found.accepted | (moved.idle >= 15) | exploded
-        return on_rows(blocked, self._recover, moved, model, moved)
-
-    def report(self, model: Model, state: InteriorState) -> dict[str, Tensor]:
-        return {"mu": state.barrier.mu, "step_size": state.step_size, "hessian_shift": state.shift}
-
-    def is_clear_minimum(self, model: Model, state: InteriorState) -> Tensor:
-        """The Hessian needed no shift, the last step was short and full, and no pair is in doubt."""
-        tol, small, large = self.tolerance(state.move), state.gaps.minimum(state.duals), state.gaps.maximum(state.duals)
-        separated = (((small <= 3 * tol) & (large >= tol**0.5)) | (state.layout.real == 0)).all(1)
-        exact = not isinstance(state.curvature, SecantCurvature)
-        return separated & (state.shift == 0) & (state.step_size > 0.9) & (state.move <= tol**0.5) & exact
-
-    def _least_mu(self, model: Model, x: Tensor) -> Tensor:
-        return model.objective_scale.clamp_max(1) * (self.tolerance(x) / 1000)
-
-    def _advance(self, model: Model, state: InteriorState, found: Candidate, share: Tensor) -> InteriorState:
-        direction, mu = found.direction, state.barrier.mu.unsqueeze(1)
-        point = model.linearize(found.values.x)
-        dual_step = step_to_boundary(state.duals, direction.duals, share).unsqueeze(1)
-        central = mu / found.gaps
-        duals = (state.duals + dual_step * direction.duals).clamp(central / 1e10, central * 1e10)
+    def _accepted(
+        self, model: Model, state: InteriorState, found: Candidate, fraction_to_boundary: Tensor
+    ) -> InteriorState:
+        """(14) and (16): the duals take a step length of their own, and stay near the central path."""
+        direction, point = found.direction, model.linearize(found.values.x)
+        dual_step = step_to_boundary(state.duals, direction.duals, fraction_to_boundary).unsqueeze(1)
+        central = state.barrier.mu.unsqueeze(1) / found.gaps
+        duals = state.duals + dual_step * direction.duals
+        duals = duals.clamp(central / constants.CENTRAL_BAND, central * constants.CENTRAL_BAND)
         equality = (state.multipliers + found.t.unsqueeze(1) * direction.multipliers)[:, : model.m_eq]
         multipliers = torch.cat([equality, duals[:, state.layout.bounds :]], 1)
         new = self.moved(model, state, point, multipliers, found.t).replace(
             gaps=found.gaps,
             duals=duals,
             step_size=found.t,
-            move=largest((point.x - state.point.x) / point.x.abs().clamp_min(1)),
-            short=(state.short + 1) * (found.t < 0.5),
+            move=infinity_norm((point.x - state.point.x) / point.x.abs().clamp_min(1)),
+            short_steps=(state.short_steps + 1) * (found.t < constants.SHORT_STEP),
         )
-        return choose(finite(point.gradient) & finite(point.jacobian), new, state.replace(idle=state.idle + 100))
+        return on_rows(~(finite(point.gradient) & finite(point.formed_jacobian)), _kept_as_it_was, new, state)
 
-    def _recover(self, model: Model, state: InteriorState) -> InteriorState:
-        """The restoration phase; at a feasible point, a fresh start with a larger mu."""
-        x, state = self.restored(model, state)
-        mu = state.barrier.mu.clamp(1e-4, self.mu0)
-        x = choose(state.failure == Status.INFEASIBLE, x, model.interior(x, (mu / 10).unsqueeze(1)))
-        fresh = self.restart(model, state.layout, x, mu, None)
-        return self.resumed(state, fresh)
+    def _restored(self, model: Model, state: InteriorState) -> InteriorState:
+        """At a feasible point, this is a fresh start with a larger mu."""
+
+        def restart(found: LeastViolation) -> InteriorState:
+            mu = state.barrier.mu.clamp(constants.LEAST_RESTART_MU, self.mu0)
+            x = choose(
+                found.infeasible,
+                found.point.x,
+                model.interior(found.point.x, (constants.MU_TO_MARGIN * mu).unsqueeze(1)),
+            )
+            return self._state_at(model, state.layout, x, mu, None)
+
+        return self.restored(model, state, restart)
+
+
+def _kept_as_it_was(state: InteriorState) -> InteriorState:
+    return state.replace(progress_monitor=state.progress_monitor.exhausted(Stall.NON_FINITE_DERIVATIVE))
+
+
+def _watched(old: InteriorState, new: InteriorState, found: Candidate, theta: Tensor) -> tuple[InteriorState, Tensor]:
+    """The state with this step's progress noted, and the rows that need restoration although they found a step."""
+    is_infeasible, monitor = theta > constants.CLEARLY_INFEASIBLE, new.progress_monitor
+    if not is_infeasible.any():
+        return new, monitor.has_reached(constants.PATIENCE)
+    # Inconsistent equalities leave the violation level, however long the steps.
+    is_level = is_infeasible & ((found.theta - theta).abs() < constants.LEVEL_CHANGE * theta)
+    monitor = monitor.also(is_level, Stall.LEVEL_VIOLATION, old.progress_monitor)
+    has_exploded = (infinity_norm(new.multipliers) > constants.EXPLODED_MULTIPLIER) & (found.t < constants.BLOCKED_STEP)
+    return new.replace(progress_monitor=monitor), monitor.has_reached(constants.PATIENCE) | (
+        is_infeasible & has_exploded
+    )

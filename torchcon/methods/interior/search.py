@@ -1,15 +1,18 @@
-"""The filter line search, with second-order corrections."""
+"""The filter line search, with second-order corrections: steps A-5.1 to A-5.10 of Wächter and Biegler (2006)."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchcon.batch.rows import Rows, choose, on_rows, until_done
+from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, infinity_norm, step_to_boundary
+from torchcon.globalisation.filter import FilterTest
+from torchcon.globalisation.line_search import with_cancellation
+from torchcon.methods.interior import constants
 from torchcon.methods.interior.iterate import Direction, NewtonSystem
+from torchcon.methods.interior.state import InteriorState
 from torchcon.model.base import Model, Point, Values
-from torchcon.rows import Rows, choose, on_rows, until_done
-from torchcon.steps.filter import FilterTest
-from torchcon.tensors import step_to_boundary
 
 
 @dataclass
@@ -30,20 +33,40 @@ class Search(Rows):
     point: Point
     mu: Tensor
     target: Tensor
-    share: Tensor
-    """The share of its gap that a step may take."""
+    """What each product of gap and dual should become."""
+    fraction_to_boundary: Tensor
     test: FilterTest
 
-    def run(self, direction: Direction, longest: Tensor) -> Candidate:
-        t = torch.minimum(step_to_boundary(self.system.gaps, direction.gaps, self.share), longest)
-        first = self.attempt(direction, t, t)
+    @staticmethod
+    def along(
+        model: Model, state: InteriorState, system: NewtonSystem, direction: Direction, mu: Tensor, target: Tensor
+    ) -> "Search":
+        point = state.point
+        theta, phi = system.residual.abs().sum(1), state.layout.barrier(point, state.gaps, mu)
+        slope, rounding = system.slope(point, direction, mu), point.rounding()
+        noise = with_cancellation(point.noise(state.multipliers, rounding), phi, slope, model.objective_scale)
+        # A new mu makes a new barrier problem. The filter is also cleared when it has kept the steps short for long.
+        is_held_back = state.short_steps % constants.FILTER_RESET == constants.FILTER_RESET - 1
+        cleared = state.filter.cleared((mu != state.barrier.mu) | is_held_back)
+        fraction = (1 - mu).clamp(constants.LEAST_FRACTION_TO_BOUNDARY, 1 - ROUNDING_MARGIN * epsilon(mu))
+        test = FilterTest(cleared, theta, phi, slope, rounding.sum(1), noise)
+        return Search(model, system, point, mu, target, fraction, test)
+
+    def run(self, direction: Direction) -> Candidate:
+        longest = constants.LONGEST_STEP * infinity_norm(self.point.x).clamp_min(1) / infinity_norm(direction.x)
+        t = torch.minimum(self._to_boundary(direction), longest.nan_to_num(1.0))
+        first = self._attempt(direction, t, t)
         return on_rows(~first.accepted, Search._search_on, first, self, first)
+
+    def _to_boundary(self, direction: Direction) -> Tensor:
+        return step_to_boundary(self.system.gaps, direction.gaps, self.fraction_to_boundary)
 
     def _search_on(self, first: Candidate) -> Candidate:
         curved = (first.theta >= self.test.theta) & (first.theta > self.test.theta_noise) & first.theta.isfinite()
-        return until_done(Search.shorten, self, on_rows(curved, Search.correct, first, self, first), 60)
+        corrected = on_rows(curved, Search._correct, first, self, first)
+        return until_done(Search._shorten, self, corrected, constants.MOST_TRIALS)
 
-    def attempt(self, direction: Direction, t: Tensor, judged_as: Tensor) -> Candidate:
+    def _attempt(self, direction: Direction, t: Tensor, judged_as: Tensor) -> Candidate:
         layout, step = self.system.layout, t.unsqueeze(1)
         values = self.model.evaluate(self.model.project(self.point.x + step * direction.x))
         gaps = self.system.gaps + step * direction.gaps
@@ -55,25 +78,24 @@ class Search(Rows):
         accepted = self.test.accepts(judged_as, theta, layout.barrier(values, gaps, self.mu))
         return Candidate(direction, t, values, gaps, theta, accepted, accepted)
 
-    def shorten(self, last: Candidate) -> Candidate:
-        # Halving at first, and faster once the step is short anyway.
-        t = last.t * torch.where(last.t > 0.1, 0.5, 0.25)
-        candidate = self.attempt(last.direction, t, t)
+    def _shorten(self, last: Candidate) -> Candidate:
+        t = last.t * torch.where(last.t > constants.QUICK_SHORTENING_BELOW, 1 / 2, 1 / 4)
+        candidate = self._attempt(last.direction, t, t)
         return candidate.replace(done=candidate.accepted | (t < self.test.shortest()))
 
-    def correct(self, first: Candidate) -> Candidate:
-        """Up to two corrections for the constraints' curvature, while they lower the violation."""
+    def _correct(self, first: Candidate) -> Candidate:
+        """Corrections for the constraints' curvature, while they lower the violation."""
 
         def again(context: _Correction, state: _Corrected) -> _Corrected:
             search, last = context.search, state.candidate
             residual = last.t.unsqueeze(1) * state.residual + search.system.layout.residual(last.values, last.gaps)
             direction = search.system.direction(search.target, residual)
-            t = step_to_boundary(search.system.gaps, direction.gaps, search.share)
-            candidate = search.attempt(direction, t, context.t)
-            return _Corrected(candidate, residual, candidate.accepted | ~(candidate.theta < 0.99 * last.theta))
+            candidate = search._attempt(direction, search._to_boundary(direction), context.t)
+            gains = candidate.theta < constants.CORRECTION_GAIN * last.theta
+            return _Corrected(candidate, residual, candidate.accepted | ~gains)
 
         start = _Corrected(first, self.system.residual, first.accepted)
-        found = until_done(again, _Correction(self, first.t), start, 2).candidate
+        found = until_done(again, _Correction(self, first.t), start, constants.MOST_CORRECTIONS).candidate
         return choose(found.accepted, found, first)
 
 

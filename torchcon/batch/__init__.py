@@ -1,0 +1,1 @@
+"""Batches of rows: selecting and merging them, tensor helpers, sparse matrices, and nested layouts."""

@@ -1,0 +1,67 @@
+"""A batch of sparse matrices that share one pattern."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from torchcon.batch.rows import Rows
+
+
+@dataclass(eq=False)
+class Pattern:
+    rows: Tensor
+    columns: Tensor
+    shape: tuple[int, int]
+    derived: dict[Any, Any] = field(default_factory=dict)
+    """What has been worked out from this pattern, such as a symbolic factorisation."""
+
+
+@dataclass
+class SparseMatrix(Rows):
+    """It has just the operations that the interior-point method applies to Jacobians and Hessians."""
+
+    values: Tensor
+    pattern: Pattern
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.values), *self.pattern.shape
+
+    def abs(self) -> "SparseMatrix":
+        return SparseMatrix(self.values.abs(), self.pattern)
+
+    def nan_to_num(self, *replacements: float) -> "SparseMatrix":
+        return SparseMatrix(self.values.nan_to_num(*replacements), self.pattern)
+
+    def __mul__(self, row_factors: Tensor) -> "SparseMatrix":
+        """Scales the rows by ``[batch, rows, 1]``."""
+        factors = row_factors.squeeze(2).gather(1, self.pattern.rows.expand_as(self.values))
+        return SparseMatrix(factors.mul_(self.values), self.pattern)
+
+    def times(self, vector: Tensor, transposed: bool = False) -> Tensor:
+        read, write = (
+            (self.pattern.rows, self.pattern.columns) if transposed else (self.pattern.columns, self.pattern.rows)
+        )
+        products = self.values * vector.gather(1, read.expand_as(self.values))
+        return products.new_zeros(len(products), self.pattern.shape[transposed]).scatter_add_(
+            1, write.expand_as(products), products
+        )
+
+    def infinity_norm(self) -> Tensor:
+        """Each row's maximum norm."""
+        zero = self.values.new_zeros(self.shape[:2])
+        return zero.scatter_reduce_(1, self.pattern.rows.expand_as(self.values), self.values.abs(), "amax")
+
+    def to_dense(self) -> Tensor:
+        dense = self.values.new_zeros(self.shape)
+        dense[:, self.pattern.rows, self.pattern.columns] = self.values
+        return dense
+
+
+Matrix = Tensor | SparseMatrix
+"""A batch of matrices in either storage."""
+
+
+def dense(matrix: Matrix) -> Tensor:
+    return matrix if isinstance(matrix, Tensor) else matrix.to_dense()

@@ -1,0 +1,106 @@
+"""Small batched tensor operations that read like the mathematics."""
+
+import torch
+from torch import Tensor
+
+from torchcon.batch.sparse import Matrix, SparseMatrix
+
+ROUNDING = 10
+"""The rounding error of an expression is taken as so many times the machine precision of its terms."""
+ROUNDING_MARGIN = 100
+"""A quantity is clearly more than rounding once it exceeds an estimate of rounding by this factor."""
+_LONG = 10_000
+"""From this length on, a reduction without a temporary is quicker than one with fewer calls."""
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Inner products along the last dimension."""
+    if a.numel() == a.shape[-1] and a.shape == b.shape and a.dtype == b.dtype and a.ndim == 2:
+        return torch.mv(a, b[0])  # One row, without a temporary of its length.
+    return (a * b).sum(-1)
+
+
+def infinity_norm(a: Matrix) -> Tensor:
+    """The maximum norm along the last dimension; zero for an empty vector."""
+    if isinstance(a, SparseMatrix):
+        return a.infinity_norm()
+    if a.shape[-1] > _LONG:
+        return torch.maximum(a.amax(-1), -a.amin(-1))
+    return a.abs().amax(-1) if a.shape[-1] else a.new_zeros(a.shape[:-1])
+
+
+def euclidean_norm(a: Tensor) -> Tensor:
+    """The Euclidean norm along the last dimension."""
+    return torch.linalg.vector_norm(a, dim=-1)
+
+
+def times(matrix: Matrix, vector: Tensor) -> Tensor:
+    """``matrix @ vector`` for each row of the batch."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix.times(vector)
+    return torch.bmm(matrix, vector.unsqueeze(-1)).squeeze(-1)
+
+
+def transpose_times(matrix: Matrix, vector: Tensor) -> Tensor:
+    """``matrix.T @ vector`` for each row of the batch."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix.times(vector, transposed=True)
+    return torch.bmm(vector.unsqueeze(-2), matrix).squeeze(-2)
+
+
+def outer(a: Tensor, b: Tensor) -> Tensor:
+    """``a b^T`` for each row of the batch."""
+    return a.unsqueeze(-1) * b.unsqueeze(-2)
+
+
+def identity(like: Tensor) -> Tensor:
+    """A batch of identity matrices that act on vectors such as ``like``."""
+    return torch.diag_embed(torch.ones_like(like))
+
+
+def restrict(matrix: Tensor, keep: Tensor) -> Tensor:
+    """The square matrix with the rows and columns outside ``keep`` replaced by the identity's."""
+    return torch.where(keep.unsqueeze(-1) & keep.unsqueeze(-2), matrix, torch.diag_embed((~keep).to(matrix)))
+
+
+def finite(a: Matrix) -> Tensor:
+    """Whether all the entries of each row are finite."""
+    a = a.values if isinstance(a, SparseMatrix) else a
+    if a.ndim == 1:
+        return a.isfinite()
+    a = a.flatten(1)
+    return infinity_norm(a).isfinite() if a.shape[1] > _LONG else (a * 0).sum(1) == 0
+
+
+def non_finite_to_zero(a: Tensor) -> Tensor:
+    """The tensor with zero for each non-finite entry, so that one row cannot fail a batched routine."""
+    return a.nan_to_num(0.0, 0.0, 0.0)
+
+
+def per_row(like: Tensor, value: float, dtype: torch.dtype | None = None) -> Tensor:
+    """One copy of ``value`` for each row of ``like``, on its device and by default in its dtype."""
+    return like.new_full((len(like),), value, dtype=dtype)
+
+
+def epsilon(like: Tensor) -> float:
+    """The machine precision of a tensor's dtype."""
+    return torch.finfo(like.dtype).eps
+
+
+def divergence_threshold(like: Tensor) -> float:
+    """The size at which a number counts as infinite: IPOPT's, or in float32 one that can be squared."""
+    return 1e20 if like.dtype == torch.float64 else 1e15
+
+
+def seeded_random_vector(like: Tensor, seed: int = 0) -> Tensor:
+    """A fixed vector in general position, with entries of size 0.5 to 1, as long as a row of ``like``."""
+    generator = torch.Generator().manual_seed(seed)
+    draw = torch.rand(like.shape[-1], generator=generator, dtype=torch.float64, device="cpu") - 0.5
+    return (draw + 0.5 * draw.sign()).to(like)
+
+
+def step_to_boundary(positive: Tensor, change: Tensor, fraction: float | Tensor) -> Tensor:
+    """The longest step, at most 1, that takes no more than a ``fraction`` of any positive entry."""
+    if positive.shape[-1] == 0:
+        return positive.new_ones(positive.shape[:-1])
+    return (fraction / (-change / positive).amax(-1).clamp_min(1e-30)).clamp_max(1)

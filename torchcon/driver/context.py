@@ -1,0 +1,35 @@
+"""What all the stages and chunks of one solve share."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchcon.driver.log import IterationLog
+from torchcon.result import Status
+
+
+class MethodName(NamedTuple):
+    name: str
+    advice: dict[Status, str]
+    """What the method adds to a status's message."""
+
+
+@dataclass
+class SolveContext:
+    tol: float
+    max_iterations: int
+    log: IterationLog
+    methods: list[MethodName] = field(default_factory=list)
+    """Those that have run."""
+    handovers: dict[int, list[str]] = field(default_factory=dict)
+    """For each row that passed from one method to another, all of them in order."""
+
+    def index_of(self, method: MethodName) -> int:
+        if method not in self.methods:
+            self.methods.append(method)
+        return self.methods.index(method)
+
+    def note_handover(self, rows: Tensor, earlier_methods: Tensor, name: str) -> None:
+        for row, earlier in zip(rows.tolist(), earlier_methods.tolist(), strict=True):
+            self.handovers.setdefault(row, [self.methods[earlier].name]).append(name)

@@ -1,0 +1,83 @@
+"""Writes each iteration into the history, and shows it to the user's callback."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcon.analysis.judge import Verdict
+from torchcon.batch.tensors import euclidean_norm, infinity_norm, per_row
+from torchcon.history import History
+from torchcon.model.user import UserModel
+from torchcon.result import Progress
+
+_LISTED = 32
+"""The history holds x and the multipliers if they have at most this many entries."""
+
+
+class IterationLog:
+    def __init__(self, model: UserModel, batched: bool, callback: Callable[[Progress], Any] | None) -> None:
+        self._model, self._batched, self._callback = model, batched, callback
+        self.history = History(len(model.rows), batched)
+        self.interrupted = False
+        """Whether the callback has asked to stop."""
+        self._latest: Verdict | None = None
+        self._values: dict[str, Tensor] = {}
+
+    def begin(self, rows: Tensor, verdict: Verdict) -> None:
+        """Take note of the first start. Rows that no method has reached yet show it, with infinite residuals."""
+        if self._callback is None or self._latest is not None:
+            return
+        unknown = per_row(self._model.lower, torch.inf)
+        everywhere = verdict.take(torch.zeros_like(self._model.rows))
+        self._latest = everywhere.replace(error=unknown, objective=unknown, feasibility=unknown).put(rows, verdict)
+
+    def record(self, method: str, rows: Tensor, iterations: Tensor, verdict: Verdict, own: dict[str, Tensor]) -> None:
+        """One iteration of the running rows, with the method's ``own`` columns."""
+        values = {
+            "iteration": iterations,
+            "objective": verdict.objective,
+            "feasibility": verdict.feasibility,
+            "stationarity": verdict.stationarity,
+            "complementarity": verdict.complementarity,
+            "multiplier_norm": euclidean_norm(verdict.multipliers),
+            **own,
+        }
+        m_eq = self._model.m_eq
+        if 0 < m_eq < self._model.m:
+            values["equality_norm"] = infinity_norm(verdict.constraints[:, :m_eq])
+            values["inequality_norm"] = infinity_norm(verdict.constraints[:, m_eq:].clamp_min(0))
+        for key, vector in (("x", verdict.x), ("multipliers", verdict.multipliers)):
+            if 0 < vector.shape[1] <= _LISTED:
+                values[key] = vector
+        self.history.append(rows, values)
+        if self._callback is not None:
+            answer = self._callback(self._progress(method, rows, verdict, values))
+            # Only a truth value or a number counts, so that a callback may return whatever its last call gave.
+            self.interrupted |= bool(answer) if isinstance(answer, int | Tensor) or hasattr(answer, "dtype") else False
+
+    def _progress(self, method: str, rows: Tensor, verdict: Verdict, values: dict[str, Tensor]) -> Progress:
+        assert self._latest is not None
+        latest = self._latest = self._latest.put(rows, verdict)
+        for key, entries in values.items():
+            if key not in self._values:
+                unknown = torch.nan if entries.is_floating_point() else 0
+                self._values[key] = entries.new_full((len(latest.x), *entries.shape[1:]), unknown)
+            self._values[key] = self._values[key].index_copy(0, rows, entries)
+        row: Any = ... if self._batched else 0
+        equality, inequality = self._model.split(latest.multipliers[row])
+        return Progress(
+            iteration=int(values["iteration"].max()),
+            x=self._model.variables.unflatten(latest.x[row]),
+            objective=latest.objective[row],
+            eq_multipliers=equality,
+            ineq_multipliers=inequality,
+            feasibility=latest.feasibility[row],
+            stationarity=latest.stationarity[row],
+            complementarity=latest.complementarity[row],
+            values={key: self._values[key][row] for key in values},
+            running=torch.zeros_like(latest.converged).index_fill(0, rows, True)[row],
+            method=method,
+            time=self._model.meter.elapsed(),
+        )

@@ -1,0 +1,54 @@
+"""What a result says about how each row ended."""
+
+from torchcon.driver.context import SolveContext
+from torchcon.driver.outcome import Outcome
+from torchcon.globalisation.progress import EXPLANATIONS, Stall
+from torchcon.model.user import UserModel
+from torchcon.result import Status
+
+_NAMED_CONSTRAINTS = 5
+
+QUASI_NEWTON = "Second derivatives are not available, so a quasi-Newton model was used."
+_ADVICE = {
+    Status.CONVERGED: "The KKT conditions hold to the tolerance.",
+    Status.INFEASIBLE: "x is a local minimum of the violation. Check these constraints, or try another start:",
+    Status.UNBOUNDED: "The objective falls without limit on the feasible set. Add bounds or constraints.",
+    Status.MAX_ITERATIONS: "The iteration limit was reached. Raise max_iterations, or try another method.",
+    Status.TIME_LIMIT: "The time limit was reached. Raise time_limit, or loosen tol.",
+    Status.STALLED: "No step makes progress{reason}. "
+    "Loosen tol, use float64, rescale the problem, or try another method.",
+    Status.NON_FINITE: "A function or derivative is NaN or infinite. Check the parameters, start elsewhere, "
+    "or add bounds that keep x where the functions are defined.",
+    Status.INTERRUPTED: "The callback stopped the solve.",
+}
+_SHARED = -1
+
+
+def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) -> list[str]:
+    """One for each row. Only infeasibility and a handover make a row's message its own; the others are shared."""
+    columns = zip(outcome.status.tolist(), outcome.stall.tolist(), outcome.method.tolist(), strict=True)
+    keys = [
+        (row if status == Status.INFEASIBLE or row in context.handovers else _SHARED, status, stall, method)
+        for row, (status, stall, method) in enumerate(columns)
+    ]
+
+    def message(row: int, status: int, stall: int, method: int) -> str:
+        reason = EXPLANATIONS.get(Stall(stall))
+        parts = [_ADVICE[Status(status)].format(reason=f": {reason}" if reason else "")]
+        if status == Status.INFEASIBLE:
+            parts.append(_worst_constraints(model, outcome, row, context.tol))
+        if row in context.handovers:
+            parts.append(f"Methods run: {', '.join(context.handovers[row])}.")
+        parts += [context.methods[method].advice.get(Status(status), ""), QUASI_NEWTON * model.lacks_hessian]
+        return " ".join(filter(None, parts))
+
+    texts = {key: message(*key) for key in set(keys)}
+    return [texts[key] for key in keys]
+
+
+def _worst_constraints(model: UserModel, outcome: Outcome, row: int, tol: float) -> str:
+    excess = model.signed(outcome.best.constraints[row]).abs()
+    worst = [index for index in excess.argsort(descending=True).tolist() if excess[index] > tol]
+    named = [f"{model.label(index)} by {excess[index]:.3g}" for index in worst[:_NAMED_CONSTRAINTS]]
+    others = len(worst) - len(named)
+    return ", ".join(named + [f"and {others} more"] * (others > 0)) + "."

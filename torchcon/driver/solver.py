@@ -1,0 +1,192 @@
+"""The base class of all methods."""
+
+import re
+from collections.abc import Callable
+from typing import Any, ClassVar, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchcon.analysis.judge import default_tolerance
+from torchcon.analysis.sensitivity import attach, needs_gradient
+from torchcon.batch.rows import concatenate, indices
+from torchcon.driver import loop
+from torchcon.driver.context import SolveContext
+from torchcon.driver.log import IterationLog
+from torchcon.driver.memory import rows_at_once
+from torchcon.driver.options import WithOptions
+from torchcon.driver.outcome import Outcome
+from torchcon.driver.report import build_result
+from torchcon.driver.state import State
+from torchcon.model.base import Model
+from torchcon.model.build import build_model
+from torchcon.model.inputs import read_bounds, read_params
+from torchcon.model.modules import module_as_variables
+from torchcon.model.torch_model import TorchModel
+from torchcon.model.user import UserModel
+from torchcon.options import OutsideClassError, require_between, require_count, require_flag, require_positive
+from torchcon.problem import Problem
+from torchcon.result import Progress, Result, Status
+
+S = TypeVar("S", bound=State)
+
+_NOT_BORNE_OUT = "the functions did not agree with their scalar graph at its answer, so the solve was repeated"
+
+
+class Solver(WithOptions, Generic[S]):
+    """A method: its options, ``init`` and ``step``. Calling it runs the loop that all methods share.
+
+    A subclass declares its options as annotated attributes with defaults, checks them in ``__post_init__``, and
+    explains them under "Options:" in its docstring. It works on a ``Model`` and a ``State``.
+
+    Options:
+        tol: the tolerance of the KKT check. None means 1e-8 in float64 and 1e-4 in float32.
+        max_iterations: the limit on iterations, or on subproblems for a method that has them.
+        time_limit: the limit in seconds, or None for no limit.
+        codegen: whether to compile the functions and their derivatives into a scalar graph. ``"auto"`` does so
+            where that is possible and is estimated to be quicker; True raises where it is not possible; and
+            False calls the functions themselves at every point.
+    """
+
+    tol: float | None = None
+    max_iterations: int = 1000
+    time_limit: float | None = None
+    codegen: bool | str = "auto"
+
+    advice: ClassVar[dict[Status, str]] = {}
+    """What to add to a status's message."""
+    sequential: ClassVar[bool] = False
+    """Whether the method takes one row at a time, as one that pivots does."""
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            require_between("tol", self.tol, 0)
+        if self.codegen != "auto":
+            require_flag("codegen, unless 'auto',", self.codegen)
+        require_count("max_iterations", self.max_iterations)
+        if self.time_limit is not None:
+            require_positive("time_limit", self.time_limit)
+
+    @property
+    def name(self) -> str:
+        """The class name in snake case, which is the key in ``METHODS``."""
+        return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", type(self).__name__).lower()
+
+    def tolerance(self, like: Tensor) -> float:
+        """``tol``, or its default for the dtype of ``like``."""
+        return default_tolerance(like) if self.tol is None else self.tol
+
+    def structure_for(self, model: Model) -> str:
+        """How the method wants the ``model``'s derivatives: ``"dense"``, ``"sparse"`` or ``"matrix_free"``."""
+        return "dense"
+
+    def matrix_order(self, model: Model) -> int:
+        """The order of the largest dense matrix that the method factorises for ``model``. It sizes a batch's chunks."""
+        return model.n + model.m
+
+    def require_hessian(self, model: Model, alternative: str) -> None:
+        """Raise an ``OutsideClassError`` that suggests ``alternative`` if ``model`` has no second derivatives."""
+        if not model.has_hessian:
+            raise OutsideClassError(
+                f"{self.name} needs second derivatives, which this problem lacks. Use {alternative}."
+            )
+
+    def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
+        """The model and the start that ``init`` and ``step`` get, in place of the user's ``model`` and ``x``.
+
+        It raises an ``OutsideClassError`` for a problem that the method's mathematics does not cover.
+        """
+        return model, x
+
+    def init(self, model: Model, x: Tensor) -> S:
+        """The state of ``model`` at the start ``x``, which is ``[batch, n]`` and within the bounds."""
+        raise NotImplementedError
+
+    def step(self, model: Model, state: S) -> S:
+        """The state after one iteration from ``state``. Both it and ``model`` hold only the unfinished rows."""
+        raise NotImplementedError
+
+    def report(self, model: Model, state: S) -> dict[str, Tensor]:
+        """The method's own columns of the history after a step to ``state``: one number for each row of ``model``."""
+        return {}
+
+    def is_strict_minimum(self, model: Model, state: S) -> Tensor:
+        """For the rows of ``model`` that have converged: whether ``state`` shows a strict, accurately located minimum.
+
+        ``auto`` need not review those.
+        """
+        return torch.zeros_like(state.failure, dtype=torch.bool)
+
+    def is_clear_minimum(self, model: Model, state: S) -> Tensor:
+        """Another name for ``is_strict_minimum(model, state)``."""
+        return self.is_strict_minimum(model, state)
+
+    def forward(
+        self,
+        problem: Problem,
+        x0: Any,
+        *,
+        params: Any = None,
+        batched: bool = False,
+        warm_start: Result | None = None,
+        callback: Callable[[Progress], Any] | None = None,
+    ) -> Result:
+        """Solve ``problem`` from ``x0``.
+
+        ``params``, ``batched``, ``warm_start`` and ``callback``, the result and the errors are those of
+        ``torchcon.solve``.
+        """
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the progress, not {type(callback).__name__}.")
+        tracking = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+        problem, x0 = module_as_variables(problem, x0)
+        with torch.inference_mode(False):
+            with torch.no_grad():
+                model, x = build_model(problem, x0, params, batched, self.time_limit, self.codegen)
+                if warm_start is not None:
+                    model.warm = model.read_multipliers(warm_start)
+                model, outcome, context = self._solve(model, x, batched, callback)
+                if isinstance(model, TorchModel) and not _is_borne_out(model, outcome):
+                    model, outcome, context = self._solve(model.on_tensors(_NOT_BORNE_OUT), x, batched, callback)
+            if tracking and isinstance(model, TorchModel):
+                # Read again with gradients enabled, these stay joined to the user's tensors.
+                inputs = (
+                    read_params(params, x, batched),
+                    read_bounds(problem.lower, problem.upper, model.variables, x, batched),
+                )
+                if needs_gradient(model, outcome.best.x, *inputs):
+                    with torch.no_grad():
+                        best = attach(model, outcome.best, outcome.status == Status.CONVERGED, *inputs, context.tol)
+                    outcome = outcome.replace(best=best)
+            return build_result(model, outcome, context, batched)
+
+    def _solve(
+        self, model: UserModel, x: Tensor, batched: bool, callback: Callable[[Progress], Any] | None
+    ) -> tuple[UserModel, Outcome, SolveContext]:
+        structure = self.structure_for(model)
+        model = model.stored_as(structure)
+        if model.structure != structure and hasattr(self, "structure"):
+            self.warn_if_set("structure", "on a problem given by NumPy callbacks, whose matrices are dense")
+        context = SolveContext(self.tolerance(x), self.max_iterations, IterationLog(model, batched, callback))
+        size = rows_at_once(self.name, model, x, self.matrix_order(model))
+        size = 1 if self.sequential else size
+        if size >= len(x):
+            return model, self.run(model, x, context), context
+        chunks = [self.run(model.take(rows), x[rows], context) for rows in model.rows.split(size)]
+        return model, concatenate(chunks), context
+
+    def run(
+        self, model: Model, x: Tensor, context: SolveContext, earlier: Outcome | None = None, budget: int | None = None
+    ) -> Outcome:
+        """Work on the rows of ``model`` from ``x``, until each has a final status. Only ``auto`` overrides this.
+
+        ``context`` is that of the whole solve. The method goes on from an ``earlier`` outcome, if there is one, for
+        at most ``budget`` iterations.
+        """
+        return loop.run(self, model, x, context, earlier, budget)
+
+
+def _is_borne_out(model: TorchModel, outcome: Outcome) -> bool:
+    """Whether the functions themselves agree with the model wherever a status makes a claim about x."""
+    claims = (outcome.status == int(Status.CONVERGED)) | (outcome.status == int(Status.INFEASIBLE))
+    return model.confirms(indices(claims), outcome.best.x, outcome.best.multipliers)

@@ -1,0 +1,1 @@
+"""Subproblems and their minimisers."""

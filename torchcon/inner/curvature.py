@@ -1,0 +1,69 @@
+"""The Lagrangian's Hessian: exact, by BFGS, or by differences."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcon.batch.rows import Rows
+from torchcon.batch.sparse import Matrix
+from torchcon.batch.tensors import dot, identity, non_finite_to_zero, per_row
+from torchcon.derivatives.differences import differentiate
+from torchcon.inner.quasi_newton import bfgs, damped_bfgs, has_curvature
+from torchcon.model.base import Model, Point
+
+HESSIANS = ("auto", "exact", "bfgs")
+_GREATEST_RESCALING = 1e4
+"""The first pair may scale the identity up or down by this factor."""
+
+
+class Curvature(Rows):
+    """The exact Hessian, which needs no memory."""
+
+    def matrix(self, model: Model, point: Point, multipliers: Tensor) -> Matrix:
+        return model.hessian(point.x, multipliers)
+
+    def updated(self, model: Model, old: Point, new: Point, multipliers: Tensor) -> "Curvature":
+        return self
+
+
+@dataclass
+class SecantCurvature(Curvature):
+    """BFGS, with both gradients of a pair taken at the newer multipliers."""
+
+    estimate: Tensor
+    unscaled: Tensor
+    """Whether the identity still waits to be scaled by the first pair."""
+    damped: bool
+
+    def matrix(self, model: Model, point: Point, multipliers: Tensor) -> Tensor:
+        return self.estimate
+
+    def updated(self, model: Model, old: Point, new: Point, multipliers: Tensor) -> "Curvature":
+        s = new.x - old.x
+        y = model.lagrangian_gradient(new, multipliers) - model.lagrangian_gradient(old, multipliers)
+        size = torch.where(self.unscaled & has_curvature(s, y), dot(s, y) / dot(s, s), 1.0)
+        scaled = size.clamp(1 / _GREATEST_RESCALING, _GREATEST_RESCALING).view(-1, 1, 1) * self.estimate
+        estimate = (damped_bfgs if self.damped else bfgs)(scaled, s, y)
+        return self.replace(estimate=estimate, unscaled=torch.zeros_like(self.unscaled))
+
+
+def first_curvature(choice: str, model: Model, x: Tensor, rescaled: bool = True, damped: bool = True) -> Curvature:
+    """The curvature model that one of ``HESSIANS`` stands for."""
+    if choice == "exact" or (choice == "auto" and model.has_hessian):
+        return Curvature()
+    return SecantCurvature(identity(x), per_row(x, rescaled, torch.bool), damped)
+
+
+def hessian_or_differences(model: Model, point: Point, multipliers: Tensor) -> Matrix:
+    """The Lagrangian's Hessian; without second derivatives, from differences of its gradient."""
+    if model.has_hessian:
+        return model.hessian(point.x, multipliers)
+
+    def gradients(rows: Tensor, points: Tensor) -> Tensor:
+        copies = model.take(rows)
+        return copies.lagrangian_gradient(copies.linearize(points), multipliers[rows])
+
+    here = model.lagrangian_gradient(point, multipliers)
+    matrix = non_finite_to_zero(differentiate(gradients, point.x, here, (model.lower, model.upper), second_order=False))
+    return (matrix + matrix.mT) / 2

@@ -1,0 +1,74 @@
+"""Newton steps for large problems: by conjugate gradients, and by a sparse factorisation."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchcon.batch.tensors import infinity_norm, per_row
+from torchcon.inner.minimisers.base import (
+    CURVATURE_CONDITION,
+    LONGEST_FIRST_TRIAL,
+    Iterate,
+    Minimiser,
+    held_by_bounds,
+    search_along,
+)
+from torchcon.inner.subproblem import Separable, Subproblem
+from torchcon.linalg.conjugate_gradients import truncated_cg
+from torchcon.linalg.kkt import factorise_kkt
+from torchcon.model.base import Point
+
+_FIRST_DAMPING, _DAMPING_FACTOR, _DAMPING_RANGE = 1e-4, 10, (1e-12, 1e8)
+"""Marquardt's rule (1963): the damping falls by the factor after a full step, and rises by it after a short one."""
+
+
+@dataclass
+class NewtonCG(Minimiser):
+    """Truncated Newton steps in the variables that no bound holds, from Hessian products alone."""
+
+    max_products: int = 300
+    forcing: float = 0.05
+    """The factor by which each step's conjugate gradients shrink their residual."""
+    patience: ClassVar[int] = 4
+
+    def initial_memory(self, point: Point) -> None:
+        return None
+
+    def advance(self, subproblem: Subproblem, at: Iterate, memory: None) -> tuple[Iterate, None]:
+        direction = self._direction(subproblem, at)
+        first = (LONGEST_FIRST_TRIAL * infinity_norm(at.point.x).clamp_min(1) / infinity_norm(direction)).clamp_max(1)
+        return search_along(subproblem, at, direction, first, CURVATURE_CONDITION), None
+
+    def _direction(self, subproblem: Subproblem, at: Iterate) -> Tensor:
+        product = subproblem.hessian_product(at.point)
+        reduction = per_row(at.value, self.forcing)
+        if not subproblem.model.is_bounded:
+            return truncated_cg(product, -at.gradient, reduction, self.max_products)
+        held, onto_bound = held_by_bounds(subproblem, at)
+        right = -at.gradient.masked_fill(held, 0)
+        return truncated_cg(lambda v: product(v).masked_fill(held, 0), right, reduction, self.max_products) + onto_bound
+
+
+@dataclass
+class SparseLevenbergMarquardt(Minimiser):
+    """For the violation of a sparse model. The memory is the damping, which falls after each full step."""
+
+    patience: ClassVar[int] = 4
+
+    def initial_memory(self, point: Point) -> Tensor:
+        return per_row(point.x, _FIRST_DAMPING)
+
+    def advance(self, subproblem: Subproblem, at: Iterate, memory: Tensor) -> tuple[Iterate, Tensor]:
+        assert isinstance(subproblem, Separable)
+        point = at.point
+        held, onto_bound = held_by_bounds(subproblem, at)
+        damping, used = memory.unsqueeze(1).expand_as(point.x), subproblem.curvatures(point.constraints) > 0
+        system = factorise_kkt(
+            None, point.formed_jacobian, damping, torch.ones_like(point.constraints), free=~held, used=used
+        )
+        direction = system.solve(torch.zeros_like(point.x), -point.constraints)[0] + onto_bound
+        new = search_along(subproblem, at, direction, torch.ones_like(memory), CURVATURE_CONDITION)
+        full = infinity_norm(new.point.x - point.x) >= infinity_norm(direction) / 2
+        return new, torch.where(full, memory / _DAMPING_FACTOR, memory * _DAMPING_FACTOR).clamp(*_DAMPING_RANGE)

@@ -1,0 +1,45 @@
+"""The state of the interior-point method, and its first gaps and multipliers."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcon.analysis.multipliers import first_estimate
+from torchcon.globalisation.filter import Filter
+from torchcon.methods.interior.barrier_parameter import BarrierParameter
+from torchcon.methods.interior.constants import MU_TO_MARGIN, NEAR_BOUND, SLACK_PUSH
+from torchcon.methods.interior.iterate import Gaps, PrimalDual
+from torchcon.model.base import Model, Point
+
+
+@dataclass
+class InteriorState(PrimalDual):
+    barrier: BarrierParameter
+    filter: Filter
+    regularisation: Tensor
+    """What the last step added to the Hessian's diagonal."""
+    step_size: Tensor
+    move: Tensor
+    """The last step's relative length."""
+    short_steps: Tensor
+    """How many steps in a row were shortened."""
+
+
+def cold_start(model: Model, layout: Gaps, point: Point, mu: Tensor, mu0: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The gaps, duals and multipliers of Section 3.6 of the paper. A restart with a smaller mu has smaller duals."""
+    mu, room = mu.unsqueeze(1), -point.constraints[:, model.m_eq :]
+    slacks = torch.maximum(room, (MU_TO_MARGIN * mu).clamp_max(SLACK_PUSH) * room.abs().clamp_min(1))
+    gaps = torch.cat([layout.to_bounds(point.x), slacks], 1)
+    duals = (mu / mu0).clamp_max(1).expand_as(gaps)
+    known, force = layout.on_constraints(duals), layout.on_variables(torch.zeros_like(point.x), -duals * layout.real)
+    return gaps, duals, known + first_estimate(model, point, force, known)
+
+
+def warm_start(model: Model, layout: Gaps, point: Point, mu: Tensor, warm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The gaps, duals and multipliers that keep the given ones, with no product of gap and dual far below mu."""
+    mu, room, given = mu.unsqueeze(1), -point.constraints[:, model.m_eq :], warm[:, model.m_eq :]
+    gaps = torch.cat([layout.to_bounds(point.x), torch.maximum(room, mu / torch.maximum(given, mu.sqrt()))], 1)
+    pressure = model.lagrangian_gradient(point, warm)[:, layout.columns] * layout.signs
+    duals = torch.maximum(torch.cat([pressure * (gaps[:, : layout.bounds] < NEAR_BOUND), given], 1), mu / gaps)
+    return gaps, duals, torch.cat([warm[:, : model.m_eq], duals[:, layout.bounds :]], 1)

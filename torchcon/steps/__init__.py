@@ -1,1 +1,0 @@
-"""What methods are made of: subproblems, line searches, updates and inner minimisers."""
