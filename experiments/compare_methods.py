@@ -24,7 +24,7 @@ def at_a_minimum(example: Example, result: torchcon.Result) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("methods", nargs="*", default=list(torchcon.METHODS))
-    parser.add_argument("--time-limit", type=float, default=10, help="seconds for each solve")
+    parser.add_argument("--time-limit", type=float, default=60, help="seconds for each solve")
     parser.add_argument("--figure", type=Path, default=Path("outputs/compare_methods.png"))
     arguments = parser.parse_args()
     torch.set_num_threads(1)

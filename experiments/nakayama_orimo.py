@@ -23,15 +23,17 @@ PRINTED = {
 
 
 def solvers(c: float) -> dict[str, torchcon.Solver]:
-    settings = {"c": c, "tol": TOLERANCE, "inner_tol": INNER_TOLERANCE}
+    simultaneous = {"c": c, "tol": TOLERANCE, "simultaneous": True}
+    printed = {"c": c, "tol": TOLERANCE, "inner_tol": INNER_TOLERANCE, "as_printed": True}
     return {
-        "multiplier": torchcon.Multiplier(**settings),
-        "qn_multiplier": torchcon.QNMultiplier(**settings),
-        "primal_dual_qn": torchcon.PrimalDualQN(**settings),
-        "simultaneous": torchcon.PrimalDualQN(simultaneous=True, **settings),
-        "simultaneous, unit steps": torchcon.PrimalDualQN(simultaneous=True, line_search=False, **settings),
-        "rqp": torchcon.RQP(tol=TOLERANCE),
-        "rqp, unit steps": torchcon.RQP(tol=TOLERANCE, line_search=False),
+        "multiplier": torchcon.Multiplier(**printed),
+        "qn_multiplier": torchcon.QNMultiplier(**printed),
+        "primal_dual_qn": torchcon.PrimalDualQN(**printed),
+        "simultaneous": torchcon.PrimalDualQN(**simultaneous, as_printed=True),
+        "rqp": torchcon.RQP(tol=TOLERANCE, as_printed=True),
+        "rqp, unit steps": torchcon.RQP(tol=TOLERANCE, line_search=False, as_printed=True),
+        "simultaneous, safeguarded": torchcon.PrimalDualQN(**simultaneous),
+        "rqp, safeguarded": torchcon.RQP(tol=TOLERANCE),
     }
 
 

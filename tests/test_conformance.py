@@ -13,7 +13,10 @@ SINGULAR = "Squared slacks let the areas turn negative, and the stiffness matrix
 SLACK_METHODS = ["hestenes", "multiplier_newton", "multiplier_linearized"]
 KNOWN_FAILURES = {
     **{(method, "truss"): SINGULAR for method in SLACK_METHODS},
-    ("homotopy_qn", "truss"): "Rank-two updates learn 46 squared slacks' curvature only just in time, in float64.",
+    (
+        "homotopy_qn",
+        "truss",
+    ): "In about one run in three, rank-two updates learn 46 slacks' curvature too slowly.",
     ("generalized_lagrangian", "kanzow_steck"): POLE + "at 0, between the start and the solution.",
     ("multiplier_linearized", "kanzow_steck"): POLE + "at 0, between the start and the solution.",
     ("generalized_lagrangian", "hs18"): POLE + "on x1 = x2 with both slacks closed, where H falls without limit.",
@@ -25,13 +28,19 @@ KNOWN_FLOAT32_FAILURES = {
     ("quadratic_penalty", "truss"): STIFF,
     ("generalized_lagrangian", "truss"): "c passes 4e4, and H's valley is then too narrow to follow in float32.",
 }
+BY_CHANCE = {("homotopy_qn", "truss")}
+"""These fail from some starts and not from others, which differ only in their last digits."""
 
 
-def assert_fails_truthfully(method, example, x0, **options):
-    """With short limits, since these runs would use up any."""
-    limits = {"max_iterations": 15} | ({"max_inner_iterations": 25} if hasattr(METHODS[method], "inner") else {})
-    result = solve(example.problem, x0, method=method, **limits, **options)
-    assert result.status in (Status.STALLED, Status.MAX_ITERATIONS)
+def assert_fails_truthfully(method, example, starts, tol):
+    """With the default limits, so that a failure that has been cured must leave the list."""
+    result = solve(example.problem, starts, method=method, tol=tol, batched=True)
+    assert not result.success.all(), "This is no failure any more."
+    for row, status in enumerate(result.status.tolist()):
+        if status == Status.CONVERGED:
+            check(example, result, tol, row)
+        else:
+            assert status in (Status.STALLED, Status.MAX_ITERATIONS)
 
 
 def check(example, result, tol, row=...):
@@ -63,7 +72,8 @@ def test_library(method, name):
             solve(example.problem, example.x0, method=method)
         return
     if (method, name) in KNOWN_FAILURES:
-        assert_fails_truthfully(method, example, example.x0, tol=1e-6)
+        nudges = randoms(0)(24 if (method, name) in BY_CHANCE else 1, len(example.x0))
+        assert_fails_truthfully(method, example, example.x0 * (1 + 1e-9 * nudges), 1e-6)
         return
     single = solve(example.problem, example.x0, method=method, tol=1e-6)
     assert single.success, single
@@ -71,7 +81,7 @@ def test_library(method, name):
 
     starts = torch.stack([single.x + 0.01, single.x * 0.98]).float()
     if (method, name) in KNOWN_FLOAT32_FAILURES:
-        assert_fails_truthfully(method, example, starts[0], tol=1e-3)
+        assert_fails_truthfully(method, example, starts, 1e-3)
         return
     batch = solve(example.problem, starts, method=method, tol=1e-3, batched=True)
     assert batch.success.all(), batch

@@ -37,6 +37,7 @@ def test_only_the_constrained_network_is_monotone():
         ("homotopy_regions.py --size 4", "following the path"),
         ("truss_continuation.py --steps 3", "| continuation | 3 "),
         ("compare_methods.py null_space", "6 of 6"),
+        ("counterexample_reference.py", "standard_alm,40,274877906944.0,1.1447142425533,0.25438094278963,0.5"),
     ],
 )
 def test_the_studies_run(command, expected, tmp_path, monkeypatch, capsys):
@@ -45,3 +46,11 @@ def test_the_studies_run(command, expected, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script, *arguments])
     runpy.run_path(str(EXPERIMENTS / script), run_name="__main__")
     assert expected in capsys.readouterr().out
+
+
+def test_the_two_augmented_lagrangian_methods_part_where_the_bound_first_cuts():
+    study = names("safeguarding.py")
+    cells = study["column"](-1, selection="alternating", max_iterations=36)
+    outcome, iteration = cells[study["BOUNDS"].index(1e4)]
+    assert list(study["OUTCOMES"])[outcome] == "only the safeguarded method converges" and iteration == "18"
+    assert cells[-1][1] == "same"

@@ -12,15 +12,19 @@ def system(seed, batch=6, n=5, m=2):
 
 
 @given(seeds)
-def test_the_shift_makes_the_reduced_hessian_definite_and_no_other_row_is_shifted(seed):
+def test_regularisation_makes_the_reduced_hessian_definite_and_leaves_the_other_rows(seed):
     hessian, jacobian, a, b = system(seed)
     hessian[::2] += 20 * torch.eye(5)
     found = factorise_kkt(hessian, jacobian, 0 * a, 0 * b)
     null = torch.linalg.svd(jacobian).Vh[:, 2:]
     least = torch.linalg.eigvalsh(null @ hessian @ null.mT)[:, 0]
-    assert (least + found.shift > 0).all() and torch.equal(found.shift == 0, least > 0)
+    assert (least + found.primal_regularisation > 0).all() and torch.equal(found.primal_regularisation == 0, least > 0)
     dx, dy = found.solve(a, b)
-    close((hessian @ dx[..., None] + jacobian.mT @ dy[..., None])[..., 0] + found.shift[:, None] * dx, a, 1e-10)
+    close(
+        (hessian @ dx[..., None] + jacobian.mT @ dy[..., None])[..., 0] + found.primal_regularisation[:, None] * dx,
+        a,
+        1e-10,
+    )
     close((jacobian @ dx[..., None])[..., 0], b, 1e-10)
 
 

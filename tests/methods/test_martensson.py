@@ -4,7 +4,7 @@ from hypothesis import given
 
 from tests.truth import close, planted, randoms, seeds, vector
 from torchcon import Problem, Status, solve
-from torchcon.methods.martensson import a_priori_c
+from torchcon.methods.martensson.method import a_priori_c
 from torchcon.methods.martensson.multiplier_functions import MULTIPLIER_FUNCTIONS, GeneralLagrangian, UsersOwn
 from torchcon.model.build import build_model
 from torchcon.problems import get

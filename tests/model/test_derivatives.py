@@ -48,7 +48,7 @@ def test_every_backend_gives_the_closed_form(cube, batch, n):
     close(point.jacobian, torch.diag_embed(3 * x**2), 1e-12)
     close(model.hessian(x, y), 2 * p[:, :, None] * p[:, None] + torch.diag_embed(6 * x * y), 1e-12)
     free = model.take(torch.arange(batch)).stored_as("matrix_free")
-    assert free.linearize(x).jacobian.numel() == 0
+    assert free.linearize(x).jacobian is None
     close(free.pullback(free.linearize(x), y), 3 * x**2 * y, 1e-12)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcon.batch.rows import Rows, choose, on_rows, until_done
 from torchcon.batch.tensors import dot, euclidean_norm, infinity_norm, per_row, times
 from torchcon.globalisation.line_search import (
+    LONGEST_SECTION,
     Line,
     Trial,
     backtrack,
@@ -104,11 +105,11 @@ class MeritSearch(Rows):
         return self.arc.at(per_row(self.step, 1.0))
 
     def exact(self) -> Trial:
-        """The merit function's minimiser on the straight line; the full step, where rounding hides the difference."""
+        """The merit function's minimiser on the straight line. Where it has none, or no lower one, the full step."""
         line = self.arc.replace(ceiling=per_row(self.step, torch.inf))
         full = line.at(per_row(self.step, 1.0))
         lowest = golden_section(line, self.start, full)
-        return choose(full.value <= lowest.value + self.noise, full, lowest)
+        return choose((full.value <= lowest.value + self.noise) | (lowest.t > LONGEST_SECTION), full, lowest)
 
     def _correct(self, full: Trial) -> Trial:
         found = until_done(

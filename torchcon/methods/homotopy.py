@@ -66,6 +66,7 @@ class Homotopy(EquationSolver[HomotopyState]):
         follow_path: beyond the paper, follow the family's minimisers, by Euler's predictor on (13) and Newton's
             corrector. The stride in w doubles after an easy correction and shrinks after a failed one.
             Where it cannot shrink further the path is singular, and the corrector descends to another branch.
+            The path begins at zero multipliers, whatever those of a warm start.
     """
 
     embedding: str = "linear"

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcon.analysis.multipliers import first_estimate
 from torchcon.batch.rows import choose, on_rows
 from torchcon.batch.sparse import dense
-from torchcon.batch.tensors import finite, infinity_norm, per_row
+from torchcon.batch.tensors import dot, finite, infinity_norm, per_row
 from torchcon.globalisation.merit import WEIGHT_MARGIN, MeritSearch, Resolver, merit_weights
 from torchcon.globalisation.progress import Stall
 from torchcon.inner.curvature import Curvature, first_curvature
@@ -146,8 +146,15 @@ class SQP(NewtonTypeSolver[SQPState], PaperMethod[SQPState]):
         return {"penalty": infinity_norm(state.weights), "step_size": state.step_size, "radius": state.radius}
 
     def _printed_step(self, model: Model, state: SQPState, qp: QuadraticProgram, solution: QPSolution) -> SQPState:
-        """Steps (ii) and (iii) of Nakayama and Orimo. Their c is large enough once it exceeds the multipliers."""
-        c = torch.maximum(infinity_norm(state.weights), WEIGHT_MARGIN * infinity_norm(solution.multipliers))
+        """Steps (ii) and (iii) of Nakayama and Orimo.
+
+        Their c must be "sufficiently large": here above the multipliers, and so that the merit function falls.
+        """
+        gain = (qp.violation(0 * solution.step) - qp.violation(solution.step)).sum(1)
+        for_descent = (dot(state.point.gradient, solution.step) / gain).where(gain > state.point.rounding().sum(1), 0.0)
+        c = infinity_norm(state.weights).maximum(
+            WEIGHT_MARGIN * infinity_norm(solution.multipliers).maximum(for_descent)
+        )
         weights = c.unsqueeze(1).expand_as(state.weights)
         search = MeritSearch(model, state.point, weights, solution.step, _Resolved(qp, solution))
         trial = search.exact() if self.line_search else search.full_step()

@@ -1,0 +1,2 @@
+_target_: torchcon.problems.degenerate.get
+name: single_point
