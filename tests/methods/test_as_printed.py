@@ -76,11 +76,34 @@ def test_the_primal_dual_search_finds_the_solution_on_the_tangent():
 
 
 def test_the_simultaneous_scheme():
-    """(7) and (8) with H1 = I and H2 = -I, where L = x^2 / 4 + u h + h^2 and h = x - 1."""
-    problem = Problem(lambda x: x.square().sum() / 4, equality=lambda x: x - 1)
-    h, L_x = 2, 3 / 2 + 2 * 2
-    du = h - L_x
-    close(printed("primal_dual_qn", problem, [3.0], 1, simultaneous=True)["x"], [[3 - L_x - du]])
+    """(7) to (11) on a quadratic, with c = 1."""
+    problem = Problem(lambda x: vector(1, 3) @ x.square() / 4, equality=lambda x: x.sum() - 1)
+
+    def L_x(x, u):
+        return vector(1, 3) * x / 2 + u + 2 * (x.sum() - 1)
+
+    x, u, H1, H2, expected = vector(2, 1), 0.0, torch.eye(2, dtype=torch.float64), -1.0, []
+    for _ in range(3):
+        du = -H2 * (x.sum() - 1 - (H1 @ L_x(x, u)).sum())
+        s = -H1 @ (L_x(x, u) + du)
+        y = L_x(x + s, u + du) - L_x(x, u + du)
+        left = torch.eye(2) - torch.outer(s, y) / (y @ s)
+        x, u, H1, H2 = x + s, u + du, left @ H1 @ left.T + torch.outer(s, s) / (y @ s), du / s.sum()
+        expected.append(x)
+    close(printed("primal_dual_qn", problem, [2.0, 1.0], 3, simultaneous=True)["x"], torch.stack(expected))
+
+
+def test_an_exact_search_goes_as_far_as_it_must():
+    close(printed("rqp", Problem(lambda x: 1e-4 * x.square().sum()), [1.0], 1)["step_size"], [5000], 1e-4)
+    close(
+        printed("convex_simplex", Problem(lambda x: -x[0], lambda x: x.sum() - 1e6, lower=0), [0, 1e6], 1)["x"],
+        [[1e6, 0]],
+    )
+
+
+def test_newtons_method_trusts_a_matrix_that_is_only_nearly_singular():
+    problem = Problem(lambda x: x.square().sum() / 2, lambda x: [x[0] - 1, x[0] - 1 + 3e-6 * (x[1] - 1)])
+    close(printed("newton_kkt", problem, [0.0, 0.0, 1.0], 1)["x"], [[1, 1, 0]], 1e-3)
 
 
 def test_the_first_order_scheme_with_any_multiplier_function():

@@ -30,7 +30,7 @@ from torchcon.result import Progress, Result, Status
 
 S = TypeVar("S", bound=State)
 
-_NOT_BORNE_OUT = "the functions did not agree with their scalar graph at its answer, so the solve was repeated"
+_DISAGREEMENT = "the functions did not agree with their scalar graph at its answer, so the solve was repeated"
 
 
 class Solver(WithOptions, Generic[S]):
@@ -146,8 +146,8 @@ class Solver(WithOptions, Generic[S]):
                 if warm_start is not None:
                     model.warm = model.read_multipliers(warm_start)
                 model, outcome, context = self._solve(model, x, batched, callback)
-                if isinstance(model, TorchModel) and not _is_borne_out(model, outcome):
-                    model, outcome, context = self._solve(model.on_tensors(_NOT_BORNE_OUT), x, batched, callback)
+                if isinstance(model, TorchModel) and not _agrees_with_functions(model, outcome):
+                    model, outcome, context = self._solve(model.on_tensors(_DISAGREEMENT), x, batched, callback)
             if tracking and isinstance(model, TorchModel):
                 # Read again with gradients enabled, these stay joined to the user's tensors.
                 inputs = (
@@ -186,7 +186,7 @@ class Solver(WithOptions, Generic[S]):
         return loop.run(self, model, x, context, earlier, budget)
 
 
-def _is_borne_out(model: TorchModel, outcome: Outcome) -> bool:
+def _agrees_with_functions(model: TorchModel, outcome: Outcome) -> bool:
     """Whether the functions themselves agree with the model wherever a status makes a claim about x."""
     claims = (outcome.status == int(Status.CONVERGED)) | (outcome.status == int(Status.INFEASIBLE))
     return model.confirms(indices(claims), outcome.best.x, outcome.best.multipliers)

@@ -17,9 +17,9 @@ _BLIND_FRACTION = 0.25
 """How far to go into an interval where interpolation fails, as it does after a non-finite value."""
 _BACKTRACKING_RANGE, _ZOOMING_RANGE, _EXTRAPOLATION_RANGE = (0.1, 0.5), (0.01, 0.95), (1.01, 10)
 """Safeguards on an interpolated trial, which make each one shrink or stretch the interval."""
-_MOST_WOLFE_TRIALS, _MOST_SECTIONS = 30, 80
+_MOST_WOLFE_TRIALS, _MOST_SECTIONS = 30, 100
 _GOLDEN_SECTION = (3 - 5**0.5) / 2
-LONGEST_SECTION = 1e3
+LONGEST_EXACT_STEP = 1e12
 """A function that still falls at this step length is taken to have no minimiser."""
 
 
@@ -158,7 +158,7 @@ def golden_section(line: Line, start: Trial, first: Trial) -> Trial:
         worse = torch.where(is_lower, best.t, trial.t)
         low, high = section.low.where(is_lower != is_beyond, worse), section.high.where(is_lower == is_beyond, worse)
         best = choose(is_lower, trial, best)
-        return _Section(low, best, high, (high - low <= epsilon(low) ** 0.5 * best.t) | (best.t > LONGEST_SECTION))
+        return _Section(low, best, high, (high - low <= epsilon(low) ** 0.5 * best.t) | (best.t > LONGEST_EXACT_STEP))
 
     def narrow(line: Line, section: _Section) -> _Section:
         t = section.best.t

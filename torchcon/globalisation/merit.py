@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcon.batch.rows import Rows, choose, on_rows, until_done
 from torchcon.batch.tensors import dot, euclidean_norm, infinity_norm, per_row, times
 from torchcon.globalisation.line_search import (
-    LONGEST_SECTION,
+    LONGEST_EXACT_STEP,
     Line,
     Trial,
     backtrack,
@@ -109,7 +109,7 @@ class MeritSearch(Rows):
         line = self.arc.replace(ceiling=per_row(self.step, torch.inf))
         full = line.at(per_row(self.step, 1.0))
         lowest = golden_section(line, self.start, full)
-        return choose((full.value <= lowest.value + self.noise) | (lowest.t > LONGEST_SECTION), full, lowest)
+        return choose((full.value <= lowest.value + self.noise) | (lowest.t > LONGEST_EXACT_STEP), full, lowest)
 
     def _correct(self, full: Trial) -> Trial:
         found = until_done(

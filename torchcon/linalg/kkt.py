@@ -68,12 +68,13 @@ class _Correction(Rows):
     least_dual_regularisation: Tensor
     n: int
     correct_inertia: bool
+    small_pivot: float
 
     def attempt(self, primal: Tensor, dual: Tensor, diagonal: Tensor) -> KKTSystem:
         """Factorise with the ``diagonal`` that holds these two regularisations."""
         factors, m, eps = self.assembled.factorise(diagonal), diagonal.shape[1] - self.n, epsilon(diagonal)
         # Rounding leaves the pivot of a dependent constraint well above zero, so a small one is regularised too.
-        least = torch.where(dual > 0, ROUNDING * eps, eps**SMALL_PIVOT_POWER if m else ROUNDING * eps)
+        least = torch.where(dual > 0, ROUNDING * eps, self.small_pivot if m else ROUNDING * eps)
         done = factors.least_pivot > least
         return KKTSystem(
             factors, self.keep, primal, dual, done & (factors.negative == m) if self.correct_inertia else done
@@ -83,7 +84,7 @@ class _Correction(Rows):
         """Raise the dual regularisation if the constraints seem dependent, and else the primal one."""
         m, primal, dual = self.diagonal.shape[1] - self.n, last.primal_regularisation, last.dual_regularisation
         lacking = (last.factors.negative < m) & self.correct_inertia
-        dependent = ((last.factors.least_pivot <= epsilon(primal) ** SMALL_PIVOT_POWER) | lacking) & (m > 0)
+        dependent = ((last.factors.least_pivot <= self.small_pivot) | lacking) & (m > 0)
         raises_dual = lacking | (dependent & (dual == 0))
 
         known = self.last_regularisation > 0
@@ -109,12 +110,14 @@ def factorise_kkt(
     last_regularisation: Tensor | None = None,
     dual_regularisation: Tensor | None = None,
     correct_inertia: bool = True,
+    trust_small_pivots: bool = False,
 ) -> KKTSystem:
     """Factorise, raising d until the matrix has n positive and m negative eigenvalues.
 
     That makes dx a minimiser on the constraints' null space. The primal regularisation follows Algorithm IC of
     Wächter and Biegler (2006), starting from a third of ``last_regularisation``. If the constraints are
     dependent, ``dual_regularisation`` is added to e. With ``correct_inertia=False`` only singularity is mended.
+    With ``trust_small_pivots``, constraints that are only nearly dependent are left as they are.
     Variables that are not ``free`` and constraints that are not ``used`` are left out. The
     constraints from index ``first_inequality`` on must have a positive e.
     """
@@ -137,6 +140,7 @@ def factorise_kkt(
         zero + epsilon(d) ** _DUAL_POWER if dual_regularisation is None else dual_regularisation,
         d.shape[1],
         correct_inertia,
+        ROUNDING * epsilon(d) if trust_small_pivots else epsilon(d) ** SMALL_PIVOT_POWER,
     )
     return until_done(_Correction.again, correction, correction.attempt(zero, zero, diagonal), _MOST_ATTEMPTS).replace(
         picked=picked

@@ -103,6 +103,7 @@ class EquationSolver(PaperMethod[S]):
             *zeros,
             last_regularisation=state.last_regularisation,
             correct_inertia=self.is_safeguarded,
+            trust_small_pivots=self.as_printed,
         )
         dx, du = system.solve(-gradient, -point.constraints)
 

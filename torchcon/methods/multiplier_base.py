@@ -47,7 +47,7 @@ class MultiplierSolver(SubproblemSolver[S]):
     Options:
         c: a number holds c there, as the papers do. With None, steep functions are scaled down, and c
             grows tenfold whenever a subproblem is unbounded or the violation stops falling; ``as_printed`` then
-            holds it at its first value.
+            holds it at its first value. With a multiplier function of your own, nothing is scaled.
     """
 
     c: float | None = None

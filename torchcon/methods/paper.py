@@ -13,8 +13,9 @@ class PaperMethod(Solver[S]):
     """A method from a paper, with safeguards that the paper lacks.
 
     Options:
-        as_printed: True turns off every safeguard that changes an iterate, scaling included. What stays is the
-            judge, the tests that end a hopeless run, and whatever is needed where the printed step is undefined.
+        as_printed: True turns off every safeguard that changes an iterate, whatever the options
+            ``scaling`` and ``safeguard`` say. What stays is the KKT check, the tests that end a hopeless run, and
+            whatever is needed where the printed step is undefined.
     """
 
     as_printed: bool = False

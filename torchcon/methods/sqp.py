@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcon.analysis.multipliers import first_estimate
 from torchcon.batch.rows import choose, on_rows
 from torchcon.batch.sparse import dense
-from torchcon.batch.tensors import dot, finite, infinity_norm, per_row
+from torchcon.batch.tensors import dot, finite, infinity_norm, non_finite_to_zero, per_row
 from torchcon.globalisation.merit import WEIGHT_MARGIN, MeritSearch, Resolver, merit_weights
 from torchcon.globalisation.progress import Stall
 from torchcon.inner.curvature import Curvature, first_curvature
@@ -57,8 +57,11 @@ class SQP(NewtonTypeSolver[SQPState], PaperMethod[SQPState]):
     Beyond the papers, unless ``as_printed``: steep functions are scaled; a radius that follows the steps limits d;
     each constraint has its own weight; the search backtracks, and the multipliers move only as far as x does; a
     rejected full step gets a second-order correction, which removes the Maratos effect; and where no step is found,
-    feasibility is restored. Where the printed program has no solution, W is convexified as far as the active set
-    needs, and inconsistent constraints get elastic variables, whose price rises while that buys feasibility.
+    feasibility is restored.
+
+    Even as printed, the program must be convex and solvable. So W is convexified as far as the active set needs, d is
+    limited to 1e6 times the size of x, and inconsistent constraints get elastic variables, whose price rises while
+    that buys feasibility.
 
     Options:
         line_search: False takes unit steps, and lifts the radius.
@@ -87,6 +90,8 @@ class SQP(NewtonTypeSolver[SQPState], PaperMethod[SQPState]):
         if model.warm is None and not self.as_printed:
             multipliers = first_estimate(model, point, torch.zeros_like(x), zero)
         price = _ELASTIC_MARGIN * torch.maximum(infinity_norm(point.gradient), infinity_norm(multipliers)).clamp_min(1)
+        if self.as_printed:  # The program's constraints must hold if they can, however small their gradients.
+            price = price * infinity_norm(non_finite_to_zero(1 / infinity_norm(point.dense_jacobian))).clamp_min(1)
         active = model.is_equality | (multipliers > -point.constraints.clamp_max(0))
         pressure = model.lagrangian_gradient(point, multipliers).sign()
         side = -pressure * model.blocked(x, -pressure) * (model.warm is not None)
@@ -158,7 +163,7 @@ class SQP(NewtonTypeSolver[SQPState], PaperMethod[SQPState]):
         weights = c.unsqueeze(1).expand_as(state.weights)
         search = MeritSearch(model, state.point, weights, solution.step, _Resolved(qp, solution))
         trial = search.exact() if self.line_search else search.full_step()
-        new = self.moved(model, state, model.linearize(trial.payload.x), solution.multipliers, trial.t)
+        new = self.moved(model, state, model.linearize(trial.payload.x), solution.multipliers, torch.ones_like(c))
         new = new.replace(solution=solution, weights=weights, elastic_weight=qp.weight, step_size=trial.t)
         return new.monitored(new.progress_monitor, _PATIENCE)
 
@@ -173,6 +178,10 @@ class RQP(SQP):
     """
 
     hessian: str = "bfgs"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.refuse_as_printed(self.hessian != "bfgs", f"hessian={self.hessian!r}")
 
     def first_curvature(self, model: Model, x: Tensor) -> Curvature:
         return first_curvature(self.hessian, model, x, rescaled=False, damped=not self.as_printed)

@@ -54,7 +54,7 @@ class TorchModel(UserModel):
         return isinstance(self.path, CompiledPath)
 
     def confirms(self, rows: Tensor, x: Tensor, multipliers: Tensor) -> bool:
-        """Whether the functions themselves bear out the compiled path at the points of these rows."""
+        """Whether the functions themselves agree with the compiled path at the points of these rows."""
         if not self.is_compiled or len(rows) == 0:
             return True
         own = self

@@ -88,6 +88,7 @@ class Barrier(SubproblemSolver[BarrierState]):
         if self.exponent is not None:
             require_choice("term with an exponent", self.term, ["inverse", "power"])
             require_between("exponent", self.exponent, 0, 1 if self.term == "power" else math.inf)
+            self.refuse_as_printed(self.term == "inverse" and self.exponent <= 1, "An inverse barrier with r <= 1")
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         if (inner := self.inner_name(model)) != "newton":

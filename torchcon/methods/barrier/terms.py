@@ -88,10 +88,10 @@ class BarrierFunction(AugmentedLagrangian):
         return torch.where(self.model.is_equality, self.penalty.unsqueeze(1), self._barrier(constraints)[2])
 
     def hinges(self, constraints: Tensor) -> tuple[Tensor, Tensor]:
-        knee = self._knee()
-        if knee is None or self.margin is None:
+        junction = self._junction()
+        if junction is None or self.margin is None:
             return (torch.zeros_like(constraints),) * 2
-        gaps = -constraints - self.margin - knee
+        gaps = -constraints - self.margin - junction
         return gaps, self._stiffness(self.margin) * ((gaps > 0) & ~self.model.is_equality)
 
     def sufficient_decrement(self) -> Tensor:
@@ -100,16 +100,17 @@ class BarrierFunction(AugmentedLagrangian):
     def _stiffness(self, margin: float) -> Tensor:
         return _STIFFNESS * self.estimate.abs().clamp_min(1) / margin
 
-    def _knee(self) -> Tensor | None:
+    def _junction(self) -> Tensor | None:
+        """The distance from the boundary at which the parabola takes over, if there is one."""
         if self.margin is None:
             return None
         return self.term.where_curvature_is(self._stiffness(self.margin) / self.mu.unsqueeze(1))
 
     def _barrier(self, constraints: Tensor) -> tuple[Tensor, ...]:
-        mu, knee = self.mu.unsqueeze(1), self._knee()
-        if knee is None or self.margin is None:
+        mu, junction = self.mu.unsqueeze(1), self._junction()
+        if junction is None or self.margin is None:
             return tuple(mu * each for each in self.term.derivatives(-constraints))
         t = -constraints - self.margin
-        value, slope, curvature = (mu * each for each in self.term.derivatives(torch.maximum(t, knee)))
-        beyond = (t - knee).clamp_max(0)
+        value, slope, curvature = (mu * each for each in self.term.derivatives(torch.maximum(t, junction)))
+        beyond = (t - junction).clamp_max(0)
         return value + beyond * (slope + curvature * beyond / 2), slope + curvature * beyond, curvature

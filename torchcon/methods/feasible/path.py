@@ -13,6 +13,8 @@ from torchcon.model.base import Model, Point
 FEASIBILITY_SHARE = 0.01
 """Iterates are kept feasible to this share of the tolerance."""
 _NEWTON_STEPS = 10
+_DIVERGING = 2
+"""Newton's method is given up when it has multiplied the residual or the step length by this much."""
 
 
 @dataclass
@@ -43,7 +45,7 @@ class FeasiblePath(Line):
             matrix, residual = torch.cat([point.dense_jacobian[0], unit[n:, n:]], 1), point.constraints
             if (residual.abs() <= point.rounding().clamp_min(FEASIBILITY_SHARE * self.tol)).all():
                 return self._trial(length, point, matrix, straight, pinned)
-            if not residual.abs().max() < 2 * last:
+            if not residual.abs().max() < _DIVERGING * last:
                 break
             z, last = point.x[0], float(residual.abs().max())
             change = solve_square((matrix @ moves).unsqueeze(0), -residual)[0]
@@ -58,7 +60,7 @@ class FeasiblePath(Line):
                 change = solve_square((matrix @ moves).unsqueeze(0), -residual)[0]
                 target = z + (moves @ change)[:n]
             z, length = target, length + change[row] if pinned else length
-            if not (z.isfinite().all() and 0 < length <= 2 * t):
+            if not (z.isfinite().all() and 0 < length <= _DIVERGING * t):
                 break
         return Trial(t, t * torch.inf, t * torch.nan, self.start)
 

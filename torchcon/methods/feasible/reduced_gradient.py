@@ -5,7 +5,8 @@ variables keep their own bounds or none, a feasible start is searched for, and `
 With r the reduced gradient, the non-basic variables move by a rule s(r), and the basic ones by ``-B^-1 N s``.
 
 Beyond the slides, unless ``as_printed``: steep functions are scaled, the basis changes whenever a much better
-conditioned one exists, and the search is less exact.
+conditioned one exists, the search is less exact and has a limit, and a distance to a bound counts as at most the size
+of its variable.
 """
 
 from dataclasses import dataclass
@@ -129,6 +130,8 @@ class _BasisSolver(PaperMethod[BasisState]):
     def _search(self, path: FeasiblePath, start: Trial, state: BasisState, noise: Tensor) -> Trial:
         scale = infinity_norm(state.point.x).clamp_min(1) / infinity_norm(path.direction)
         first, longest = self.first_step(state).minimum(scale), path.ratios.min().minimum(LONGEST_STEP * scale)
+        if self.as_printed and path.ratios.min().isfinite():
+            longest = path.ratios.min()
         noise = with_cancellation(noise, start.value, start.slope, path.model.objective_scale)
         return wolfe(path, start, first, noise, self.curvature_condition, longest)
 
@@ -191,7 +194,7 @@ class ReducedGradient(_BasisSolver):
     def rule(self, tableau: Tableau, state: BasisState) -> Tensor:
         r, room = tableau.reduced, tableau.room
         if self.direction_rule == "convergent":
-            return -r * torch.minimum(room, tableau.sizes).where(room.isfinite(), 1.0)
+            return -r * (room if self.as_printed else room.minimum(tableau.sizes)).where(room.isfinite(), 1.0)
         plain = -r * (room > 0)
         if self.direction_rule == "plain":
             return plain

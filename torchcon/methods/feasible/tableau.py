@@ -11,7 +11,7 @@ from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon
 from torchcon.linalg.factors import SMALL_PIVOT_POWER
 from torchcon.model.base import Model, Point
 
-_SWAPS_PER_ROW = 10
+_SWAPS_PER_ROW, _WORTHWHILE_GAIN = 10, 2
 _LEAST_ROOM = 1e-20
 """It stands for zero room, so that any usable pivot gains by taking such a variable out of the basis."""
 _STILL_POWER = 0.8
@@ -50,7 +50,7 @@ class Tableau:
             gains = self.table.abs() * room / room[self.basis].clamp_min(_LEAST_ROOM).unsqueeze(1)
             if only_degenerate:
                 gains = gains * (room[self.basis] == 0).unsqueeze(1)
-            if not gains.max() > 2:
+            if not gains.max() > _WORTHWHILE_GAIN:
                 break
             self.pivot(*divmod(int(gains.argmax()), gains.shape[1]))
 

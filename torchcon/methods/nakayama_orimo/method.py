@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, on_rows
 from torchcon.batch.tensors import dot, identity, infinity_norm, per_row, times
-from torchcon.globalisation.line_search import Line, Trial, wolfe
+from torchcon.globalisation.line_search import LONGEST_EXACT_STEP, Line, Trial, wolfe
 from torchcon.inner.minimisers import Descent
 from torchcon.inner.minimisers.base import EXACT_SEARCH
 from torchcon.inner.minimisers.variable_metric import Metric, free_direction
@@ -64,8 +64,9 @@ class Multiplier(_OnLagrangian21[MultiplierState]):
     """The classical method: u becomes the derivative of (21) in the constraints, and c is doubled.
 
     Options:
-        c: the first c, which only ``growth`` changes. With None it is 1, steep functions are scaled down, and c also
-            grows tenfold when the violation stops falling, unless ``as_printed``.
+        c: the first c. It grows by ``growth``, and tenfold after an unbounded subproblem, unless ``growth`` is 1.
+            With None it is 1, steep functions are scaled down, and c also grows tenfold when the violation stops
+            falling, unless ``as_printed``.
         growth: the factor on c at each update.
     """
 
@@ -128,7 +129,7 @@ class QNMultiplier(_OnLagrangian21[DualMetricState]):
         return self.update(lagrangian, state, self.minimise(lagrangian, state, move.point), move.beta)
 
     def dual_step(self, model: Model, state: DualMetricState) -> "_Move":
-        return _Move(torch.ones_like(state.c), state.point, _raised(model, state, state.h))
+        return _Move(torch.ones_like(state.c), state.point, _updated_multipliers(model, state, state.h))
 
     def update(
         self, lagrangian: SmoothLagrangian, state: DualMetricState, descent: Descent, beta: Tensor
@@ -161,7 +162,8 @@ class PrimalDualQN(QNMultiplier):
 
         (12)  du = -H2 h        (13)  dx = -H1 h_x' du
 
-    by the step that minimises (18), ``h' (-H2) h``. Multipliers of inequalities are projected onto v >= 0.
+    by the step that minimises (18), ``h' (-H2) h``. Multipliers of inequalities are projected onto v >= 0, both
+    in du and along the search.
     Beyond the paper, unless ``as_printed``: H2 is guarded as in ``QNMultiplier``, and where the projection spoils
     the descent of (18), u alone takes the unit step.
 
@@ -184,6 +186,16 @@ class PrimalDualQN(QNMultiplier):
         if self.simultaneous:
             for option in ("max_inner_iterations", "inner_tol"):
                 self.warn_if_set(option, "in the simultaneous scheme, which has no inner minimisation")
+            if self.inner == "bfgs" and (self.as_printed or not self.line_search):
+                self.warn_if_set("inner", "with unit steps, since it differs from the default only in its search")
+
+    def init(self, model: Model, x: Tensor) -> DualMetricState:
+        state = super().init(model, x)
+        if not (self.simultaneous and self.as_printed):
+            return state
+        # Here the start counts as an iterate, so the first step already gives a pair (11).
+        h = SmoothLagrangian(model, state.estimate, state.c).dual_gradient(state.point.constraints)
+        return state.replace(h=h, has_minimiser=torch.ones_like(state.has_minimiser))
 
     def step(self, model: Model, state: DualMetricState) -> DualMetricState:
         return self._simultaneous_step(model, state) if self.simultaneous else super().step(model, state)
@@ -194,7 +206,9 @@ class PrimalDualQN(QNMultiplier):
         # (7)
         point, lagrangian = state.point, SmoothLagrangian(model, state.estimate, state.c)
         h_x, h = _h_x(lagrangian, point), lagrangian.dual_gradient(point.constraints)
-        u = _raised(model, state, h + times(h_x, _minus_h1_times(lagrangian, state, lagrangian.gradient(point))))
+        u = _updated_multipliers(
+            model, state, h + times(h_x, _minus_h1_times(lagrangian, state, lagrangian.gradient(point)))
+        )
         if is_safeguarded:
             damping = infinity_norm(state.estimate).clamp_min(1) / (2 * infinity_norm(u - state.estimate))
             u = torch.lerp(state.estimate, u, damping.clamp_max(1).unsqueeze(1))
@@ -212,7 +226,7 @@ class PrimalDualQN(QNMultiplier):
 
     def dual_step(self, model: Model, state: DualMetricState) -> "_Move":
         lagrangian = SmoothLagrangian(model, state.estimate, state.c)
-        du = _raised(model, state, state.h) - state.estimate
+        du = _updated_multipliers(model, state, state.h) - state.estimate
         dx = _minus_h1_times(lagrangian, state, times(_h_x(lagrangian, state.point).mT, du))
         psi, one = _Psi(lagrangian, state.point.x, dx, du, state.H2), torch.ones_like(state.c)
         if not self.line_search:
@@ -220,7 +234,9 @@ class PrimalDualQN(QNMultiplier):
         start = psi.trial(0 * one, state.point)
         noise = dot(times(state.H2, state.h).abs(), state.point.rounding())
         first = (infinity_norm(state.point.x).clamp_min(1) / infinity_norm(dx)).clamp_max(1)
-        move = wolfe(psi, start, first, noise, EXACT_SEARCH, _LONGEST_BETA * one).payload
+        move = wolfe(
+            psi, start, first, noise, EXACT_SEARCH, (LONGEST_EXACT_STEP if self.as_printed else _LONGEST_BETA) * one
+        ).payload
         # Where the projection has spoilt the descent of (18), u alone takes the unit step.
         return choose((move.beta > 0) | self.as_printed, move, super().dual_step(model, state))
 
@@ -257,7 +273,7 @@ class _Psi(Line):
         return Trial(beta, value, 2 * dot(weighted, dh), _Move(beta, point, moved.estimate))
 
 
-def _raised(model: Model, state: DualMetricState, h: Tensor) -> Tensor:
+def _updated_multipliers(model: Model, state: DualMetricState, h: Tensor) -> Tensor:
     """``u - H2 h``, projected onto v >= 0."""
     return model.signed(state.estimate - times(state.H2, h))
 
