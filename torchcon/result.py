@@ -68,6 +68,7 @@ class Result:
         time: the seconds that the whole call took.
         notes: which derivatives and linear algebra ran, and why a faster path was not taken, a sentence to a line.
             It covers the whole batch.
+        last_x: the last iterate, whichever point x is. It carries no gradient, and is None in a run saved without it.
     """
 
     x: Any
@@ -88,6 +89,7 @@ class Result:
     method: str | list[str]
     time: float
     notes: str = ""
+    last_x: Any = None
 
     @property
     def success(self) -> bool | Tensor:
@@ -102,7 +104,9 @@ class Result:
         def pick(name: str, value: Any) -> Any:
             if name in ("iterations", "inner_iterations", "evaluations"):
                 return map_leaves(lambda counts: int(counts[index]), value)
-            return value[index] if name in ("message", "method") else map_leaves(lambda leaf: leaf[index], value)
+            if name in ("message", "method"):
+                return value[index]
+            return None if value is None else map_leaves(lambda leaf: leaf[index], value)
 
         picked = {name: pick(name, value) for name, value in vars(self).items() if name not in WHOLE_BATCH}
         picked["status"] = Status(int(picked["status"]))

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.analysis.degeneracy import rests_on_exploding_multipliers
 from torchcon.batch.rows import Rows, on_rows
-from torchcon.batch.tensors import ROUNDING, ROUNDING_MARGIN, epsilon, infinity_norm, transpose_times
-from torchcon.model.base import Model, Point
+from torchcon.batch.tensors import ROUNDING, ROUNDING_MARGIN, dot, epsilon, infinity_norm, transpose_times
+from torchcon.model.base import Model, Point, Values
 
 _NEAR = 1e-2
 """A bound gets a multiplier only within this distance of x."""
+_TOTAL_ALLOWANCE = 10
+"""All the constraints together may move the objective by this many times what one of them may."""
 
 
 @dataclass
@@ -26,8 +29,12 @@ class Verdict(Rows):
     feasibility: Tensor
     stationarity: Tensor
     complementarity: Tensor
+    unit: Tensor
+    """The s of ``judge``."""
+    violation: Tensor
+    """The feasibility, with each constraint in its own unit."""
     error: Tensor
-    """The largest residual, each relative to its scale; infinite where anything is not finite."""
+    """The largest residual, each relative to its unit; infinite where anything is not finite."""
     converged: Tensor
 
 
@@ -36,71 +43,103 @@ def default_tolerance(like: Tensor) -> float:
 
 
 def judge(model: Model, point: Point, multipliers: Tensor, tol: float) -> Verdict:
-    """Measure the KKT residuals in maximum norms. With s = max(1, |grad f|), convergence needs
+    """Measure the KKT residuals in maximum norms. With s = max(the objective's unit, |grad f|), convergence needs
 
-        feasibility <= tol,   stationarity <= tol * s,   complementarity <= tol * s.
+        violation <= tol,   stationarity <= tol * s,   complementarity <= tol * s.
 
     An entry may exceed its limit by up to a factor of 100 if it lies within the rounding error of its terms.
+    Besides, the residuals together must not move the objective, and the multipliers must not be exploding.
     A Jacobian that autograd filled in by colours, or that was stored as constant, never grants convergence.
     """
     multipliers = model.signed(multipliers)
-    verdict = _measure(model, point, multipliers, model.pullback(point, multipliers), tol)
-    if model.needs_confirmation and verdict.converged.any():
-        return _measure(model, point, multipliers, model.exact_pullback(point, multipliers), tol)
-    return verdict
+    residuals = _Residuals.at(model, point, multipliers, model.pullback(point, multipliers))
+    is_close = residuals.verdict.error <= ROUNDING_MARGIN * tol
+    return on_rows(is_close, _examined, residuals.verdict, model, point, residuals, tol)
 
 
-def _measure(model: Model, point: Point, multipliers: Tensor, pullback: Tensor, tol: float) -> Verdict:
-    x, residual = point.x, point.gradient + pullback
-    violation = model.signed(point.constraints).abs()
-    products = (multipliers * point.constraints)[:, model.m_eq :]
-    bound_multipliers = torch.zeros_like(x)
-    if model.is_bounded:
-        slack = torch.where(residual > 0, x - model.lower, model.upper - x)
-        near = slack <= _NEAR
-        bound_multipliers = torch.where(near, -residual, 0.0)
-        residual = residual + bound_multipliers
-        violation = torch.cat([violation, (x - model.project(x)).abs()], 1)
-        products = torch.cat([products, torch.where(near, bound_multipliers * slack, 0.0)], 1)
+def without_derivatives(model: Model, values: Values) -> Verdict:
+    """The verdict on a point at which only the values are known."""
+    zero, unknown = torch.zeros_like(values.constraints), torch.full_like(values.x, torch.nan)
+    point = Point(values.x, values.objective, values.constraints, unknown, None)
+    return _Residuals.at(model, point, zero, unknown).verdict.replace(bound_multipliers=torch.zeros_like(unknown))
 
-    unit = model.gradient_unit(point)
-    feasibility, stationarity, complementarity = (
-        infinity_norm(violation),
-        infinity_norm(residual),
-        infinity_norm(products),
-    )
-    error = torch.maximum(feasibility, torch.maximum(stationarity, complementarity) / unit)
-    # Adding zero times the rest turns the error of a point with a non-finite value into NaN.
-    error = (error + 0 * (point.objective + unit + infinity_norm(point.constraints))).nan_to_num(torch.inf, torch.inf)
 
-    def within_rounding(point: Point, y: Tensor, z: Tensor, unit: Tensor, *residuals: Tensor) -> Tensor:
-        eps = ROUNDING * epsilon(x)
-        gradient_terms = point.gradient.abs() + z.abs()
-        if point.jacobian is not None:
-            gradient_terms = gradient_terms + transpose_times(point.jacobian.abs(), y.abs())
-        values, weights = point.rounding(), y
+@dataclass
+class _Residuals(Rows):
+    """A verdict that is still negative, and the entries of its residuals. Those of the bounds come last."""
+
+    verdict: Verdict
+    violations: Tensor
+    gradient: Tensor
+    products: Tensor
+
+    @staticmethod
+    def at(model: Model, point: Point, multipliers: Tensor, pullback: Tensor) -> "_Residuals":
+        x, gradient = point.x, point.gradient + pullback
+        absolute = model.signed(point.constraints).abs()
+        violations, products = absolute / model.constraint_unit, (multipliers * point.constraints)[:, model.m_eq :]
+        feasibility, bound_multipliers = infinity_norm(absolute), torch.zeros_like(x)
         if model.is_bounded:
-            values, weights = torch.cat([values, eps * point.x.abs()], 1), torch.cat([y, z], 1)
-        errors = values, eps * gradient_terms, (weights.abs() * values)[:, model.m_eq :]
-        limit = tol * unit.unsqueeze(1)
-        met = [
-            (entries.abs() <= rounding.clamp_min(least)).all(1)
-            for entries, rounding, least in zip(residuals, errors, (limit.new_tensor(tol), limit, limit), strict=True)
-        ]
-        return met[0] & met[1] & met[2]
+            slack, outside = torch.where(gradient > 0, x - model.lower, model.upper - x), (x - model.project(x)).abs()
+            near = slack <= _NEAR
+            bound_multipliers = torch.where(near, -gradient, 0.0)
+            gradient = gradient + bound_multipliers
+            feasibility, violations = feasibility.maximum(outside.amax(1)), torch.cat([violations, outside], 1)
+            products = torch.cat([products, torch.where(near, bound_multipliers * slack, 0.0)], 1)
 
+        unit = model.gradient_unit(point)
+        violation, stationarity, complementarity = map(infinity_norm, (violations, gradient, products))
+        error = torch.maximum(violation, torch.maximum(stationarity, complementarity) / unit)
+        # Adding zero times the rest turns the error of a point with a non-finite value into NaN.
+        error = error + 0 * (point.objective + unit + infinity_norm(point.constraints))
+        verdict = Verdict(
+            x,
+            point.objective,
+            point.constraints,
+            multipliers,
+            bound_multipliers,
+            feasibility,
+            stationarity,
+            complementarity,
+            unit,
+            violation,
+            error.nan_to_num(torch.inf, torch.inf),
+            converged=error < 0,
+        )
+        return _Residuals(verdict, violations, gradient, products)
+
+
+def _examined(model: Model, point: Point, residuals: _Residuals, tol: float) -> Verdict:
+    """The verdict on points that are close to passing."""
+    y = residuals.verdict.multipliers
+    if model.needs_confirmation:
+        residuals = _Residuals.at(model, point, y, model.exact_pullback(point, y))
+    verdict = residuals.verdict
+    # To first order, this is how far the objective is from its value at the solution.
+    total = dot(y[:, : model.m_eq], point.constraints[:, : model.m_eq]).abs() + residuals.products.abs().sum(1)
+    total = total / (_TOTAL_ALLOWANCE * torch.maximum(verdict.unit, (point.gradient * point.x).abs().sum(1)))
+    error = torch.maximum(verdict.error, total)
     borderline = (error > tol) & (error <= ROUNDING_MARGIN * tol)
-    parts = point, multipliers, bound_multipliers, unit, violation, residual, products
-    converged = on_rows(borderline, within_rounding, error <= tol, *parts)
-    return Verdict(
-        x,
-        point.objective,
-        point.constraints,
-        multipliers,
-        bound_multipliers,
-        feasibility,
-        stationarity,
-        complementarity,
-        error,
-        converged,
+    passed = on_rows(borderline, _is_within_rounding, error <= tol, model, point, residuals, total, tol)
+    passed = passed & ~rests_on_exploding_multipliers(passed, model, point, y, verdict.complementarity, tol)
+    return verdict.replace(converged=passed, error=error.nan_to_num(torch.inf, torch.inf))
+
+
+def _is_within_rounding(model: Model, point: Point, residuals: _Residuals, total: Tensor, tol: float) -> Tensor:
+    verdict, eps = residuals.verdict, ROUNDING * epsilon(total)
+    y, z, limit = verdict.multipliers.abs(), verdict.bound_multipliers.abs(), tol * verdict.unit.unsqueeze(1)
+    of_gradient = point.gradient.abs() + z
+    if point.jacobian is not None:
+        of_gradient = of_gradient + transpose_times(point.jacobian.abs(), y)
+    rounding = point.rounding()
+    of_violations, of_products = rounding / model.constraint_unit, y * rounding
+    if model.is_bounded:
+        of_x = eps * point.x.abs()
+        of_violations, of_products = torch.cat([of_violations, of_x], 1), torch.cat([of_products, z * of_x], 1)
+    equalities = (point.constraints.abs() <= rounding)[:, : model.m_eq].all(1)
+    return (
+        (residuals.violations <= of_violations.clamp_min(tol)).all(1)
+        & (residuals.gradient.abs() <= (eps * of_gradient).clamp_min(limit)).all(1)
+        & (residuals.products.abs() <= of_products[:, model.m_eq :].clamp_min(limit)).all(1)
+        & ((total <= tol) | (equalities & (verdict.complementarity <= infinity_norm(of_products))))
     )

@@ -56,9 +56,9 @@ def propose(model: Model, point: Point, multipliers: Tensor, tol: float) -> Prop
     system = factorise_kkt(
         hessian, point.formed_jacobian, torch.zeros_like(x), zero, free=active.free, used=active.constraints
     )
-    onto_bounds = active.x - x
+    onto_bounds, gradient = active.x - x, model.lagrangian_gradient(point, multipliers)
     dx, dy = system.solve(
-        -model.lagrangian_gradient(point, multipliers) - times(hessian, onto_bounds),
+        -gradient - times(hessian, onto_bounds),
         -point.constraints - times(point.formed_jacobian, onto_bounds),
     )
     end = model.project(active.x + non_finite_to_zero(dx))
@@ -66,7 +66,7 @@ def propose(model: Model, point: Point, multipliers: Tensor, tol: float) -> Prop
     newton = Proposal(
         end,
         model.signed(multipliers + non_finite_to_zero(dy)),
-        -dot(point.gradient, end - x) / 2,
+        -dot(gradient, end - x) / 2,
         worthwhile,
         torch.zeros_like(worthwhile),
     )

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
+from torchcon.clock import check_time
 from torchcon.options import unknown
 
 
@@ -116,6 +117,7 @@ def until_done(step: Callable[[C, F], F], context: C, state: F, limit: int) -> F
             staying = indices(~state.done)
             levels.append((state, staying))
             context, state = context.take(staying), state.take(staying)
+        check_time()
         state = step(context, state)
     for whole, staying in reversed(levels):
         state = whole.put(staying, state)

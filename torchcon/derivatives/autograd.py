@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcon.batch.layout import leaves, map_leaves
 from torchcon.batch.tensors import epsilon, infinity_norm, seeded_random_vector
+from torchcon.clock import check_time
 
 Function = Callable[[Tensor, Any], Tensor]
 
@@ -100,11 +101,13 @@ class Autograd:
 
     def apply(self, function: Function, x: Tensor, params: Any, mapping: Any = None) -> Tensor:
         """A part of the function, over the batch."""
+        check_time()
         if len(x) == 1:
             return function(x.squeeze(0), _each(lambda leaf: leaf.squeeze(0), params)).unsqueeze(0)
         if self.vectorised:
             return (mapping or self.found["mapping"])(function, params)(x, params)
-        return torch.stack([function(x[row], _each(lambda leaf, row=row: leaf[row], params)) for row in range(len(x))])
+        rows = [(x[row : row + 1], _each(lambda leaf, row=row: leaf[row : row + 1], params)) for row in range(len(x))]
+        return torch.cat([self.apply(function, *row) for row in rows])
 
     def jacobian(self, x: Tensor, params: Any) -> tuple[Tensor, Tensor]:
         """The values ``[batch, k]`` and their Jacobian ``[batch, k, n]``."""
@@ -191,6 +194,7 @@ class Autograd:
             return x.new_zeros(batch, count, x.shape[1])
 
         def pull_back(seed: Tensor) -> Tensor:
+            check_time()
             seed = seed.expand_as(values)
             return torch.autograd.grad(values, x, seed, retain_graph=True, materialize_grads=True)[0].detach()
 
@@ -254,6 +258,7 @@ def _each(function: Callable[..., Tensor], tree: Any) -> Any:
 
 def backward(scalar: Tensor, x: Tensor, graph: bool = False) -> Tensor:
     """The gradient of a scalar, which is zero if it does not depend on x."""
+    check_time()
     gradient = None
     if scalar.requires_grad:
         # The graph is retained because part of it may belong to a tensor that the user captured.

@@ -1,10 +1,13 @@
 """Values and derivatives from NumPy callbacks, which are called row by row, on the CPU."""
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchcon.clock import check_time
 
 
 class ArrayFunctions(Protocol):
@@ -39,8 +42,10 @@ def hessian_at(functions: ArrayFunctions, x: Tensor, weights: Tensor) -> Tensor:
     return _stacked([functions.hessian(*row) for row in zip(_arrays(x), _arrays(weights), strict=True)], x)
 
 
-def _arrays(tensor: Tensor) -> np.ndarray:
-    return tensor.cpu().numpy().astype(np.float64)
+def _arrays(tensor: Tensor) -> Iterator[np.ndarray]:
+    for row in tensor.cpu().numpy().astype(np.float64):
+        check_time()
+        yield row
 
 
 def _stacked(arrays: list[np.ndarray], like: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchcon.batch.sparse import Pattern
+from torchcon.clock import check_time
 from torchcon.derivatives.cost import UNLIMITED, Budget
 from torchcon.derivatives.graph.nodes import PARAMETERS, VARIABLES, WEIGHTS, GraphFull
 from torchcon.derivatives.graph.operations import ONE, SPECIAL
@@ -72,8 +73,10 @@ def _built(build: Callable[[Workshop], T], tape: Tape, budget: Budget) -> T:
 def _code(shop: Workshop) -> Code:
     values, x, m = shop.outputs, shop.variables, len(shop.outputs) - 1
     gradient, jacobian = shop.gradient(values[:1], np.array([ONE], np.int32)), shop.jacobian(values[1:])
+    check_time()
     weights = shop.weights(1 + m)
     triangle = shop.hessian(shop.gradient(values, weights))
+    check_time()
     mirrored = triangle.rows != triangle.columns
     rows, columns, second = (
         np.concatenate([own, other[mirrored]])

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.batch.tensors import non_finite_to_zero, times, transpose_times
+from torchcon.batch.tensors import times, transpose_times
 from torchcon.derivatives.autograd import backward
 
 Directional = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -59,7 +59,7 @@ class MatrixProducts(Products):
         return transpose_times(self._jacobian, multipliers)
 
     def directional(self, weight: Tensor, multipliers: Tensor) -> Directional:
-        hessian = non_finite_to_zero(self._hessian(torch.cat([weight.unsqueeze(1), multipliers], 1)))
+        hessian = self._hessian(torch.cat([weight.unsqueeze(1), multipliers], 1))
         return lambda vector: (times(hessian, vector), times(self._jacobian, vector))
 
 

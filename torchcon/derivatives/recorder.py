@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchcon.derivatives.tape import Constant, Slot, Step, Tape
+from torchcon.clock import check_time
+from torchcon.derivatives.tape import STEPS_BETWEEN_CHECKS, Constant, Slot, Step, Tape
 
 _MOST_STEPS = 2_000_000
 _FEW_ENTRIES = 64
@@ -193,6 +194,8 @@ class Recorder(TorchDispatchMode):
 
     def _append(self, step: Step, is_quick: bool) -> None:
         tape = self.tape
+        if len(tape.steps) % STEPS_BETWEEN_CHECKS == 0:
+            check_time()
         if len(tape.steps) == _MOST_STEPS:
             return self.obstruct(f"a call has more than {_MOST_STEPS:,} operations")
         # Finding the line costs as much as a pointwise operation, so those get the line of their first use.

@@ -12,8 +12,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchcon.batch.layout import leaves
+from torchcon.clock import OutOfTime
 from torchcon.derivatives.recorder import Recorder, users_line
 from torchcon.derivatives.tape import Tape, collection_paused
+
+OUT_OF_TIME = "the time limit was reached during the analysis"
 
 _aten = torch.ops.aten
 _BINARY = {name: getattr(_aten, name).Tensor for name in ("add", "sub", "mul", "div")} | {
@@ -102,6 +105,8 @@ def record(call: Callable[[], Any], inputs: list[Tensor]) -> tuple[Tape, Any]:
                 returned = call()
             recorder.tape.outputs = [recorder.describe(leaf) for _, leaf in leaves(returned)]
             return recorder.tape, returned
+        except OutOfTime:
+            recorder.obstruct(OUT_OF_TIME)
         except Exception as error:  # The plain call raises again if the fault is not the recording's.
             recorder.obstruct(f"recording it raised {type(error).__name__}: {str(error).partition(chr(10))[0]}")
         return recorder.tape, call()

@@ -16,6 +16,9 @@ from torch import Tensor
 
 _COPIED_ENTRIES = 2_000_000
 
+STEPS_BETWEEN_CHECKS = 64
+"""A walk over a tape looks at the clock once in so many steps."""
+
 
 class Untraceable(Exception):
     """A faster path is closed, or would not pay. The message completes the words "because ..."."""

@@ -21,20 +21,41 @@ _ADVICE = {
     "or add bounds that keep x where the functions are defined.",
     Status.INTERRUPTED: "The callback stopped the solve.",
 }
+_DEGENERATE = "the multipliers grow without bound as the residuals fall, so a constraint qualification fails there"
+_FINDINGS = {
+    Stall.NO_MULTIPLIERS: f"x is near a point at which no Lagrange multipliers exist: {_DEGENERATE}. It may or may not "
+    "be a minimum, which method='auto' examines. torchcon.diagnose names the constraints.",
+    Stall.MINIMUM_WITHOUT_MULTIPLIERS: f"x is near a local minimum at which no Lagrange multipliers exist: {_DEGENERATE}"
+    ", and no lower feasible point was found nearby. The KKT check cannot pass at such a minimum. "
+    "torchcon.diagnose names the constraints; rewriting them may help.",
+    Stall.LOWER_NEIGHBOUR: "A stationary point was reached that is no minimum. x is a feasible point with a lower "
+    "objective, from which no solution was found. Try another start.",
+}
+"""Stalls that are findings about the problem, and so have a message of their own."""
+_START = "No iterate was better than the start, so x is the start; last_x is the last iterate."
 _SHARED = -1
 
 
 def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) -> list[str]:
     """One for each row. Only infeasibility and a handover make a row's message its own; the others are shared."""
-    columns = zip(outcome.status.tolist(), outcome.stall.tolist(), outcome.method.tolist(), strict=True)
+    is_start = (outcome.best.x == outcome.first_x).all(1) & (outcome.status > Status.UNBOUNDED)
+    columns = zip(
+        outcome.status.tolist(), outcome.stall.tolist(), outcome.method.tolist(), is_start.tolist(), strict=True
+    )
     keys = [
-        (row if status == Status.INFEASIBLE or row in context.handovers else _SHARED, status, stall, method)
-        for row, (status, stall, method) in enumerate(columns)
+        (row if status == Status.INFEASIBLE or row in context.handovers else _SHARED, status, stall, method, at_start)
+        for row, (status, stall, method, at_start) in enumerate(columns)
     ]
 
-    def message(row: int, status: int, stall: int, method: int) -> str:
+    def message(row: int, status: int, stall: int, method: int, at_start: bool) -> str:
         reason = EXPLANATIONS.get(Stall(stall))
         parts = [_ADVICE[Status(status)].format(reason=f": {reason}" if reason else "")]
+        if status == Status.STALLED and stall in _FINDINGS:
+            parts = [_FINDINGS[Stall(stall)]]
+        elif status == Status.MAX_ITERATIONS and stall in _FINDINGS:
+            parts = ["The iteration limit was reached.", _FINDINGS[Stall(stall)]]
+        elif at_start and status != Status.NON_FINITE:
+            parts.append(_START)
         if status == Status.INFEASIBLE:
             parts.append(_worst_constraints(model, outcome, row, context.tol))
         if row in context.handovers:
@@ -48,6 +69,7 @@ def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) ->
 
 def _worst_constraints(model: UserModel, outcome: Outcome, row: int, tol: float) -> str:
     excess = model.signed(outcome.best.constraints[row]).abs()
+    tol = min(tol, float(excess.max()) / 2)  # A constraint in small units may be violated by less than tol.
     worst = [index for index in excess.argsort(descending=True).tolist() if excess[index] > tol]
     named = [f"{model.label(index)} by {excess[index]:.3g}" for index in worst[:_NAMED_CONSTRAINTS]]
     others = len(worst) - len(named)

@@ -7,11 +7,18 @@ from torch import Tensor
 
 from torchcon.analysis.judge import Verdict
 from torchcon.batch.rows import Rows, choose
+from torchcon.batch.tensors import ROUNDING_MARGIN, dot, epsilon
 from torchcon.driver.state import RUNNING
 from torchcon.globalisation.progress import Stall
+from torchcon.model.base import Model
+from torchcon.result import Status
 
 _INFEASIBILITY_FACTOR = 3
 """An infeasible point's KKT error counts this many times, so that a feasible point wins a close comparison."""
+_NEARLY_FEASIBLE = 0.05
+"""Up to this violation, multipliers and gradients tell roughly what removing it would cost."""
+_PRICE_MARGIN = 4
+"""Any factor above 1 makes the penalty exact at a regular solution, and this one also does at a cubic cusp."""
 
 
 @dataclass
@@ -19,6 +26,9 @@ class Outcome(Rows):
     """The best point of each row, its status, and the statistics of all the methods that have worked on it."""
 
     best: Verdict
+    last_x: Tensor
+    first_x: Tensor
+    """Where the first method began."""
     method: Tensor
     """The index in ``SolveContext.methods`` of the method that found ``best``."""
     status: Tensor
@@ -26,6 +36,8 @@ class Outcome(Rows):
     """Why a stalled row stalled, as a ``Stall``."""
     strict_minimum: Tensor
     """Whether the last step showed a strict, accurately located minimum."""
+    is_confirmed: Tensor
+    """Whether two methods agree that the point is a minimum without multipliers."""
     was_feasible: Tensor
     iterations: Tensor
     inner_iterations: Tensor
@@ -35,38 +47,53 @@ class Outcome(Rows):
         zero = torch.zeros_like(verdict.converged, dtype=torch.long)
         return Outcome(
             best=verdict,
+            last_x=verdict.x,
+            first_x=verdict.x,
             method=zero + method,
             status=zero + RUNNING,
             stall=zero + int(Stall.UNKNOWN),
             strict_minimum=zero > 0,
-            was_feasible=verdict.feasibility <= tol,
+            is_confirmed=zero > 0,
+            was_feasible=verdict.violation <= tol,
             iterations=zero,
             inner_iterations=zero,
         )
 
-    def with_candidate(self, verdict: Verdict, method: int, tol: float) -> "Outcome":
+    def with_candidate(self, model: Model, verdict: Verdict, method: int, tol: float) -> "Outcome":
         """The outcome after ``method`` has reached another point."""
-        better = is_better(verdict, self.best, tol)
+        better = _is_better(model, verdict, self.best, tol)
         return self.replace(
             best=choose(better, verdict, self.best),
+            last_x=verdict.x,
             method=self.method.masked_fill(better, method),
-            was_feasible=self.was_feasible | (verdict.feasibility <= tol),
+            was_feasible=self.was_feasible | (verdict.violation <= tol),
         )
+
+    def ended(self, status: Status, reason: Stall = Stall.UNKNOWN) -> "Outcome":
+        return self.replace(status=torch.full_like(self.status, status), stall=torch.full_like(self.stall, reason))
 
     def with_statistics_of(self, later: "Outcome") -> "Outcome":
         """This point and status, with the work that has been spent since."""
         return later.replace(best=self.best, method=self.method, status=self.status, stall=self.stall)
 
 
-def is_better(new: Verdict, old: Verdict, tol: float) -> Tensor:
-    """The better of two points wins on both objective and violation, or else has the smaller KKT error."""
-    old_violation, new_violation = old.feasibility.clamp_min(tol), new.feasibility.clamp_min(tol)
-    wins = (new_violation <= old_violation) & (new.objective <= old.objective)
-    loses = (new_violation >= old_violation) & (new.objective > old.objective) & old.error.isfinite()
+def _is_better(model: Model, new: Verdict, old: Verdict, tol: float) -> Tensor:
+    """Two nearly feasible points are compared by an exact penalty function.
+
+    Of others, the one wins that is no worse in both objective and violation. In a tie, the smaller KKT error wins.
+    """
+    by_gradients = new.unit.maximum(old.unit).unsqueeze(1) / model.constraint_size.maximum(model.constraint_unit)
+    prices = _PRICE_MARGIN * new.multipliers.abs().maximum(old.multipliers.abs()).maximum(by_gradients)
+    rise = new.objective - old.objective
+    change = rise + dot(prices, model.signed(new.constraints).abs() - model.signed(old.constraints).abs())
+    noise = ROUNDING_MARGIN * epsilon(rise) * old.objective.abs()
+    are_near = new.violation.maximum(old.violation) <= _NEARLY_FEASIBLE
+    wins = torch.where(are_near, change < -noise, (new.violation <= old.violation) & (rise <= 0))
+    loses = torch.where(are_near, change > noise, (new.violation >= old.violation) & (rise > 0)) & old.error.isfinite()
     return (wins | (~loses & (_distance(new, tol) <= _distance(old, tol)))) & new.error.isfinite()
 
 
 def _distance(verdict: Verdict, tol: float) -> Tensor:
     """How far a point is from a solution. Poor multipliers count for no more than a violation of 1."""
-    error = torch.maximum(verdict.feasibility, verdict.error.clamp_max(1)).where(verdict.error.isfinite(), torch.inf)
-    return torch.where(verdict.feasibility > tol, _INFEASIBILITY_FACTOR * error, error)
+    error = torch.maximum(verdict.violation, verdict.error.clamp_max(1)).where(verdict.error.isfinite(), torch.inf)
+    return torch.where(verdict.violation > tol, _INFEASIBILITY_FACTOR * error, error)

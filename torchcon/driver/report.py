@@ -38,5 +38,6 @@ def build_result(model: UserModel, outcome: Outcome, context: SolveContext, batc
         history=context.log.history,
         method=shown([context.methods[index].name for index in outcome.method.tolist()]),
         time=model.meter.elapsed(),
+        last_x=variables.unflatten(shown(outcome.last_x)),
         notes="\n".join(model.notes() + [QUASI_NEWTON] * model.lacks_hessian),
     )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -10,19 +11,22 @@ from torch import Tensor
 from torchcon.analysis.judge import default_tolerance
 from torchcon.analysis.sensitivity import attach, needs_gradient
 from torchcon.batch.rows import concatenate, indices
+from torchcon.clock import OutOfTime
 from torchcon.driver import loop
-from torchcon.driver.context import SolveContext
+from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.log import IterationLog
 from torchcon.driver.memory import rows_at_once
 from torchcon.driver.options import WithOptions
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.report import build_result
+from torchcon.driver.start import usable_start
 from torchcon.driver.state import State
 from torchcon.model.base import Model
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_bounds, read_params
 from torchcon.model.modules import module_as_variables
 from torchcon.model.torch_model import TorchModel
+from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
 from torchcon.options import OutsideClassError, require_between, require_count, require_flag, require_positive
 from torchcon.problem import Problem
@@ -90,6 +94,10 @@ class Solver(WithOptions, Generic[S]):
             raise OutsideClassError(
                 f"{self.name} needs second derivatives, which this problem lacks. Use {alternative}."
             )
+
+    def first_point(self, model: Model, x: Tensor) -> Tensor:
+        """Where the method begins on ``model``, given the user's start ``x``. It need not be ``x`` itself."""
+        return x
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         """The model and the start that ``init`` and ``step`` get, in place of the user's ``model`` and ``x``.
@@ -163,27 +171,37 @@ class Solver(WithOptions, Generic[S]):
     def _solve(
         self, model: UserModel, x: Tensor, batched: bool, callback: Callable[[Progress], Any] | None
     ) -> tuple[UserModel, Outcome, SolveContext]:
-        structure = self.structure_for(model)
-        model = model.stored_as(structure)
-        if model.structure != structure and hasattr(self, "structure"):
-            self.warn_if_set("structure", "on a problem given by NumPy callbacks, whose matrices are dense")
         context = SolveContext(self.tolerance(x), self.max_iterations, IterationLog(model, batched, callback))
+        with suppress(OutOfTime), model.meter.interrupting():
+            structure = self.structure_for(model)
+            model = model.stored_as(structure)
+            if model.structure != structure and hasattr(self, "structure"):
+                self.warn_if_set("structure", "on a problem given by NumPy callbacks, whose matrices are dense")
         size = rows_at_once(self.name, model, x, self.matrix_order(model))
         size = 1 if self.sequential else size
         if size >= len(x):
-            return model, self.run(model, x, context), context
-        chunks = [self.run(model.take(rows), x[rows], context) for rows in model.rows.split(size)]
+            return model, self._solve_chunk(model, x, context), context
+        chunks, rows = [], model.rows
+        while len(rows):
+            own, rows = (rows, rows[:0]) if model.meter.expired() else (rows[:size], rows[size:])
+            chunks.append(self._solve_chunk(model.take(own), x[own], context, is_skipped=len(own) > size))
         return model, concatenate(chunks), context
 
-    def run(
-        self, model: Model, x: Tensor, context: SolveContext, earlier: Outcome | None = None, budget: int | None = None
-    ) -> Outcome:
+    def _solve_chunk(self, model: Model, x: Tensor, context: SolveContext, is_skipped: bool = False) -> Outcome:
+        measured = None
+        if not is_skipped:
+            with suppress(OutOfTime), model.meter.interrupting():
+                measured = with_units(model, model.linearize(usable_start(model, self.first_point(model, x))))
+        if measured is None:
+            return loop.unstarted(model, x, context.index_of(MethodName(self.name, self.advice)), context.tol)
+        return self.run(measured, x, context)
+
+    def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:
         """Work on the rows of ``model`` from ``x``, until each has a final status. Only ``auto`` overrides this.
 
-        ``context`` is that of the whole solve. The method goes on from an ``earlier`` outcome, if there is one, for
-        at most ``budget`` iterations.
+        ``context`` is that of the whole solve.
         """
-        return loop.run(self, model, x, context, earlier, budget)
+        return loop.run(loop.Task(self), model, x, context)
 
 
 def _agrees_with_functions(model: TorchModel, outcome: Outcome) -> bool:

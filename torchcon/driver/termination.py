@@ -1,5 +1,6 @@
 """When a row stops, and with which status and point."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +10,8 @@ from torchcon.analysis.judge import Verdict, judge
 from torchcon.analysis.unbounded import follow_ray
 from torchcon.batch.rows import Rows, choose, on_rows
 from torchcon.batch.tensors import divergence_threshold, infinity_norm
+from torchcon.clock import OutOfTime
+from torchcon.driver.multiplier_watch import MultiplierWatch
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.state import RUNNING, State
 from torchcon.globalisation.progress import WINDOW, Milestone, Stall
@@ -18,6 +21,8 @@ from torchcon.result import Status
 
 _GROWTH = 30.0
 """Each time that x has grown by this factor while the objective fell, unboundedness is tested."""
+_SAME_POINT = 1e-2
+"""A finding about the last point also holds for a best point within this relative distance."""
 
 
 @dataclass
@@ -31,11 +36,14 @@ class Termination(Rows):
     """The point from which the growth of x is measured, and its value."""
     milestone: Milestone
     """The start of the current window."""
+    multipliers: MultiplierWatch
 
     @staticmethod
     def starting_at(verdict: Verdict, iterations: Tensor, budget: int | None, max_iterations: int) -> "Termination":
         last_iteration = (iterations + (max_iterations if budget is None else budget)).clamp_max(max_iterations)
-        return Termination(last_iteration, verdict.x, verdict.objective, _milestone(verdict))
+        return Termination(
+            last_iteration, verdict.x, verdict.objective, _milestone(verdict), MultiplierWatch.fresh(verdict.x)
+        )
 
     def watched(self, state: State, verdict: Verdict, count: int) -> tuple["Termination", State]:
         """At the end of each window, fail the rows that are no better off than at its start."""
@@ -44,6 +52,19 @@ class Termination(Rows):
         milestone = _milestone(verdict)
         state = state.give_up(milestone.is_no_better_than(self.milestone), Stall.NO_GAIN)
         return self.replace(milestone=milestone), state
+
+    def is_due_for_tests(self, verdict: Verdict) -> Tensor:
+        """The rows in which a test that costs evaluations has something to examine."""
+        return self._has_grown(verdict) | self.multipliers.is_due
+
+    def tested_for_degeneracy(
+        self, model: Model, state: State, verdict: Verdict, tol: float
+    ) -> tuple["Termination", State]:
+        watch, is_degenerate = self.multipliers.tested(model, verdict, tol)
+        return self.replace(multipliers=watch), state.give_up(is_degenerate, Stall.NO_MULTIPLIERS)
+
+    def _has_grown(self, verdict: Verdict) -> Tensor:
+        return infinity_norm(verdict.x) > _GROWTH * infinity_norm(self.anchor).clamp_min(1)
 
     def status(self, model: Model, state: State, verdict: Verdict, iterations: Tensor, interrupted: bool) -> Tensor:
         """Later rules take precedence."""
@@ -60,10 +81,7 @@ class Termination(Rows):
         self, model: Model, verdict: Verdict, status: Tensor, tol: float
     ) -> tuple["Termination", Verdict, Tensor]:
         """In an unbounded row, the verdict becomes that of the far end of the ray."""
-        size = infinity_norm(verdict.x)
-        grown = size > _GROWTH * infinity_norm(self.anchor).clamp_min(1)
-        if not grown.any():
-            return self, verdict, status
+        size, grown = infinity_norm(verdict.x), self._has_grown(verdict)
         suspect = grown & (verdict.objective < self.anchor_objective) & (status != Status.UNBOUNDED)
         far = on_rows(suspect, _end_of_ray, verdict, model, self.anchor, verdict, tol)
         status = status.masked_fill((size > divergence_threshold(size)) & (status == RUNNING), int(Status.STALLED))
@@ -75,8 +93,12 @@ class Termination(Rows):
         return self.replace(anchor=anchor, anchor_objective=objective), far, status
 
 
+def is_same_point(x: Tensor, other: Tensor) -> Tensor:
+    return infinity_norm((x - other) / x.abs().clamp_min(1)) <= _SAME_POINT
+
+
 def _milestone(verdict: Verdict) -> Milestone:
-    return Milestone(verdict.objective, verdict.feasibility, verdict.error)
+    return Milestone(verdict.objective, verdict.violation, verdict.error)
 
 
 def _end_of_ray(model: Model, anchor: Tensor, verdict: Verdict, tol: float) -> Verdict:
@@ -85,18 +107,30 @@ def _end_of_ray(model: Model, anchor: Tensor, verdict: Verdict, tol: float) -> V
     return choose(escape.unbounded, judge(model, escape.point, verdict.multipliers, tol), verdict)
 
 
-def conclude(model: Model, outcome: Outcome, last: Verdict, method: int, tol: float) -> Outcome:
+def conclude(model: Model, outcome: Outcome, last: Verdict, watch: MultiplierWatch, method: int, tol: float) -> Outcome:
     """The outcome of rows that have stopped at the point ``last``, with the point that their status speaks of."""
     refuted = (outcome.status == Status.INFEASIBLE) & outcome.was_feasible
     status = outcome.status.masked_fill(refuted, int(Status.STALLED))
     # These statuses are statements about the last point. After the others, the best one is returned.
     about_last = (status <= Status.UNBOUNDED) | (status == Status.INTERRUPTED)
-    outcome = outcome.replace(
-        best=choose(about_last, last, outcome.best),
-        method=outcome.method.masked_fill(about_last, method),
-        status=status,
+    about_last |= (
+        (status == Status.STALLED) & (outcome.stall == Stall.NO_MULTIPLIERS) & ~is_same_point(last.x, outcome.best.x)
     )
-    maybe_infeasible = (status == Status.STALLED) & ~outcome.was_feasible & outcome.best.error.isfinite()
+    outcome = choose(about_last, outcome.replace(best=last, method=torch.full_like(status, method)), outcome)
+    outcome = outcome.replace(status=status)
+    has_failed = (status == Status.STALLED) | (status == Status.MAX_ITERATIONS)
+    with suppress(OutOfTime), model.meter.interrupting():
+        return on_rows(has_failed & outcome.best.error.isfinite(), _explained, outcome, model, outcome, watch, tol)
+    return outcome
+
+
+def _explained(model: Model, outcome: Outcome, watch: MultiplierWatch, tol: float) -> Outcome:
+    """Two causes of a failure lie in the problem: it may have no multipliers there, or no feasible point."""
+    is_degenerate = watch.explains_failure(model, outcome.best, tol)
+    outcome = outcome.replace(stall=outcome.stall.masked_fill(is_degenerate, Stall.NO_MULTIPLIERS))
+    maybe_infeasible = (
+        (outcome.status == Status.STALLED) & ~outcome.was_feasible & (outcome.stall != Stall.NO_MULTIPLIERS)
+    )
     return on_rows(maybe_infeasible, _tested_for_infeasibility, outcome, model, outcome, tol)
 
 
@@ -106,7 +140,5 @@ def _tested_for_infeasibility(model: Model, outcome: Outcome, tol: float) -> Out
 
     restored = restore_feasibility(model, at(outcome.best.x), outcome.best.x, tol, lambda found: at(found.point.x))
     infeasible = restored.failure == Status.INFEASIBLE
-    return outcome.replace(
-        best=choose(infeasible, judge(model, restored.point, restored.multipliers, tol), outcome.best),
-        status=outcome.status.masked_fill(infeasible, int(Status.INFEASIBLE)),
-    )
+    verdict = judge(model, restored.point, restored.multipliers, tol)
+    return choose(infeasible, outcome.replace(best=verdict).ended(Status.INFEASIBLE), outcome)

@@ -88,7 +88,7 @@ class MeritSearch(Rows):
         self.predicted = model.signed(point.constraints + times(self.jacobian, step)).abs()
         slope = dot(point.gradient, step) + dot(weights, self.predicted - violation)
         self.start = Trial(per_row(step, 0.0), l1_merit(model, point, weights), slope.clamp_max(0), point.values())
-        self.noise = with_cancellation(point.noise(weights), self.start.value, slope, model.objective_scale)
+        self.noise = with_cancellation(point.noise(weights), self.start.value, slope, model.objective_unit)
         ceiling = _CEILING * violation.sum(1).clamp_min(1)
         self.arc = _Arc(model, weights, ceiling, point.x, model.stepped(point.x, step), torch.zeros_like(step))
 

@@ -13,6 +13,7 @@ from torchcon.inner.minimisers import MINIMISERS, suitable_minimiser
 from torchcon.inner.minimisers.newton_cg import SparseLevenbergMarquardt
 from torchcon.inner.subproblem import Violation
 from torchcon.model.base import Model, Point
+from torchcon.model.scaled import with_unit_constraints
 from torchcon.result import Status
 
 _PERTURBATIONS = ((0, 1e-2), (0, -1e-2), (1, 0.3), (1, -0.3))
@@ -39,7 +40,7 @@ def restore_feasibility(model: Model, state: S, x: Tensor, tol: float, restart: 
     The new state keeps the counts of the old one. It has failed as infeasible if the violation is at a positive
     local minimum. A row in which the restart is not finite keeps its old state, and stalls.
     """
-    found = minimise_violation(model.origin, x, tol)
+    found = minimise_violation(with_unit_constraints(model.origin), x, tol)
     counts = {"inner_iterations": state.inner_iterations + found.iterations, "restorations": state.restorations + 1}
     fresh = restart(found).replace(failure=state.failure, stall=state.stall, **counts)
     is_usable = fresh.point.is_finite() | found.infeasible

@@ -10,6 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchcon.clock import check_time
 from torchcon.derivatives.differences import differentiate
 
 Array = np.ndarray
@@ -52,6 +53,7 @@ class Part:
         return self._last[1]
 
     def evaluate(self, x: Array) -> Array:
+        check_time()
         self.calls += 1
         value = np.asarray(self.fun(x.copy()))
         if value.dtype.kind not in "fiu":

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.tensors import dot
+from torchcon.clock import check_time
 
 
 def truncated_cg(product: Callable[[Tensor], Tensor], right: Tensor, reduction: Tensor, limit: int) -> Tensor:
@@ -19,6 +20,7 @@ def truncated_cg(product: Callable[[Tensor], Tensor], right: Tensor, reduction: 
     enough = reduction.square() * size
     running = size > 0
     for count in range(limit):
+        check_time()
         image = product(direction)
         curvature = dot(direction, image)
         flat = running & ~(curvature > 0)

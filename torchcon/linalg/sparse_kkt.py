@@ -14,11 +14,11 @@ from torch import Tensor
 
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.linalg.factors import Assembled, Factors
+from torchcon.linalg.refinement import refined
 
 _STATIC_REGULARISATION = 1e-8 * 2**0.5
 """About the square root of the precision, and irrational so that no entry of a problem cancels it exactly."""
-_REFINEMENTS, _REFINED = 10, 1e-10
-"""Refinement ends after so many steps, at this relative residual, or when a step fails to halve the residual."""
+_RETRIES_PER_ROW, _RETRY_GROWTH = 4, 30
 
 
 class _Layout:
@@ -67,45 +67,46 @@ class _Engine:
         self.upper = scipy.sparse.csc_matrix((np.tile(self.idle, capacity), *structure))
         self.data = self.upper.data.reshape(capacity, count)
         self.diagonal_places = (layout.diagonal_places.numpy() + count * blocks).ravel()
-        self.regularisation = np.tile(_STATIC_REGULARISATION * layout.signs, capacity)
+        self.regularisation = np.tile(_STATIC_REGULARISATION * layout.signs, (capacity, 1))
         self.lower = self.upper.T
         """It shares the values of ``upper``."""
         self.solver = qdldl.Solver(self.upper, upper=True)
         self.loaded: Tensor | None = None
 
     def load(self, values: Tensor) -> None:
-        if values is not self.loaded:
-            self.data[: len(values)], self.data[len(values) :] = values.numpy(), self.idle
-            regularised = self.upper.data.take(self.diagonal_places) + self.regularisation
-            self.upper.data[self.diagonal_places] = regularised
+        """qdldl stops at a zero pivot without saying so. The row that has it is regularised more, and no other."""
+        if values is self.loaded:
+            return
+        self.data[: len(values)], self.data[len(values) :] = values.numpy(), self.idle
+        diagonal, regularisation = self.upper.data.take(self.diagonal_places), self.regularisation
+        for _ in range(_RETRIES_PER_ROW * len(values)):
+            self.upper.data[self.diagonal_places] = diagonal + regularisation.ravel()
             self.solver.update(self.upper, upper=True)
-            self.regularised_twice = regularised + self.regularisation
-            self.loaded = values
-
-    def pivots(self) -> np.ndarray:
-        _, diagonal, order = self.solver.factors()
-        pivots = np.empty_like(diagonal)
-        pivots[order] = diagonal
-        return pivots.reshape(len(self.data), -1)
+            _, pivots, order = self.solver.factors()
+            if pivots.all():
+                break
+            regularisation = regularisation.copy()
+            regularisation[order[np.argmin(pivots != 0)] // self.layout.size] *= _RETRY_GROWTH
+        self.negative = np.bincount(order[pivots < 0] // self.layout.size, minlength=len(self.data))
+        self.counted_twice = diagonal + 2 * regularisation.ravel()
+        self.loaded = values
 
     def solve(self, right: np.ndarray, refine: bool) -> np.ndarray:
-        shape = len(self.data), self.layout.size
-        padded = np.zeros(shape)
+        padded = np.zeros((len(self.data), self.layout.size))
         padded[: len(right)] = right
-        solution, enough, last = self.solver.solve(padded.ravel()), _REFINED * np.abs(padded).max(1), np.inf
-        for _ in range(_REFINEMENTS * refine):
-            residual = self.regularised_twice * solution
-            residual -= self.upper @ solution
-            residual -= self.lower @ solution
-            residual = residual.reshape(shape)
-            residual += padded
-            size = np.abs(residual).max(1)
-            gaining = (size > enough) & (size < last / 2)
-            if not gaining.any():
-                break
-            residual[~gaining] = 0
-            solution, last = solution + self.solver.solve(residual.ravel()), size * gaining
-        return solution.reshape(shape)[: len(right)]
+        solution = self._substitute(padded)
+        return (refined(self._times, self._substitute, padded, solution) if refine else solution)[: len(right)]
+
+    def _substitute(self, right: np.ndarray) -> np.ndarray:
+        return self.solver.solve(right.ravel()).reshape(right.shape)
+
+    def _times(self, vectors: np.ndarray) -> np.ndarray:
+        """The product with the matrix as it was before any regularisation."""
+        flat = vectors.ravel()
+        image = self.upper @ flat
+        image += self.lower @ flat
+        image -= self.counted_twice * flat
+        return image.reshape(vectors.shape)
 
 
 @dataclass
@@ -148,7 +149,7 @@ class _Sparse(Assembled):
             values.mul_(torch.from_numpy(scale.numpy().take(places.numpy(), 1)))
         engine = layout.engine(batch)
         engine.load(values)
-        negative = torch.from_numpy((engine.pivots()[:batch] < 0).sum(1)).to(diagonal.device)
+        negative = torch.from_numpy(engine.negative[:batch]).to(diagonal.device)
         # The regularisation keeps every pivot away from zero, whether or not the constraints are dependent.
         return _SparseFactors(
             layout, values.to(diagonal.device), scale.to(diagonal), negative, torch.ones_like(diagonal[:, 0])

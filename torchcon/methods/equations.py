@@ -15,9 +15,9 @@ from torchcon.globalisation.progress import ProgressMonitor, Stall, has_not_move
 from torchcon.globalisation.restoration import LeastViolation, restore_feasibility
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
 from torchcon.methods.paper import PaperMethod
-from torchcon.methods.start import scaled_start
 from torchcon.model.base import Model, Point
 from torchcon.model.embedding import Deformed
+from torchcon.model.scaled import scale_by_gradients
 from torchcon.model.slacks import LEAST_SQUARED_SLACK, Slacks, equalities_only
 from torchcon.options import require_flag
 from torchcon.result import Status
@@ -86,7 +86,7 @@ class EquationSolver(PaperMethod[S]):
         return self.safeguard and not self.as_printed
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
-        return equalities_only(*scaled_start(model, x, self.is_safeguarded))
+        return equalities_only(scale_by_gradients(model, x) if self.is_safeguarded else model, x)
 
     def first_fields(self, point: Point, multipliers: Tensor) -> dict[str, Any]:
         """The fields of an ``EquationState`` at the start."""

@@ -10,9 +10,9 @@ from torchcon.batch.tensors import infinity_norm, per_row
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import Stall
 from torchcon.inner.minimisers import Descent
-from torchcon.methods.start import scaled_start
 from torchcon.methods.subproblems import ROUNDING_PATIENCE, SubproblemSolver
 from torchcon.model.base import Model, Point
+from torchcon.model.scaled import scale_by_gradients
 from torchcon.options import require_between
 from torchcon.result import Status
 
@@ -73,7 +73,7 @@ class MultiplierSolver(SubproblemSolver[S]):
         return not self.adapts_c
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
-        return scaled_start(model, x, self.adapts_c)
+        return scale_by_gradients(model, x) if self.adapts_c else model, x
 
     def first_fields(self, model: Model, point: Point) -> dict[str, Any]:
         """The fields of a ``MultiplierState`` at the start."""

@@ -11,8 +11,8 @@ from torchcon.driver.state import State
 from torchcon.globalisation.progress import Stall, has_not_moved
 from torchcon.globalisation.restoration import LeastViolation, restore_feasibility
 from torchcon.inner.curvature import HESSIANS, Curvature
-from torchcon.methods.start import scaled_start
 from torchcon.model.base import Model, Point
+from torchcon.model.scaled import scale_by_gradients
 from torchcon.options import require_choice, require_flag
 
 _TINY_STEP = 1e-3
@@ -53,7 +53,7 @@ class NewtonTypeSolver(Solver[S]):
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         if self.hessian == "exact":
             self.require_hessian(model, "hessian='bfgs'")
-        return scaled_start(model, x, self.scales)
+        return scale_by_gradients(model, x) if self.scales else model, x
 
     def moved(self, model: Model, state: S, point: Point, multipliers: Tensor, t: Tensor) -> S:
         """The state after a step of length t to ``point``."""

@@ -12,7 +12,6 @@ from torchcon.driver.state import State
 from torchcon.globalisation.progress import ProgressMonitor, Stall
 from torchcon.inner.subproblem import AugmentedLagrangian
 from torchcon.methods.sqp import SQP, SQPState
-from torchcon.methods.start import usable_start
 from torchcon.methods.subproblems import SubproblemSolver
 from torchcon.model.base import Model
 from torchcon.options import require_between, require_count
@@ -59,9 +58,6 @@ class QuadraticPenalty(SubproblemSolver[PenaltyState]):
     def __post_init__(self) -> None:
         super().__post_init__()
         _require_schedule(self.weight, self.growth)
-
-    def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
-        return model, usable_start(model, x)
 
     def init(self, model: Model, x: Tensor) -> PenaltyState:
         point, weight = model.linearize(x), per_row(x, self.weight)

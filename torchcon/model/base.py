@@ -1,7 +1,5 @@
 """The seam between methods and problems."""
 
-import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Self
@@ -12,6 +10,7 @@ from torch import Tensor
 from torchcon.batch.rows import Rows
 from torchcon.batch.sparse import Matrix, dense
 from torchcon.batch.tensors import ROUNDING, dot, epsilon, finite, infinity_norm, per_row, times, transpose_times
+from torchcon.clock import Clock, check_time
 
 
 @dataclass
@@ -70,26 +69,16 @@ class Point(Values):
         return ROUNDING * epsilon(self.x) * terms
 
 
-class Meter:
+class Meter(Clock):
     """What one solve has spent: evaluations in each row, and time."""
 
     def __init__(self, x: Tensor, time_limit: float | None = None) -> None:
+        super().__init__(time_limit)
         self.counts = {kind: per_row(x, 0, torch.long) for kind in ("values", "gradients", "hessians")}
-        self._started = time.perf_counter()
-        self._limit = math.inf if time_limit is None else time_limit
 
     def count(self, kind: str, rows: Tensor) -> None:
+        check_time()
         self.counts[kind].index_add_(0, rows, torch.ones_like(rows))
-
-    def elapsed(self) -> float:
-        return time.perf_counter() - self._started
-
-    def extend(self, seconds: float) -> None:
-        """Move the time limit, for work that is no part of the solve."""
-        self._limit += seconds
-
-    def expired(self) -> bool:
-        return self.elapsed() >= self._limit
 
 
 class Model(Rows):
@@ -117,6 +106,9 @@ class Model(Rows):
         structure: how derivatives are held: ``"dense"``, ``"sparse"`` or ``"matrix_free"``.
         objective_scale: ``[batch]``, the factor by which this model's objective exceeds the user's.
         constraint_scale: ``[batch, m]``, the same for each constraint.
+        objective_unit: ``[batch]``, the least size of the gradient to which the KKT check is relative.
+        constraint_unit: ``[batch, m]``, the violation of each constraint to which it is relative.
+        constraint_size: ``[batch, m]``, the 1-norm of each constraint's gradient at or near the start.
         warm: the multipliers of a warm start, or None.
     """
 
@@ -129,8 +121,8 @@ class Model(Rows):
         self.is_equality = torch.arange(m, device=lower.device) < m_eq
         self.is_bounded = bool((lower.isfinite() | upper.isfinite()).any())
         self.rows, self.meter = rows, meter
-        self.objective_scale = per_row(lower, 1.0)
-        self.constraint_scale = lower.new_ones(len(lower), m)
+        self.objective_scale = self.objective_unit = per_row(lower, 1.0)
+        self.constraint_scale = self.constraint_unit = self.constraint_size = lower.new_ones(len(lower), m)
         self.warm: Tensor | None = None
 
     @property
@@ -204,8 +196,8 @@ class Model(Rows):
         return point.gradient + self.pullback(point, multipliers)
 
     def gradient_unit(self, point: Point) -> Tensor:
-        """The judge's ``max(1, |grad f|)`` at ``point``, in this model's units."""
-        return torch.maximum(infinity_norm(point.gradient), self.objective_scale)
+        """``max(objective_unit, |grad f|)`` at ``point``, to which stationarity is relative."""
+        return torch.maximum(infinity_norm(point.gradient), self.objective_unit)
 
     def violation(self, values: Values) -> Tensor:
         """The largest violation of a constraint in each row of ``values``."""
@@ -224,6 +216,10 @@ class Model(Rows):
         if not self.is_bounded:
             return x + step
         return self.upper.where(step >= self.upper - x, self.lower.where(step <= self.lower - x, x + step))
+
+    def nudged(self, x: Tensor, step: Tensor) -> Tensor:
+        """``x + step``, with the step reversed in each variable that it would take past a bound."""
+        return self.project(torch.where(self.project(x + step) == x + step, x + step, x - step))
 
     def interior(self, x: Tensor, margin: float | Tensor) -> Tensor:
         """The point nearest to ``x`` that keeps a relative ``margin`` from each bound."""
@@ -248,7 +244,7 @@ class Reformulation(Model):
         super().__init__(lower, upper, m_eq, m, base.rows, base.meter)
         self.base = base
         self.structure = base.structure
-        self.objective_scale = base.objective_scale
+        self.objective_scale, self.objective_unit = base.objective_scale, base.objective_unit
 
     @property
     def origin(self) -> Model:

@@ -5,7 +5,6 @@ from typing import Any
 
 from torch import Tensor
 
-from torchcon.derivatives.graph.compilation import loading_seconds
 from torchcon.model.base import Meter
 from torchcon.model.callbacks import ArrayProblem, CallbackModel
 from torchcon.model.inputs import read_bounds, read_params, read_start
@@ -35,7 +34,5 @@ def build_model(
         if codegen is True:
             warnings.warn("torchcon: codegen=True has no effect on a problem given by NumPy callbacks.", stacklevel=2)
         return CallbackModel(problem.functions, variables, bounds, meter), x
-    earlier = loading_seconds()
-    model = TorchModel(problem, variables, x, bounds, read_params(params, x, batched), meter, codegen)
-    meter.extend(loading_seconds() - earlier)
-    return model, x
+    with meter.interrupting():
+        return TorchModel(problem, variables, x, bounds, read_params(params, x, batched), meter, codegen), x

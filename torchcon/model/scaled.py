@@ -24,6 +24,8 @@ class Scaled(Reformulation):
         self.objective_factor, self.factors = objective_factor, factors
         self.objective_scale = base.objective_scale * objective_factor
         self.constraint_scale = base.constraint_scale * factors
+        self.objective_unit = base.objective_unit * objective_factor
+        self.constraint_unit = base.constraint_unit * factors
         if base.warm is not None:
             self.warm = base.warm * objective_factor.unsqueeze(1) / factors
 
@@ -54,7 +56,7 @@ class Scaled(Reformulation):
 
 
 def scale_by_gradients(model: Model, x: Tensor) -> Model:
-    """Scale down each function whose gradient at x is steep."""
+    """Scale down each function whose gradient at x is steep, and scale up each one whose unit is small."""
     point = model.linearize(x)
     rows = estimated_lengths(model, x) if point.jacobian is None else infinity_norm(point.jacobian)
     sizes = non_finite_to_zero(torch.cat([infinity_norm(point.gradient).unsqueeze(1), rows], 1))
@@ -62,7 +64,17 @@ def scale_by_gradients(model: Model, x: Tensor) -> Model:
     if point.matrix_free:
         # A mean over many variables has a tiny gradient, which a penalty would take long to notice.
         wanted[:, 1:] = torch.where(rows > 0, non_finite_to_zero(rows.clamp(1, _STEEP) / rows), 1.0)
-    factors = wanted.clamp(_LEAST_FACTOR, _GREATEST_FACTOR).log2().round().exp2()
+    units = torch.cat([model.objective_unit.unsqueeze(1), model.constraint_unit], 1)
+    return _scaled(model, torch.where(units < 1, 1 / units, wanted.clamp(_LEAST_FACTOR, _GREATEST_FACTOR)))
+
+
+def with_unit_constraints(model: Model) -> Model:
+    """The model with each constraint whose unit is small scaled up."""
+    return _scaled(model, torch.nn.functional.pad(1 / model.constraint_unit, (1, 0), value=1.0))
+
+
+def _scaled(model: Model, wanted: Tensor) -> Model:
+    factors = wanted.log2().round().exp2()
     return model if bool((factors == 1).all()) else Scaled(model, factors[:, 0], factors[:, 1:])
 
 

@@ -91,7 +91,7 @@ class Slacks(Reformulation):
         pad = torch.nn.functional.pad
         lower = pad(base.lower, (0, self.count), value=-torch.inf if squared else 0.0)
         super().__init__(base, lower, pad(base.upper, (0, self.count), value=torch.inf), base.m, base.m)
-        self.constraint_scale, self.warm = base.constraint_scale, base.warm
+        self.constraint_scale, self.constraint_unit, self.warm = base.constraint_scale, base.constraint_unit, base.warm
 
     def start(self, x: Tensor, least: float) -> Tensor:
         """x with slacks that close the inequalities, each worth at least ``least``."""

@@ -6,11 +6,15 @@ from typing import Any, Self
 from torch import Tensor
 
 from torchcon.batch.layout import Layout
+from torchcon.batch.rows import choose
 from torchcon.batch.sparse import Matrix
+from torchcon.batch.tensors import finite
+from torchcon.clock import OutOfTime
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.audit import confirmed
 from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.path import Path
+from torchcon.derivatives.recording import OUT_OF_TIME
 from torchcon.derivatives.tape import Untraceable
 from torchcon.derivatives.tensor_path import TensorPath
 from torchcon.model.base import Meter, Point, Values
@@ -40,14 +44,20 @@ class TorchModel(UserModel):
         layouts = self.analysis.functions.layouts
         super().__init__(variables, layouts["equality"], layouts["inequality"], bounds, meter)
         self._why_dense: list[str] = []
+        try:
+            self.path = self._chosen_path(codegen)
+        except OutOfTime:
+            self.path = TensorPath(self.analysis, params, self.rows, OUT_OF_TIME)
+
+    def _chosen_path(self, codegen: bool | str) -> Path[Any]:
         code = self.analysis.code(forced=codegen is True) if codegen else Untraceable("codegen is False")
         if not isinstance(code, Untraceable):
-            self.path: Path[Any] = CompiledPath(self.analysis, code, params, self.rows)
-            return
-        self.analysis.check()
-        if codegen is True:
-            raise ValueError(f"This problem cannot be compiled, because {code}. Leave codegen at 'auto'.")
-        self.path = TensorPath(self.analysis, params, self.rows, str(code))
+            return CompiledPath(self.analysis, code, self.params, self.rows)
+        if str(code) != OUT_OF_TIME:
+            self.analysis.check()
+            if codegen is True:
+                raise ValueError(f"This problem cannot be compiled, because {code}. Leave codegen at 'auto'.")
+        return TensorPath(self.analysis, self.params, self.rows, str(code))
 
     @property
     def is_compiled(self) -> bool:
@@ -113,7 +123,22 @@ class TorchModel(UserModel):
 
     def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
         self.meter.count("hessians", self.rows)
-        return self.path.products(x).curvature(weight, multipliers, stiffness)
+        product = self.path.products(x).curvature(weight, multipliers, stiffness)
+        is_first = True
+
+        def mended(vector: Tensor) -> Tensor:
+            """As in ``hessian``, a point close by stands in for one at which a second derivative is not finite."""
+            nonlocal product, is_first
+            image = product(vector)
+            if is_first and not (is_finite := finite(image)).all():
+                product = self.path.products(choose(is_finite, x, self.beside(x))).curvature(
+                    weight, multipliers, stiffness
+                )
+                image = product(vector)
+            is_first = False
+            return image
+
+        return mended
 
     def _evaluate(self, x: Tensor) -> Values:
         values = self.path.values(x)

@@ -6,11 +6,15 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import Layout
-from torchcon.batch.sparse import Matrix
-from torchcon.batch.tensors import non_finite_to_zero, per_row
+from torchcon.batch.rows import on_rows
+from torchcon.batch.sparse import Matrix, SparseMatrix
+from torchcon.batch.tensors import epsilon, finite, non_finite_to_zero, per_row, seeded_random_vector
+from torchcon.derivatives.differences import differentiate
 from torchcon.model.base import Meter, Model, Point, Values
 from torchcon.result import Result
 
+_DIFFERENCED = 500
+"""Up to this many variables, differences stand in for second derivatives that are nowhere finite."""
 _LINEAR_ALGEBRA = {
     "sparse": "Linear systems were solved by a sparse LDL' factorisation.",
     "dense": "Linear algebra ran on dense matrices.",
@@ -48,10 +52,32 @@ class UserModel(Model):
         return self._last[1]
 
     def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Matrix:
-        """Entries that are not finite, as at the edge of a root's domain, are returned as zero."""
+        """A term without a finite second derivative at x, such as a norm at zero, does not spoil the others.
+
+        Where it has left an entry that is not finite, that entry is taken from a point close by, or from differences.
+        """
         self.meter.count("hessians", self.rows)
         weight = per_row(x, 1.0) if weight is None else weight
-        return self._hessian(x, torch.cat([weight.unsqueeze(1), multipliers], 1)).nan_to_num(0.0, 0.0, 0.0)
+        weights = torch.cat([weight.unsqueeze(1), multipliers], 1)
+        matrix = self._hessian(x, weights)
+        return on_rows(~finite(matrix), UserModel._mended, matrix, self, x, weights, matrix)
+
+    def beside(self, x: Tensor) -> Tensor:
+        """A point in general position so close to x that a continuous second derivative is as good as the same."""
+        return self.nudged(x, epsilon(x) ** 0.5 * x.abs().clamp_min(1) * seeded_random_vector(x))
+
+    def _mended(self, x: Tensor, weights: Tensor, matrix: Matrix) -> Matrix:
+        def gradients(rows: Tensor, points: Tensor) -> Tensor:
+            copies = self.take(rows)
+            point = copies.linearize(points)
+            return weights[rows, :1] * point.gradient + copies.pullback(point, weights[rows, 1:])
+
+        matrix = _where_finite(matrix, self._hessian(self.beside(x), weights))
+        if isinstance(matrix, Tensor) and self.n <= _DIFFERENCED and not finite(matrix)[finite(weights)].all():
+            here = gradients(torch.arange(len(x), device=x.device), x)
+            differences = differentiate(gradients, x, here, (self.lower, self.upper))
+            matrix = _where_finite(matrix, (differences + differences.mT) / 2)
+        return matrix.nan_to_num(0.0, 0.0, 0.0)
 
     @property
     def lacks_hessian(self) -> bool:
@@ -96,3 +122,9 @@ class UserModel(Model):
     def _hessian(self, x: Tensor, weights: Tensor) -> Matrix:
         """The Hessian of ``weights . (f, c)``."""
         raise NotImplementedError
+
+
+def _where_finite(matrix: Any, substitute: Any) -> Matrix:
+    if isinstance(matrix, SparseMatrix):
+        return matrix.replace(values=_where_finite(matrix.values, substitute.values))
+    return matrix.where(matrix.isfinite(), substitute)

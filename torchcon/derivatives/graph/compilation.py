@@ -10,7 +10,6 @@ import os
 import sys
 import tempfile
 import threading
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache
@@ -19,6 +18,8 @@ from types import FunctionType
 from typing import Annotated, Any, TypeVar, get_type_hints
 
 import numpy as np
+
+from torchcon.clock import off_the_clock
 
 Bytes = Annotated[np.ndarray, "uint8", 1]
 Integers = Annotated[np.ndarray, "int32", 1]
@@ -40,7 +41,6 @@ _inlined: set[Any] = set()
 _entries: list[Any] = []
 _compiled: dict[Any, Any] = {}
 _lock = threading.Lock()
-_local = threading.local()
 
 
 def inlined(function: F) -> F:
@@ -74,17 +74,10 @@ def kernel(function: F) -> F:
 def compiled(function: F) -> F:
     """A kernel's machine code."""
     if function not in _compiled:
-        started = time.perf_counter()
-        with _lock:
+        with off_the_clock(), _lock:
             if function not in _compiled:
                 _load_all()
-        _local.seconds = loading_seconds() + time.perf_counter() - started
     return _compiled[function]
-
-
-def loading_seconds() -> float:
-    """The time that this thread has spent on compiling kernels, or on loading them from the cache."""
-    return getattr(_local, "seconds", 0.0)
 
 
 def _load_all() -> None:

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import leaves
+from torchcon.clock import check_time
 from torchcon.derivatives.algebra import Algebra, Unsupported
 from torchcon.derivatives.lowering.decompositions import Decompositions
 from torchcon.derivatives.lowering.memory import Memory
 from torchcon.derivatives.lowering.rules import RULES
 from torchcon.derivatives.lowering.values import Complex, Dense, Known, Real, Sparse
-from torchcon.derivatives.tape import Constant, Slot, Step, Tape, Untraceable
+from torchcon.derivatives.tape import STEPS_BETWEEN_CHECKS, Constant, Slot, Step, Tape, Untraceable
 
 _MISFITS = (TypeError, ValueError, AttributeError, IndexError, RuntimeError)
 """What a rule raises on an overload or an argument that it was not written for. Autograd then takes over."""
@@ -28,6 +29,8 @@ def lower(tape: Tape, algebra: Algebra) -> np.ndarray:
     inputs += [algebra.parameters(math.prod(slot.shape)).reshape(slot.shape) for slot in parameters]
     walk = _Walk(algebra, Decompositions(), tape, [Real(algebra, labels) for labels in inputs])
     for index, step in enumerate(tape.steps):
+        if index % STEPS_BETWEEN_CHECKS == 0:
+            check_time()
         try:
             walk.visit(step)
         except (Unsupported, *_MISFITS) as error:

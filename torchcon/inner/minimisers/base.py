@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, until_done
 from torchcon.batch.tensors import divergence_threshold, dot, finite, infinity_norm, per_row
+from torchcon.clock import OutOfTime
 from torchcon.globalisation.line_search import Line, Trial, wolfe
 from torchcon.globalisation.progress import ProgressMonitor
 from torchcon.inner.subproblem import Subproblem
@@ -92,7 +93,10 @@ class Minimiser:
 
     def _iterate(self, subproblem: Subproblem, descent: Descent) -> Descent:
         old = descent.at
-        at, memory = self.advance(subproblem, old, descent.memory)
+        try:
+            at, memory = self.advance(subproblem, old, descent.memory)
+        except OutOfTime:
+            return descent.replace(done=torch.ones_like(descent.done))
         at = choose(at.value.isfinite() & finite(at.gradient), at, old)
         residual = projected_residual(subproblem, at)
         # A step that leaves x where it was would only be repeated, so it uses up half the patience.

@@ -19,9 +19,9 @@ from torchcon.inner.minimisers.base import Iterate, projected_residual
 from torchcon.inner.subproblem import AugmentedLagrangian
 from torchcon.methods.alm.selection import SELECTIONS, Selection
 from torchcon.methods.alm.state import ALMState
-from torchcon.methods.start import scaled_start
 from torchcon.methods.subproblems import INNER_SHARE, ROUNDING_PATIENCE, SubproblemSolver
 from torchcon.model.base import Model
+from torchcon.model.scaled import scale_by_gradients
 from torchcon.options import OutsideClassError, require_between, require_choice, require_flag, require_positive
 from torchcon.result import Status
 
@@ -103,7 +103,7 @@ class StandardALM(SubproblemSolver[ALMState]):
                 f"selection={self.selection!r} chooses between the two sides of zero, so it takes one variable, but "
                 f"this problem has {model.n}. Leave selection unset, or give a rule of your own."
             )
-        return scaled_start(model, x, self.scaling and not self.as_printed)
+        return scale_by_gradients(model, x) if self.scaling and not self.as_printed else model, x
 
     def init(self, model: Model, x: Tensor) -> ALMState:
         point, rho = model.linearize(x), per_row(x, self.rho0)
@@ -163,7 +163,7 @@ class StandardALM(SubproblemSolver[ALMState]):
 
     def _safeguarded(self, model: Model, old: ALMState, new: ALMState, descent: Descent) -> ALMState:
         """What is beyond the paper, applied to the printed step from ``old`` to ``new``."""
-        is_settled = new.V * infinity_norm(1 / model.constraint_scale) <= INNER_SHARE * self.tolerance(new.V)
+        is_settled = new.V * infinity_norm(1 / model.constraint_unit) <= INNER_SHARE * self.tolerance(new.V)
         penalty = torch.where(is_settled, old.penalty, new.penalty)
         penalty = torch.where(descent.diverged, max(self.gamma, _GROWTH_AFTER_DIVERGENCE) * old.penalty, penalty)
         inner_tol = torch.minimum(old.inner_tol, new.V) / _TIGHTENING

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchcon.batch.rows import choose, on_rows
 from torchcon.batch.tensors import dot, infinity_norm, per_row
+from torchcon.driver.start import BOUND_PUSH
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import GAIN, Stall
 from torchcon.globalisation.restoration import minimise_violation
 from torchcon.inner.minimisers import Descent
 from torchcon.inner.minimisers.newton import NewtonMemory
 from torchcon.methods.barrier.terms import TERMS, BarrierFunction
-from torchcon.methods.start import BOUND_PUSH, usable_start
 from torchcon.methods.subproblems import INNER_SHARE, ROUNDING_PATIENCE, SubproblemSolver
 from torchcon.model.base import Model, Point
 from torchcon.model.embedding import Deformed
@@ -90,6 +90,9 @@ class Barrier(SubproblemSolver[BarrierState]):
             require_between("exponent", self.exponent, 0, 1 if self.term == "power" else math.inf)
             self.refuse_as_printed(self.term == "inverse" and self.exponent <= 1, "An inverse barrier with r <= 1")
 
+    def first_point(self, model: Model, x: Tensor) -> Tensor:
+        return x if self.as_printed else model.interior(x, BOUND_PUSH)
+
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         if (inner := self.inner_name(model)) != "newton":
             self.warn_if_set("proximity", f"with the inner minimiser {inner!r}, since only 'newton' has a decrement")
@@ -99,7 +102,7 @@ class Barrier(SubproblemSolver[BarrierState]):
                 "As printed, barrier takes only inequalities, but there are equalities or fixed variables. "
                 "Leave as_printed unset, or use interior_point."
             )
-        return free, usable_start(model, x if self.as_printed else model.interior(x, BOUND_PUSH))
+        return free, x
 
     def init(self, model: Model, x: Tensor) -> BarrierState:
         point, mu = model.linearize(x), per_row(x, self.mu0)

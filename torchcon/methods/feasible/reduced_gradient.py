@@ -27,9 +27,8 @@ from torchcon.inner.quasi_newton import bfgs_inverse
 from torchcon.methods.feasible.path import FEASIBILITY_SHARE, FeasiblePath
 from torchcon.methods.feasible.tableau import Tableau
 from torchcon.methods.paper import PaperMethod
-from torchcon.methods.start import usable_start
 from torchcon.model.base import Model
-from torchcon.model.scaled import scale_by_gradients
+from torchcon.model.scaled import scale_by_gradients, with_unit_constraints
 from torchcon.model.slacks import Slacks
 from torchcon.options import require_choice
 from torchcon.result import Status
@@ -64,11 +63,11 @@ class _BasisSolver(PaperMethod[BasisState]):
         raise NotImplementedError
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
-        x = usable_start(model, x)
         if self.linear_only:
             require_linear_constraints(self.name, model, x, "grg or sqp")
-        if model.violation(model.linearize(x)) > (tol := FEASIBILITY_SHARE * self.tolerance(x)):
-            x = minimise_violation(model, x, tol).point.x
+        constraints = with_unit_constraints(model)
+        if constraints.violation(constraints.linearize(x)) > (tol := FEASIBILITY_SHARE * self.tolerance(x)):
+            x = minimise_violation(constraints, x, tol).point.x
         standard = Slacks(model if self.as_printed else scale_by_gradients(model, x), squared=False)
         return standard, standard.start(x, least=0.0)
 
@@ -132,7 +131,7 @@ class _BasisSolver(PaperMethod[BasisState]):
         first, longest = self.first_step(state).minimum(scale), path.ratios.min().minimum(LONGEST_STEP * scale)
         if self.as_printed and path.ratios.min().isfinite():
             longest = path.ratios.min()
-        noise = with_cancellation(noise, start.value, start.slope, path.model.objective_scale)
+        noise = with_cancellation(noise, start.value, start.slope, path.model.objective_unit)
         return wolfe(path, start, first, noise, self.curvature_condition, longest)
 
     @property

@@ -16,7 +16,7 @@ NEAR_BOUND = 0.1
 
 # The barrier parameter
 LEAST_MU_SHARE = 1e-3
-"""mu never falls below this share of the tolerance."""
+"""mu never falls below this share of the tolerance, unless all the products together would then exceed it."""
 GREATEST_MU = 1e3
 SUBPROBLEM_ERROR = 10
 """A barrier problem counts as solved at an error of this many times mu: kappa_epsilon of WB."""

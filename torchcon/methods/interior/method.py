@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import choose, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, finite, infinity_norm, per_row, step_to_boundary
+from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation.filter import Filter
 from torchcon.globalisation.progress import Stall
 from torchcon.globalisation.restoration import LeastViolation
@@ -20,7 +21,6 @@ from torchcon.methods.interior.iterate import Gaps, NewtonSystem
 from torchcon.methods.interior.search import Candidate, Search
 from torchcon.methods.interior.state import InteriorState, cold_start, warm_start
 from torchcon.methods.newton_type import NewtonTypeSolver
-from torchcon.methods.start import BOUND_PUSH
 from torchcon.model.base import Model
 from torchcon.options import require_between, require_choice
 
@@ -81,9 +81,8 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
     def matrix_order(self, model: Model) -> int:
         return condensed_order(model.n, model.m_eq, model.m)
 
-    def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
-        is_pushed = model.warm is None and model.is_bounded
-        return super().reformulate(model, model.interior(x, BOUND_PUSH) if is_pushed else x)
+    def first_point(self, model: Model, x: Tensor) -> Tensor:
+        return model.interior(x, BOUND_PUSH) if model.warm is None and model.is_bounded else x
 
     def init(self, model: Model, x: Tensor) -> InteriorState:
         if model.warm is None:
@@ -138,7 +137,9 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         return is_strict & is_newton & (not isinstance(state.curvature, SecantCurvature))
 
     def _least_mu(self, model: Model, x: Tensor) -> Tensor:
-        return model.objective_scale.clamp_max(1) * (constants.LEAST_MU_SHARE * self.tolerance(x))
+        pairs = model.m - model.m_eq + 2 * model.n * model.is_bounded
+        share = min(constants.LEAST_MU_SHARE, 1 / max(pairs, 1))
+        return model.objective_unit.clamp_max(1) * (share * self.tolerance(x))
 
     def _state_at(self, model: Model, layout: Gaps, x: Tensor, mu: Tensor, warm: Tensor | None) -> InteriorState:
         point, zero = model.linearize(x), per_row(x, 0.0)

@@ -44,7 +44,7 @@ class Search(Rows):
         point = state.point
         theta, phi = system.residual.abs().sum(1), state.layout.barrier(point, state.gaps, mu)
         slope, rounding = system.slope(point, direction, mu), point.rounding()
-        noise = with_cancellation(point.noise(state.multipliers, rounding), phi, slope, model.objective_scale)
+        noise = with_cancellation(point.noise(state.multipliers, rounding), phi, slope, model.objective_unit)
         # A new mu makes a new barrier problem. The filter is also cleared when it has kept the steps short for long.
         is_held_back = state.short_steps % constants.FILTER_RESET == constants.FILTER_RESET - 1
         cleared = state.filter.cleared((mu != state.barrier.mu) | is_held_back)

@@ -1,0 +1,89 @@
+"""The default method: a plan of stages, each of which takes the rows that the earlier ones left unsolved."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from torchcon.auto.review import SMALL, reviewed
+from torchcon.auto.schedule import Schedule
+from torchcon.auto.stages import Stage
+from torchcon.derivatives.cost import prefers_products
+from torchcon.driver.context import SolveContext
+from torchcon.driver.outcome import Outcome
+from torchcon.driver.solver import Solver
+from torchcon.driver.state import State
+from torchcon.linalg.factors import condensed_order
+from torchcon.methods.alm import SafeguardedALM
+from torchcon.methods.interior.method import InteriorPoint
+from torchcon.methods.sqp import SQP
+from torchcon.model.base import Model
+from torchcon.options import require_choice, require_flag
+
+_DENSE_ORDER, _DENSE_JACOBIAN = 4000, 10**7
+"""Up to this order a dense KKT matrix is affordable, and up to this many entries a dense Jacobian."""
+
+
+class Auto(Solver[State]):
+    """Runs ``interior_point`` where a KKT matrix is affordable, and otherwise ``safeguarded_alm``.
+
+    Rows that fail, or use up their share of the iterations, go on to other methods: first from the best
+    point so far, then from the start. All stages share ``max_iterations`` and ``time_limit``.
+
+    Options:
+        review: whether to check each solution to second order, leaving saddles and maxima and taking
+            Newton steps on the active set for as long as they lower the objective.
+        structure: ``"dense"`` or ``"sparse"`` matrices, ``"matrix_free"`` products, or ``"auto"`` to choose by
+            the problem's size and sparsity.
+    """
+
+    max_iterations: int = 3000
+    review: bool = True
+    structure: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_flag("review", self.review)
+        require_choice("structure", self.structure, ["auto", "dense", "sparse", "matrix_free"])
+
+    def structure_for(self, model: Model) -> str:
+        if self.structure != "auto":
+            return self.structure
+        if prefers_products(model.n, model.m):
+            return "matrix_free"
+        if InteriorPoint().structure_for(model) == "sparse":
+            return "sparse"
+        affordable = self.matrix_order(model) <= _DENSE_ORDER and model.n * model.m <= _DENSE_JACOBIAN
+        return "dense" if affordable and (model.has_hessian or model.n <= SMALL) else "matrix_free"
+
+    def matrix_order(self, model: Model) -> int:
+        return condensed_order(model.n, model.m_eq, model.m)
+
+    def first_point(self, model: Model, x: Tensor) -> Tensor:
+        return next(self._plan(model)).solver.first_point(model, x)
+
+    def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:
+        outcome = Schedule(self._plan(model), model, x, context).completed()
+        return reviewed(model, outcome, context) if self.review and model.structure != "matrix_free" else outcome
+
+    def _plan(self, model: Model) -> Iterator[Stage]:
+        """The budgets are a few times what each method needs on the problems that it solves at all."""
+        tol = self.tol
+        if model.structure == "matrix_free":
+            yield Stage(SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1), budget=40)
+            yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
+        elif model.n + model.m > SMALL:
+            yield Stage(InteriorPoint(tol=tol), budget=500)
+            yield Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), budget=1000)
+            structure = "matrix_free" if model.structure == "sparse" else None
+            yield Stage(SafeguardedALM(tol=tol), budget=100, structure=structure, doubts_infeasibility=False)
+        else:
+            # From a warm start, or on a BFGS model, SQP is the faster of the two.
+            interior_first = model.structure == "sparse" or (model.has_hessian and model.warm is None)
+            one, other = (InteriorPoint, SQP) if interior_first else (SQP, InteriorPoint)
+            yield Stage(one(tol=tol), budget=200)
+            yield Stage(other(tol=tol), budget=100, from_best=True, structure="dense")
+            yield Stage(other(tol=tol), budget=300, structure="dense")
+            yield Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), budget=300, structure="dense")
+            yield Stage(SafeguardedALM(tol=tol), budget=40, structure="dense")
+            yield Stage(SQP(tol=tol), budget=300, from_best=True, structure="dense")
+            yield Stage(one(tol=tol), budget=None, from_best=True, structure="dense")

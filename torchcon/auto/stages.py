@@ -1,0 +1,139 @@
+"""A stage of ``auto``: which rows it takes, from where it starts them, and what becomes of its outcome."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcon.analysis.linearity import nonlinear_constraints
+from torchcon.analysis.neighbours import lower_neighbour
+from torchcon.batch.rows import choose, on_rows
+from torchcon.clock import OutOfTime
+from torchcon.driver import loop
+from torchcon.driver.context import SolveContext
+from torchcon.driver.multiplier_watch import has_large_multipliers
+from torchcon.driver.outcome import Outcome
+from torchcon.driver.solver import Solver
+from torchcon.driver.termination import is_same_point
+from torchcon.globalisation.progress import Stall
+from torchcon.model.base import Model
+from torchcon.result import Status
+
+_LESS_INFEASIBLE = 0.99
+"""A second verdict of infeasibility replaces the first if its violation is below this share of the first's."""
+_GAP_ALLOWANCE, _LEVEL = 2, 0.01
+"""Two solutions are level within so many times the effect of the violation, plus this share of the tolerance."""
+
+
+@dataclass
+class Stage:
+    solver: Solver[Any]
+    budget: int | None
+    """Its iterations; None means all that are left."""
+    from_best: bool = False
+    """Whether it starts from the best point so far and its multipliers, and not from the user's start."""
+    structure: str | None = None
+    doubts_infeasibility: bool = True
+    """Whether it takes the rows that an earlier stage has called infeasible."""
+
+    def takes(self, model: Model, x: Tensor, outcome: Outcome) -> Tensor:
+        """Which of the rows that earlier stages have left open it works on."""
+        infeasible = outcome.status == Status.INFEASIBLE
+        if self.from_best:
+            return outcome.best.error.isfinite() & ~infeasible
+        if infeasible.any() and (not self.doubts_infeasibility or _is_linear(model, x)):
+            return ~infeasible
+        return torch.ones_like(infeasible)
+
+    def iterate(
+        self, model: Model, x: Tensor, earlier: Outcome | None, context: SolveContext
+    ) -> Iterator[loop.Finished | None]:
+        """Like ``loop.iterate``. Each row ends with this stage's outcome, unless its earlier one was better."""
+        stored = model.stored_as(self.structure or model.structure)
+        if earlier is not None and self.from_best:
+            # Exploded multipliers would only lead back to their pole.
+            is_degenerate = (earlier.stall == Stall.NO_MULTIPLIERS) | (
+                earlier.stall == Stall.MINIMUM_WITHOUT_MULTIPLIERS
+            )
+            warm = earlier.best.multipliers * ~is_degenerate.unsqueeze(1)
+            stored, x = stored.replace(warm=warm), earlier.best.x
+        elif earlier is not None:
+            x = choose(has_stalled(earlier, Stall.LOWER_NEIGHBOUR), earlier.best.x, x)
+        task = loop.Task(self.solver, earlier, self.budget, is_impatient=self.budget is not None)
+        for finished in loop.iterate(task, stored, x, context):
+            if finished is not None:
+                places, later = finished
+                if earlier is not None:
+                    later = self._merged(model.rows[places], earlier.take(places), later, context)
+                is_degenerate = (later.stall == Stall.NO_MULTIPLIERS) & (later.status > Status.UNBOUNDED)
+                if is_degenerate.any():
+                    with suppress(OutOfTime), model.meter.interrupting():
+                        later = on_rows(is_degenerate, _examined, later, model.take(places), later, context.tol)
+                finished = loop.Finished(places, later)
+            yield finished
+
+    def after(self, pending: Tensor, model: Model, x: Tensor, outcome: Outcome, context: SolveContext) -> Outcome:
+        """The outcome once the stage has run on the ``pending`` rows."""
+
+        def attempt(model: Model, x: Tensor, earlier: Outcome) -> Outcome:
+            return loop.in_order([part for part in self.iterate(model, x, earlier, context) if part is not None])
+
+        return on_rows(pending, attempt, outcome, model, x, outcome)
+
+    def _merged(self, rows: Tensor, earlier: Outcome, later: Outcome, context: SolveContext) -> Outcome:
+        stepped = later.iterations > earlier.iterations
+        context.note_handover(rows[stepped], earlier.method[stepped], self.solver.name)
+        later = later.replace(method=later.method.where(stepped, earlier.method))
+        # A second method that fails at the same point confirms that it is a minimum without multipliers.
+        has_failed = (later.status == Status.STALLED) | (later.status == Status.MAX_ITERATIONS)
+        is_confirmed = has_stalled(earlier, Stall.MINIMUM_WITHOUT_MULTIPLIERS) & has_failed
+        is_confirmed &= is_same_point(earlier.best.x, later.best.x)
+        later = choose(is_confirmed, later.ended(Status.STALLED, Stall.MINIMUM_WITHOUT_MULTIPLIERS), later)
+        later = later.replace(is_confirmed=is_confirmed)
+        return choose(_earlier_stands(earlier, later, context.tol), earlier.with_statistics_of(later), later)
+
+
+def has_stalled(outcome: Outcome, reason: Stall) -> Tensor:
+    return (outcome.status == Status.STALLED) & (outcome.stall == reason)
+
+
+def is_open(model: Model, outcome: Outcome, context: SolveContext) -> Tensor:
+    """The rows that are neither settled nor at a limit of the whole solve."""
+    settled = (outcome.status == Status.CONVERGED) | (outcome.status == Status.UNBOUNDED) | outcome.is_confirmed
+    return ~settled & may_go_on(model, outcome, context)
+
+
+def may_go_on(model: Model, outcome: Outcome, context: SolveContext) -> Tensor:
+    stopped = context.log.interrupted or model.meter.expired()
+    return (outcome.iterations < context.max_iterations) & (not stopped)
+
+
+def _is_linear(model: Model, x: Tensor) -> bool:
+    """With linear constraints the violation is convex, so a local minimum of it settles infeasibility."""
+    return model.structure != "matrix_free" and not nonlinear_constraints(model, x).any()
+
+
+def _examined(model: Model, outcome: Outcome, tol: float) -> Outcome:
+    """Near a point without multipliers the KKT conditions say nothing, so look for a lower feasible point."""
+    found = lower_neighbour(model, outcome.best, tol)
+    lower = outcome.replace(best=found).ended(Status.STALLED, Stall.LOWER_NEIGHBOUR)
+    lower = lower.replace(was_feasible=torch.ones_like(outcome.was_feasible))
+    minimum = outcome.ended(Status.STALLED, Stall.MINIMUM_WITHOUT_MULTIPLIERS)
+    is_tested = has_large_multipliers(model, outcome.best, tol) & (not model.meter.expired())
+    return choose(found.objective < outcome.best.objective, lower, choose(is_tested, minimum, outcome))
+
+
+def _earlier_stands(earlier: Outcome, later: Outcome, tol: float) -> Tensor:
+    """A solution gives way only to one that is no worse, and infeasibility only to better evidence."""
+    old = earlier.best
+    # The earlier point may owe part of its low objective to its violation.
+    allowance = _GAP_ALLOWANCE * old.feasibility * old.multipliers.abs().sum(1)
+    allowance = allowance + _LEVEL * tol * old.objective.abs().maximum(old.unit.clamp_max(1))
+    improved = (later.status == Status.CONVERGED) & (later.best.objective <= old.objective + allowance)
+    solved = (earlier.status == Status.CONVERGED) & ~improved & (later.status != Status.UNBOUNDED)
+    less_infeasible = (later.status == Status.INFEASIBLE) & (later.best.violation < _LESS_INFEASIBLE * old.violation)
+    refuted = later.was_feasible | (later.status == Status.CONVERGED) | (later.status == Status.UNBOUNDED)
+    return solved | ((earlier.status == Status.INFEASIBLE) & ~refuted & ~less_infeasible)

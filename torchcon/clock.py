@@ -1,0 +1,63 @@
+"""The time limit of a solve, which long computations can be interrupted by.
+
+A method looks at ``Clock.expired`` between its iterations. One iteration may itself be long, so loops over passes,
+rows and trials call ``check_time``, which raises once the limit is well past. It does so only inside ``interrupting``,
+whose caller knows what to fall back on.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_ALLOWED_SHARE, _ALLOWED_SECONDS = 0.1, 1.0
+"""A limit may be overrun by this share of itself, or by so many seconds if that is more."""
+_FIRST_INTERRUPTION, _NEXT_INTERRUPTION = 0.3, 0.15
+"""The parts of that allowance after which work is interrupted, and after which whatever tidies up is."""
+
+_current: ContextVar["Clock | None"] = ContextVar("clock", default=None)
+
+
+class OutOfTime(BaseException):
+    """It is no ``Exception``, so that it passes through code that tries something and catches any failure."""
+
+
+class Clock:
+    def __init__(self, time_limit: float | None = None) -> None:
+        self._started = time.perf_counter()
+        self._limit = math.inf if time_limit is None else time_limit
+        self._allowance = max(_ALLOWED_SHARE * self._limit, _ALLOWED_SECONDS)
+        self._grace = _FIRST_INTERRUPTION * self._allowance
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    def expired(self) -> bool:
+        return self.elapsed() >= self._limit
+
+    @contextmanager
+    def interrupting(self) -> Iterator[None]:
+        """Within this, ``check_time`` may raise ``OutOfTime``."""
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+
+def check_time() -> None:
+    if (clock := _current.get()) is not None and clock.elapsed() > clock._limit + clock._grace:
+        clock._grace = clock.elapsed() - clock._limit + _NEXT_INTERRUPTION * clock._allowance
+        raise OutOfTime
+
+
+@contextmanager
+def off_the_clock() -> Iterator[None]:
+    """For work that happens once for an installation or a process, and so does not count against the limit."""
+    started = time.perf_counter()
+    try:
+        yield
+    finally:
+        if (clock := _current.get()) is not None:
+            clock._limit += time.perf_counter() - started
