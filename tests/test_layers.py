@@ -22,7 +22,8 @@ LAYERS = [
     {"model"},
     {"derivatives"},
     {"problem", "result", "history"},
-    {"batch", "options", "clock", "host"},
+    {"host"},
+    {"batch", "options", "clock"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")

@@ -36,6 +36,10 @@ class Clock:
     def expired(self) -> bool:
         return self.elapsed() >= self._limit
 
+    def is_overdue(self) -> bool:
+        """Whether the limit is so long past that no new work should begin."""
+        return self.elapsed() > self._limit + _FIRST_INTERRUPTION * self._allowance
+
     @contextmanager
     def interrupting(self) -> Iterator[None]:
         """Within this, ``check_time`` may raise ``OutOfTime``."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchcon.batch.layout import leaves, map_leaves, zip_leaves
 from torchcon.driver.solver import Solver
 from torchcon.history import History
+from torchcon.host import outside_compilation
 from torchcon.model.inputs import read_params, read_start
 from torchcon.model.modules import module_as_variables
 from torchcon.options import require_count
@@ -18,6 +19,7 @@ from torchcon.result import WHOLE_BATCH, Progress, Result, Status
 from torchcon.solve import make_solver
 
 
+@outside_compilation
 def continuation(
     problem: Problem,
     x0: Any,

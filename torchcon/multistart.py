@@ -7,6 +7,7 @@ import torch
 
 from torchcon.batch.layout import map_leaves
 from torchcon.batch.tensors import infinity_norm
+from torchcon.host import outside_compilation
 from torchcon.model.inputs import read_bounds, read_params, read_start
 from torchcon.model.modules import module_as_variables
 from torchcon.options import require_between, require_count
@@ -37,6 +38,7 @@ class Multistart:
         return "\n".join([f"Multistart: {len(pairs)} distinct solutions from {len(self.all.objective)} starts", *lines])
 
 
+@outside_compilation
 def multistart(
     problem: Problem,
     x0: Any,

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn import Module
 
 from torchcon.batch.layout import map_leaves
 from torchcon.history import History
+from torchcon.host import MODULE_LOCK
 
 WHOLE_BATCH = ("history", "time", "notes")
 """The fields of a ``Result`` that are not indexed by row."""
@@ -114,7 +116,8 @@ class Result:
 
     def load_into(self, module: Module) -> None:
         """Copy x into the parameters of the ``module`` that was given as ``x0``, or raise a ``ValueError``."""
-        parameters = dict(module.named_parameters())
+        with MODULE_LOCK:
+            parameters = dict(module.named_parameters())
         fits = isinstance(self.x, dict) and all(
             name in parameters and parameters[name].shape == value.shape for name, value in self.x.items()
         )
@@ -175,6 +178,10 @@ class Progress:
     running: Tensor
     method: str
     time: float
+
+
+# They hold nothing but data, so ``torch.load`` may rebuild them without ``weights_only=False``.
+torch.serialization.add_safe_globals([Result, History, Status])
 
 
 def _span(values: Tensor | int, style: str) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torchcon.auto import Auto
 from torchcon.driver.solver import Solver
+from torchcon.host import outside_compilation
 from torchcon.methods.alm import SafeguardedALM, StandardALM
 from torchcon.methods.barrier import Barrier
 from torchcon.methods.feasible.null_space import NullSpace
@@ -62,6 +63,7 @@ def make_solver(method: str | Solver[Any], **options: Any) -> Solver[Any]:
     return METHODS[method](**options)
 
 
+@outside_compilation
 def solve(
     problem: Problem,
     x0: Any,

@@ -14,6 +14,7 @@ from scipy.optimize import (
     rosen_der,
     rosen_hess,
     rosen_hess_prod,
+    shgo,
 )
 from scipy.sparse.linalg import aslinearoperator
 
@@ -136,3 +137,47 @@ def test_bad_input(arguments, message):
 def test_differences_that_drown_in_rounding_give_no_success():
     result = minimize(lambda x: 1e12 + (x[0] - 1) ** 2, [0.0], method=AUTO)
     assert not result.success and "Give jac" in result.message
+
+
+def test_a_tiny_objective():
+    constraint = {"type": "eq", "fun": lambda x: x.sum() - 1}
+    found = minimize(
+        lambda x: 1e-9 * (x[0] + 2 * x[1]), [0.5, 0.5], method=AUTO, bounds=[(0, None)] * 2, constraints=constraint
+    )
+    assert found.success
+    close(found.x, [1, 0], 1e-5)
+
+
+@pytest.mark.parametrize("wrap", [lambda value: value, float, lambda value: float(value) / 3])
+@pytest.mark.parametrize(("level", "accuracy"), [(0, 1e-4), (1000, 0.02), (1e5, 0.2)])
+def test_a_function_that_computes_in_float32(wrap, level, accuracy):
+    found = minimize(lambda x: wrap(np.float32(level + (x[0] - 3) ** 2)), [0.0], method=AUTO)
+    assert abs(found.x[0] - 3) <= accuracy and found.success == (level == 0)
+
+
+@pytest.mark.parametrize("bounds", [[(0, None), (0, np.array([0.5]))], zip([0, 0], [None, 0.5], strict=True)])
+def test_bounds_and_constraints_in_any_collection(bounds):
+    constraints = {"cap": {"type": "ineq", "fun": lambda x: 0.9 - x[0]}}.values()
+    close(minimize(lambda x: -x.sum(), [0, 0], method=AUTO, bounds=bounds, constraints=constraints).x, [0.9, 0.5])
+
+
+@pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
+def test_as_the_local_method_of_shgo():
+    constraint = {"type": "ineq", "fun": lambda x: x.sum() - 1}
+    found = shgo(lambda x: x @ x, [(-2, 2)] * 2, constraints=constraint, minimizer_kwargs={"method": scipy_method()})
+    close(found.x, [0.5, 0.5], 1e-5)
+
+
+def test_a_callback_written_for_trust_constr():
+    states, circle = [], NonlinearConstraint(lambda x: x @ x, 1, 1)
+    minimize(
+        lambda x: x.sum(), [1.0, -2.0], method=AUTO, constraints=circle, callback=lambda x, state: states.append(state)
+    )
+    assert [state.niter for state in states[:2]] == [1, 2] and states[-1].optimality < 1e-5
+    close(states[0].constr_violation, abs(states[0].constr[0][0] - 1))
+
+
+@pytest.mark.parametrize("name", ["hestenes", "newton_kkt", "barrier"])
+def test_keep_feasible_is_refused_by_a_method_that_leaves_the_bounds(name):
+    with pytest.raises(ValueError, match="cannot keep_feasible"):
+        minimize(rosen, [0.5, 0.5], method=scipy_method(name), bounds=Bounds(0, 1, keep_feasible=True))

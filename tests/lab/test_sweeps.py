@@ -8,6 +8,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
+from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
+from tensorboard.context import RequestContext
+from tensorboard.data.provider import ListHyperparametersResult
+from tensorboard.plugins.base_plugin import TBContext
+from tensorboard.plugins.hparams.backend_context import Context
 
 import torchcon
 from torchcon import Status
@@ -185,3 +191,26 @@ def test_a_method_in_the_users_own_folder(run):
 def test_the_shipped_experiments(run, arguments, jobs):
     assert run("-m", *f"+experiment={arguments}".split(), "hydra.sweep.dir=sweep") == 0
     assert [row["status"] for row in summary("sweep")] == ["CONVERGED"] * jobs
+
+
+def test_a_glob_of_problems_in_nested_folders(run, tmp_path):
+    assert (
+        run("-m", "problem=glob(hs1*,exclude=hs100)", "hydra.sweep.dir=out", "hydra.sweep.subdir=jobs/${hydra.job.num}")
+        == 0
+    )
+    with (tmp_path / "out/summary.csv").open() as file:
+        rows = [(row["problem"], row["status"], row["folder"]) for row in csv.DictReader(file)]
+    assert rows == [(f"hs{name}", "CONVERGED", f"jobs/{number}") for number, name in enumerate((10, 14, 15, 18))]
+    assert run("-m", "problem=glob(nothing*)") == 2
+
+
+def test_hparams_has_the_columns_of_every_sweep_under_one_folder(run):
+    run("-m", "problem=hs6", "x0=[1,2],[2,1]", "hydra.sweep.dir=out/first")
+    run("-m", "problem=hs6", "batch=2,3", "method.tol=1e-6", "hydra.sweep.dir=out/second")
+    events = EventMultiplexer().AddRunsFromDirectory("out")
+    events.Reload()
+    context = Context(TBContext(data_provider=MultiplexerDataProvider(events, "out")))
+    metadata = context.hparams_metadata(RequestContext(), "")
+    table = context.experiment_from_metadata(RequestContext(), "", True, metadata, ListHyperparametersResult([], []))
+    assert {column.name for column in table.hparam_infos} == {"problem", "method", "x0", "batch", "method.tol"}
+    assert all(metric.name.tag.startswith("Outcome/") for metric in table.metric_infos[:5])

@@ -2,6 +2,8 @@ import torch
 from hypothesis import given
 
 from tests.truth import close, randoms, seeds
+from torchcon.batch.sparse import Pattern, SparseMatrix
+from torchcon.linalg import sparse_kkt
 from torchcon.linalg.kkt import factorise_kkt
 
 
@@ -38,3 +40,14 @@ def test_dependent_constraints_and_a_nan_row(seed):
     dx, dy = factorise_kkt(hessian, jacobian, 0 * a, 0 * b).solve(a, b)
     close(dx[1:], expected[1:], 1e-5)
     assert dy[1:].abs().max() < 1e4
+
+
+def test_a_zero_pivot_in_one_row_of_a_sparse_batch_leaves_the_others_alone():
+    """In the first row, the Hessian cancels the static regularisation exactly."""
+    ones = torch.ones(3, 2, 2, dtype=torch.float64)
+    pattern = Pattern(*ones[0].nonzero().T, (2, 2))
+    hessian = torch.stack([-sparse_kkt._STATIC_REGULARISATION * torch.eye(2).double(), *(torch.eye(2).double(),) * 2])
+    matrices = (SparseMatrix(each.flatten(1), pattern) for each in (hessian, ones))
+    found = factorise_kkt(*matrices, 0 * ones[:, 0], 0 * ones[:, 0])
+    assert (found.primal_regularisation[1:] == 0).all()
+    close(found.solve(0 * ones[:, 0], ones[:, 0])[0][1:], torch.full((2, 2), 0.5))

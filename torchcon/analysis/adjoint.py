@@ -6,14 +6,56 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.active_set import ActiveSet
+from torchcon.batch.rows import choose
 from torchcon.batch.sparse import Matrix
-from torchcon.batch.tensors import ROUNDING_MARGIN, infinity_norm, non_finite_to_zero, per_row, times, transpose_times
+from torchcon.batch.tensors import (
+    ROUNDING_MARGIN,
+    finite,
+    infinity_norm,
+    non_finite_to_zero,
+    per_row,
+    seeded_random_vector,
+    times,
+    transpose_times,
+)
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Point
 from torchcon.model.scaled import estimated_lengths
 from torchcon.model.torch_model import TorchModel
 
+Solve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
 _REFINEMENTS, _MOST_PRODUCTS = 3, 2000
+
+
+def active_set_solver(hessian: Matrix, jacobian: Matrix, free: Tensor, used: Tensor) -> tuple[Solve, Tensor]:
+    """A function that solves the system in the ``free`` variables and the ``used`` constraints, and its singular rows."""
+    like = hessian if isinstance(hessian, Tensor) else hessian.values
+    # A small objective is scaled up, lest its curvature pass for rounding beside the constraints' gradients.
+    size = infinity_norm(infinity_norm(hessian) * free).unsqueeze(1)
+    unit = size.clamp_max(1).where(size > 0, 1.0)
+    hessian = hessian * (1 / unit).expand_as(free).unsqueeze(2)
+    system = factorise_kkt(
+        hessian,
+        jacobian,
+        like.new_zeros(free.shape),
+        like.new_zeros(used.shape),
+        free=free,
+        used=used,
+        correct_inertia=False,
+    )
+    refinements = _REFINEMENTS * bool((system.dual_regularisation > 0).any())
+
+    def solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """Refinement removes the regularisation of dependent constraints."""
+        a = a / unit
+        u, v = system.solve(a, b)
+        for _ in range(refinements):
+            du, dv = system.solve(a - times(hessian, u) - transpose_times(jacobian, v), b - times(jacobian, u))
+            u, v = u + du, v + dv
+        return u, v * unit
+
+    return solve, system.primal_regularisation > 0
 
 
 class Linearised:
@@ -25,21 +67,32 @@ class Linearised:
 
     def __init__(self, model: TorchModel, point: Point, multipliers: Tensor, active: ActiveSet) -> None:
         self.free, self.used, self.n = active.free, active.constraints, model.n
-        self.apply: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+        self.apply: Solve
         """``(u, v) -> (H u + J'v, J u)``, in all the variables and constraints."""
         self._matrices: tuple[Matrix, Matrix] | None
         if point.jacobian is None:
-            at, self._matrices = model.path.products(point.x), None
-            along = at.directional(per_row(point.x, 1.0), multipliers)
+            at, self._matrices, one = model.path.products(point.x), None, per_row(point.x, 1.0)
+            along = at.directional(one, multipliers)
+            direction = seeded_random_vector(point.x).expand_as(point.x)
+            is_finite = finite(along(direction)[0])
+            if not is_finite.all():
+                at = model.path.products(choose(is_finite, point.x, model.beside(point.x)))
+                along = at.directional(one, multipliers)
 
             def apply(u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
                 image, slopes = along(u)
                 return image + at.pullback(v), slopes
 
-            self.apply, lengths = apply, estimated_lengths(model, point.x)
+            self.apply, lengths, sizes = apply, estimated_lengths(model, point.x), along(direction)[0].abs()
         else:
-            H, J = self._matrices = model.hessian(point.x, multipliers), point.jacobian
+            (H, is_finite), J = model.checked_hessian(point.x, multipliers), point.jacobian
+            self._matrices = H, J
             self.apply, lengths = lambda u, v: (times(H, u) + transpose_times(J, v), times(J, u)), infinity_norm(J)
+            sizes = infinity_norm(H)
+        self.curvature = torch.where(self.free & (sizes > 0), sizes, torch.inf).amin(1).nan_to_num(1.0, 1.0)
+        """The least size of a free variable's row of H, against which a solution can be told to be huge."""
+        self.x = choose(is_finite, point.x, model.beside(point.x))
+        """The point, or one close by where a second derivative is not finite at the point itself."""
         self.lengths = lengths.where(lengths > 0, 1.0)
         """The size of each constraint's gradient."""
 
@@ -47,23 +100,11 @@ class Linearised:
     def is_factorised(self) -> bool:
         return self._matrices is not None
 
-    def solver(self) -> tuple[Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], Tensor]:
+    def solver(self) -> tuple[Solve, Tensor]:
         """A function that solves the system, and the rows in which it is singular."""
         if self._matrices is None:
             return self._iterate, per_row(self.lengths, False, torch.bool)
-        zeros = torch.zeros_like(self.free, dtype=self.lengths.dtype), torch.zeros_like(self.lengths)
-        system = factorise_kkt(*self._matrices, *zeros, free=self.free, used=self.used, correct_inertia=False)
-
-        def refined(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-            """Refinement removes the regularisation of dependent constraints."""
-            u, v = system.solve(a, b)
-            for _ in range(_REFINEMENTS * bool((system.dual_regularisation > 0).any())):
-                top, bottom = self.apply(u, v)
-                du, dv = system.solve(a - top, b - bottom)
-                u, v = u + du, v + dv
-            return u, v
-
-        return refined, system.primal_regularisation > 0
+        return active_set_solver(*self._matrices, self.free, self.used)
 
     def _iterate(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         from scipy.sparse.linalg import LinearOperator, minres  # Importing SciPy takes a while.

@@ -10,6 +10,7 @@ from torchcon.analysis.judge import default_tolerance
 from torchcon.analysis.qualifications import dependent_groups, least_curvature, positively_dependent, rank, sampled_cpld
 from torchcon.batch.sparse import dense
 from torchcon.batch.tensors import seeded_random_vector
+from torchcon.host import isolated, outside_compilation
 from torchcon.inner.curvature import hessian_or_differences
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_start
@@ -96,6 +97,7 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:20] + [f"and {len(names) - 20} more"] * (len(names) > 20)) or "none"
 
 
+@outside_compilation
 def diagnose(
     problem: Problem, x: Any, *, params: Any = None, tol: float | None = None, verbose: bool = True
 ) -> Diagnosis:
@@ -117,7 +119,7 @@ def diagnose(
     """
     if tol is not None:
         require_between("tol", tol, 0)
-    with torch.inference_mode(False), torch.no_grad():
+    with isolated(x, params), torch.no_grad():
         report = _diagnose(*module_as_variables(problem, x), params, tol)
     if verbose:
         print(report)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.active_set import ActiveSet, strongly_active
-from torchcon.batch.rows import Rows, choose, on_rows
+from torchcon.batch.rows import Rows, choose, indices, on_rows
 from torchcon.batch.sparse import Matrix, dense
 from torchcon.batch.tensors import (
     ROUNDING_MARGIN,
@@ -23,9 +23,11 @@ from torchcon.inner.convexification import tangent_basis
 from torchcon.inner.curvature import hessian_or_differences
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Model, Point
+from torchcon.model.scaled import Scaled
 
 _EIGENVALUES = 2000
 """Negative curvature is looked for up to this many variables of a sparse problem."""
+_DENSE_ENTRIES = 10**7
 _WORTHWHILE = 3
 """Newton's step is proposed if its relative length exceeds this many times the tolerance."""
 _ESCAPE_STEPS = (1e-3, -1e-3, 1e-2, -1e-2, 0.1, -0.1)
@@ -49,6 +51,15 @@ def propose(model: Model, point: Point, multipliers: Tensor, tol: float) -> Prop
 
     Newton's step finds what a small gradient hides, and makes x accurate where a multiplier vanishes.
     """
+    if not (model.objective_unit < 1).any():
+        return _proposal(model, point, multipliers, tol)
+    scaled = Scaled(model, (1 / model.objective_unit).log2().round().exp2(), torch.ones_like(multipliers))
+    factor = scaled.objective_factor
+    found = _proposal(scaled, scaled.linearize(point.x), multipliers * factor.unsqueeze(1), tol)
+    return found.replace(multipliers=found.multipliers / factor.unsqueeze(1), decrease=found.decrease / factor)
+
+
+def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Proposal:
     active, x = strongly_active(model, point, multipliers, tol), point.x
     multipliers = multipliers * active.constraints
     hessian = hessian_or_differences(model, point, multipliers)
@@ -72,9 +83,13 @@ def propose(model: Model, point: Point, multipliers: Tensor, tol: float) -> Prop
     )
     if model.n > _EIGENVALUES and model.structure == "sparse":
         return newton
-    return on_rows(
-        system.primal_regularisation > 0, _escape, newton, model, point, multipliers, hessian, active, newton
-    )
+    # The search takes several dense matrices for each row, so it takes a few rows at a time.
+    for rows in indices(system.primal_regularisation > 0).split(
+        max(1, _DENSE_ENTRIES // (model.n * (model.n + model.m)))
+    ):
+        chosen = torch.zeros_like(worthwhile).index_fill(0, rows, True)
+        newton = on_rows(chosen, _escape, newton, model, point, multipliers, hessian, active, newton)
+    return newton
 
 
 def _escape(

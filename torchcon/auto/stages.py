@@ -14,7 +14,7 @@ from torchcon.batch.rows import choose, on_rows
 from torchcon.clock import OutOfTime
 from torchcon.driver import loop
 from torchcon.driver.context import SolveContext
-from torchcon.driver.multiplier_watch import has_large_multipliers
+from torchcon.driver.multiplier_watch import surely_has_no_multipliers
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.solver import Solver
 from torchcon.driver.termination import is_same_point
@@ -122,8 +122,9 @@ def _examined(model: Model, outcome: Outcome, tol: float) -> Outcome:
     lower = outcome.replace(best=found).ended(Status.STALLED, Stall.LOWER_NEIGHBOUR)
     lower = lower.replace(was_feasible=torch.ones_like(outcome.was_feasible))
     minimum = outcome.ended(Status.STALLED, Stall.MINIMUM_WITHOUT_MULTIPLIERS)
-    is_tested = has_large_multipliers(model, outcome.best, tol) & (not model.meter.expired())
-    return choose(found.objective < outcome.best.objective, lower, choose(is_tested, minimum, outcome))
+    is_tested = surely_has_no_multipliers(model, outcome.best, tol) & (not model.meter.expired())
+    unexplained = outcome.replace(stall=torch.full_like(outcome.stall, Stall.UNKNOWN))
+    return choose(found.objective < outcome.best.objective, lower, choose(is_tested, minimum, unexplained))
 
 
 def _earlier_stands(earlier: Outcome, later: Outcome, tol: float) -> Tensor:

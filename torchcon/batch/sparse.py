@@ -31,6 +31,9 @@ class SparseMatrix(Rows):
     def abs(self) -> "SparseMatrix":
         return SparseMatrix(self.values.abs(), self.pattern)
 
+    def square(self) -> "SparseMatrix":
+        return SparseMatrix(self.values.square(), self.pattern)
+
     def nan_to_num(self, *replacements: float) -> "SparseMatrix":
         return SparseMatrix(self.values.nan_to_num(*replacements), self.pattern)
 

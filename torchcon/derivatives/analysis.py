@@ -107,6 +107,11 @@ class Analysis:
             )
             self._once(("parameters", tracked), work)
 
+    @property
+    def may_capture(self) -> bool:
+        """Code that branches in Python may use a captured tensor at some points only."""
+        return self.captures_gradient or self.tape.obstacle is not None
+
     def products(self, x: Tensor, params: Any) -> AutogradProducts:
         def parts(x: Tensor) -> tuple[Tensor, Tensor]:
             f, c = (

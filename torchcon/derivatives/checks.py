@@ -12,6 +12,8 @@ from torchcon.derivatives.functions import FlatFunctions
 
 AGREEMENT = {torch.float64: 1e-7, torch.float32: 1e-2}
 """Two computations that differ by more than this, relatively, are taken to be of different functions."""
+_REORDERING = 1000
+"""Two calls at one point may differ by so many roundings."""
 
 
 def agree(ours: Tensor, theirs: Tensor) -> bool:
@@ -32,7 +34,12 @@ def check_derivatives(
     output on which they all agree, twice over, and against autograd, counts as wrong.
     """
     first, second = (autograd.values(x, params)[0] for _ in range(2))
-    changed = (first - second).abs() > 1000 * epsilon(x) * first.abs()
+    changed = (first - second).abs() > _REORDERING * epsilon(x) * first.abs()
+    if changed.any():
+        # A sum whose order varies changes by the rounding of its terms, which may be far larger than its value.
+        probe, reach = probe_point(x, lower, upper, 0)
+        slopes = (autograd.values(probe, params)[0] - first).abs() / infinity_norm(reach / x.abs().clamp_min(1))
+        changed &= (first - second).abs() > _REORDERING * epsilon(x) * torch.maximum(slopes, slopes.median())
     if changed.any():
         raise ValueError(
             f"{functions.label(int(changed.nonzero()[0]))} gave two values at the same x, so it is random. "
@@ -65,7 +72,8 @@ def _require_intact_graph(
         raise ValueError(
             f"The gradient of {functions.label(int(wrong.nonzero()[0]))} in {name} does not match its values, so "
             f"the autograd graph is cut. Remove .item(), .detach(), float(), math or NumPy calls on {name}, and "
-            "build vectors with torch.stack([...]), not torch.tensor([...])."
+            "build vectors with torch.stack([...]), not torch.tensor([...]). eigh and cholesky read only half of a "
+            "matrix, so give them (X + X.T) / 2."
         )
 
 

@@ -151,6 +151,6 @@ class TensorPath(Path[AutogradProducts]):
         constants = [kind.title() for kind in ("jacobian", "hessian") if self._remembered.holds(kind)]
         if constants:
             sentences.append(f"The constant part of the {' and of the '.join(constants)} was computed once.")
-        if not self.autograd.vectorised and self._remembered.batch > 1:
+        if self.autograd.found.get("mapping", True) is None and self._remembered.batch > 1:
             sentences.append("The functions were called row by row, because vmap rejects them.")
         return sentences

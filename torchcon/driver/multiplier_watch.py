@@ -74,16 +74,15 @@ class MultiplierWatch(Rows):
 
     def explains_failure(self, model: Model, best: Verdict, tol: float) -> Tensor:
         """Whether the best point of a run that has failed is near one without multipliers."""
-        suspect = has_large_multipliers(model, best, tol) & (
-            _estimate(model, best).weight > _EXPLOSION * self.least_weight
-        )
-        return on_rows(suspect, _has_no_multipliers, suspect, model, best, tol)
+        has_grown = _estimate(model, best).weight > _EXPLOSION * self.least_weight
+        return on_rows(has_grown, surely_has_no_multipliers, has_grown, model, best, tol)
 
 
-def has_large_multipliers(model: Model, verdict: Verdict, tol: float) -> Tensor:
-    """Whether a point is nearly feasible, with multipliers so large that it may be said to have none."""
+def surely_has_no_multipliers(model: Model, verdict: Verdict, tol: float) -> Tensor:
+    """The evidence that a message needs: a nearly feasible point, large multipliers, and a constant beyond doubt."""
     estimate = _estimate(model, verdict)
-    return (verdict.violation <= tol**0.5) & (estimate.delta <= _NEAR) & (estimate.weight > tol**-_LARGE_POWER)
+    suspect = (verdict.violation <= tol**0.5) & (estimate.delta <= _NEAR) & (estimate.weight > tol**-_LARGE_POWER)
+    return on_rows(suspect, _has_no_multipliers, suspect, model, verdict, tol, tol**-0.5)
 
 
 def _estimate(model: Model, verdict: Verdict) -> degeneracy.Estimate:
@@ -91,7 +90,7 @@ def _estimate(model: Model, verdict: Verdict) -> degeneracy.Estimate:
     return degeneracy.Estimate.of(model, verdict.x, verdict.constraints, y, complementarity, verdict.unit)
 
 
-def _has_no_multipliers(model: Model, verdict: Verdict, tol: float) -> Tensor:
-    limit = _CRAWLING_MARGIN * _estimate(model, verdict).delta
+def _has_no_multipliers(model: Model, verdict: Verdict, tol: float, margin: float = _CRAWLING_MARGIN) -> Tensor:
+    limit = margin * _estimate(model, verdict).delta
     limit = limit.clamp(degeneracy.limit_for(tol), degeneracy.CLEARLY_DEGENERATE)
     return degeneracy.exceeds(model, model.linearize(verdict.x), verdict.multipliers, verdict.complementarity, limit)

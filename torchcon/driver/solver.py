@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcon.analysis.judge import default_tolerance
 from torchcon.analysis.sensitivity import attach, needs_gradient
+from torchcon.batch.layout import map_leaves
 from torchcon.batch.rows import concatenate, indices
 from torchcon.clock import OutOfTime
 from torchcon.driver import loop
@@ -21,6 +22,7 @@ from torchcon.driver.outcome import Outcome
 from torchcon.driver.report import build_result
 from torchcon.driver.start import usable_start
 from torchcon.driver.state import State
+from torchcon.host import isolated, noting_buffers, outside_compilation, restore_buffers
 from torchcon.model.base import Model
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_bounds, read_params
@@ -59,6 +61,8 @@ class Solver(WithOptions, Generic[S]):
 
     advice: ClassVar[dict[Status, str]] = {}
     """What to add to a status's message."""
+    keeps_bounds: ClassVar[bool] = True
+    """Whether the method evaluates the functions only within the bounds."""
     sequential: ClassVar[bool] = False
     """Whether the method takes one row at a time, as one that pivots does."""
 
@@ -129,6 +133,7 @@ class Solver(WithOptions, Generic[S]):
         """Another name for ``is_strict_minimum(model, state)``."""
         return self.is_strict_minimum(model, state)
 
+    @outside_compilation
     def forward(
         self,
         problem: Problem,
@@ -147,10 +152,13 @@ class Solver(WithOptions, Generic[S]):
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the progress, not {type(callback).__name__}.")
         tracking = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
-        problem, x0 = module_as_variables(problem, x0)
-        with torch.inference_mode(False):
+        buffers: dict[int, tuple[Tensor, Tensor]] = {}
+        with isolated(x0, params), ExitStack() as stack:
+            stack.callback(restore_buffers, buffers)
+            problem, x0 = module_as_variables(problem, x0)
             with torch.no_grad():
-                model, x = build_model(problem, x0, params, batched, self.time_limit, self.codegen)
+                with noting_buffers(buffers):
+                    model, x = build_model(problem, x0, params, batched, self.time_limit, self.codegen)
                 if warm_start is not None:
                     model.warm = model.read_multipliers(warm_start)
                 model, outcome, context = self._solve(model, x, batched, callback)
@@ -158,22 +166,27 @@ class Solver(WithOptions, Generic[S]):
                     model, outcome, context = self._solve(model.on_tensors(_DISAGREEMENT), x, batched, callback)
             if tracking and isinstance(model, TorchModel):
                 # Read again with gradients enabled, these stay joined to the user's tensors.
-                inputs = (
-                    read_params(params, x, batched),
-                    read_bounds(problem.lower, problem.upper, model.variables, x, batched),
-                )
-                if needs_gradient(model, outcome.best.x, *inputs):
-                    with torch.no_grad():
-                        best = attach(model, outcome.best, outcome.status == Status.CONVERGED, *inputs, context.tol)
-                    outcome = outcome.replace(best=best)
+                bounds = read_bounds(problem.lower, problem.upper, model.variables, x, batched)
+                outcome = self._with_gradients(model, outcome, (read_params(params, x, batched), bounds), context.tol)
             return build_result(model, outcome, context, batched)
+
+    def _with_gradients(self, model: TorchModel, outcome: Outcome, inputs: tuple[Any, Any], tol: float) -> Outcome:
+        best, solved = outcome.best, outcome.status == Status.CONVERGED
+        if not needs_gradient(model, best.x, solved, *inputs):
+            return outcome
+        chunks, size = [], rows_at_once(self.name, model, best.x, self.matrix_order(model))
+        for rows in model.rows.split(size):
+            params, bounds = inputs if size >= len(solved) else _rows_of(inputs, rows)
+            with torch.no_grad():
+                chunks.append(attach(model.take(rows), best.take(rows), solved[rows], params, bounds, tol))
+        return outcome.replace(best=chunks[0] if len(chunks) == 1 else concatenate(chunks))
 
     def _solve(
         self, model: UserModel, x: Tensor, batched: bool, callback: Callable[[Progress], Any] | None
     ) -> tuple[UserModel, Outcome, SolveContext]:
         context = SolveContext(self.tolerance(x), self.max_iterations, IterationLog(model, batched, callback))
         with suppress(OutOfTime), model.meter.interrupting():
-            structure = self.structure_for(model)
+            structure = model.structure if model.meter.is_overdue() else self.structure_for(model)
             model = model.stored_as(structure)
             if model.structure != structure and hasattr(self, "structure"):
                 self.warn_if_set("structure", "on a problem given by NumPy callbacks, whose matrices are dense")
@@ -189,7 +202,7 @@ class Solver(WithOptions, Generic[S]):
 
     def _solve_chunk(self, model: Model, x: Tensor, context: SolveContext, is_skipped: bool = False) -> Outcome:
         measured = None
-        if not is_skipped:
+        if not (is_skipped or model.meter.is_overdue()):
             with suppress(OutOfTime), model.meter.interrupting():
                 measured = with_units(model, model.linearize(usable_start(model, self.first_point(model, x))))
         if measured is None:
@@ -202,6 +215,10 @@ class Solver(WithOptions, Generic[S]):
         ``context`` is that of the whole solve.
         """
         return loop.run(loop.Task(self), model, x, context)
+
+
+def _rows_of(tree: Any, rows: Tensor) -> Any:
+    return map_leaves(lambda leaf: leaf if leaf is None else leaf[rows], tree)
 
 
 def _agrees_with_functions(model: TorchModel, outcome: Outcome) -> bool:

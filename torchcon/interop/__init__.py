@@ -1,7 +1,6 @@
 """Adapters to other libraries."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from torchcon.solve import make_solver
@@ -21,7 +20,7 @@ def scipy_method(name: str = "auto", **options: Any) -> Callable[..., Any]:
         ValueError: for an unknown name, or an option outside its range.
         TypeError: for an unknown option.
     """
-    from torchcon.interop.scipy_minimize import minimize  # Importing SciPy takes a second.
+    from torchcon.interop.scipy_minimize import Method  # Importing SciPy takes a second.
 
     make_solver(name, **options)
-    return partial(minimize, name, options)
+    return Method(name, options)

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchcon.clock import check_time
-from torchcon.derivatives.differences import differentiate
+from torchcon.derivatives.differences import differentiate, relative_noise
 
 Array = np.ndarray
 
+_EPSILON = float(np.finfo(float).eps)
 _ORDINARY_VALUE, _WIDEST = 1e4, 1e-2
 """A value above the former widens the differences, up to the latter relative width."""
 
@@ -42,6 +43,7 @@ class Part:
     low: Any = -np.inf
     high: Any = np.inf
     calls: int = 0
+    precision: float = _EPSILON
     _last: tuple[Array, Array] | None = field(default=None, repr=False)
 
     def __call__(self, x: Array) -> Array:
@@ -70,23 +72,37 @@ class Part:
             raise ValueError(f"The jac of {self.name} has {len(matrix)} rows, but it returns {len(value)} values.")
         return matrix
 
-    def doubt(self, x: Array) -> float:
-        """The error that rounding may leave in a differenced derivative."""
-        value, scale = self(x), max(1, np.abs(x).min())
-        return float(np.finfo(float).eps * np.abs(value).max() / (_width(value) * scale))
+    def measure_precision(self, x: Array, lower: Array, upper: Array) -> None:
+        """Find out whether the values are coarser than float64, as they are if any step computes in float32."""
+        if self.jac is None:
+            self.precision = relative_noise(self._at, *_rows(x, lower, upper))
 
-    def _differences(self, x: Array, lower: Array, upper: Array) -> Array:
-        def at(_: Tensor, points: Tensor) -> Tensor:
-            return torch.from_numpy(np.stack([self.evaluate(point) for point in points.numpy()]))
+    def doubt(self, x: Array, lower: Array, upper: Array) -> Array:
+        """The error that each value's differenced derivative may have, from rounding and from a wide step."""
+        value = self(x)
+        if self.jac is not None:
+            return np.zeros_like(value)
+        rounding = self.precision * np.abs(value) / (self._width(x) * max(1, np.abs(x).min()))
+        if self.precision == _EPSILON:
+            return rounding
+        wide, narrow = (self._differences(x, lower, upper, share) for share in (1, 1 / 2))
+        return rounding + np.abs(wide - narrow).max(1)
 
-        start, value, low, high = (torch.tensor(each[None], device="cpu") for each in (x, self(x), lower, upper))
-        return differentiate(at, start, value, (low, high), _width(self(x)))[0].T.numpy()
+    def _differences(self, x: Array, lower: Array, upper: Array, share: float = 1) -> Array:
+        start, value, low, high = _rows(x, self(x), lower, upper)
+        return differentiate(self._at, start, value, (low, high), share * self._width(x))[0].T.numpy()
+
+    def _at(self, _: Tensor, points: Tensor) -> Tensor:
+        return torch.from_numpy(np.stack([self.evaluate(point) for point in points.numpy()]))
+
+    def _width(self, x: Array) -> float:
+        """A relative width that balances truncation against rounding, which grows with a large value."""
+        size = np.nan_to_num(np.abs(self(x)).max(initial=0))
+        return float(min((self.precision * max(1, size / _ORDINARY_VALUE)) ** (1 / 3), _WIDEST))
 
 
-def _width(value: Array) -> float:
-    """A relative width that balances truncation against rounding, which grows with a large value."""
-    size = np.nan_to_num(np.abs(value).max(initial=0))
-    return float(min((np.finfo(float).eps * max(1, size / _ORDINARY_VALUE)) ** (1 / 3), _WIDEST))
+def _rows(*vectors: Array) -> list[Tensor]:
+    return [torch.tensor(vector[None], device="cpu") for vector in vectors]
 
 
 def _given(function: Any, args: tuple[Any, ...] = ()) -> Any:
@@ -128,6 +144,8 @@ class SciPyFunctions:
         sizes = [len(part(x)) for part in parts]
         if sizes[0] != 1:
             raise ValueError(f"fun must return a scalar, but it returned {sizes[0]} values.")
+        for part in parts:
+            part.measure_precision(x, lower, upper)
         self._ends = np.cumsum(sizes)
         equalities, inequalities = [(0, 1, 0.0)], []
         for part, size, end in zip(parts[1:], sizes[1:], self._ends[1:], strict=True):

@@ -2,19 +2,43 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.optimize
 
+from torchcon.batch.tensors import ROUNDING_MARGIN
 from torchcon.interop.scipy_functions import SciPyFunctions, constraint_part, objective_part
 from torchcon.model.callbacks import ArrayProblem
 from torchcon.result import Progress, Result, Status
-from torchcon.solve import make_solver
+from torchcon.solve import METHODS, make_solver
 
 _DIFFERENCED_TOLERANCE = 1e-6
+_UNCONFIRMED = (
+    "x is stationary as far as differences can tell, but they cannot confirm it: a function is so large, or computed so "
+    "coarsely, that rounding hides its slope. Give jac, compute in float64, or subtract a constant."
+)
+
+
+@dataclass
+class Method:
+    """What ``minimize`` calls."""
+
+    name: str
+    defaults: dict[str, Any]
+    _serves_shgo: bool = False
+
+    def __call__(self, *arguments: Any, **options: Any) -> scipy.optimize.OptimizeResult:
+        if self._serves_shgo:
+            options.pop("ftol", None)  # shgo adds it for SLSQP.
+        return minimize(self.name, self.defaults, *arguments, **options)
+
+    def lower(self) -> str:
+        """``shgo`` takes its local method for a name, and passes on the bounds and constraints only to a few."""
+        self._serves_shgo = True
+        return "slsqp"
 
 
 def minimize(
@@ -37,7 +61,10 @@ def minimize(
     if not np.isfinite(x0).all():
         raise ValueError("x0 contains NaN or infinity; the start must be finite.")
     lower, upper = _read_bounds(bounds, len(x0))
-    listed = list(constraints) if isinstance(constraints, list | tuple) else [constraints] * (constraints is not None)
+    is_one = isinstance(constraints, Mapping) or not isinstance(constraints, Iterable)
+    listed = [constraints] * (constraints is not None) if is_one else list(constraints)
+    if np.any(getattr(bounds, "keep_feasible", False)) and not METHODS[name].keeps_bounds:
+        raise ValueError(f"{name} evaluates the functions outside the bounds, so it cannot keep_feasible. Use 'auto'.")
     if any(np.any(getattr(constraint, "keep_feasible", False)) for constraint in listed):
         warnings.warn("keep_feasible is ignored for constraints.", scipy.optimize.OptimizeWarning, stacklevel=3)
     parts = [constraint_part(index, constraint, len(x0)) for index, constraint in enumerate(listed)]
@@ -50,31 +77,47 @@ def minimize(
         if functions.is_differenced and settings.get("tol") is None:
             settings["tol"] = _DIFFERENCED_TOLERANCE
         problem = ArrayProblem(lower=lower, upper=upper, functions=functions)
-        result = make_solver(name, **settings)(problem, x0, callback=callback and _adapted(callback))
-        x, objective = result.x.numpy(), functions.parts[0]
-        if result.success and objective.jac is None:
-            unit = max(1, np.abs(objective.jacobian(x, lower, upper)).max())
-            if objective.doubt(x) > 100 * settings["tol"] * unit:
-                advice = "fun is so large that differences cannot confirm this point. Give jac, or subtract a constant."
-                result = replace(result, status=Status.STALLED, message=advice)
+        result = make_solver(name, **settings)(problem, x0, callback=callback and _adapted(callback, functions))
+        if (
+            result.success
+            and functions.is_differenced
+            and not _is_confirmed(result, functions, lower, upper, settings["tol"])
+        ):
+            result = replace(result, status=Status.STALLED, message=_UNCONFIRMED)
         if show:
             print(result)
         return _translated(result, functions, lower, upper, bounds is not None)
 
 
+def _is_confirmed(result: Result, functions: SciPyFunctions, lower: np.ndarray, upper: np.ndarray, tol: float) -> bool:
+    """Whether the differences are accurate enough for the KKT check to mean anything."""
+    x = result.x.numpy()
+    weights = [np.ones(1), *_by_constraint(result, functions)]
+    doubt = sum(np.abs(own) @ part.doubt(x, lower, upper) for part, own in zip(functions.parts, weights, strict=True))
+    return bool(doubt <= ROUNDING_MARGIN * tol * max(1, np.abs(functions.parts[0].jacobian(x, lower, upper)).max()))
+
+
 def _read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
-    if bounds is None or (not isinstance(bounds, scipy.optimize.Bounds) and len(bounds) == 0):
+    if isinstance(bounds, Iterable):
+        bounds = list(bounds)
+    if bounds is None or bounds == []:
         bounds = scipy.optimize.Bounds()
     try:
         if isinstance(bounds, scipy.optimize.Bounds):
-            sides = bounds.lb, bounds.ub
+            sides: tuple[Any, ...] = bounds.lb, bounds.ub
         else:
-            pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds]
+            pairs = [(_limit(low, -np.inf), _limit(high, np.inf)) for low, high in bounds]
             sides = tuple(zip(*pairs, strict=True))
         lower, upper = (np.broadcast_to(np.asarray(side, float).ravel(), n).copy() for side in sides)
     except (TypeError, ValueError):
         raise ValueError(f"bounds must be a Bounds or (min, max) pairs, for the {n} variables.") from None
     return lower, upper
+
+
+def _limit(given: Any, default: float) -> float:
+    """A number, None, or an array that holds one of those."""
+    value = np.asarray(given).item()
+    return default if value is None else float(value)
 
 
 def _read_options(name: str, defaults: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
@@ -87,7 +130,7 @@ def _read_options(name: str, defaults: dict[str, Any], options: dict[str, Any]) 
     return defaults | {key: value for key, value in options.items() if key in known}
 
 
-def _adapted(callback: Callable[..., Any]) -> Callable[[Progress], bool]:
+def _adapted(callback: Callable[..., Any], functions: SciPyFunctions) -> Callable[[Progress], bool]:
     """SciPy's three forms: ``(intermediate_result)``, ``(xk)``, and trust-constr's ``(xk, state)``."""
     try:
         parameters = list(inspect.signature(callback).parameters.values())
@@ -96,9 +139,11 @@ def _adapted(callback: Callable[..., Any]) -> Callable[[Progress], bool]:
     required = [each for each in parameters if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD]
 
     def watch(progress: Progress) -> bool:
-        x, violation = progress.x.numpy().copy(), float(progress.feasibility)
+        x = progress.x.numpy().copy()
         state = scipy.optimize.OptimizeResult(
-            x=x, fun=float(progress.objective), nit=progress.iteration, maxcv=violation
+            **_common_fields(progress, functions, progress.iteration),
+            x=x,
+            v=_by_constraint(progress, functions),
         )
         try:
             if [each.name for each in parameters] == ["intermediate_result"]:
@@ -114,24 +159,41 @@ def _adapted(callback: Callable[..., Any]) -> Callable[[Progress], bool]:
     return watch
 
 
+def _common_fields(point: Progress | Result, functions: SciPyFunctions, iterations: Any) -> dict[str, Any]:
+    """Those of a callback's state and of the result, under the names of both SLSQP and trust-constr."""
+    x, violation = point.x.numpy(), float(point.feasibility)
+    return {
+        "fun": float(point.objective),
+        "nit": iterations,
+        "niter": iterations,
+        "constr": [part(x) for part in functions.parts[1:]],
+        "nfev": functions.parts[0].calls,
+        "maxcv": violation,
+        "constr_violation": violation,
+        "optimality": float(point.stationarity),
+        "execution_time": point.time,
+    }
+
+
+def _by_constraint(point: Progress | Result, functions: SciPyFunctions) -> list[np.ndarray]:
+    return functions.by_part(np.concatenate([[1], point.eq_multipliers.numpy(), point.ineq_multipliers.numpy()]))[1:]
+
+
 def _translated(
     result: Result, functions: SciPyFunctions, lower: np.ndarray, upper: np.ndarray, bounded: bool
 ) -> scipy.optimize.OptimizeResult:
-    x, equality, inequality = result.x.numpy(), result.eq_multipliers.numpy(), result.ineq_multipliers.numpy()
-    by_constraint = functions.by_part(np.concatenate([[1], equality, inequality]))[1:]
+    x = result.x.numpy()
+    gradient = functions.parts[0].jacobian(x, lower, upper)[0]
     return scipy.optimize.OptimizeResult(
         x=x,
-        fun=float(result.objective),
-        jac=functions.parts[0].jacobian(x, lower, upper)[0],
+        **_common_fields(result, functions, result.iterations),
+        jac=gradient,
+        grad=gradient,
         success=result.success,
         status=int(result.status),
         message=result.message,
-        nit=result.iterations,
-        nfev=functions.parts[0].calls,
         njev=result.evaluations["gradients"],
         nhev=result.evaluations["hessians"],
-        maxcv=float(result.feasibility),
-        optimality=float(result.stationarity),
-        multipliers=np.concatenate([-equality, inequality]),
-        v=by_constraint + [(result.upper_multipliers - result.lower_multipliers).numpy()] * bounded,
+        multipliers=np.concatenate([-result.eq_multipliers.numpy(), result.ineq_multipliers.numpy()]),
+        v=_by_constraint(result, functions) + [(result.upper_multipliers - result.lower_multipliers).numpy()] * bounded,
     )

@@ -1,11 +1,12 @@
 """Checks the command line before Hydra starts, so that a slip gets a short message."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from hydra._internal.utils import get_args_parser
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, OverrideType
+from hydra.core.override_parser.types import Glob, Override, OverrideType
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
@@ -66,7 +67,12 @@ def _check_experiment(experiment: dict[str, Any], given: list[Override], folders
             _checked(override, chosen)
 
 
-def _values(override: Override) -> list[str]:
+def _values(override: Override, choices: Iterable[str]) -> list[str]:
+    if isinstance(pattern := override.value(), Glob):
+        names = pattern.filter(list(choices))
+        if not names:
+            raise UsageError(f"{override.input_line} matches none of {', '.join(choices)}.")
+        return names
     if override.is_sweep_override():
         return list(override.sweep_string_iterator()) if override.is_choice_sweep() else []
     return [] if override.is_delete() else [str(override.value())]
@@ -85,7 +91,7 @@ def _chosen_configs(overrides: list[Override], folders: list[Path]) -> dict[str,
     for group in _GROUPS:
         files = {path.stem: path for folder in folders for path in sorted((folder / group).glob("*.yaml"))}
         if group in named:
-            names = _values(named[group]) or list(files)
+            names = _values(named[group], files) or list(files)
         elif group == "experiment":
             names = []
         else:

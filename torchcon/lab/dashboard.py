@@ -28,6 +28,8 @@ _SPANS_DECADES = {
     "multiplier_norm",
     "best_residual",
 }
+_RANKED = ("success", "gradients", "iterations", "objective", "time")
+"""HParams opens with the first five metrics in alphabetical order, so these also get a tag that sorts first."""
 _FLOAT32_MAX = 3.4e38
 
 _LAYOUT = {
@@ -78,8 +80,11 @@ class Dashboard:
         """Write the hyperparameters and final figures into this run; ``add_hparams`` would start another."""
         final = {f"result/{name}": value for name, value in outcome.items() if math.isfinite(value)}
         plain = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
-        for summary in hparams(plain, final):
+        # Given a list of columns, TensorBoard would show that of one run. Without one, it shows those of all runs.
+        _columns, *session = hparams(plain, final)
+        for summary in session:
             self._writer._get_file_writer().add_summary(summary)
+        final |= {f"Outcome/{name}": final[f"result/{name}"] for name in _RANKED if f"result/{name}" in final}
         for tag, value in final.items():
             self._scalar(tag, value, 0)
         self._writer.close()

@@ -32,6 +32,7 @@ _HISTORY_COLUMNS = (
 _FIELDS = (
     "objective",
     "x",
+    "last_x",
     "eq_multipliers",
     "ineq_multipliers",
     "lower_multipliers",

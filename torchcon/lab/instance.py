@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -74,6 +74,10 @@ def make_instance(config: DictConfig) -> Instance:
     layout, x = read_start(instance.x0, instance.batched)
     x = x.to(device, dtype)
     instance.params = map_leaves(lambda leaf: _moved(leaf, device, dtype), instance.params)
+    lower, upper = (
+        map_leaves(lambda leaf: _moved(leaf, device, dtype), bound) for bound in (made[0].lower, made[0].upper)
+    )
+    instance.problem = replace(instance.problem, lower=lower, upper=upper)
     if config.batch is not None:
         require_count("batch", config.batch, 1)
         require_between("spread", config.spread, 0)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchcon.analysis.diagnosis import diagnose
@@ -74,8 +74,9 @@ def run_job(config: DictConfig) -> float:
     )
     print(f"[{hydra.job.num + 1}] {folder.name}: {outcome}", flush=True)
     if stop.is_set():
-        finish_sweep(folder.parent)
-        print(f"Interrupted. To go on, repeat the command with hydra.sweep.dir='{folder.parent}'")
+        sweep = folder.parents[len(Path(hydra.sweep.subdir).parts) - 1]
+        finish_sweep(sweep)
+        print(f"Interrupted. To go on, repeat the command with hydra.sweep.dir='{sweep}'")
         sys.exit(130)
     return _score(result, config.score)
 
@@ -127,8 +128,13 @@ def _solve(config: DictConfig, folder: Path, about: dict[str, Any], single: bool
             f"{group}.{key}": value for group in ("method", "problem") for key, value in as_dict(config[group]).items()
         }
         options = {key: value for key, value in options.items() if not key.endswith(("_target_", "problem.name"))}
-        options |= {key: config[key] for key in ("selection", "dtype", "seed")}
-        if not single:  # TensorBoard takes its columns from one run, so every job must give the same ones.
+        given = (key for key in about["overrides"] if key not in (*options, "problem", "method", "experiment"))
+        options |= {
+            key: OmegaConf.select(config, key)
+            for key in ("selection", "dtype", "seed", *given)
+            if key.replace(".", "_").isidentifier()
+        }
+        if not single:  # The table of a sweep shows what was set, and not every default.
             options = {key: value for key, value in options.items() if key in about["overrides"]}
         dashboard.close({"problem": about["problem"], "method": about["method"], **options}, outcome)
     _save_diagnosis(folder, instance, result)

@@ -21,7 +21,7 @@ from torchcon.history import History
 from torchcon.result import Result, Status
 
 FORMAT_VERSION = 2
-"""Format 1 lacks only the result's notes, which then take their default."""
+"""Format 1 lacks only the result's notes and last_x, which then take their defaults."""
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

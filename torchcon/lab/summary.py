@@ -32,11 +32,17 @@ class Outputs(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
         _require_writable(folder)
-        for marker in folder.glob(f"*/{JOB_FILE}"):
+        for marker in _markers(folder):
             marker.unlink()
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         finish_sweep(Path(config.hydra.sweep.dir).resolve())
+
+
+def _markers(folder: Path) -> list[Path]:
+    """``hydra.sweep.subdir`` may nest the jobs' folders. Those of another sweep inside this folder are left alone."""
+    others = [path.parent for path in folder.rglob("multirun.yaml") if path.parent != folder]
+    return [path for path in folder.rglob(JOB_FILE) if not any(path.is_relative_to(other) for other in others)]
 
 
 def _require_writable(folder: Path) -> None:
@@ -53,11 +59,11 @@ def _require_writable(folder: Path) -> None:
 
 def finish_sweep(folder: Path) -> None:
     """Write ``summary.csv`` and ``profile.png``, and print the table."""
-    jobs = [(json.loads(marker.read_text(encoding="utf-8")), marker.parent) for marker in folder.glob(f"*/{JOB_FILE}")]
+    jobs = [(json.loads(marker.read_text(encoding="utf-8")), marker.parent) for marker in _markers(folder)]
     jobs.sort(key=lambda job: job[0]["number"])
     if not jobs:
         return
-    rows = [_row(path / ("result.json" if (path / "result.json").exists() else "error.json")) for _, path in jobs]
+    rows = [_row(path, folder) for _, path in jobs]
     given = list(dict.fromkeys(key for row in rows for key in list(row)[2 : list(row).index("status")]))
     varied = [key for key in given if any(key in job["varied"] for job, _ in jobs)]
     write_table(folder / "summary.csv", rows, ["problem", "method", *given, "status", "message"])
@@ -85,12 +91,16 @@ def _draw_profile(rows: list[dict[str, Any]], varied: list[str], path: Path) -> 
     save(figure, path)
 
 
-def _row(path: Path) -> dict[str, Any]:
+def _row(job: Path, sweep: Path) -> dict[str, Any]:
+    path, name = (
+        job / ("result.json" if (job / "result.json").exists() else "error.json"),
+        job.relative_to(sweep).as_posix(),
+    )
     run = json.loads(path.read_text(encoding="utf-8"))
     row = {"problem": run["problem"], "method": run["method"]}
     row |= {key: value for key, value in run["overrides"].items() if key not in (*row, "experiment")}
     if "status" not in run:
-        return row | {"status": "ERROR", "message": run["message"], "folder": path.parent.name}
+        return row | {"status": "ERROR", "message": run["message"], "folder": name}
     figures = {name: run[name] for name in _FIGURES}
     figures |= {f"{kind}_evaluated": count for kind, count in run["evaluations"].items()}
     status, message = run["status"], run["message"]
@@ -104,7 +114,7 @@ def _row(path: Path) -> dict[str, Any]:
         "message": message,
         **figures,
         "time": run["time"],
-        "folder": path.parent.name,
+        "folder": name,
     }
 
 

@@ -71,6 +71,7 @@ class EquationSolver(PaperMethod[S]):
     max_iterations: int = 300
     safeguard: bool = True
 
+    keeps_bounds: ClassVar[bool] = False
     reach: ClassVar[float] = 10.0
     """The safeguard's limit on a step, relative to the size of x."""
     advice: ClassVar[dict[Status, str]] = dict.fromkeys(

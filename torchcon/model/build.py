@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchcon.host import check_device
 from torchcon.model.base import Meter
 from torchcon.model.callbacks import ArrayProblem, CallbackModel
 from torchcon.model.inputs import read_bounds, read_params, read_start
@@ -25,6 +26,7 @@ def build_model(
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a torchcon.Problem, not {type(problem).__name__}.")
     variables, x = read_start(x0, batched)
+    check_device(x)
     meter = Meter(x, time_limit)
     bounds = read_bounds(problem.lower, problem.upper, variables, x, batched)
     x = x.clamp(*bounds)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from torchcon.derivatives.functions import ROLES
+from torchcon.host import MODULE_LOCK
 from torchcon.problem import Problem
 
 
@@ -15,7 +16,8 @@ def module_as_variables(problem: Problem, x0: Any) -> tuple[Problem, Any]:
     """If x0 is a module, the problem over its trainable parameters, whose functions still receive the module."""
     if not isinstance(x0, torch.nn.Module):
         return problem, x0
-    variables = {name: value for name, value in x0.named_parameters() if value.requires_grad}
+    with MODULE_LOCK:
+        variables = {name: value for name, value in x0.named_parameters() if value.requires_grad}
     if not variables:
         raise ValueError("The module given as x0 has no trainable parameters.")
     functions: dict[str, Any] = {role: partial(_call, own, x0) for role in ROLES if (own := getattr(problem, role))}
@@ -27,14 +29,15 @@ def _call(function: Callable[..., Any], module: torch.nn.Module, variables: dict
 
     ``torch.func.functional_call`` would do, but it does not restore a layer that is used twice.
     """
-    stand_ins = {id(value): variables[name] for name, value in module.named_parameters() if name in variables}
-    stand_ins |= {id(buffer): buffer.clone() for buffer in module.buffers()}
-    tables: list[Any] = [table for part in module.modules() for table in (part._parameters, part._buffers)]
-    originals = [dict(table) for table in tables]
-    try:
-        for table in tables:
-            table.update({name: stand_ins.get(id(value), value) for name, value in table.items()})
-        return function(module, *params)
-    finally:
-        for table, original in zip(tables, originals, strict=True):
-            table.update(original)
+    with MODULE_LOCK:
+        stand_ins = {id(value): variables[name] for name, value in module.named_parameters() if name in variables}
+        stand_ins |= {id(buffer): buffer.clone() for buffer in module.buffers()}
+        tables: list[Any] = [table for part in module.modules() for table in (part._parameters, part._buffers)]
+        originals = [dict(table) for table in tables]
+        try:
+            for table in tables:
+                table.update({name: stand_ins.get(id(value), value) for name, value in table.items()})
+            return function(module, *params)
+        finally:
+            for table, original in zip(tables, originals, strict=True):
+                table.update(original)

@@ -56,11 +56,16 @@ class UserModel(Model):
 
         Where it has left an entry that is not finite, that entry is taken from a point close by, or from differences.
         """
+        return self.checked_hessian(x, multipliers, weight)[0]
+
+    def checked_hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> tuple[Matrix, Tensor]:
+        """The same, and the rows that needed no mending."""
         self.meter.count("hessians", self.rows)
         weight = per_row(x, 1.0) if weight is None else weight
         weights = torch.cat([weight.unsqueeze(1), multipliers], 1)
         matrix = self._hessian(x, weights)
-        return on_rows(~finite(matrix), UserModel._mended, matrix, self, x, weights, matrix)
+        is_finite = finite(matrix)
+        return on_rows(~is_finite, UserModel._mended, matrix, self, x, weights, matrix), is_finite
 
     def beside(self, x: Tensor) -> Tensor:
         """A point in general position so close to x that a continuous second derivative is as good as the same."""

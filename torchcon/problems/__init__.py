@@ -1,12 +1,13 @@
 """The named test problems: ``get("hs71")`` gives the problem, its start and its known solution."""
 
+from dataclasses import replace
+
 from torchcon.options import require_choice
 from torchcon.problems.example import Example
 from torchcon.problems.hock_schittkowski import HOCK_SCHITTKOWSKI
 from torchcon.problems.papers import PAPERS
+from torchcon.problems.recipes import made_by
 from torchcon.problems.truss import TRUSS
-
-LIBRARY: dict[str, Example] = PAPERS | HOCK_SCHITTKOWSKI | {"truss": TRUSS}
 
 
 def get(name: str) -> Example:
@@ -24,5 +25,10 @@ def get(name: str) -> Example:
     require_choice("problem", name, LIBRARY)
     return LIBRARY[name]
 
+
+LIBRARY: dict[str, Example] = {
+    name: replace(example, problem=made_by(example.problem, get, name))
+    for name, example in (PAPERS | HOCK_SCHITTKOWSKI | {"truss": TRUSS}).items()
+}
 
 __all__ = ["LIBRARY", "Example", "get"]

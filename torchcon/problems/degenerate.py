@@ -1,7 +1,10 @@
 """Problems whose multipliers do not exist, or are not unique. They lie outside the library, since most methods fail."""
 
+from dataclasses import replace
+
 from torchcon.options import require_choice
 from torchcon.problems.example import Example, written
+from torchcon.problems.recipes import made_by
 
 DEGENERATE = {
     # The constraint's gradient vanishes at the only feasible point, so no multiplier exists.
@@ -33,4 +36,4 @@ DEGENERATE = {
 def get(name: str) -> Example:
     """The degenerate problem of that name."""
     require_choice("degenerate problem", name, DEGENERATE)
-    return DEGENERATE[name]
+    return replace(DEGENERATE[name], problem=made_by(DEGENERATE[name].problem, get, name))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcon.problem import Problem
+from torchcon.problems.recipes import picklable
 
 Family = tuple[Problem, Tensor, dict[str, Any]]
 
@@ -21,6 +22,7 @@ def _batch(problem: Problem, start: list[float] | Tensor, params: Tensor) -> Fam
     return problem, x0, {"params": params, "batched": True}
 
 
+@picklable
 def varied_hs71(size: int = 4096, seed: int = 0) -> Family:
     """HS71 with both right-hand sides varied by up to 10%."""
     problem = Problem(
@@ -33,6 +35,7 @@ def varied_hs71(size: int = 4096, seed: int = 0) -> Family:
     return _batch(problem, [1, 5, 5, 1], (1 + 0.1 * _uniform(seed, size, 2)) * torch.tensor([40, 25]))
 
 
+@picklable
 def varied_rosen_suzuki(size: int = 4096, seed: int = 0) -> Family:
     """The Rosen-Suzuki problem with its right-hand sides varied by up to 30%, which changes the active set."""
 
@@ -47,6 +50,7 @@ def varied_rosen_suzuki(size: int = 4096, seed: int = 0) -> Family:
     return _batch(Problem(objective, inequality=inequality), [0, 0, 0, 0], params)
 
 
+@picklable
 def robot_arm(size: int = 4096, seed: int = 0) -> Family:
     """The joint angles nearest to a rest pose at which a planar arm of four unit links reaches a target."""
 
@@ -58,6 +62,7 @@ def robot_arm(size: int = 4096, seed: int = 0) -> Family:
     return _batch(problem, [0.4] * 4, torch.tensor([1.8, 2.6]) + 0.4 * _uniform(seed, size, 2))
 
 
+@picklable
 def pendulum(steps: int = 30, size: int = 512, horizon: float = 3.0, seed: int = 0) -> Family:
     """Bring a pendulum to rest with limited torque, from a state given by the parameters.
 
@@ -79,18 +84,20 @@ def pendulum(steps: int = 30, size: int = 512, horizon: float = 3.0, seed: int =
     return _batch(Problem(cost, dynamics, lower=-limit, upper=limit), torch.zeros(3 * steps), states)
 
 
+@picklable
 def dense_network(n: int = 1000, m: int = 100, seed: int = 0) -> Family:
     """A smooth convex fit through a dense matrix, under dense nonlinear equalities and inequalities."""
     fit, mix = (_uniform(seed + index, rows, n) * (3 / n) ** 0.5 for index, rows in enumerate((n, m)))
     target, half = 2 * _uniform(seed + 2, n), m // 2
     problem = Problem(
-        lambda x: (1 + (fit @ x - target).square()).sqrt().sum() + 0.1 * x.square().sum(),
-        equality=lambda x: mix[:half] @ (x + 0.1 * x.sin()) - 0.2,
-        inequality=lambda x: (mix[half:] @ x).exp() - 1.1,
+        lambda x: (1 + (fit.to(x) @ x - target.to(x)).square()).sqrt().sum() + 0.1 * x.square().sum(),
+        equality=lambda x: mix[:half].to(x) @ (x + 0.1 * x.sin()) - 0.2,
+        inequality=lambda x: (mix[half:].to(x) @ x).exp() - 1.1,
     )
     return problem, torch.zeros(n, dtype=torch.float64), {}
 
 
+@picklable
 def many_variables(n: int = 1_000_000, coupling: float = 1.0, seed: int = 0) -> Family:
     """A chain of coupled variables near a target. Each tenth has a limit on its mean square or mean exponential.
 
@@ -99,7 +106,7 @@ def many_variables(n: int = 1_000_000, coupling: float = 1.0, seed: int = 0) -> 
     target = _uniform(seed, n) + 0.5
 
     def objective(x: Tensor) -> Tensor:
-        return (x - target).square().sum() / 2 + coupling * x.diff().square().sum() / 2
+        return (x - target.to(x)).square().sum() / 2 + coupling * x.diff().square().sum() / 2
 
     def limits(x: Tensor) -> Tensor:
         first, second = x.view(2, 5, n // 10)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcon.problem import Problem
 from torchcon.problems.grid import Grid, make_grid
 from torchcon.problems.matpower import read_case
+from torchcon.problems.recipes import picklable
 
 __all__ = ["load"]
 
@@ -52,6 +53,7 @@ def _find(case: str) -> Path:
     return files[name]
 
 
+@picklable
 def optimal_power_flow(grid: Grid) -> tuple[Problem, Variables]:
     """Each branch is taken twice, once from each end. ``near`` is that end's bus, and ``far`` the other."""
     near, far = grid.ends.reshape(-1), grid.ends[[1, 0]].reshape(-1)

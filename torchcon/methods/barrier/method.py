@@ -72,6 +72,7 @@ class Barrier(SubproblemSolver[BarrierState]):
     steps: str = "long"
     proximity: float = 0.01
 
+    keeps_bounds: ClassVar[bool] = False
     advice: ClassVar[dict[Status, str]] = {
         Status.STALLED: "If the inequalities and bounds leave no interior, use interior_point or sqp."
     }

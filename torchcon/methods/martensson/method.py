@@ -51,6 +51,8 @@ S = TypeVar("S", bound=MultiplierState)
 
 
 class _OnEqualities(MultiplierSolver[S]):
+    keeps_bounds: ClassVar[bool] = False
+
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         return equalities_only(*super().reformulate(model, x))
 

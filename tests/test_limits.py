@@ -1,0 +1,81 @@
+"""What is left of a solve that is cut short. A clock that ticks with each call stands in for real time."""
+
+import itertools
+from types import SimpleNamespace
+
+import pytest
+
+from tests.truth import close, randoms, vector
+from torchcon import Problem, Status, clock, problems, solve
+
+
+@pytest.fixture
+def now(monkeypatch):
+    time = SimpleNamespace(seconds=0.0)
+    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: time.seconds))
+    return time
+
+
+@pytest.mark.parametrize("limit", [0.05, 0.5, 2, 6])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "safeguarded_alm", "inner": "lbfgs"}, {"method": "sqp"}, {"structure": "matrix_free"}]
+)
+def test_the_time_limit_is_kept_whichever_part_of_the_solve_it_falls_in(limit, options, now):
+    def slow(x):
+        now.seconds += 0.02
+        return (100 * (x[1:] - x[:-1].square()).square() + (1 - x[:-1]).square()).sum() if x[0] < 100 else x.sum()
+
+    starts = randoms(0)(40, 8)
+    result = solve(Problem(slow, lambda x: x.sum() - 1), starts, batched=True, time_limit=limit, **options)
+    assert now.seconds <= limit + 1
+    assert (result.status == Status.TIME_LIMIT).all() and result.x.isfinite().all()
+
+
+def test_a_limit_that_falls_in_the_recording(now):
+    def loop(x):
+        for _ in range(2000):
+            x, now.seconds = x.sin(), now.seconds + 1e-4
+        return x.sum()
+
+    result = solve(Problem(loop), [1.0], time_limit=0.01)
+    assert now.seconds <= 1.01 and result.status is Status.TIME_LIMIT and "x is the start" in result.message
+
+
+def test_last_x_is_the_last_iterate_when_x_is_a_better_one():
+    example = problems.get("kanzow_steck")
+    result = solve(
+        example.problem, example.x0, method="standard_alm", selection="alternating", rho0=1, max_iterations=3
+    )
+    assert result.last_x.equal(result.history["x"][-1]) and result.last_x < 0 and result.x >= 1
+
+
+def test_a_far_lower_and_nearly_feasible_point_beats_a_feasible_start():
+    problem = Problem(lambda x: (x - 10).square().sum(), inequality=lambda x: x @ x - 2)
+    result = solve(problem, [0.0, 0.0], method="quadratic_penalty", weight=1000.0, max_iterations=1)
+    assert result.status is Status.MAX_ITERATIONS and 0 < result.feasibility < 0.01 and "start" not in result.message
+    close(result.x, [1, 1], 0.01)
+
+
+def test_the_message_says_when_x_is_the_start():
+    problem = Problem(lambda x: -x.sum(), inequality=lambda x: x @ x - 2)
+    result = solve(problem, [0.0, 0.0], method="quadratic_penalty", weight=1e-3, max_iterations=1)
+    assert result.x.equal(vector(0, 0)) and "x is the start" in result.message and result.last_x.norm() > 5
+
+
+def test_a_row_goes_on_to_the_next_stage_while_another_is_still_in_the_first():
+    """With p = 1 the first stage stops early at a degenerate point. With p = 0 it follows a long curved valley."""
+
+    def objective(x, p):
+        return p * x[0] + (1 - p) * (1e5 * (x[3] - (3 * x[2]).sin()) ** 2 + (1 - x[2]) ** 2) + p * x[2:].square().sum()
+
+    problem = Problem(
+        objective, lambda x, p: x[0] ** 2 + x[1] - 1, lower=[-1, -1, None, None], upper=[1, 1, None, None]
+    )
+    starts, seen = vector(0.9, -0.9, -8, 1).expand(2, 4), []
+    result = solve(
+        problem, starts, params=vector(1, 0), batched=True, callback=lambda progress: seen.append(progress.method)
+    )
+    assert result.success.all()
+    assert [name for name, _ in itertools.groupby(seen)][:3] == ["interior_point", "sqp", "interior_point"]
+    for row in range(2):
+        close(solve(problem, starts[row], params=vector(1, 0)[row]).x, result.x[row])
