@@ -63,15 +63,15 @@ def test_the_message_says_when_x_is_the_start():
 
 
 def test_a_row_goes_on_to_the_next_stage_while_another_is_still_in_the_first():
-    """With p = 1 the first stage stops early at a degenerate point. With p = 0 it follows a long curved valley."""
+    """With p = 1 the first stage stops early at a degenerate point. With p = 0 each Newton step takes 1 off x[2]."""
 
     def objective(x, p):
-        return p * x[0] + (1 - p) * (1e5 * (x[3] - (3 * x[2]).sin()) ** 2 + (1 - x[2]) ** 2) + p * x[2:].square().sum()
+        return p * x[0] + (1 - p) * (x[2].cosh() + x[3].square()) + p * x[2:].square().sum()
 
     problem = Problem(
         objective, lambda x, p: x[0] ** 2 + x[1] - 1, lower=[-1, -1, None, None], upper=[1, 1, None, None]
     )
-    starts, seen = vector(0.9, -0.9, -8, 1).expand(2, 4), []
+    starts, seen = vector(0.9, -0.9, 50, 1).expand(2, 4), []
     result = solve(
         problem, starts, params=vector(1, 0), batched=True, callback=lambda progress: seen.append(progress.method)
     )

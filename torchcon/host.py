@@ -54,7 +54,7 @@ def isolated(*inputs: Any) -> Iterator[None]:
 def check_device(x: Tensor) -> None:
     if x.device.type == "mps":
         raise ValueError("MPS is not supported, since it lacks float64 and the factorisations. Move x0 to the CPU.")
-    if x.is_cuda and x.dtype == torch.float32 and torch.backends.cuda.matmul.allow_tf32:
+    if x.is_cuda and x.dtype == torch.float32 and _uses_tf32():
         warnings.warn(
             "torchcon: TF32 is on, so matrix products keep three digits, which is too few for the KKT check. "
             "Use torch.set_float32_matmul_precision('highest') around the solve, or float64.",
@@ -83,6 +83,12 @@ def restore_buffers(originals: dict[int, tuple[Tensor, Tensor]]) -> None:
     for buffer, original in originals.values():
         if buffer.shape == original.shape:
             buffer.data.copy_(original)
+
+
+def _uses_tf32() -> bool:
+    """Later releases of torch have a second switch, and refuse to read the first once the second has been set."""
+    matmul = torch.backends.cuda.matmul
+    return getattr(matmul, "fp32_precision", None) == "tf32" or bool(matmul.allow_tf32)
 
 
 def _refuse_transforms(tensors: list[Tensor]) -> None:

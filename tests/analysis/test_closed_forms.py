@@ -82,7 +82,9 @@ def test_a_squared_norm_at_zero(options):
 
 def test_an_inactive_constraint_whose_second_derivative_is_not_finite():
     target = torch.eye(3, dtype=torch.float64, requires_grad=True)
-    result = solve(Problem(distance, None, lambda X, _: -torch.linalg.eigvalsh(X + X.T)), target.detach(), params=target)
+    result = solve(
+        Problem(distance, None, lambda X, _: -torch.linalg.eigvalsh(X + X.T)), target.detach(), params=target
+    )
     close(torch.autograd.grad(result.x.sum(), target)[0], torch.ones(3, 3))
 
 

@@ -21,6 +21,7 @@ from torchcon.batch.tensors import (
 )
 from torchcon.inner.convexification import tangent_basis
 from torchcon.inner.curvature import hessian_or_differences
+from torchcon.linalg.dense import eigh
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Model, Point
 from torchcon.model.scaled import Scaled
@@ -102,7 +103,7 @@ def _escape(
         rows * non_finite_to_zero(torch.cat([active.constraints, ~active.free], 1) / euclidean_norm(rows)).unsqueeze(2)
     )
     scaled = hessian * sizes.unsqueeze(1) * sizes.unsqueeze(2)
-    values, vectors = torch.linalg.eigh(non_finite_to_zero(tangents.mT @ scaled @ tangents))
+    values, vectors = eigh(tangents.mT @ scaled @ tangents)
     negative = values[:, 0] < -(epsilon(x) ** 0.5) * euclidean_norm(scaled.flatten(1))
     direction = times(tangents, vectors[:, :, 0]) * sizes
     return on_rows(negative, _step_off, newton, model, point, multipliers, active.constraints, direction, newton)

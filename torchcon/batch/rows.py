@@ -1,4 +1,7 @@
-"""Batches whose rows advance on their own: selecting, merging and looping over rows."""
+"""Batches whose rows advance on their own: selecting, merging and looping over rows.
+
+Reading a mask is free on the CPU, and saves work. On another device it waits for all queued work, so it is avoided.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Protocol, Self, TypeVar
@@ -75,12 +78,22 @@ def indices(mask: Tensor) -> Tensor:
 
 def choose(mask: Tensor, chosen: T, other: T) -> T:
     """``chosen`` in the rows where ``mask`` holds, and ``other`` in the rest."""
-    count = _count(mask)
+    count = _count(mask) if mask.is_cpu else None
     if count == len(mask):
         return chosen
     if count == 0:
         return other
     return _combine(lambda a, b: torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), chosen, other)
+
+
+def maybe_any(mask: Tensor) -> bool:
+    """For skipping work that would change nothing: False only if no row is true, and that is free to find out."""
+    return not mask.is_cpu or bool(mask.any())
+
+
+def on_most_rows(mask: Tensor, function: Callable[..., T], default: T, *arguments: Any) -> T:
+    """``on_rows`` for a function that is harmless in the other rows, and cheap or usually wanted in all."""
+    return on_rows(mask, function, default, *arguments) if mask.is_cpu else choose(mask, function(*arguments), default)
 
 
 def on_rows(mask: Tensor, function: Callable[..., T], default: T, *arguments: Any) -> T:

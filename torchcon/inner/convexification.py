@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, on_rows, until_done
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, euclidean_norm, infinity_norm, non_finite_to_zero, per_row
+from torchcon.linalg.dense import eigh
 
 _FIRST_WEIGHT, _WEIGHT_GROWTH = 1e-4, 10
 """The curvature along the normals is first raised by this share of the Hessian's norm, and then by this factor."""
@@ -67,11 +68,11 @@ def _convexify(hessian: Tensor, normals: Tensor) -> Convexified:
 
 
 def _negative_part(matrix: Tensor) -> Tensor:
-    values, vectors = torch.linalg.eigh(non_finite_to_zero(matrix))
+    values, vectors = eigh(matrix)
     return (vectors * values.clamp_max(0).unsqueeze(1)) @ vectors.mT
 
 
 def tangent_basis(normals: Tensor) -> Tensor:
     """Orthonormal columns that span the null space of unit ``normals``, padded with zero columns."""
-    spread, axes = torch.linalg.eigh(non_finite_to_zero(normals.mT @ normals))
+    spread, axes = eigh(normals.mT @ normals)
     return axes * (spread <= epsilon(axes) ** _NULL_POWER).unsqueeze(1)

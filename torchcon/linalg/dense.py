@@ -6,6 +6,8 @@ from torch import Tensor
 from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import ROUNDING, epsilon, euclidean_norm, infinity_norm, non_finite_to_zero, outer, times
 
+_EIGENPROBLEMS_AT_ONCE = 16_384
+"""CUDA's batched routine is reported to refuse more than about 32,000."""
 _LEAST_EIGENVALUE = 30
 """In roundings of the largest one. The matrix that is rebuilt from them then passes a Cholesky factorisation."""
 
@@ -13,6 +15,12 @@ _LEAST_EIGENVALUE = 30
 def solve_square(matrix: Tensor, right: Tensor) -> Tensor:
     """``matrix^-1 right`` for vectors or matrices; a singular row comes out non-finite."""
     return torch.linalg.solve_ex(matrix, right.unsqueeze(-1) if right.ndim == 2 else right)[0].view_as(right)
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and eigenvectors, with non-finite entries taken as zero."""
+    parts = [torch.linalg.eigh(chunk) for chunk in non_finite_to_zero(matrices).split(_EIGENPROBLEMS_AT_ONCE)]
+    return torch.cat([values for values, _ in parts]), torch.cat([vectors for _, vectors in parts])
 
 
 def least_squares(matrix: Tensor, right: Tensor) -> Tensor:
@@ -46,7 +54,7 @@ def _absolute(matrix: Tensor, floor: Tensor) -> Tensor:
     diagonal = matrix.diagonal(dim1=1, dim2=2).abs()
     scale = torch.maximum(torch.maximum(diagonal, floor), epsilon(matrix) ** 0.5 * infinity_norm(matrix)).sqrt()
     scales = outer(scale, scale)
-    values, vectors = torch.linalg.eigh(non_finite_to_zero(matrix / scales))
+    values, vectors = eigh(matrix / scales)
     least = _LEAST_EIGENVALUE * epsilon(matrix) * infinity_norm(values).unsqueeze(1)
     values = torch.maximum(values.abs(), least)
     return (vectors * values.unsqueeze(1)) @ vectors.mT * scales + torch.diag_embed(floor)

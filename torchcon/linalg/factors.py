@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import Rows, on_rows
+from torchcon.batch.rows import Rows, maybe_any, on_most_rows
 from torchcon.batch.tensors import epsilon, infinity_norm, outer, times, transpose_times
 
 SMALL_PIVOT_POWER = 0.7
@@ -44,6 +44,8 @@ class _DenseFactors(Factors):
     pivots: Tensor
     negative: Tensor
     least_pivot: Tensor
+    is_symmetric: bool
+    """Whether the factors are those of LDL', and not of LU."""
 
     def solve(self, right: Tensor, refine: bool = True) -> Tensor:
         right = right * self.scale
@@ -51,19 +53,21 @@ class _DenseFactors(Factors):
         if refine:
             residual = right - times(self.matrix, solution)
             rough = infinity_norm(residual) > epsilon(right) ** SMALL_PIVOT_POWER * infinity_norm(right)
-            solution = on_rows(rough, _DenseFactors._refined, solution, self, solution, residual)
+            solution = on_most_rows(rough, _DenseFactors._refined, solution, self, solution, residual)
         return solution * self.scale
 
     def _refined(self, solution: Tensor, residual: Tensor) -> Tensor:
         return solution + self._substitute(residual)
 
     def _substitute(self, right: Tensor) -> Tensor:
-        return torch.linalg.ldl_solve(self.triangle, self.pivots, right.unsqueeze(2)).squeeze(2)
+        solve = torch.linalg.ldl_solve if self.is_symmetric else torch.linalg.lu_solve
+        return solve(self.triangle, self.pivots, right.unsqueeze(2)).squeeze(2)
 
 
 @dataclass
 class _Dense(Assembled):
     matrix: Tensor
+    n: int
 
     def factorise(self, diagonal: Tensor) -> Factors:
         matrix = self.matrix.clone()
@@ -76,15 +80,33 @@ class _Dense(Assembled):
             factor = sizes.where(sizes > 0, 1.0).rsqrt()
             matrix.mul_(factor.unsqueeze(1)).mul_(factor.unsqueeze(2))
             scale = scale * factor
-        triangle, pivots, _ = torch.linalg.ldl_factor_ex(matrix)
-        # Bunch and Kaufman's 2 x 2 blocks, marked by negative pivots, have one eigenvalue of each sign.
-        entries, paired = triangle.diagonal(dim1=1, dim2=2), pivots < 0
-        negative = ((entries < 0) & ~paired).sum(1) + paired.sum(1) // 2
-        sizes = entries.abs().masked_fill(paired, 1)
-        if paired.any():
-            opens = (paired & (paired.cumsum(1) % 2 == 1))[:, :-1]
-            sizes = torch.cat([sizes, triangle.diagonal(-1, 1, 2).abs().where(opens, 1.0)], 1)
-        return _DenseFactors(matrix, scale, triangle, pivots, negative, sizes.amin(1))
+        return _by_ldl(matrix, scale) if matrix.is_cpu else _by_lu(matrix, scale, self.n)
+
+
+def _by_lu(matrix: Tensor, scale: Tensor, n: int) -> Factors:
+    """On CUDA, torch factorises LDL' one matrix after another, but LU and Cholesky as a batch.
+
+    The inertia is that of a minimum if the Schur complement of the constraints' block is positive definite. An
+    equality's zero in that block is replaced by a small number. Any other inertia is reported as one too many.
+    """
+    triangle, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    jacobian, dual_diagonal = matrix[:, n:, :n], -matrix.diagonal(dim1=1, dim2=2)[:, n:]
+    weights = 1 / dual_diagonal.clamp_min(epsilon(matrix) ** 0.5)
+    is_wrong = torch.linalg.cholesky_ex(matrix[:, :n, :n] + (jacobian.mT * weights.unsqueeze(1)) @ jacobian)[1] != 0
+    least_pivot = triangle.diagonal(dim1=1, dim2=2).abs().amin(1)
+    return _DenseFactors(matrix, scale, triangle, pivots, jacobian.shape[1] + is_wrong.long(), least_pivot, False)
+
+
+def _by_ldl(matrix: Tensor, scale: Tensor) -> Factors:
+    triangle, pivots, _ = torch.linalg.ldl_factor_ex(matrix)
+    # Bunch and Kaufman's 2 x 2 blocks, marked by negative pivots, have one eigenvalue of each sign.
+    entries, paired = triangle.diagonal(dim1=1, dim2=2), pivots < 0
+    negative = ((entries < 0) & ~paired).sum(1) + paired.sum(1) // 2
+    sizes = entries.abs().masked_fill(paired, 1)
+    if maybe_any(paired):
+        opens = (paired & (paired.cumsum(1) % 2 == 1))[:, :-1]
+        sizes = torch.cat([sizes, triangle.diagonal(-1, 1, 2).abs().where(opens, 1.0)], 1)
+    return _DenseFactors(matrix, scale, triangle, pivots, negative, sizes.amin(1), True)
 
 
 @dataclass
@@ -106,12 +128,13 @@ class _CondensedFactors(Factors):
 class _Condensed(Assembled):
     """Constraints whose e is positive are eliminated, which adds ``J' J / e`` to the rest."""
 
-    core: Tensor
+    core: _Dense
     normals: Tensor
 
     def factorise(self, diagonal: Tensor) -> Factors:
-        own, dual_diagonal = diagonal[:, : self.core.shape[1]], -diagonal[:, self.core.shape[1] :]
-        core = _Dense(self.core + (self.normals.mT / dual_diagonal.unsqueeze(1)) @ self.normals).factorise(own)
+        own, dual_diagonal = diagonal[:, : self.normals.shape[2]], -diagonal[:, self.normals.shape[2] :]
+        matrix = self.core.matrix + (self.normals.mT / dual_diagonal.unsqueeze(1)) @ self.normals
+        core = self.core.replace(matrix=matrix).factorise(own)
         scale = torch.cat([core.scale, dual_diagonal.rsqrt()], 1)
         return _CondensedFactors(
             core, self.normals, dual_diagonal, core.negative + dual_diagonal.shape[1], core.least_pivot, scale
@@ -141,7 +164,7 @@ def assemble_dense(
         core = assemble_dense(hessian, jacobian[:, :first_inequality], None if keep is None else keep[:, :order])
         assert isinstance(core, _Dense)
         normals = torch.nn.functional.pad(jacobian[:, first_inequality:], (0, first_inequality))
-        return _Condensed(core.matrix, normals if keep is None else normals * outer(keep[:, order:], keep[:, :order]))
+        return _Condensed(core, normals if keep is None else normals * outer(keep[:, order:], keep[:, :order]))
     lower = torch.nn.functional.pad(jacobian, (0, jacobian.shape[1]))
     matrix = torch.cat([torch.cat([hessian, jacobian.mT], 2), lower], 1)
-    return _Dense(matrix if keep is None else matrix * outer(keep, keep))
+    return _Dense(matrix if keep is None else matrix * outer(keep, keep), n)

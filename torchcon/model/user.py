@@ -45,7 +45,7 @@ class UserModel(Model):
         return self._evaluate(x)
 
     def linearize(self, x: Tensor) -> Point:
-        if self._last is None or self._last[0] is not self.rows or not torch.equal(self._last[1].x, x):
+        if self._last is None or self._last[0] is not self.rows or not _is_known_to_equal(self._last[1].x, x):
             self.meter.count("gradients", self.rows)
             self.structures.add(self.structure)
             self._last = self.rows, self._linearize(x)
@@ -127,6 +127,11 @@ class UserModel(Model):
     def _hessian(self, x: Tensor, weights: Tensor) -> Matrix:
         """The Hessian of ``weights . (f, c)``."""
         raise NotImplementedError
+
+
+def _is_known_to_equal(x: Tensor, other: Tensor) -> bool:
+    """Comparing entries would make a device wait."""
+    return x is other or (x.is_cpu and torch.equal(x, other))
 
 
 def _where_finite(matrix: Any, substitute: Any) -> Matrix:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import Rows, choose
+from torchcon.batch.rows import Rows, choose, maybe_any
 from torchcon.batch.tensors import dot, infinity_norm, per_row, step_to_boundary
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.iterate import NewtonSystem
@@ -39,7 +39,7 @@ class BarrierParameter(Rows):
         progress = error <= constants.ERROR_DECREASE * self.errors.amax(1)
 
         mu, adaptive = self.mu, self.adaptive & progress
-        if not adaptive.all():
+        if maybe_any(~adaptive):
             distance = torch.maximum(infeasibility, infinity_norm(products - mu.unsqueeze(1) * layout.real) / unit)
             solved = ~self.adaptive & (distance <= constants.SUBPROBLEM_ERROR * mu)
             adaptive = adaptive | (solved & progress)
@@ -48,7 +48,7 @@ class BarrierParameter(Rows):
                 self.adaptive, (constants.MONOTONE_START * mean).clamp_max(constants.GREATEST_MU), mu
             ).clamp_min(least)
         target = mu.unsqueeze(1).expand_as(products)
-        if products.shape[1] and adaptive.any():
+        if products.shape[1] and maybe_any(adaptive):
             probed, corrector = _probe(system, mean)
             # A mu far below the infeasibility would jam the iterates against the boundary.
             floor = torch.minimum(constants.INFEASIBILITY_FLOOR * infeasibility.clamp_max(1).pow(2), self.mu)

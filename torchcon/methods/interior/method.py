@@ -7,7 +7,7 @@ for large-scale nonlinear programming", Mathematical Programming 106, 2006.
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import choose, on_rows
+from torchcon.batch.rows import choose, maybe_any, on_most_rows, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, finite, infinity_norm, per_row, step_to_boundary
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation.filter import Filter
@@ -120,7 +120,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         )
 
         # A-6
-        new = on_rows(found.accepted, self._accepted, new, model, new, found, search.fraction_to_boundary)
+        new = on_most_rows(found.accepted, self._accepted, new, model, new, found, search.fraction_to_boundary)
 
         # A-9
         new, is_blocked = _watched(state, new, found, search.test.theta)
@@ -181,7 +181,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
             move=infinity_norm((point.x - state.point.x) / point.x.abs().clamp_min(1)),
             short_steps=(state.short_steps + 1) * (found.t < constants.SHORT_STEP),
         )
-        return on_rows(~(finite(point.gradient) & finite(point.formed_jacobian)), _kept_as_it_was, new, state)
+        return on_most_rows(~(finite(point.gradient) & finite(point.formed_jacobian)), _kept_as_it_was, new, state)
 
     def _restored(self, model: Model, state: InteriorState) -> InteriorState:
         """At a feasible point, this is a fresh start with a larger mu."""
@@ -205,7 +205,7 @@ def _kept_as_it_was(state: InteriorState) -> InteriorState:
 def _watched(old: InteriorState, new: InteriorState, found: Candidate, theta: Tensor) -> tuple[InteriorState, Tensor]:
     """The state with this step's progress noted, and the rows that need restoration although they found a step."""
     is_infeasible, monitor = theta > constants.CLEARLY_INFEASIBLE, new.progress_monitor
-    if not is_infeasible.any():
+    if not maybe_any(is_infeasible):
         return new, monitor.has_reached(constants.PATIENCE)
     # Inconsistent equalities leave the violation level, however long the steps.
     is_level = is_infeasible & ((found.theta - theta).abs() < constants.LEVEL_CHANGE * theta)

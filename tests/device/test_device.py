@@ -1,0 +1,30 @@
+"""Other devices, as far as they can be tested without one."""
+
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from torchcon.host import check_device
+
+
+def test_on_a_stand_in_device():
+    if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("This release of torch cannot register a device from Python.")
+    command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", str(Path(__file__).with_name("on_device.py"))]
+    finished = subprocess.run(command, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stdout
+
+
+def test_tf32_is_warned_of_and_mps_is_refused(monkeypatch):
+    def on(device):
+        return SimpleNamespace(device=torch.device(device), is_cuda=device == "cuda", dtype=torch.float32)
+
+    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+    with pytest.warns(UserWarning, match="TF32"):
+        check_device(on("cuda"))
+    with pytest.raises(ValueError, match="MPS is not supported"):
+        check_device(on("mps"))
