@@ -150,4 +150,5 @@ def test_the_shipped_problems_can_be_pickled():
         if example.solution is not None:
             close(example.problem.objective(vector(*example.solution)), example.objective, 1e-4)
     problem, x0, arguments = pickle.loads(pickle.dumps(families.pendulum(4, 2)))
-    assert (solve(problem, x0, **arguments).status == Status.CONVERGED).all()
+    result = solve(problem, x0, **arguments)
+    assert (result.status == Status.CONVERGED).all() and "compiled path" in result.notes

@@ -29,7 +29,7 @@ _REFINEMENTS, _MOST_PRODUCTS = 3, 2000
 
 
 def active_set_solver(hessian: Matrix, jacobian: Matrix, free: Tensor, used: Tensor) -> tuple[Solve, Tensor]:
-    """A function that solves the system in the ``free`` variables and the ``used`` constraints, and its singular rows."""
+    """A solver of the system in the ``free`` variables and the ``used`` constraints, and its singular rows."""
     like = hessian if isinstance(hessian, Tensor) else hessian.values
     # A small objective is scaled up, lest its curvature pass for rounding beside the constraints' gradients.
     size = infinity_norm(infinity_norm(hessian) * free).unsqueeze(1)

@@ -25,8 +25,8 @@ _DEGENERATE = "the multipliers grow without bound as the residuals fall, so a co
 _FINDINGS = {
     Stall.NO_MULTIPLIERS: f"x is near a point at which no Lagrange multipliers exist: {_DEGENERATE}. It may or may not "
     "be a minimum, which method='auto' examines. torchcon.diagnose names the constraints.",
-    Stall.MINIMUM_WITHOUT_MULTIPLIERS: f"x is near a local minimum at which no Lagrange multipliers exist: {_DEGENERATE}"
-    ", and no lower feasible point was found nearby. The KKT check cannot pass at such a minimum. "
+    Stall.MINIMUM_WITHOUT_MULTIPLIERS: "x is near a local minimum at which no Lagrange multipliers exist: "
+    f"{_DEGENERATE}, and no lower feasible point was found nearby. The KKT check cannot pass at such a minimum. "
     "torchcon.diagnose names the constraints; rewriting them may help.",
     Stall.LOWER_NEIGHBOUR: "A stationary point was reached that is no minimum. x is a feasible point with a lower "
     "objective, from which no solution was found. Try another start.",

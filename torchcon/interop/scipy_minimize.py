@@ -17,8 +17,8 @@ from torchcon.solve import METHODS, make_solver
 
 _DIFFERENCED_TOLERANCE = 1e-6
 _UNCONFIRMED = (
-    "x is stationary as far as differences can tell, but they cannot confirm it: a function is so large, or computed so "
-    "coarsely, that rounding hides its slope. Give jac, compute in float64, or subtract a constant."
+    "x is stationary as far as differences can tell, but they cannot confirm it: a function is so large, or computed "
+    "so coarsely, that rounding hides its slope. Give jac, compute in float64, or subtract a constant."
 )
 
 

@@ -16,8 +16,8 @@ from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.linalg.factors import Assembled, Factors
 from torchcon.linalg.refinement import refined
 
-_STATIC_REGULARISATION = 1e-8 * 2**0.5
-"""About the square root of the precision, and irrational so that no entry of a problem cancels it exactly."""
+_STATIC_REGULARISATION = 1e-10 * 2**0.5
+"""Larger ones slow the refinement on long chains of constraints. It is irrational, so that no entry cancels it."""
 _RETRIES_PER_ROW, _RETRY_GROWTH = 4, 30
 
 

@@ -1,8 +1,8 @@
 """Makes the shipped problems picklable, although their functions are lambdas and closures."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import wraps
+from dataclasses import replace
+from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 from torchcon.derivatives.functions import ROLES
@@ -12,21 +12,13 @@ P = ParamSpec("P")
 R = TypeVar("R", bound=tuple[Any, ...])
 
 
-@dataclass(frozen=True, eq=False)
-class _Remade:
+class _Remade(partial[Any]):
     """One function of a problem. Its pickle is the call that made the problem."""
 
-    function: Callable[..., Any]
-    role: str
-    maker: Callable[..., Any]
-    arguments: tuple[Any, ...]
-    options: dict[str, Any]
-
-    def __call__(self, *inputs: Any) -> Any:
-        return self.function(*inputs)
+    recipe: tuple[Any, ...]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _remake, (self.role, self.maker, self.arguments, self.options)
+        return _remake, self.recipe
 
 
 def _remake(role: str, maker: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -36,9 +28,9 @@ def _remake(role: str, maker: Callable[..., Any], arguments: tuple[Any, ...], op
 
 def made_by(problem: Problem, maker: Callable[..., Any], *arguments: Any, **options: Any) -> Problem:
     """The problem, with functions that are unpickled by calling ``maker`` again."""
-    functions: dict[str, Any] = {
-        role: _Remade(own, role, maker, arguments, options) for role in ROLES if (own := getattr(problem, role))
-    }
+    functions: dict[str, Any] = {role: _Remade(getattr(problem, role)) for role in ROLES if getattr(problem, role)}
+    for role, function in functions.items():
+        function.recipe = role, maker, arguments, options
     return replace(problem, **functions)
 
 
