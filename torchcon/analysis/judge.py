@@ -10,7 +10,7 @@ from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import ROUNDING, ROUNDING_MARGIN, dot, epsilon, infinity_norm, transpose_times
 from torchcon.model.base import Model, Point, Values
 
-_NEAR = 1e-2
+NEAR = 1e-2
 """A bound gets a multiplier only within this distance of x."""
 _TOTAL_ALLOWANCE = 10
 """All the constraints together may move the objective by this many times what one of them may."""
@@ -81,7 +81,7 @@ class _Residuals(Rows):
         feasibility, bound_multipliers = infinity_norm(absolute), torch.zeros_like(x)
         if model.is_bounded:
             slack, outside = torch.where(gradient > 0, x - model.lower, model.upper - x), (x - model.project(x)).abs()
-            near = slack <= _NEAR
+            near = slack <= NEAR
             bound_multipliers = torch.where(near, -gradient, 0.0)
             gradient = gradient + bound_multipliers
             feasibility, violations = feasibility.maximum(outside.amax(1)), torch.cat([violations, outside], 1)

@@ -16,6 +16,10 @@ _LISTED = 32
 """The history holds x and the multipliers if they have at most this many entries."""
 
 
+def listed_columns(size: int) -> int:
+    return size if size <= _LISTED else 0
+
+
 class IterationLog:
     def __init__(self, model: UserModel, batched: bool, callback: Callable[[Progress], Any] | None) -> None:
         self._model, self._batched, self._callback = model, batched, callback
@@ -24,6 +28,11 @@ class IterationLog:
         """Whether the callback has asked to stop."""
         self._latest: Verdict | None = None
         self._values: dict[str, Tensor] = {}
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether a callback must see every iteration."""
+        return self._callback is not None
 
     def begin(self, rows: Tensor, verdict: Verdict) -> None:
         """Take note of the first start. Rows that no method has reached yet show it, with infinite residuals."""
@@ -49,7 +58,7 @@ class IterationLog:
             values["equality_norm"] = infinity_norm(verdict.constraints[:, :m_eq])
             values["inequality_norm"] = infinity_norm(verdict.constraints[:, m_eq:].clamp_min(0))
         for key, vector in (("x", verdict.x), ("multipliers", verdict.multipliers)):
-            if 0 < vector.shape[1] <= _LISTED:
+            if listed_columns(vector.shape[1]):
                 values[key] = vector
         self.history.append(rows, values)
         if self._callback is not None:

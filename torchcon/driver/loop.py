@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.judge import Verdict, judge, without_derivatives
-from torchcon.batch.rows import Rows, concatenate, indices
+from torchcon.batch.rows import Rows, concatenate, indices, on_rows
 from torchcon.clock import OutOfTime
 from torchcon.driver.context import MethodName, SolveContext
+from torchcon.driver.leap import Horizon, Leap
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.start import usable_start
 from torchcon.driver.state import RUNNING, State
 from torchcon.driver.termination import Termination, conclude
+from torchcon.globalisation.progress import WINDOW
 from torchcon.model.base import Model, Values
 from torchcon.result import Status
 
@@ -36,6 +38,10 @@ class Method(Protocol):
     def init(self, model: Model, x: Tensor) -> Any: ...
 
     def step(self, model: Model, state: Any) -> Any: ...
+
+    def is_compiled(self, model: Model) -> bool: ...
+
+    def leap(self, model: Model, state: Any, horizon: Horizon) -> Leap: ...
 
     def report(self, model: Model, state: Any) -> dict[str, Tensor]: ...
 
@@ -98,8 +104,10 @@ def iterate(task: Task, model: Model, x: Tensor, context: SolveContext) -> Itera
         yield Finished(places, outcome.ended(Status.TIME_LIMIT))
         return
 
+    is_compiled = method.is_compiled(running.model)
     for count in itertools.count():
-        running, status, ended = _decided(task, running, count, context)
+        may_end_window = count > 0 and (is_compiled or count % WINDOW == 0)
+        running, status, ended = _decided(task, running, may_end_window, context)
         if ended == len(status):
             yield Finished(running.places, _concluded(method, index, running, status, tol))
             return
@@ -110,17 +118,58 @@ def iterate(task: Task, model: Model, x: Tensor, context: SolveContext) -> Itera
         else:
             yield None
 
-        model = running.model
-        try:
-            with model.meter.interrupting():
-                state = method.step(model, running.state)
-        except OutOfTime:
-            continue
-        verdict = _judged(model, state, tol)
-        outcome = running.outcome.with_candidate(model.origin, verdict, index, tol)
-        outcome.iterations = outcome.iterations + 1
-        context.log.record(method.name, model.rows, outcome.iterations, verdict, method.report(model, state))
-        running = running.replace(state=state, verdict=verdict, outcome=outcome)
+        running = (_leapt if is_compiled else _stepped)(method, index, running, context)
+
+
+def _stepped(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
+    try:
+        with running.model.meter.interrupting():
+            state = method.step(running.model, running.state)
+    except OutOfTime:
+        return running
+    return _arrived(method, index, running, state, _judged(running.model, state, context.tol), 1, context)
+
+
+def _arrived(
+    method: Method,
+    index: int,
+    running: _Running,
+    state: State,
+    verdict: Verdict,
+    steps: Tensor | int,
+    context: SolveContext,
+) -> _Running:
+    model = running.model
+    outcome = running.outcome.with_candidate(model.origin, verdict, index, context.tol)
+    outcome.iterations = outcome.iterations + steps
+    context.log.record(method.name, model.rows, outcome.iterations, verdict, method.report(model, state))
+    return running.replace(state=state, verdict=verdict, outcome=outcome)
+
+
+def _leapt(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
+    """Several compiled steps in each row, or where none can be taken, one ordinary step."""
+    model, outcome, tol = running.model, running.outcome, context.tol
+    with model.meter.interrupting():  # This keeps the first compilation off the clock.
+        leap = method.leap(model, running.state, running.termination.horizon(outcome, context.log.is_watched, tol))
+    if len(rows := leap.history.pop("row")):
+        iterations = leap.history["iteration"] + outcome.iterations[rows]
+        context.log.history.append(model.rows[rows], leap.history | {"iteration": iterations})
+    state, steps = leap.state, leap.steps
+    with suppress(OutOfTime), model.meter.interrupting():
+        state, steps = on_rows(leap.needs_step, method.step, state, model, running.state), steps + leap.needs_step
+
+    def with_best(origin: Model, outcome: Outcome, x: Tensor, multipliers: Tensor) -> Outcome:
+        return outcome.with_candidate(origin, judge(origin, origin.linearize(x), multipliers, tol), index, tol)
+
+    verdict, watch = _judged(model, state, tol), running.termination.multipliers
+    best = leap.best_x, leap.best_multipliers
+    outcome = on_rows(leap.has_best & ~verdict.converged, with_best, outcome, model.origin, outcome, *best)
+    watch = watch.replace(least_weight=watch.least_weight.minimum(leap.least_weight))
+    running = running.replace(
+        outcome=outcome.replace(was_feasible=outcome.was_feasible | leap.was_feasible),
+        termination=running.termination.replace(multipliers=watch),
+    )
+    return on_rows(steps > 0, _arrived, running, method, index, running, state, verdict, steps, context)
 
 
 def unstarted(model: Model, x: Tensor, method: int, tol: float) -> Outcome:
@@ -150,10 +199,14 @@ def _judged(model: Model, state: State, tol: float) -> Verdict:
     return judge(model.origin, *model.restore(state.point, state.multipliers), tol)
 
 
-def _decided(task: Task, running: _Running, count: int, context: SolveContext) -> tuple[_Running, Tensor, int]:
-    """Each row's status after ``count`` iterations of this run, and the number of rows in which it is final."""
+def _decided(
+    task: Task, running: _Running, may_end_window: bool, context: SolveContext
+) -> tuple[_Running, Tensor, int]:
+    """Each row's status, and the number of rows in which it is final."""
     origin, verdict, iterations, tol = running.model.origin, running.verdict, running.outcome.iterations, context.tol
-    termination, state = running.termination.watched(running.state, verdict, count)
+    termination, state = running.termination, running.state
+    if may_end_window:
+        termination, state = termination.watched(state, verdict, iterations)
     if origin.m:
         watch = termination.multipliers.observed(origin, verdict, tol, task.is_impatient)
         termination = termination.replace(multipliers=watch)

@@ -12,11 +12,11 @@ from torchcon.batch.tensors import per_row
 from torchcon.globalisation.progress import ProgressMonitor, Stall
 from torchcon.model.base import Model
 
-_NEAR = 1e-2
+NEAR = 1e-2
 """Multipliers are watched once the violation, and the move that would close their products, are below this."""
-_FITTING = 0.8
+FITTING = 0.8
 """Multipliers that leave more than this share of the gradient say nothing about their true size."""
-_STEADY_GROWTH, _EXPLOSION = 1.0002, 5
+STEADY_GROWTH, _EXPLOSION = 1.0002, 5
 """Exploding multipliers grow by the first factor in each iteration of a crawl, and by the second in all."""
 _PATIENCE, _WEIGHT_OF_A_CLEAR_SIGN = 16, 4
 _CRAWLING_MARGIN = 10
@@ -46,13 +46,13 @@ class MultiplierWatch(Rows):
         estimate, limit, least = _estimate(model, verdict), degeneracy.limit_for(tol), self.monitor.least_residual
         delta, weight, constant = estimate.delta, estimate.weight, estimate.constant
         is_near, is_located, has_halved = (
-            delta.maximum(verdict.violation) <= _NEAR,
+            delta.maximum(verdict.violation) <= NEAR,
             delta <= tol,
-            (delta < least / 2) & (delta <= _NEAR),
+            (delta < least / 2) & (delta <= NEAR),
         )
         suspect = is_located & estimate.may_exceed(limit) & (weight > _EXPLOSION * self.least_weight)
         if is_impatient:
-            is_growing = (weight > _STEADY_GROWTH * self.last_weight) | (weight * tol > 1)
+            is_growing = (weight > STEADY_GROWTH * self.last_weight) | (weight * tol > 1)
             suspect = suspect | (~has_halved & (constant > limit) & is_growing)
         suspect = suspect & (is_near | (weight * tol > 1)) & (verdict.violation <= tol**0.5)
         is_clear = is_located | (constant > degeneracy.CLEARLY_DEGENERATE)
@@ -60,7 +60,7 @@ class MultiplierWatch(Rows):
             suspect, Stall.NO_MULTIPLIERS, torch.where(is_clear, _WEIGHT_OF_A_CLEAR_SIGN, 1)
         )
         monitor.least_residual = torch.where(has_halved | ~is_near, delta, least)
-        fits = is_near & (verdict.stationarity <= _FITTING * verdict.unit) & (weight > 0)
+        fits = is_near & (verdict.stationarity <= FITTING * verdict.unit) & (weight > 0)
         return MultiplierWatch(monitor, weight, self.least_weight.minimum(weight.where(fits, torch.inf)))
 
     @property
@@ -81,7 +81,7 @@ class MultiplierWatch(Rows):
 def surely_has_no_multipliers(model: Model, verdict: Verdict, tol: float) -> Tensor:
     """The evidence that a message needs: a nearly feasible point, large multipliers, and a constant beyond doubt."""
     estimate = _estimate(model, verdict)
-    suspect = (verdict.violation <= tol**0.5) & (estimate.delta <= _NEAR) & (estimate.weight > tol**-_LARGE_POWER)
+    suspect = (verdict.violation <= tol**0.5) & (estimate.delta <= NEAR) & (estimate.weight > tol**-_LARGE_POWER)
     return on_rows(suspect, _has_no_multipliers, suspect, model, verdict, tol, tol**-0.5)
 
 

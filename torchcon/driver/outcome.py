@@ -13,11 +13,11 @@ from torchcon.globalisation.progress import Stall
 from torchcon.model.base import Model
 from torchcon.result import Status
 
-_INFEASIBILITY_FACTOR = 3
+INFEASIBILITY_FACTOR = 3
 """An infeasible point's KKT error counts this many times, so that a feasible point wins a close comparison."""
-_NEARLY_FEASIBLE = 0.05
+NEARLY_FEASIBLE = 0.05
 """Up to this violation, multipliers and gradients tell roughly what removing it would cost."""
-_PRICE_MARGIN = 4
+PRICE_MARGIN = 4
 """Any factor above 1 makes the penalty exact at a regular solution, and this one also does at a cubic cusp."""
 
 
@@ -83,11 +83,11 @@ def _is_better(model: Model, new: Verdict, old: Verdict, tol: float) -> Tensor:
     Of others, the one wins that is no worse in both objective and violation. In a tie, the smaller KKT error wins.
     """
     by_gradients = new.unit.maximum(old.unit).unsqueeze(1) / model.constraint_size.maximum(model.constraint_unit)
-    prices = _PRICE_MARGIN * new.multipliers.abs().maximum(old.multipliers.abs()).maximum(by_gradients)
+    prices = PRICE_MARGIN * new.multipliers.abs().maximum(old.multipliers.abs()).maximum(by_gradients)
     rise = new.objective - old.objective
     change = rise + dot(prices, model.signed(new.constraints).abs() - model.signed(old.constraints).abs())
     noise = ROUNDING_MARGIN * epsilon(rise) * old.objective.abs()
-    are_near = new.violation.maximum(old.violation) <= _NEARLY_FEASIBLE
+    are_near = new.violation.maximum(old.violation) <= NEARLY_FEASIBLE
     wins = torch.where(are_near, change < -noise, (new.violation <= old.violation) & (rise <= 0))
     loses = torch.where(are_near, change > noise, (new.violation >= old.violation) & (rise > 0)) & old.error.isfinite()
     return (wins | (~loses & (_distance(new, tol) <= _distance(old, tol)))) & new.error.isfinite()
@@ -96,4 +96,4 @@ def _is_better(model: Model, new: Verdict, old: Verdict, tol: float) -> Tensor:
 def _distance(verdict: Verdict, tol: float) -> Tensor:
     """How far a point is from a solution. Poor multipliers count for no more than a violation of 1."""
     error = torch.maximum(verdict.violation, verdict.error.clamp_max(1)).where(verdict.error.isfinite(), torch.inf)
-    return torch.where(verdict.violation > tol, _INFEASIBILITY_FACTOR * error, error)
+    return torch.where(verdict.violation > tol, INFEASIBILITY_FACTOR * error, error)

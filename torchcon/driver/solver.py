@@ -15,6 +15,7 @@ from torchcon.batch.rows import concatenate, indices
 from torchcon.clock import OutOfTime
 from torchcon.driver import loop
 from torchcon.driver.context import MethodName, SolveContext
+from torchcon.driver.leap import Horizon, Leap
 from torchcon.driver.log import IterationLog
 from torchcon.driver.memory import rows_at_once
 from torchcon.driver.options import WithOptions
@@ -116,6 +117,14 @@ class Solver(WithOptions, Generic[S]):
 
     def step(self, model: Model, state: S) -> S:
         """The state after one iteration from ``state``. Both it and ``model`` hold only the unfinished rows."""
+        raise NotImplementedError
+
+    def is_compiled(self, model: Model) -> bool:
+        """Whether ``leap`` takes the place of ``step`` on ``model``."""
+        return False
+
+    def leap(self, model: Model, state: S, horizon: Horizon) -> Leap:
+        """Several steps from ``state`` in compiled code, up to the ``horizon`` in each row of ``model``."""
         raise NotImplementedError
 
     def report(self, model: Model, state: S) -> dict[str, Tensor]:

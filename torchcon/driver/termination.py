@@ -11,6 +11,7 @@ from torchcon.analysis.unbounded import follow_ray
 from torchcon.batch.rows import Rows, choose, on_rows
 from torchcon.batch.tensors import divergence_threshold, infinity_norm
 from torchcon.clock import OutOfTime
+from torchcon.driver.leap import Horizon
 from torchcon.driver.multiplier_watch import MultiplierWatch
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.state import RUNNING, State
@@ -36,22 +37,32 @@ class Termination(Rows):
     """The point from which the growth of x is measured, and its value."""
     milestone: Milestone
     """The start of the current window."""
+    window_end: Tensor
     multipliers: MultiplierWatch
 
     @staticmethod
     def starting_at(verdict: Verdict, iterations: Tensor, budget: int | None, max_iterations: int) -> "Termination":
         last_iteration = (iterations + (max_iterations if budget is None else budget)).clamp_max(max_iterations)
         return Termination(
-            last_iteration, verdict.x, verdict.objective, _milestone(verdict), MultiplierWatch.fresh(verdict.x)
+            last_iteration,
+            verdict.x,
+            verdict.objective,
+            _milestone(verdict),
+            iterations + WINDOW,
+            MultiplierWatch.fresh(verdict.x),
         )
 
-    def watched(self, state: State, verdict: Verdict, count: int) -> tuple["Termination", State]:
+    def watched(self, state: State, verdict: Verdict, iterations: Tensor) -> tuple["Termination", State]:
         """At the end of each window, fail the rows that are no better off than at its start."""
-        if count == 0 or count % WINDOW:
-            return self, state
-        milestone = _milestone(verdict)
-        state = state.give_up(milestone.is_no_better_than(self.milestone), Stall.NO_GAIN)
-        return self.replace(milestone=milestone), state
+        milestone, is_due = _milestone(verdict), iterations >= self.window_end
+        state = state.give_up(is_due & milestone.is_no_better_than(self.milestone), Stall.NO_GAIN)
+        return self.replace(
+            milestone=choose(is_due, milestone, self.milestone), window_end=self.window_end + WINDOW * is_due
+        ), state
+
+    def horizon(self, outcome: Outcome, is_watched: bool, tol: float) -> Horizon:
+        steps = self.last_iteration.minimum(self.window_end) - outcome.iterations
+        return Horizon(steps.clamp_max(1) if is_watched else steps, self._largest_x(), outcome.best, tol)
 
     def is_due_for_tests(self, verdict: Verdict) -> Tensor:
         """The rows in which a test that costs evaluations has something to examine."""
@@ -64,7 +75,10 @@ class Termination(Rows):
         return self.replace(multipliers=watch), state.give_up(is_degenerate, Stall.NO_MULTIPLIERS)
 
     def _has_grown(self, verdict: Verdict) -> Tensor:
-        return infinity_norm(verdict.x) > _GROWTH * infinity_norm(self.anchor).clamp_min(1)
+        return infinity_norm(verdict.x) > self._largest_x()
+
+    def _largest_x(self) -> Tensor:
+        return _GROWTH * infinity_norm(self.anchor).clamp_min(1)
 
     def status(self, model: Model, state: State, verdict: Verdict, iterations: Tensor, interrupted: bool) -> Tensor:
         """Later rules take precedence."""

@@ -8,19 +8,19 @@ from torch import Tensor
 from torchcon.batch.rows import Rows, choose
 from torchcon.globalisation.line_search import ARMIJO
 
-_THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8
+THETA_MARGIN, PHI_MARGIN = 1e-5, 1e-8
 """gamma_theta and gamma_phi of the paper."""
-_THETA_POWER, _PHI_POWER = 1.1, 2.3
+THETA_POWER, PHI_POWER = 1.1, 2.3
 """s_theta and s_phi."""
 _SMALL_THETA = 1e-4
 """theta_min, relative to the first violation."""
-_SAFETY, _SHORTEST_STEP = 0.05, 1e-12
+SAFETY, SHORTEST_STEP = 0.05, 1e-12
 """gamma_alpha, and a floor under the shortest step that it gives."""
 _CEILING, _CONSTRAINTS_PER_UNIT = 10, 50
 """theta_max, relative to the first violation, or to 1 for each so many constraints. The paper has 1e4."""
-_EXPLOSION, _LEAST_PHI = 1e5, 10
+EXPLOSION, LEAST_PHI = 1e5, 10
 """phi may not rise by more than this factor of its size, of at least the latter, as with IPOPT's obj_max_inc."""
-_ENTRIES = 8
+ENTRIES = 8
 
 
 @dataclass
@@ -36,15 +36,15 @@ class Filter(Rows):
     @staticmethod
     def starting_at(theta: Tensor, m: int) -> "Filter":
         """The ceiling on theta is far lower than the paper's: from so far out, few iterates come back."""
-        empty, size = theta.new_full((len(theta), _ENTRIES), torch.inf), theta.clamp_min(1)
+        empty, size = theta.new_full((len(theta), ENTRIES), torch.inf), theta.clamp_min(1)
         return Filter(empty, empty, _SMALL_THETA * size, _CEILING * size.clamp_min(m / _CONSTRAINTS_PER_UNIT))
 
     def cleared(self, rows: Tensor) -> "Filter":
         return self.replace(thetas=self.thetas.masked_fill(rows.unsqueeze(1), torch.inf))
 
     def added(self, rows: Tensor, theta: Tensor, phi: Tensor) -> "Filter":
-        thetas = torch.cat([self.thetas[:, 1:], ((1 - _THETA_MARGIN) * theta).unsqueeze(1)], 1)
-        phis = torch.cat([self.phis[:, 1:], (phi - _PHI_MARGIN * theta).unsqueeze(1)], 1)
+        thetas = torch.cat([self.thetas[:, 1:], ((1 - THETA_MARGIN) * theta).unsqueeze(1)], 1)
+        phis = torch.cat([self.phis[:, 1:], (phi - PHI_MARGIN * theta).unsqueeze(1)], 1)
         return choose(rows, self.replace(thetas=thetas, phis=phis), self)
 
 
@@ -61,18 +61,18 @@ class FilterTest(Rows):
 
     def seeks_descent(self, t: Tensor) -> Tensor:
         """The switching condition (19): whether a step of this length is judged by phi alone."""
-        promise = t * (-self.slope).clamp_min(0).pow(_PHI_POWER)
-        return (promise > self.theta.pow(_THETA_POWER)) & (self.theta <= self.filter.small)
+        promise = t * (-self.slope).clamp_min(0).pow(PHI_POWER)
+        return (promise > self.theta.pow(THETA_POWER)) & (self.theta <= self.filter.small)
 
     def accepts(self, t: Tensor, theta: Tensor, phi: Tensor) -> Tensor:
         theta, phi = theta - self.theta_noise, phi - self.phi_noise
         armijo = phi <= self.phi + ARMIJO * t * self.slope
-        progress = (theta <= (1 - _THETA_MARGIN) * self.theta) | (phi <= self.phi - _PHI_MARGIN * self.theta)
+        progress = (theta <= (1 - THETA_MARGIN) * self.theta) | (phi <= self.phi - PHI_MARGIN * self.theta)
         barred = ((theta.unsqueeze(1) > self.filter.thetas) & (phi.unsqueeze(1) > self.filter.phis)).any(1)
         # No gain in feasibility pays for an objective that explodes.
         sane = (
             (theta <= self.filter.ceiling)
-            & (phi - self.phi < _EXPLOSION * self.phi.abs().clamp_min(_LEAST_PHI))
+            & (phi - self.phi < EXPLOSION * self.phi.abs().clamp_min(LEAST_PHI))
             & phi.isfinite()
         )
         return torch.where(self.seeks_descent(t), armijo, progress) & ~barred & sane
@@ -85,7 +85,7 @@ class FilterTest(Rows):
         """(23): the step below which the linear models promise nothing acceptable."""
         decrease = (-self.slope).clamp_min(0)
         switch = torch.where(
-            self.theta <= self.filter.small, self.theta.pow(_THETA_POWER) / decrease.pow(_PHI_POWER), 1.0
+            self.theta <= self.filter.small, self.theta.pow(THETA_POWER) / decrease.pow(PHI_POWER), 1.0
         )
-        bound = torch.minimum(_PHI_MARGIN * self.theta / decrease, switch).nan_to_num(1.0)
-        return (_SAFETY * bound.clamp_max(_THETA_MARGIN)).clamp_min(_SHORTEST_STEP)
+        bound = torch.minimum(PHI_MARGIN * self.theta / decrease, switch).nan_to_num(1.0)
+        return (SAFETY * bound.clamp_max(THETA_MARGIN)).clamp_min(SHORTEST_STEP)

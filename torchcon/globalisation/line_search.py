@@ -11,7 +11,7 @@ from torchcon.batch.tensors import ROUNDING, epsilon, per_row
 
 ARMIJO = 1e-4
 """The usual constant of sufficient decrease (Nocedal and Wright, Section 3.1)."""
-_FAINT_POWER = 0.7
+FAINT_POWER = 0.7
 """Cancellation inside a function is taken to hide changes up to this power of the machine precision."""
 _BLIND_FRACTION = 0.25
 """How far to go into an interval where interpolation fails, as it does after a non-finite value."""
@@ -57,7 +57,7 @@ class _Search(Rows):
 
 def with_cancellation(noise: Tensor, value: Tensor, slope: Tensor, unit: Tensor) -> Tensor:
     """``noise``, widened where the predicted change is so small that cancellation inside a function may hide it."""
-    faint = epsilon(value) ** _FAINT_POWER * (value.abs() + unit)
+    faint = epsilon(value) ** FAINT_POWER * (value.abs() + unit)
     return noise + faint * (slope.abs() < faint)
 
 

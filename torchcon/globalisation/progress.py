@@ -15,7 +15,7 @@ GAIN = 0.9
 """A residual counts as having fallen if it is below this share of its earlier value."""
 _LEVEL_POWER = 0.6
 """An objective is level if it changed by less than this power of the machine precision, relatively."""
-_STILL_POWER = 0.8
+STILL_POWER = 0.8
 """The same for a variable that has not moved."""
 _AT_ONCE = 10**6
 """A count beyond any patience."""
@@ -118,4 +118,4 @@ class Milestone(Rows):
 
 def has_not_moved(old: Tensor, new: Tensor) -> Tensor:
     """Whether two points differ by little more than rounding."""
-    return ((new - old).abs() <= epsilon(old) ** _STILL_POWER * old.abs()).all(1)
+    return ((new - old).abs() <= epsilon(old) ** STILL_POWER * old.abs()).all(1)

@@ -19,13 +19,13 @@ from torchcon.linalg.factors import SMALL_PIVOT_POWER, Assembled, Factors, assem
 
 _FEW_CONSTRAINTS = 100
 """Beyond this many, unused constraints are removed from a dense matrix and not just masked."""
-_FIRST_PRIMAL, _LEAST_PRIMAL, _DECAY, _GROWTH = 1e-4, 1e-20, 3, 8
+FIRST_PRIMAL, LEAST_PRIMAL, DECAY, GROWTH = 1e-4, 1e-20, 3, 8
 """delta_w^0, delta_w^min, 1 / kappa_w^- and kappa_w^+ of Wächter and Biegler (2006)."""
-_FIRST_GROWTH = 30
+FIRST_GROWTH = 30
 """The growth while no earlier regularisation is known. The paper's 100 overshoots more often."""
-_DUAL_POWER, _DUAL_GROWTH = 0.55, 10
+_DUAL_POWER, DUAL_GROWTH = 0.55, 10
 """The first dual regularisation is this power of the machine precision: about 2e-9, safely above a small pivot."""
-_MOST_ATTEMPTS = 40
+MOST_ATTEMPTS = 40
 
 
 def _assemble(hessian: Any, jacobian: Matrix, keep: Tensor | None, first_inequality: int | None) -> Assembled:
@@ -88,10 +88,10 @@ class _Correction(Rows):
         raises_dual = lacking | (dependent & (dual == 0))
 
         known = self.last_regularisation > 0
-        first = torch.where(known, (self.last_regularisation / _DECAY).clamp_min(_LEAST_PRIMAL), _FIRST_PRIMAL)
-        raised = torch.where(primal == 0, first, primal * torch.where(known, _GROWTH, _FIRST_GROWTH))
+        first = torch.where(known, (self.last_regularisation / DECAY).clamp_min(LEAST_PRIMAL), FIRST_PRIMAL)
+        raised = torch.where(primal == 0, first, primal * torch.where(known, GROWTH, FIRST_GROWTH))
         primal = torch.where(raises_dual & (dual == 0), primal, raised)
-        dual = torch.where(raises_dual, torch.maximum(_DUAL_GROWTH * dual, self.least_dual_regularisation), dual)
+        dual = torch.where(raises_dual, torch.maximum(DUAL_GROWTH * dual, self.least_dual_regularisation), dual)
         # A constraint whose whole row is small is regularised by that much less.
         sizes = last.factors.scale[:, self.n :].pow(-2).clamp_max(1)
         added = torch.cat([primal.unsqueeze(1).expand(-1, self.n), -dual.unsqueeze(1) * sizes], 1)
@@ -142,6 +142,6 @@ def factorise_kkt(
         correct_inertia,
         ROUNDING * epsilon(d) if trust_small_pivots else epsilon(d) ** SMALL_PIVOT_POWER,
     )
-    return until_done(_Correction.again, correction, correction.attempt(zero, zero, diagonal), _MOST_ATTEMPTS).replace(
+    return until_done(_Correction.again, correction, correction.attempt(zero, zero, diagonal), MOST_ATTEMPTS).replace(
         picked=picked
     )

@@ -6,9 +6,11 @@ import numpy as np
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
-_MOST_STEPS, _ACCURACY = 10, 1e-10
+STATIC_REGULARISATION = 1e-10 * 2**0.5
+"""Larger ones slow the refinement on long chains of constraints. It is irrational, so that no entry cancels it."""
+MOST_STEPS, ACCURACY = 10, 1e-10
 """Refinement ends after so many steps, or at this relative residual."""
-_LEAST_GAIN = 0.9
+LEAST_GAIN = 0.9
 """A step must leave at most this share of the residual. One that does not is dropped, and ends the refinement."""
 
 
@@ -19,10 +21,10 @@ def refined(times: Operator, solve: Operator, right: np.ndarray, solution: np.nd
     constraints does. This method removes about one of those in each step.
     """
     residual = right - times(solution)
-    size, enough = _dot(residual, residual), _ACCURACY**2 * _dot(right, right)
+    size, enough = _dot(residual, residual), ACCURACY**2 * _dot(right, right)
     is_running = size > enough
     earlier: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-    while is_running.any() and len(earlier) < _MOST_STEPS:
+    while is_running.any() and len(earlier) < MOST_STEPS:
         direction = solve(residual * is_running)
         image = times(direction)
         for old_direction, old_image, inverse_square in earlier:
@@ -30,7 +32,7 @@ def refined(times: Operator, solve: Operator, right: np.ndarray, solution: np.nd
             direction -= overlap * old_direction
             image -= overlap * old_image
         inverse_square, along = np.nan_to_num(1 / _dot(image, image), posinf=0), _dot(residual, image)
-        is_running &= size - along**2 * inverse_square <= _LEAST_GAIN**2 * size
+        is_running &= size - along**2 * inverse_square <= LEAST_GAIN**2 * size
         step = np.where(is_running, along * inverse_square, 0)
         solution += step * direction
         residual -= step * image

@@ -14,10 +14,8 @@ from torch import Tensor
 
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.linalg.factors import Assembled, Factors
-from torchcon.linalg.refinement import refined
+from torchcon.linalg.refinement import STATIC_REGULARISATION, refined
 
-_STATIC_REGULARISATION = 1e-10 * 2**0.5
-"""Larger ones slow the refinement on long chains of constraints. It is irrational, so that no entry cancels it."""
 _RETRIES_PER_ROW, _RETRY_GROWTH = 4, 30
 
 
@@ -67,7 +65,7 @@ class _Engine:
         self.upper = scipy.sparse.csc_matrix((np.tile(self.idle, capacity), *structure))
         self.data = self.upper.data.reshape(capacity, count)
         self.diagonal_places = (layout.diagonal_places.numpy() + count * blocks).ravel()
-        self.regularisation = np.tile(_STATIC_REGULARISATION * layout.signs, (capacity, 1))
+        self.regularisation = np.tile(STATIC_REGULARISATION * layout.signs, (capacity, 1))
         self.lower = self.upper.T
         """It shares the values of ``upper``."""
         self.solver = qdldl.Solver(self.upper, upper=True)

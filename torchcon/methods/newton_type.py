@@ -15,7 +15,7 @@ from torchcon.model.base import Model, Point
 from torchcon.model.scaled import scale_by_gradients
 from torchcon.options import require_choice, require_flag
 
-_TINY_STEP = 1e-3
+TINY_STEP = 1e-3
 """A step length below this counts as no move."""
 _MOST_RESTORATIONS = 6
 _EXTRA_WHEN_FEASIBLE = 2
@@ -57,7 +57,7 @@ class NewtonTypeSolver(Solver[S]):
 
     def moved(self, model: Model, state: S, point: Point, multipliers: Tensor, t: Tensor) -> S:
         """The state after a step of length t to ``point``."""
-        is_tiny = has_not_moved(state.point.x, point.x) | (t < _TINY_STEP)
+        is_tiny = has_not_moved(state.point.x, point.x) | (t < TINY_STEP)
         return state.replace(
             point=point,
             multipliers=multipliers,

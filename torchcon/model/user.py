@@ -16,6 +16,7 @@ from torchcon.result import Result
 _DIFFERENCED = 500
 """Up to this many variables, differences stand in for second derivatives that are nowhere finite."""
 _LINEAR_ALGEBRA = {
+    "compiled loop": "Interior-point steps ran in compiled code, row after row, with a sparse LDL' factorisation.",
     "sparse": "Linear systems were solved by a sparse LDL' factorisation.",
     "dense": "Linear algebra ran on dense matrices.",
     "matrix_free": "The method worked matrix-free, on gradients and products with vectors.",

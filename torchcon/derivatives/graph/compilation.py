@@ -26,18 +26,21 @@ Integers = Annotated[np.ndarray, "int32", 1]
 Addresses = Annotated[np.ndarray, "uint32", 1]
 """Unsigned, which spares compiled code the test for a negative index."""
 Floats = Annotated[np.ndarray, "float64", 1]
+IntegerRows = Annotated[np.ndarray, "int32", 2]
 FloatRows = Annotated[np.ndarray, "float64", 2]
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 """Division by zero gives infinity, and arrays are passed without counting references."""
-_NOTICE = "torchcon is compiling its kernels. This happens once for an installation, and takes about 10 s."
+_NOTICE = "torchcon is compiling its kernels. This happens once for an installation, and takes up to 30 s."
 _LONGEST_WAIT = 120
 """The seconds for which a process waits for another one's compilation before it starts its own."""
 
 _helpers: dict[Any, Any] = {}
 _inlined: set[Any] = set()
+_referenced: set[type] = set()
 _entries: list[Any] = []
 _compiled: dict[Any, Any] = {}
 _lock = threading.Lock()
@@ -65,6 +68,12 @@ def compiled_as(implementation: Callable[..., Any]) -> Callable[[F], F]:
     return register
 
 
+def by_reference(kind: type[T]) -> type[T]:
+    """Mark a named tuple with many arrays. Helpers get its address, and can only read its fields by name."""
+    _referenced.add(kind)
+    return kind
+
+
 def kernel(function: F) -> F:
     """Mark a function that Python calls. It is annotated like a helper."""
     _entries.append(function)
@@ -76,14 +85,22 @@ def compiled(function: F) -> F:
     if function not in _compiled:
         with off_the_clock(), _lock:
             if function not in _compiled:
-                _load_all()
+                _load_group(function)
     return _compiled[function]
 
 
-def _load_all() -> None:
-    digest = _source_digest()
-    found = {entry: _from_cache(entry, digest) for entry in _entries}
-    _compiled.update(found if all(found.values()) else _compile_all(digest))
+def unchecked(function: F) -> F:
+    """The same without a check of the arguments' types, which takes long for nested tuples."""
+    (overload,) = compiled(function).overloads.values()  # type: ignore[attr-defined]
+    return overload.entry_point
+
+
+def _load_group(function: Any) -> None:
+    """The kernels of one folder are needed together, so they are loaded or compiled together."""
+    folder, digest = Path(inspect.getfile(function)).parent, _source_digest()
+    group = [entry for entry in _entries if Path(inspect.getfile(entry)).parent == folder]
+    found = {entry: _from_cache(entry, digest) for entry in group}
+    _compiled.update(found if all(found.values()) else _compile_all(group, digest))
 
 
 def _from_cache(function: Any, digest: str) -> Any:
@@ -102,7 +119,7 @@ def _from_cache(function: Any, digest: str) -> Any:
     return None
 
 
-def _compile_all(digest: str) -> dict[Any, Any]:
+def _compile_all(group: list[Any], digest: str) -> dict[Any, Any]:
     import filelock
     from numba.core import event
 
@@ -127,15 +144,22 @@ def _compile_all(digest: str) -> dict[Any, Any]:
         with suppress(OSError):
             stack.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
         stack.enter_context(event.install_listener("numba:compile", Notice()))
-        return {entry: _compile(entry, digest) for entry in _entries}
+        return {entry: _compile(entry, digest) for entry in group}
 
 
+@cache
 def _register(function: Any, implementation: Any) -> None:
     """Unlike ``register_jitable``, this compiles a helper once, and not for each mix of integer widths."""
     from numba import extending, njit, types
     from numba.core.typing.templates import infer_global, make_concrete_template
 
-    signature = _signature(function)
+    from torchcon.derivatives.graph.references import Reference
+
+    signature, nested = _signature(function), frozenset(_referenced)
+    kinds = [
+        Reference(each, nested) if getattr(each, "instance_class", None) in nested else each for each in signature.args
+    ]
+    signature = signature.return_type(*kinds)
     infer_global(function, types.Function(make_concrete_template(function.__name__, function, [signature])))
 
     @cache
@@ -185,6 +209,19 @@ def _numba_type(hint: Any) -> Any:
     return types.BaseTuple.from_types([_numba_type(member) for member in members], hint)
 
 
+@cache
 def _source_digest() -> str:
-    files = sorted({inspect.getfile(function) for function in [*_helpers, *_entries, _compile]})
-    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()[:12]
+    """That of the kernels' files, and of those whose constants they read."""
+    functions = [*_helpers, *_entries, _compile]
+    files = {*map(inspect.getfile, [*functions, *_referenced]), str(Path(__file__).with_name("references.py"))}
+    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in sorted(files)))
+    for function in functions:
+        names, scope = function.__code__.co_names, function.__globals__
+        modules = [
+            vars(scope[name])
+            for name in names
+            if str(getattr(scope.get(name), "__package__", "")).startswith("torchcon")
+        ]
+        read = [each.get(name) for each in (scope, *modules) for name in names]
+        digest.update(repr([value for value in read if isinstance(value, int | float)]).encode())
+    return digest.hexdigest()[:12]

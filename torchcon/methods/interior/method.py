@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchcon.batch.rows import choose, maybe_any, on_most_rows, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, finite, infinity_norm, per_row, step_to_boundary
+from torchcon.derivatives.compiled_path import CompiledPath
+from torchcon.driver.leap import Horizon, Leap
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation.filter import Filter
 from torchcon.globalisation.progress import Stall
@@ -17,15 +19,19 @@ from torchcon.inner.curvature import SecantCurvature, first_curvature
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.barrier_parameter import BarrierParameter
+from torchcon.methods.interior.compiled import runner
 from torchcon.methods.interior.iterate import Gaps, NewtonSystem
 from torchcon.methods.interior.search import Candidate, Search
 from torchcon.methods.interior.state import InteriorState, cold_start, warm_start
 from torchcon.methods.newton_type import NewtonTypeSolver
 from torchcon.model.base import Model
+from torchcon.model.torch_model import TorchModel
 from torchcon.options import require_between, require_choice
 
 _LEAST_SPARSE_ORDER, _LEAST_SPARSE_ENTRIES = 50, 200**2
 """Sparse matrices are looked at from this order on, if the batch's dense ones would have this many entries."""
+_COMPILED_DENSE_ORDER = 150
+"""Beyond this order, LAPACK factorises a dense matrix faster than the compiled loop does."""
 
 
 class InteriorPoint(NewtonTypeSolver[InteriorState]):
@@ -125,6 +131,20 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         # A-9
         new, is_blocked = _watched(state, new, found, search.test.theta)
         return on_rows(~found.accepted | is_blocked, self._restored, new, model, new)
+
+    def is_compiled(self, model: Model) -> bool:
+        """A subclass may have changed the step."""
+        origin = model.origin
+        if type(self) is not InteriorPoint or self.hessian == "bfgs" or not isinstance(origin, TorchModel):
+            return False
+        if not isinstance(origin.path, CompiledPath) or (
+            model.structure == "dense" and model.n + model.m > _COMPILED_DENSE_ORDER
+        ):
+            return False
+        return origin.wants_compiled_loop
+
+    def leap(self, model: Model, state: InteriorState, horizon: Horizon) -> Leap:
+        return runner.leap(model, state, horizon, self._least_mu(model, state.point.x))
 
     def report(self, model: Model, state: InteriorState) -> dict[str, Tensor]:
         return {"mu": state.barrier.mu, "step_size": state.step_size, "hessian_shift": state.regularisation}

@@ -1,0 +1,82 @@
+"""The choice of mu in one row."""
+
+from torchcon.derivatives.graph.compilation import helper, inlined
+from torchcon.linalg.compiled_ldl import copy
+from torchcon.methods.interior import constants
+from torchcon.methods.interior.compiled.arrays import (
+    ADAPTIVE,
+    GAP_COUNT,
+    LEAST_MU,
+    MU,
+    SHORT_STEPS,
+    Shape,
+    System,
+    Work,
+)
+from torchcon.methods.interior.compiled.iterate import find_direction, infinity_norm, step_to_boundary
+
+
+@inlined
+def _infeasibility(shape: Shape, work: Work, unit: float) -> float:
+    data, stationarity = work.data, work.scratch
+    copy(work.point.lagrangian_gradient, stationarity)
+    for gap in range(len(shape.columns)):
+        stationarity[shape.columns[gap]] -= shape.signs[gap] * data.real[gap] * work.iterate.duals[gap]
+    largest = 0.0
+    for variable in range(len(stationarity)):
+        if data.lower[variable] < data.upper[variable]:
+            largest = max(largest, abs(stationarity[variable]))
+    return max(largest / unit, infinity_norm(work.point.residual))
+
+
+@inlined
+def _probe(shape: Shape, work: Work, system: System, mean: float) -> float:
+    """Mehrotra's mu. His corrector is left in ``work.target``."""
+    iterate, point, affine, target = work.iterate, work.point, work.direction, work.target
+    for gap in range(len(target)):
+        target[gap] = 0
+    find_direction(shape, work.data, iterate, point.lagrangian_gradient, point.residual, target, system, affine, False)
+    primal, dual = step_to_boundary(iterate.gaps, affine.gaps, 1.0), step_to_boundary(iterate.duals, affine.duals, 1.0)
+    reached = 0.0
+    for gap in range(len(target)):
+        by_primal, by_dual = primal * affine.gaps[gap], dual * affine.duals[gap]
+        reached += work.data.real[gap] * (iterate.gaps[gap] + by_primal) * (iterate.duals[gap] + by_dual)
+        target[gap] = by_primal * by_dual
+    ratio = reached / work.data.scalars[GAP_COUNT] / mean if mean > 0 else 0.0
+    return mean * min(max(ratio**constants.CENTRING_POWER, constants.LEAST_CENTRING), 1.0)
+
+
+@helper
+def choose_mu(shape: Shape, work: Work, system: System, is_regularised: bool) -> float:
+    """``BarrierParameter.updated``. It fills in the target and updates the mode, but leaves the old mu in place."""
+    iterate, real, target = work.iterate, work.data.real, work.target
+    old, least, count = iterate.scalars[MU], work.data.scalars[LEAST_MU], work.data.scalars[GAP_COUNT]
+    mean, unit, spread = 0.0, 0.0, 0.0
+    for gap in range(len(real)):
+        product = iterate.gaps[gap] * iterate.duals[gap] * real[gap]
+        mean, unit = mean + product, unit + iterate.duals[gap] * real[gap]
+        spread = max(spread, abs(product - old * real[gap]))
+    mean, unit = mean / count, max(unit / count / constants.MULTIPLIER_UNIT, 1.0)
+    infeasibility = _infeasibility(shape, work, unit)
+    error, was_adaptive = infeasibility + mean, iterate.scalars[ADAPTIVE] > 0
+    has_progressed = error <= constants.ERROR_DECREASE * infinity_norm(iterate.errors)
+
+    mu, is_adaptive = old, was_adaptive and has_progressed
+    if was_adaptive:
+        mu = min(constants.MONOTONE_START * mean, constants.GREATEST_MU)
+    elif max(infeasibility, spread / unit) <= constants.SUBPROBLEM_ERROR * old:
+        mu, is_adaptive = min(old / constants.MU_DIVISOR, old**constants.MU_POWER), has_progressed
+    mu, is_corrected = max(mu, least), False
+    if is_adaptive and len(target):
+        floor = min(constants.INFEASIBILITY_FLOOR * min(infeasibility, 1.0) ** 2, old)
+        mu = min(max(_probe(shape, work, system, mean), floor, least), constants.GREATEST_MU)
+        is_corrected = iterate.scalars[SHORT_STEPS] == 0 and not is_regularised
+    for gap in range(len(target)):
+        target[gap] = mu - target[gap] if is_corrected else mu
+
+    if is_adaptive:
+        for index in range(1, len(iterate.errors)):
+            iterate.errors[index - 1] = iterate.errors[index]
+        iterate.errors[-1] = error
+    iterate.scalars[ADAPTIVE] = is_adaptive
+    return mu if len(target) else least
