@@ -12,6 +12,7 @@ import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -44,6 +45,9 @@ _referenced: set[type] = set()
 _entries: list[Any] = []
 _compiled: dict[Any, Any] = {}
 _lock = threading.Lock()
+_shares_library = ContextVar("shares_library", default=False)
+"""Whether helpers are lowered into their kernel's own library. Otherwise each is optimised again with every caller
+above it, which pays only if several kernels share it."""
 
 
 def inlined(function: F) -> F:
@@ -144,6 +148,7 @@ def _compile_all(group: list[Any], digest: str) -> dict[Any, Any]:
         with suppress(OSError):
             stack.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
         stack.enter_context(event.install_listener("numba:compile", Notice()))
+        stack.callback(_shares_library.reset, _shares_library.set(len(group) == 1))
         return {entry: _compile(entry, digest) for entry in group}
 
 
@@ -151,6 +156,8 @@ def _compile_all(group: list[Any], digest: str) -> dict[Any, Any]:
 def _register(function: Any, implementation: Any) -> None:
     """Unlike ``register_jitable``, this compiles a helper once, and not for each mix of integer widths."""
     from numba import extending, njit, types
+    from numba.core import compiler
+    from numba.core.registry import cpu_target
     from numba.core.typing.templates import infer_global, make_concrete_template
 
     from torchcon.derivatives.graph.references import Reference
@@ -166,9 +173,20 @@ def _register(function: Any, implementation: Any) -> None:
     def dispatcher() -> Any:
         return njit(signature, no_cpython_wrapper=True, forceinline=function in _inlined, **_OPTIONS)(implementation)
 
+    @cache
+    def in_library(library: Any, context: Any) -> Any:
+        flags = compiler.Flags()
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.error_model, flags.nrt, flags.forceinline = _OPTIONS["error_model"], False, function in _inlined
+        arguments = signature.args, signature.return_type, flags, {}
+        return compiler.compile_extra(context.typing_context, context, implementation, *arguments, library=library)
+
     @extending.lower_builtin(function, *signature.args)
     def call(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return context.get_function(types.Dispatcher(dispatcher()), signature)(builder, arguments)
+        if not _shares_library.get():
+            return context.get_function(types.Dispatcher(dispatcher()), signature)(builder, arguments)
+        description = in_library(context.active_code_library, cpu_target.target_context).fndesc
+        return context.call_internal(builder, description, signature, arguments)
 
 
 def _compile(function: Any, digest: str) -> Any:

@@ -16,8 +16,8 @@ STEPS, VALUES, ENDING, HAS_BEST, WAS_FEASIBLE = range(5)
 """The columns of ``Batch.tallies``."""
 UNFINISHED, FOR_THE_DRIVER, FOR_THE_TORCH_STEP = range(3)
 """Why the kernel has left a row."""
-RECORDED = """row iteration objective feasibility stationarity complementarity multiplier_norm mu step_size hessian_shift
-equality_norm inequality_norm""".split()
+RECORDED = """row iteration objective feasibility stationarity complementarity multiplier_norm mu step_size
+hessian_shift equality_norm inequality_norm""".split()
 """The first columns of ``Batch.records``. x and the multipliers follow, if the history lists them."""
 
 
