@@ -13,7 +13,7 @@ PACKAGE = Path(torchcon.__file__).parent
 LAYERS = [
     {"run", "lab"},
     {"problems"},
-    {"solve", "auto", "continuation", "multistart", "interop"},
+    {"solve", "prepare", "auto", "continuation", "multistart", "interop"},
     {"methods"},
     {"driver"},
     {"analysis"},

@@ -23,6 +23,7 @@ from torchcon.methods.sqp import RQP, SQP
 from torchcon.model.base import Model
 from torchcon.multistart import Multistart, multistart
 from torchcon.options import OutsideClassError
+from torchcon.prepare import PreparedSolver, prepare
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
 from torchcon.solve import METHODS, solve
@@ -53,6 +54,7 @@ __all__ = [
     "NewtonKKT",
     "NullSpace",
     "OutsideClassError",
+    "PreparedSolver",
     "PrimalDualQN",
     "Problem",
     "Progress",
@@ -69,6 +71,7 @@ __all__ = [
     "diagnose",
     "load",
     "multistart",
+    "prepare",
     "problems",
     "scipy_method",
     "solve",

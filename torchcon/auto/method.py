@@ -77,10 +77,12 @@ class Auto(Solver[State]):
             structure = "matrix_free" if model.structure == "sparse" else None
             yield Stage(SafeguardedALM(tol=tol), budget=100, structure=structure, doubts_infeasibility=False)
         else:
-            # From a warm start, or on a BFGS model, SQP is the faster of the two.
-            interior_first = model.structure == "sparse" or (model.has_hessian and model.warm is None)
+            # From a warm start, or on a BFGS model, SQP is the faster of the two, unless the other is compiled.
+            interior = InteriorPoint(tol=tol)
+            is_interior_faster = model.structure == "sparse" or interior.is_compiled(model)
+            interior_first = is_interior_faster or (model.has_hessian and model.warm is None)
             one, other = (InteriorPoint, SQP) if interior_first else (SQP, InteriorPoint)
-            yield Stage(one(tol=tol), budget=200)
+            yield Stage(interior if interior_first else SQP(tol=tol), budget=200)
             yield Stage(other(tol=tol), budget=100, from_best=True, structure="dense")
             yield Stage(other(tol=tol), budget=300, structure="dense")
             yield Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), budget=300, structure="dense")

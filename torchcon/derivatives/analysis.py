@@ -55,7 +55,7 @@ class Analysis:
     ) -> None:
         self.functions = FlatFunctions(problem, variables)
         self._x, self._bounds, self._batch = x[:1], (bounds[0][:1], bounds[1][:1]), len(x)
-        self._params = None if params is None else map_leaves(lambda leaf: leaf[:1], params)
+        self.params = None if params is None else map_leaves(lambda leaf: leaf[:1], params)
         # Indices and masks that all rows share count as constants, so that they can shape the patterns.
         self._is_input = [leaf.is_floating_point() or bool((leaf != leaf[0]).any()) for leaf in _tensors(params)]
 
@@ -87,25 +87,23 @@ class Analysis:
     def autograd(self) -> Autograd:
         """It makes none of the checks of ``check``."""
         found, activations = self._found.setdefault("autograd", {}), self.tape.activations()
-        return Autograd(self.functions, self._probe[0], self._params, self._probe[1], activations, found)
+        return Autograd(self.functions, self.probe[0], self.params, self.probe[1], activations, found)
 
     def check(self) -> None:
         """Raise if autograd cannot differentiate the functions, or gives derivatives that are not theirs."""
 
         def work() -> None:
-            self.functions.check_tracked(self._x[0], _instance(self._params))
-            check_derivatives(self.functions, self.autograd, self._x, self._params, *self._bounds)
+            self.functions.check_tracked(self._x[0], _instance(self.params))
+            check_derivatives(self.functions, self.autograd, self._x, self.params, *self._bounds)
 
-        self._once("checked", work)
+        self.once("checked", work)
 
     def check_parameters(self, params: Any, is_compiled: bool) -> None:
         """Raise if the graph from the parameters that require a gradient is cut."""
         tracked = tuple(leaf.requires_grad for leaf in _tensors(params))
         if any(tracked) and not (is_compiled and self.tape.is_plain):
-            work = partial(
-                check_parameter_derivatives, self.functions, self._probe[0], _instance(self._params), tracked
-            )
-            self._once(("parameters", tracked), work)
+            work = partial(check_parameter_derivatives, self.functions, self.probe[0], _instance(self.params), tracked)
+            self.once(("parameters", tracked), work)
 
     @property
     def may_capture(self) -> bool:
@@ -123,32 +121,40 @@ class Analysis:
 
     def code(self, forced: bool) -> Code | Untraceable:
         """The compiled derivatives, or why there are none. Unless ``forced``, they must be the quicker path."""
-        m = sum(self.functions.layouts[role].size for role in ROLES[1:])
-        budget = UNLIMITED if forced else graph_budget(self.tape, m, self._batch)
-        return self._once(("code", budget), lambda: self._compile(budget))
+        budget = UNLIMITED if forced else self._budget
+        return self.once(("code", budget), lambda: self._compile(budget))
 
     def parameter_code(self) -> ParameterCode | Untraceable:
-        return self._once("parameter code", lambda: compile_parameter_gradients(self.tape))
+        return self.once("parameter code", lambda: compile_parameter_gradients(self.tape))
 
     def coloured(self, budget: int) -> ColouredDerivatives | Untraceable:
         """Sparse derivatives by autograd, if they have at most about ``budget`` entries; or why there are none."""
-        return self._once(("colours", budget), lambda: self._colour(budget))
+        return self.once(("colours", budget), lambda: self._colour(budget))
 
     def constancy(self) -> Constancy:
-        found = self._once("constancy", self._find_constancy)
+        found = self.once("constancy", self._find_constancy)
         return Constancy() if isinstance(found, Untraceable) else found
 
+    def is_for(self, params: Any) -> bool:
+        """Whether the parameters that the tape took for constants have the same values in these, in every row."""
+        pairs = zip(_tensors(params), _tensors(self.params), self._is_input, strict=True)
+        return all(is_input or bool((new == old).all()) for new, old, is_input in pairs)
+
     @cached_property
-    def _probe(self) -> tuple[Tensor, Tensor | float]:
+    def _budget(self) -> Budget:
+        return graph_budget(self.tape, sum(self.functions.layouts[role].size for role in ROLES[1:]), self._batch)
+
+    @cached_property
+    def probe(self) -> tuple[Tensor, Tensor | float]:
         """A point in general position near the start and the room around it, or else the start itself."""
         probe, reach = probe_point(self._x, *self._bounds, 0)
-        is_defined = self._once("defined", lambda: self._sample()[0] is not self._x)
+        is_defined = self.once("defined", lambda: self._sample()[0] is not self._x)
         return (probe, reach) if is_defined else (self._x, 0.0)
 
     def _inputs_among(self, params: Any) -> list[Tensor]:
         return [leaf for leaf, is_input in zip(_tensors(params), self._is_input, strict=True) if is_input]
 
-    def _once(self, key: Any, work: Callable[[], T]) -> T | Untraceable:
+    def once(self, key: Any, work: Callable[[], T]) -> T | Untraceable:
         if key not in self._found:
             try:
                 self._found[key] = work()
@@ -180,7 +186,7 @@ class Analysis:
             if not self.autograd.has_hessian:
                 raise Untraceable("it has no second derivatives")
         code = compile_tape(self.tape, budget)
-        terms = code.parameter_terms(self.flat_parameters(self._params, 1).numpy())
+        terms = code.parameter_terms(self.flat_parameters(self.params, 1).numpy())
         if not agree(torch.from_numpy(code.values(x.numpy(), terms)), values):
             raise Untraceable("its values are not those of its recorded operations")
         return code
@@ -189,9 +195,9 @@ class Analysis:
         """A point other than the recorded one, if the functions are defined there, and their values."""
         probe = probe_point(self._x, *self._bounds, 0)[0]
         try:
-            return probe, self.functions(probe[0], _instance(self._params))[None]
+            return probe, self.functions(probe[0], _instance(self.params))[None]
         except _UNDEFINED:
-            return self._x, self.functions(self._x[0], _instance(self._params))[None]
+            return self._x, self.functions(self._x[0], _instance(self.params))[None]
 
     def _colour(self, budget: int) -> ColouredDerivatives:
         from torchcon.derivatives.sparsity import find_patterns  # Importing SciPy takes a while.
@@ -199,7 +205,7 @@ class Analysis:
         jacobian, hessian = find_patterns(self.tape, budget)
         if not self.autograd.has_hessian:
             raise Untraceable("it has no second derivatives")
-        coloured, at = ColouredDerivatives(jacobian[1:], hessian, self._x), self.products(self._probe[0], self._params)
+        coloured, at = ColouredDerivatives(jacobian[1:], hessian, self._x), self.products(self.probe[0], self.params)
         weights = seeded_random_vector(at.constraints).unsqueeze(0)
         if not agree(coloured.jacobian(at, self.autograd).times(weights, transposed=True), at.pullback(weights)):
             raise Untraceable("its derivatives are not those of its recorded operations")
@@ -208,7 +214,7 @@ class Analysis:
     def _find_constancy(self) -> Constancy:
         if not self.tape.is_plain:
             return Constancy()
-        self._without_side_effects(lambda: self.autograd.values(self._x, self._params))
+        self._without_side_effects(lambda: self.autograd.values(self._x, self.params))
         degrees = find_degrees(self.tape, _LARGEST_STEP)
         varying, n, m = np.flatnonzero(degrees[1:] > LINEAR), self._x.shape[1], len(degrees) - 1
         pays = len(varying) < min(m, n)

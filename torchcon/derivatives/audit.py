@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import map_leaves
-from torchcon.batch.tensors import infinity_norm, times, transpose_times
+from torchcon.batch.tensors import finite, infinity_norm, seeded_random_vector, times, transpose_times
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.checks import AGREEMENT
+from torchcon.derivatives.code import Code
+from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.path import Linearisation, Path
 
 _SAMPLED_ROWS = 8
@@ -32,6 +34,20 @@ def confirmed(analysis: Analysis, path: Path[Any], x: Tensor, params: Any, multi
     ours = torch.cat([own.objective.unsqueeze(1), own.constraints, lagrangian_gradient], 1)
     differences = (ours - torch.cat([values, lagrangian_gradient if gradient is None else gradient], 1)).abs()
     return bool(differences.max() <= tolerance or (differences <= tolerance * (1 + _terms(own, x, multipliers))).all())
+
+
+def is_confirmed_once(analysis: Analysis, code: Code) -> bool:
+    """The same at a point near the first start, for a prepared solver, which never calls the functions again."""
+
+    def work() -> bool:
+        x = analysis.probe[0]
+        path = CompiledPath(analysis, code, analysis.params, torch.zeros_like(x[:, 0], dtype=torch.long))
+        multipliers = seeded_random_vector(x.new_empty(code.jacobian.shape[0])).unsqueeze(0)
+        own = path.linearize(x, sparse=True)
+        is_finite = finite(own.gradient) & finite(own.jacobian) & finite(own.constraints) & own.objective.isfinite()
+        return not is_finite or confirmed(analysis, path, x, analysis.params, multipliers)
+
+    return analysis.once("confirmed", work) is True
 
 
 def _terms(own: Linearisation, x: Tensor, multipliers: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ from torchcon.model.base import Model
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_bounds, read_params
 from torchcon.model.modules import module_as_variables
+from torchcon.model.preparation import Preparation
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
@@ -158,6 +159,18 @@ class Solver(WithOptions, Generic[S]):
         ``params``, ``batched``, ``warm_start`` and ``callback``, the result and the errors are those of
         ``torchcon.solve``.
         """
+        return self._call(problem, x0, params, batched, warm_start, callback, None)
+
+    def _call(
+        self,
+        problem: Problem,
+        x0: Any,
+        params: Any,
+        batched: bool,
+        warm_start: Result | None,
+        callback: Callable[[Progress], Any] | None,
+        preparation: Preparation | None,
+    ) -> Result:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the progress, not {type(callback).__name__}.")
         tracking = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
@@ -167,7 +180,7 @@ class Solver(WithOptions, Generic[S]):
             problem, x0 = module_as_variables(problem, x0)
             with torch.no_grad():
                 with noting_buffers(buffers):
-                    model, x = build_model(problem, x0, params, batched, self.time_limit, self.codegen)
+                    model, x = build_model(problem, x0, params, batched, self.time_limit, self.codegen, preparation)
                 if warm_start is not None:
                     model.warm = model.read_multipliers(warm_start)
                 model, outcome, context = self._solve(model, x, batched, callback)

@@ -9,6 +9,7 @@ from torchcon.host import check_device
 from torchcon.model.base import Meter
 from torchcon.model.callbacks import ArrayProblem, CallbackModel
 from torchcon.model.inputs import read_bounds, read_params, read_start
+from torchcon.model.preparation import Preparation
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem
@@ -21,6 +22,7 @@ def build_model(
     batched: bool = False,
     time_limit: float | None = None,
     codegen: bool | str = False,
+    preparation: Preparation | None = None,
 ) -> tuple[UserModel, Tensor]:
     """The checked problem as a model, and the flat start, moved inside the bounds."""
     if not isinstance(problem, Problem):
@@ -37,4 +39,6 @@ def build_model(
             warnings.warn("torchcon: codegen=True has no effect on a problem given by NumPy callbacks.", stacklevel=2)
         return CallbackModel(problem.functions, variables, bounds, meter), x
     with meter.interrupting():
-        return TorchModel(problem, variables, x, bounds, read_params(params, x, batched), meter, codegen), x
+        return TorchModel(
+            problem, variables, x, bounds, read_params(params, x, batched), meter, codegen, preparation
+        ), x

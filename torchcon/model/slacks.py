@@ -105,7 +105,8 @@ class Slacks(Reformulation):
     def linearize(self, x: Tensor) -> Point:
         point, slacks = self.base.linearize(x[:, : self.base.n]), x[:, self.base.n :]
         block = torch.diag_embed(2 * slacks) if self.squared else identity(slacks)
-        jacobian = torch.cat([point.dense_jacobian, torch.nn.functional.pad(block, (0, 0, self.base.m_eq, 0))], 2)
+        block = torch.cat([block.new_zeros(len(x), self.base.m_eq, self.count), block], 1)
+        jacobian = torch.cat([point.dense_jacobian, block], 2)
         gradient = torch.nn.functional.pad(point.gradient, (0, self.count))
         return Point(x, point.objective, point.constraints + self._added(x), gradient, jacobian)
 

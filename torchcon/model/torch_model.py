@@ -11,13 +11,14 @@ from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import finite
 from torchcon.clock import OutOfTime
 from torchcon.derivatives.analysis import Analysis
-from torchcon.derivatives.audit import confirmed
+from torchcon.derivatives.audit import confirmed, is_confirmed_once
 from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.path import Path
 from torchcon.derivatives.recording import OUT_OF_TIME
 from torchcon.derivatives.tape import Untraceable
 from torchcon.derivatives.tensor_path import TensorPath
 from torchcon.model.base import Meter, Point, Values
+from torchcon.model.preparation import Preparation
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem
 
@@ -38,10 +39,14 @@ class TorchModel(UserModel):
         params: Any,
         meter: Meter,
         codegen: bool | str,
+        preparation: Preparation | None = None,
     ) -> None:
         """``codegen`` asks for the compiled path never, where it pays (``"auto"``), or whatever it costs."""
         self.params = params
-        self.analysis = Analysis(problem, variables, x, params, bounds)
+        self.is_prepared = preparation is not None
+        self.analysis = (Analysis if preparation is None else preparation.analysis)(
+            problem, variables, x, params, bounds
+        )
         layouts = self.analysis.functions.layouts
         super().__init__(variables, layouts["equality"], layouts["inequality"], bounds, meter)
         self._why_dense: list[str] = []
@@ -51,13 +56,16 @@ class TorchModel(UserModel):
             self.path = TensorPath(self.analysis, params, self.rows, OUT_OF_TIME)
         # For a few rows of a tiny problem, loading Numba would take longer than the whole solve.
         self.wants_compiled_loop = isinstance(self.path, CompiledPath) and (
-            codegen is True or len(x) >= _MANY_ROWS or self.path.code.values.is_compiled
+            codegen is True or self.is_prepared or len(x) >= _MANY_ROWS or self.path.code.values.is_compiled
         )
 
     def _chosen_path(self, codegen: bool | str) -> Path[Any]:
         code = self.analysis.code(forced=codegen is True) if codegen else Untraceable("codegen is False")
         if not isinstance(code, Untraceable):
-            return CompiledPath(self.analysis, code, self.params, self.rows)
+            path = CompiledPath(self.analysis, code, self.params, self.rows)
+            if not self.is_prepared or is_confirmed_once(self.analysis, code):
+                return path
+            code = Untraceable("its derivatives are not those of its recorded operations")
         if str(code) != OUT_OF_TIME:
             self.analysis.check()
             if codegen is True:
@@ -70,7 +78,7 @@ class TorchModel(UserModel):
 
     def confirms(self, rows: Tensor, x: Tensor, multipliers: Tensor) -> bool:
         """Whether the functions themselves agree with the compiled path at the points of these rows."""
-        if not self.is_compiled or len(rows) == 0:
+        if not self.is_compiled or self.is_prepared or len(rows) == 0:
             return True
         own = self
         if len(rows) < len(x):

@@ -178,7 +178,7 @@ def _register(function: Any, implementation: Any) -> None:
         flags = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.error_model, flags.nrt, flags.forceinline = _OPTIONS["error_model"], False, function in _inlined
-        arguments = signature.args, signature.return_type, flags, {}
+        arguments: tuple[Any, ...] = signature.args, signature.return_type, flags, {}
         return compiler.compile_extra(context.typing_context, context, implementation, *arguments, library=library)
 
     @extending.lower_builtin(function, *signature.args)

@@ -1,0 +1,102 @@
+"""The compiled interior-point loop and the torch loop are one algorithm."""
+
+import pytest
+import torch
+from hypothesis import given
+
+from tests.test_hard_cases import CASES
+from tests.truth import close, kkt_error, planted, randoms, seeds, vector
+from torchcon import InteriorPoint, Problem, Status, solve
+from torchcon.problems import LIBRARY, families
+
+
+class TorchLoop(InteriorPoint):
+    """A subclass always takes the torch step."""
+
+
+def assert_same_run(problem, x0, options, **arguments):
+    ours, theirs = (method(codegen=True, **options)(problem, x0, **arguments) for method in (InteriorPoint, TorchLoop))
+    assert "compiled code" in ours.notes and "compiled code" not in theirs.notes
+    assert ours.status == theirs.status and ours.iterations == theirs.iterations
+    assert set(ours.history) == set(theirs.history) and ours.evaluations["values"] == theirs.evaluations["values"]
+    for name, column in ours.history.items():
+        close(column, theirs.history[name], 1e-4)
+    close(ours.x, theirs.x)
+    return ours
+
+
+@pytest.mark.parametrize("barrier", ["adaptive", "monotone"])
+@pytest.mark.parametrize("name", sorted(LIBRARY.keys() - {"hs27"}))
+def test_the_iterates_on_the_library(name, barrier):
+    """HS27 is left out, since its path magnifies rounding. The next test solves it."""
+    assert assert_same_run(LIBRARY[name].problem, LIBRARY[name].x0, {"barrier": barrier, "structure": "sparse"}).success
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-8), (torch.float32, 1e-4)])
+@pytest.mark.parametrize("name", LIBRARY)
+def test_auto_solves_the_library(name, dtype, tol):
+    example = LIBRARY[name]
+    result = solve(example.problem, example.x0.to(dtype), codegen=True)
+    assert result.success and result.x.dtype == dtype
+    assert (
+        min(abs(result.objective - f) / max(1, abs(f)) for f in [example.objective, *example.local_objectives])
+        <= 100 * tol
+    )
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_auto_solves_the_hard_cases(name):
+    problem, x0, is_right = CASES[name]
+    result = solve(problem, x0.expand(64, -1), batched=True).row(0)
+    assert is_right(result), result
+
+
+@given(seeds)
+def test_planted_kkt_points_cold_and_warm(seed):
+    truth = planted(seed)
+    cold = assert_same_run(truth.problem, truth.x0, {})
+    close(cold.x, truth.x)
+    assert kkt_error(truth.problem, assert_same_run(truth.problem, cold.x + 0.01, {}, warm_start=cold)) <= 1e-7
+
+
+@pytest.mark.parametrize("limit", [1, 3, 7, 12])
+def test_a_run_that_is_cut_short_keeps_the_same_best_point(limit):
+    assert_same_run(LIBRARY["hs27"].problem, LIBRARY["hs27"].x0, {"max_iterations": limit})
+
+
+def test_fixed_variables_and_bounds_that_only_some_rows_have():
+    lower, upper = vector([1, -torch.inf], [0, 2], [-torch.inf, -torch.inf]), vector([1, 9], [9, 9], [9, 9])
+    problem = Problem(lambda x: x.square().sum(), lambda x: x.sum() - 3, lower=lower, upper=upper)
+    result = solve(problem, torch.zeros_like(lower), batched=True, codegen=True, method="interior_point")
+    close(result.x, [[1, 2], [1, 2], [1.5, 1.5]])
+
+
+def test_restoration_and_the_statuses_of_failure():
+    def status(problem):
+        return solve(problem, [1.0, 2.0], codegen=True, method="interior_point").status
+
+    assert status(Problem(lambda x: x.sum(), lambda x: x @ x + 1)) is Status.INFEASIBLE
+    assert status(Problem(lambda x: x.sum(), lambda x: x[0] - x[1])) is Status.UNBOUNDED
+    assert status(Problem(lambda x: (-x).log().sum())) is Status.NON_FINITE
+
+
+def test_the_results_do_not_depend_on_the_threads_or_on_a_callback():
+    problem, x0, arguments = families.varied_hs71(700)
+    alone, seen = solve(problem, x0, **arguments), []
+    watched = solve(problem, x0, **arguments, callback=lambda progress: seen.append(progress.iteration))
+    torch.set_num_threads(3)
+    try:
+        spread = solve(problem, x0, **arguments)
+    finally:
+        torch.set_num_threads(1)
+    assert alone.success.all() and seen[:5] == [1, 2, 3, 4, 5]
+    assert spread.x.equal(alone.x) and spread.history["mu"].nan_to_num().equal(alone.history["mu"].nan_to_num())
+    assert watched.iterations.equal(alone.iterations)
+    close(watched.history["objective"].nan_to_num(), alone.history["objective"].nan_to_num(), 1e-12)
+
+
+def test_a_nan_row_and_gradients():
+    p = randoms(0)(100, 2).index_fill(0, torch.tensor([3]), torch.nan).requires_grad_()
+    result = solve(Problem(lambda x, p: (x - p).square().sum(), lower=0), torch.ones_like(p), params=p, batched=True)
+    assert result.success.sum() == 99 and result.status[3] == Status.NON_FINITE
+    close(torch.autograd.grad(result.x[result.success].sum(), p)[0], p > 0)

@@ -1,0 +1,121 @@
+"""A solver for one problem that is solved again and again."""
+
+import pickle
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchcon.derivatives.functions import ROLES
+from torchcon.driver.solver import Solver
+from torchcon.host import outside_compilation
+from torchcon.model.preparation import Preparation
+from torchcon.problem import Problem
+from torchcon.result import Progress, Result
+from torchcon.solve import make_solver
+
+_pickling = threading.local()
+
+
+class PreparedSolver(torch.nn.Module):
+    """What ``prepare`` returns. Calling it solves its problem; see ``forward``.
+
+    Args:
+        problem: the functions and bounds.
+        solver: the method, with its options.
+        batched: whether the inputs of every call lead with a batch dimension.
+    """
+
+    def __init__(self, problem: Problem, solver: Solver[Any], batched: bool) -> None:
+        super().__init__()
+        self.problem, self.solver, self.batched = problem, solver, batched
+        self._preparation = Preparation()
+
+    @outside_compilation
+    def forward(
+        self,
+        x0: Any,
+        *,
+        params: Any = None,
+        warm_start: Result | None = None,
+        callback: Callable[[Progress], Any] | None = None,
+    ) -> Result:
+        """Solve from ``x0``. It, ``params``, ``warm_start``, ``callback`` and the result are those of ``solve``."""
+        return self.solver._call(self.problem, x0, params, self.batched, warm_start, callback, self._preparation)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy analyses the problem again at its first call."""
+        may_copy = not self._preparation.captures_gradient
+        functions: dict[str, Any] = {
+            role: _ByValue(own, may_copy) for role in ROLES if _is_local(own := getattr(self.problem, role))
+        }
+        return super().__getstate__() | {"problem": replace(self.problem, **functions), "_preparation": Preparation()}
+
+
+@outside_compilation
+def prepare(
+    problem: Problem,
+    x0: Any,
+    *,
+    method: str | Solver[Any] = "auto",
+    params: Any = None,
+    batched: bool = False,
+    **options: Any,
+) -> PreparedSolver:
+    """Analyse and check a problem once, for many solves. Where it is compiled, its functions are not called again.
+
+    Whatever changes between calls must come through ``params``, ``x0``, or a tensor that the functions or the bounds
+    capture. If such a tensor has been changed in place, or an input has another shape or dtype, the problem is
+    analysed again. A Python number that the functions capture is read only once. The batch size may change freely.
+
+    Args:
+        problem: the functions and bounds.
+        x0: a typical start.
+        method (default "auto"): a key of ``METHODS``, or a solver instance.
+        params (default None): typical parameters.
+        batched (default False): whether ``x0`` and ``params`` lead with a batch dimension, here and in every call.
+        options: settings of the method.
+
+    Returns:
+        A module that is called as ``prepared(x0, params=..., warm_start=..., callback=...)``, and returns a ``Result``.
+
+    Raises:
+        ValueError: and the other errors of ``solve``, for the same mistakes.
+    """
+    prepared = PreparedSolver(problem, make_solver(method, **options), batched)
+    with torch.no_grad():
+        prepared(x0, params=params, callback=lambda _: True)  # One iteration sets up all that the others need.
+    return prepared
+
+
+def _is_local(function: Any) -> bool:
+    return "<" in getattr(function, "__qualname__", "") and not hasattr(function, "__self__")
+
+
+class _ByValue:
+    """A lambda or a nested function, which ``pickle`` cannot name. It is stored with copies of what it captures."""
+
+    def __init__(self, function: Callable[..., Any], may_copy: bool) -> None:
+        self.function, self.may_copy = function, may_copy
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __deepcopy__(self, _: Any) -> Callable[..., Any]:
+        return self.function
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        if not self.may_copy or getattr(_pickling, "is_busy", False):
+            raise pickle.PicklingError(
+                f"{self.function.__qualname__} captures a trainable tensor or its own module, and a pickled copy would "
+                "no longer share them. Make it a method of the module."
+            )
+        _pickling.is_busy = True
+        try:
+            return pickle.loads, (cloudpickle.dumps(self.function),)
+        finally:
+            _pickling.is_busy = False
