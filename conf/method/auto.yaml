@@ -5,3 +5,4 @@ time_limit: null
 codegen: auto
 review: true
 structure: auto
+restarts: 40

@@ -12,7 +12,7 @@ from torchcon.model.base import Model, Point, Values
 
 NEAR = 1e-2
 """A bound gets a multiplier only within this distance of x."""
-_TOTAL_ALLOWANCE = 10
+TOTAL_ALLOWANCE = 10
 """All the constraints together may move the objective by this many times what one of them may."""
 
 
@@ -117,7 +117,7 @@ def _examined(model: Model, point: Point, residuals: _Residuals, tol: float) -> 
     verdict = residuals.verdict
     # To first order, this is how far the objective is from its value at the solution.
     total = dot(y[:, : model.m_eq], point.constraints[:, : model.m_eq]).abs() + residuals.products.abs().sum(1)
-    total = total / (_TOTAL_ALLOWANCE * torch.maximum(verdict.unit, (point.gradient * point.x).abs().sum(1)))
+    total = total / (TOTAL_ALLOWANCE * torch.maximum(verdict.unit, (point.gradient * point.x).abs().sum(1)))
     error = torch.maximum(verdict.error, total)
     borderline = (error > tol) & (error <= ROUNDING_MARGIN * tol)
     passed = on_rows(borderline, _is_within_rounding, error <= tol, model, point, residuals, total, tol)

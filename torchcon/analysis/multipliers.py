@@ -10,7 +10,7 @@ from torchcon.linalg.dense import fit_columns
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Model, Point
 
-_GREATEST_ESTIMATE = 1e3
+GREATEST_ESTIMATE = 1e3
 """lambda_max of Wächter and Biegler (2006)."""
 _WELL_KNOWN = 1e-6
 """A multiplier whose error has less than this share of the worst one's effect takes no part in a correction."""
@@ -61,4 +61,4 @@ def first_estimate(model: Model, point: Point, force: Tensor, known: Tensor) -> 
         None, point.formed_jacobian, torch.ones_like(x), zero, free=model.lower < model.upper, used=used
     )
     estimate = system.solve(-model.lagrangian_gradient(point, known) - force, zero)[1]
-    return choose(infinity_norm(estimate) <= _GREATEST_ESTIMATE, estimate, zero)
+    return choose(infinity_norm(estimate) <= GREATEST_ESTIMATE, estimate, zero)

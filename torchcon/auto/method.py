@@ -8,19 +8,22 @@ from torchcon.auto.review import SMALL, reviewed
 from torchcon.auto.schedule import Schedule
 from torchcon.auto.stages import Stage
 from torchcon.derivatives.cost import prefers_products
+from torchcon.driver.attempts import Attempts
 from torchcon.driver.context import SolveContext
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.alm import SafeguardedALM
+from torchcon.methods.interior.compiled.attempts import Effort
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.sqp import SQP
 from torchcon.model.base import Model
-from torchcon.options import require_choice, require_flag
+from torchcon.options import require_choice, require_count, require_flag
 
 _DENSE_ORDER, _DENSE_JACOBIAN = 4000, 10**7
 """Up to this order a dense KKT matrix is affordable, and up to this many entries a dense Jacobian."""
+_INTERIOR_POINT = InteriorPoint()
 
 
 class Auto(Solver[State]):
@@ -34,15 +37,19 @@ class Auto(Solver[State]):
             Newton steps on the active set for as long as they lower the objective.
         structure: ``"dense"`` or ``"sparse"`` matrices, ``"matrix_free"`` products, or ``"auto"`` to choose by
             the problem's size and sparsity.
+        restarts: how many displaced starts a small compiled problem may try, each further from the given one, if
+            ``interior_point`` runs into a dead end. They come before the other methods, since they cost far less.
     """
 
     max_iterations: int = 3000
     review: bool = True
     structure: str = "auto"
+    restarts: int = 40
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_flag("review", self.review)
+        require_count("restarts", self.restarts)
         require_choice("structure", self.structure, ["auto", "dense", "sparse", "matrix_free"])
 
     def structure_for(self, model: Model) -> str:
@@ -50,7 +57,7 @@ class Auto(Solver[State]):
             return self.structure
         if prefers_products(model.n, model.m):
             return "matrix_free"
-        if InteriorPoint().structure_for(model) == "sparse":
+        if _INTERIOR_POINT.structure_for(model) == "sparse":
             return "sparse"
         affordable = self.matrix_order(model) <= _DENSE_ORDER and model.n * model.m <= _DENSE_JACOBIAN
         return "dense" if affordable and (model.has_hessian or model.n <= SMALL) else "matrix_free"
@@ -61,8 +68,16 @@ class Auto(Solver[State]):
     def first_point(self, model: Model, x: Tensor) -> Tensor:
         return next(self._plan(model)).solver.first_point(model, x)
 
+    def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None:
+        if model.structure != "matrix_free" and _INTERIOR_POINT.is_compiled(model):
+            return _INTERIOR_POINT.attempt(model, x, context, Effort(self.review, self.restarts))
+        self.warn_if_set("restarts", "on a problem that the compiled loop does not take")
+        return None
+
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:
-        outcome = Schedule(self._plan(model), model, x, context).completed()
+        return Schedule(self._plan(model), model, x, context).completed()
+
+    def reviewed(self, model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
         return reviewed(model, outcome, context) if self.review and model.structure != "matrix_free" else outcome
 
     def _plan(self, model: Model) -> Iterator[Stage]:

@@ -24,6 +24,8 @@ class SolveContext:
     """Those that have run."""
     handovers: dict[int, list[str]] = field(default_factory=dict)
     """For each row that passed from one method to another, all of them in order."""
+    restarts: dict[int, int] = field(default_factory=dict)
+    """For each row that began from a displaced start, how many starts led nowhere."""
 
     def index_of(self, method: MethodName) -> int:
         if method not in self.methods:

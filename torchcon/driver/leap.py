@@ -31,5 +31,5 @@ class Leap:
     best_multipliers: Tensor
     was_feasible: Tensor
     least_weight: Tensor
-    history: dict[str, Tensor]
-    """Its column "row" counts the running rows, and its column "iteration" the steps of this leap."""
+    history: list[dict[str, Tensor]]
+    """In pieces. The column "row" counts the running rows, and the column "iteration" the steps of this leap."""

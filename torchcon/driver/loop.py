@@ -151,9 +151,11 @@ def _leapt(method: Method, index: int, running: _Running, context: SolveContext)
     model, outcome, tol = running.model, running.outcome, context.tol
     with model.meter.interrupting():  # This keeps the first compilation off the clock.
         leap = method.leap(model, running.state, running.termination.horizon(outcome, context.log.is_watched, tol))
-    if len(rows := leap.history.pop("row")):
-        iterations = leap.history["iteration"] + outcome.iterations[rows]
-        context.log.history.append(model.rows[rows], leap.history | {"iteration": iterations})
+    for piece in leap.history:
+        rows = piece.pop("row")
+        context.log.history.append(
+            model.rows[rows], piece | {"iteration": piece["iteration"] + outcome.iterations[rows]}
+        )
     state, steps = leap.state, leap.steps
     with suppress(OutOfTime), model.meter.interrupting():
         state, steps = on_rows(leap.needs_step, method.step, state, model, running.state), steps + leap.needs_step

@@ -1,5 +1,9 @@
 """What a result says about how each row ended."""
 
+from functools import cache
+
+import numpy as np
+
 from torchcon.driver.context import SolveContext
 from torchcon.driver.outcome import Outcome
 from torchcon.globalisation.progress import EXPLANATIONS, Stall
@@ -33,19 +37,20 @@ _FINDINGS = {
 }
 """Stalls that are findings about the problem, and so have a message of their own."""
 _START = "No iterate was better than the start, so x is the start; last_x is the last iterate."
+_RESTARTED = "The given start led to a dead end, so x comes from displaced start number {count}."
 _SHARED = -1
 
 
 def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) -> list[str]:
-    """One for each row. Only infeasibility and a handover make a row's message its own; the others are shared."""
-    is_start = (outcome.best.x == outcome.first_x).all(1) & (outcome.status > Status.UNBOUNDED)
-    columns = zip(
-        outcome.status.tolist(), outcome.stall.tolist(), outcome.method.tolist(), is_start.tolist(), strict=True
-    )
-    keys = [
-        (row if status == Status.INFEASIBLE or row in context.handovers else _SHARED, status, stall, method, at_start)
-        for row, (status, stall, method, at_start) in enumerate(columns)
-    ]
+    """One for each row. Only infeasibility, a restart and a handover give a row a message of its own."""
+    status, stall, method = (each.numpy(force=True) for each in (outcome.status, outcome.stall, outcome.method))
+    is_start = status > Status.UNBOUNDED
+    if is_start.any():
+        is_start &= (outcome.best.x == outcome.first_x).all(1).numpy(force=True)
+    own_rows = np.where(status == Status.INFEASIBLE, np.arange(len(status)), _SHARED)
+    for row in (*context.handovers, *context.restarts):
+        own_rows[row] = row
+    keys = np.stack([own_rows, status, stall, method, is_start], 1)
 
     def message(row: int, status: int, stall: int, method: int, at_start: bool) -> str:
         reason = EXPLANATIONS.get(Stall(stall))
@@ -58,13 +63,17 @@ def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) ->
             parts.append(_START)
         if status == Status.INFEASIBLE:
             parts.append(_worst_constraints(model, outcome, row, context.tol))
+        if row in context.restarts:
+            parts.append(_RESTARTED.format(count=context.restarts[row]))
         if row in context.handovers:
             parts.append(f"Methods run: {', '.join(context.handovers[row])}.")
         parts += [context.methods[method].advice.get(Status(status), ""), QUASI_NEWTON * model.lacks_hessian]
         return " ".join(filter(None, parts))
 
-    texts = {key: message(*key) for key in set(keys)}
-    return [texts[key] for key in keys]
+    texts, cached = [message(*keys[0].tolist())] * len(keys), cache(message)
+    for row in np.flatnonzero((keys != keys[0]).any(1)).tolist():
+        texts[row] = cached(*keys[row].tolist())
+    return texts
 
 
 def _worst_constraints(model: UserModel, outcome: Outcome, row: int, tol: float) -> str:

@@ -18,7 +18,7 @@ def build_result(model: UserModel, outcome: Outcome, context: SolveContext, batc
     def count(counts: Tensor) -> Tensor | int:
         return counts if batched else int(counts)
 
-    best, variables = outcome.best, model.variables
+    best, variables, names = outcome.best, model.variables, [method.name for method in context.methods]
     equality, inequality = model.split(shown(best.multipliers))
     return Result(
         x=variables.unflatten(shown(best.x)),
@@ -36,7 +36,7 @@ def build_result(model: UserModel, outcome: Outcome, context: SolveContext, batc
         inner_iterations=count(outcome.inner_iterations),
         evaluations={kind: count(counts) for kind, counts in model.meter.counts.items()},
         history=context.log.history,
-        method=shown([context.methods[index].name for index in outcome.method.tolist()]),
+        method=shown(list(map(names.__getitem__, outcome.method.tolist()))),
         time=model.meter.elapsed(),
         last_x=variables.unflatten(shown(outcome.last_x)),
         notes="\n".join(model.notes() + [QUASI_NEWTON] * model.lacks_hessian),

@@ -14,6 +14,7 @@ from torchcon.batch.layout import map_leaves
 from torchcon.batch.rows import concatenate, indices
 from torchcon.clock import OutOfTime
 from torchcon.driver import loop
+from torchcon.driver.attempts import Attempts, judged
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.leap import Horizon, Leap
 from torchcon.driver.log import IterationLog
@@ -124,6 +125,10 @@ class Solver(WithOptions, Generic[S]):
         """Whether ``leap`` takes the place of ``step`` on ``model``."""
         return False
 
+    def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None:
+        """Whole solves of ``model`` from ``x`` in compiled code, within the limits of ``context``; or None."""
+        return None
+
     def leap(self, model: Model, state: S, horizon: Horizon) -> Leap:
         """Several steps from ``state`` in compiled code, up to the ``horizon`` in each row of ``model``."""
         raise NotImplementedError
@@ -223,13 +228,30 @@ class Solver(WithOptions, Generic[S]):
         return model, concatenate(chunks), context
 
     def _solve_chunk(self, model: Model, x: Tensor, context: SolveContext, is_skipped: bool = False) -> Outcome:
+        """First in compiled code alone, if that is possible. A callback must see each iteration, so needs the loop."""
+        passed = None
+        if not (is_skipped or model.meter.expired()):
+            with model.meter.interrupting():  # This keeps the first compilation off the clock.
+                attempts = self.attempt(model, x, context)
+            if attempts is not None:
+                x, passed = attempts.starts, None if context.log.is_watched else judged(model, attempts, context)
+        if passed is None:
+            return self._solve_in_loop(model, x, context, is_skipped)
+        outcome = self.reviewed(passed.model, passed.outcome, context)
+        if len(passed.places) == len(x):
+            return outcome
+        others = indices(torch.ones(len(x), dtype=torch.bool, device=x.device).index_fill(0, passed.places, False))
+        rest = self._solve_in_loop(model.take(others), x[others], context, is_skipped)
+        return loop.in_order([loop.Finished(passed.places, outcome), loop.Finished(others, rest)])
+
+    def _solve_in_loop(self, model: Model, x: Tensor, context: SolveContext, is_skipped: bool) -> Outcome:
         measured = None
         if not (is_skipped or model.meter.is_overdue()):
             with suppress(OutOfTime), model.meter.interrupting():
                 measured = with_units(model, model.linearize(usable_start(model, self.first_point(model, x))))
         if measured is None:
             return loop.unstarted(model, x, context.index_of(MethodName(self.name, self.advice)), context.tol)
-        return self.run(measured, x, context)
+        return self.reviewed(measured, self.run(measured, x, context), context)
 
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:
         """Work on the rows of ``model`` from ``x``, until each has a final status. Only ``auto`` overrides this.
@@ -237,6 +259,10 @@ class Solver(WithOptions, Generic[S]):
         ``context`` is that of the whole solve.
         """
         return loop.run(loop.Task(self), model, x, context)
+
+    def reviewed(self, model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
+        """The ``outcome`` on ``model`` after a second look, in the solve's ``context``. Only ``auto`` takes one."""
+        return outcome
 
 
 def _rows_of(tree: Any, rows: Tensor) -> Any:

@@ -20,7 +20,7 @@ from torchcon.globalisation.restoration import restore_feasibility
 from torchcon.model.base import Model
 from torchcon.result import Status
 
-_GROWTH = 30.0
+GROWTH = 30.0
 """Each time that x has grown by this factor while the objective fell, unboundedness is tested."""
 _SAME_POINT = 1e-2
 """A finding about the last point also holds for a best point within this relative distance."""
@@ -78,7 +78,7 @@ class Termination(Rows):
         return infinity_norm(verdict.x) > self._largest_x()
 
     def _largest_x(self) -> Tensor:
-        return _GROWTH * infinity_norm(self.anchor).clamp_min(1)
+        return GROWTH * infinity_norm(self.anchor).clamp_min(1)
 
     def status(self, model: Model, state: State, verdict: Verdict, iterations: Tensor, interrupted: bool) -> Tensor:
         """Later rules take precedence."""

@@ -12,11 +12,11 @@ THETA_MARGIN, PHI_MARGIN = 1e-5, 1e-8
 """gamma_theta and gamma_phi of the paper."""
 THETA_POWER, PHI_POWER = 1.1, 2.3
 """s_theta and s_phi."""
-_SMALL_THETA = 1e-4
+SMALL_THETA = 1e-4
 """theta_min, relative to the first violation."""
 SAFETY, SHORTEST_STEP = 0.05, 1e-12
 """gamma_alpha, and a floor under the shortest step that it gives."""
-_CEILING, _CONSTRAINTS_PER_UNIT = 10, 50
+CEILING, CONSTRAINTS_PER_UNIT = 10, 50
 """theta_max, relative to the first violation, or to 1 for each so many constraints. The paper has 1e4."""
 EXPLOSION, LEAST_PHI = 1e5, 10
 """phi may not rise by more than this factor of its size, of at least the latter, as with IPOPT's obj_max_inc."""
@@ -37,7 +37,7 @@ class Filter(Rows):
     def starting_at(theta: Tensor, m: int) -> "Filter":
         """The ceiling on theta is far lower than the paper's: from so far out, few iterates come back."""
         empty, size = theta.new_full((len(theta), ENTRIES), torch.inf), theta.clamp_min(1)
-        return Filter(empty, empty, _SMALL_THETA * size, _CEILING * size.clamp_min(m / _CONSTRAINTS_PER_UNIT))
+        return Filter(empty, empty, SMALL_THETA * size, CEILING * size.clamp_min(m / CONSTRAINTS_PER_UNIT))
 
     def cleared(self, rows: Tensor) -> "Filter":
         return self.replace(thetas=self.thetas.masked_fill(rows.unsqueeze(1), torch.inf))

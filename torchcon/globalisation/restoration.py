@@ -18,7 +18,7 @@ from torchcon.result import Status
 
 _PERTURBATIONS = ((0, 1e-2), (0, -1e-2), (1, 0.3), (1, -0.3))
 """The seed and relative length of each displacement that a stationary point must survive."""
-_MOST_ITERATIONS = 300
+MOST_ITERATIONS = 300
 
 S = TypeVar("S", bound=Any)
 """A ``State``."""
@@ -55,7 +55,7 @@ def minimise_violation(model: Model, x: Tensor, tol: float) -> LeastViolation:
     counts as a minimum only if searches from several nearby points find nothing lower.
     """
     kind = SparseLevenbergMarquardt if model.structure == "sparse" else MINIMISERS[suitable_minimiser(model)]
-    minimiser = kind(max_iterations=_MOST_ITERATIONS)
+    minimiser = kind(max_iterations=MOST_ITERATIONS)
     gradient_tolerance = epsilon(x) ** 0.5
 
     def descend(model: Model, x: Tensor) -> LeastViolation:

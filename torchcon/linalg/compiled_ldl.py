@@ -147,6 +147,12 @@ def copy(source: Floats, target: Floats) -> None:
 
 
 @inlined
+def fill(vector: Floats, value: float) -> None:
+    for index in range(len(vector)):
+        vector[index] = value
+
+
+@inlined
 def _add_multiple(factor: float, source: Floats, target: Floats) -> None:
     for index in range(len(source)):
         target[index] += factor * source[index]

@@ -17,8 +17,8 @@ from torchcon.options import require_choice, require_flag
 
 TINY_STEP = 1e-3
 """A step length below this counts as no move."""
-_MOST_RESTORATIONS = 6
-_EXTRA_WHEN_FEASIBLE = 2
+MOST_RESTORATIONS = 6
+EXTRA_WHEN_FEASIBLE = 2
 """At a feasible point a restoration is only a restart, so it counts this many times more."""
 
 
@@ -68,7 +68,7 @@ class NewtonTypeSolver(Solver[S]):
     def restored(self, model: Model, state: S, restart: Callable[[LeastViolation], S]) -> S:
         """The state after a restoration phase. A row that has had too many stalls."""
         tol = self.tolerance(state.point.x)
-        extra = _EXTRA_WHEN_FEASIBLE * (model.violation(state.point) <= tol)
+        extra = EXTRA_WHEN_FEASIBLE * (model.violation(state.point) <= tol)
         new = restore_feasibility(model, state, state.point.x, tol, restart)
         new = new.replace(restorations=new.restorations + extra)
-        return new.give_up(new.restorations > _MOST_RESTORATIONS, Stall.RESTORATIONS)
+        return new.give_up(new.restorations > MOST_RESTORATIONS, Stall.RESTORATIONS)

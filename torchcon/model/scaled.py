@@ -9,9 +9,9 @@ from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, seeded_random_vector
 from torchcon.model.base import Model, Point, Reformulation, Values
 
-_STEEP = 100.0
+STEEP = 100.0
 """A gradient above this size is scaled down to it: g_max of Wächter and Biegler (2006)."""
-_LEAST_FACTOR, _GREATEST_FACTOR = 1e-12, 1e8
+LEAST_FACTOR, GREATEST_FACTOR = 1e-12, 1e8
 _PROBE, _PROBE_OFFSET = 1e-2, 30
 """Lengths are estimated by steps of this relative size, so many steps from the start, which may be special."""
 
@@ -60,12 +60,12 @@ def scale_by_gradients(model: Model, x: Tensor) -> Model:
     point = model.linearize(x)
     rows = estimated_lengths(model, x) if point.jacobian is None else infinity_norm(point.jacobian)
     sizes = non_finite_to_zero(torch.cat([infinity_norm(point.gradient).unsqueeze(1), rows], 1))
-    wanted = torch.where(sizes > 0, sizes.clamp_max(_STEEP) / sizes, 1.0)
+    wanted = torch.where(sizes > 0, sizes.clamp_max(STEEP) / sizes, 1.0)
     if point.matrix_free:
         # A mean over many variables has a tiny gradient, which a penalty would take long to notice.
-        wanted[:, 1:] = torch.where(rows > 0, non_finite_to_zero(rows.clamp(1, _STEEP) / rows), 1.0)
+        wanted[:, 1:] = torch.where(rows > 0, non_finite_to_zero(rows.clamp(1, STEEP) / rows), 1.0)
     units = torch.cat([model.objective_unit.unsqueeze(1), model.constraint_unit], 1)
-    return _scaled(model, torch.where(units < 1, 1 / units, wanted.clamp(_LEAST_FACTOR, _GREATEST_FACTOR)))
+    return _scaled(model, torch.where(units < 1, 1 / units, wanted.clamp(LEAST_FACTOR, GREATEST_FACTOR)))
 
 
 def with_unit_constraints(model: Model) -> Model:

@@ -22,7 +22,6 @@ from torchcon.model.preparation import Preparation
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem
 
-_MANY_ROWS = 64
 _SPARSE_SHARE = 0.1
 """A KKT matrix counts as sparse if at most this share of its entries can be nonzero."""
 
@@ -54,10 +53,6 @@ class TorchModel(UserModel):
             self.path = self._chosen_path(codegen)
         except OutOfTime:
             self.path = TensorPath(self.analysis, params, self.rows, OUT_OF_TIME)
-        # For a few rows of a tiny problem, loading Numba would take longer than the whole solve.
-        self.wants_compiled_loop = isinstance(self.path, CompiledPath) and (
-            codegen is True or self.is_prepared or len(x) >= _MANY_ROWS or self.path.code.values.is_compiled
-        )
 
     def _chosen_path(self, codegen: bool | str) -> Path[Any]:
         code = self.analysis.code(forced=codegen is True) if codegen else Untraceable("codegen is False")

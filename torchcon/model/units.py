@@ -9,11 +9,11 @@ from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, seeded_random_vector, times
 from torchcon.model.base import Model, Point
 
-_SMALL = 0.1
+SMALL = 0.1
 """A function whose gradient stays below this, at the start and near it, has that size as its unit. Others have 1."""
-_REACH = 0.05
+REACH = 0.05
 """The relative distance at which a small gradient is looked at again, since the start may be a stationary point."""
-_LEAST_UNIT_POWER = 0.5
+LEAST_UNIT_POWER = 0.5
 """A size below this power of the smallest normal number counts as zero, so that a unit can be inverted and squared."""
 
 M = TypeVar("M", bound=Model)
@@ -22,10 +22,10 @@ M = TypeVar("M", bound=Model)
 def with_units(model: M, point: Point) -> M:
     """The model with the units that its functions have around ``point``."""
     sizes = _sizes(model, point)
-    least = torch.finfo(sizes.dtype).tiny ** _LEAST_UNIT_POWER
+    least = torch.finfo(sizes.dtype).tiny ** LEAST_UNIT_POWER
     # A copy looks nearby, so that the model itself still remembers this point.
-    sizes = on_rows((sizes < _SMALL).any(1) & point.is_finite(), _sizes_nearby, sizes, model.replace(), point, sizes)
-    units = sizes.where((sizes < _SMALL) & (sizes > least), 1.0)
+    sizes = on_rows((sizes < SMALL).any(1) & point.is_finite(), _sizes_nearby, sizes, model.replace(), point, sizes)
+    units = sizes.where((sizes < SMALL) & (sizes > least), 1.0)
     return model.replace(objective_unit=units[:, 0], constraint_unit=units[:, 1:], constraint_size=sizes[:, 1:])
 
 
@@ -41,13 +41,13 @@ def _sizes(model: Model, point: Point) -> Tensor:
 def _sizes_nearby(model: Model, point: Point, sizes: Tensor) -> Tensor:
     """What the gradients would grow to within a unit of distance."""
     x = point.x
-    step = _REACH * x.abs().clamp_min(1) * seeded_random_vector(x)
+    step = REACH * x.abs().clamp_min(1) * seeded_random_vector(x)
     nearby = model.nudged(x, step)
     try:
         there = _sizes(model, model.linearize(nearby))
     except (ValueError, ArithmeticError, torch.linalg.LinAlgError):  # The functions need not be defined there.
         return sizes
-    return torch.maximum(sizes, (there - sizes).abs() / _REACH)
+    return torch.maximum(sizes, (there - sizes).abs() / REACH)
 
 
 def _slopes(model: Model, point: Point) -> Tensor:
@@ -55,6 +55,6 @@ def _slopes(model: Model, point: Point) -> Tensor:
     x, slopes = point.x, torch.zeros_like(point.constraints)
     if model.m:
         for direction in (torch.ones_like(x), x.sign(), seeded_random_vector(x).sign()):
-            change = model.evaluate(model.project(x + _REACH * direction)).constraints - point.constraints
-            slopes = torch.maximum(slopes, non_finite_to_zero(change).abs() / _REACH)
+            change = model.evaluate(model.project(x + REACH * direction)).constraints - point.constraints
+            slopes = torch.maximum(slopes, non_finite_to_zero(change).abs() / REACH)
     return slopes

@@ -179,6 +179,7 @@ def _register(function: Any, implementation: Any) -> None:
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.error_model, flags.nrt, flags.forceinline = _OPTIONS["error_model"], False, function in _inlined
         arguments: tuple[Any, ...] = signature.args, signature.return_type, flags, {}
+        _optimise_for_size(library)
         return compiler.compile_extra(context.typing_context, context, implementation, *arguments, library=library)
 
     @extending.lower_builtin(function, *signature.args)
@@ -187,6 +188,19 @@ def _register(function: Any, implementation: Any) -> None:
             return context.get_function(types.Dispatcher(dispatcher()), signature)(builder, arguments)
         description = in_library(context.active_code_library, cpu_target.target_context).fndesc
         return context.call_internal(builder, description, signature, arguments)
+
+
+@cache
+def _optimise_for_size(library: Any) -> None:
+    """LLVM would unroll each loop eight times, which slows the short loops of small problems, and the compilation."""
+    add = library.add_ir_module
+
+    def add_marked(module: Any) -> None:
+        for function in module.functions:
+            function.attributes.add("optsize")
+        add(module)
+
+    library.add_ir_module = add_marked
 
 
 def _compile(function: Any, digest: str) -> Any:

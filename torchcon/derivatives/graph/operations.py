@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from torchcon.derivatives.graph.compilation import compiled_as, helper
+from torchcon.derivatives.graph.compilation import compiled_as, helper, inlined
 
 CONSTANT, INPUT = range(2)
 ADD, SUB, MUL, DIV, NEG, KEEP, POW, ATAN2, ABS = range(2, 11)
@@ -39,7 +39,7 @@ def _number(truth: bool) -> float:
     return np.float64(truth)
 
 
-@helper
+@inlined
 def apply(op: int, a: float, b: float) -> float:
     if op == MUL:
         return a * b

@@ -20,7 +20,7 @@ EXACT_SEARCH = 1e-3
 """A search counts as exact when it has cut the slope by this factor."""
 LONGEST_STEP, LONGEST_FIRST_TRIAL = 1e3, 10
 """Limits relative to the size of x."""
-_NEAR_BOUND = 1e-3
+NEAR_BOUND = 1e-3
 """The greatest distance at which a bound holds a variable: epsilon of Bertsekas (1982)."""
 
 
@@ -152,7 +152,7 @@ def held_by_bounds(subproblem: Subproblem, at: Iterate) -> tuple[Tensor, Tensor]
     Holding those that are near, not only those that touch, prevents zigzagging (Bertsekas 1982).
     """
     model, x = subproblem.model, at.point.x
-    margin = infinity_norm(model.project(x - at.gradient) - x).clamp_max(_NEAR_BOUND).unsqueeze(1)
+    margin = infinity_norm(model.project(x - at.gradient) - x).clamp_max(NEAR_BOUND).unsqueeze(1)
     gap = torch.where(at.gradient > 0, model.lower, model.upper) - x
     held = gap.abs() <= torch.minimum(margin * (model.upper - model.lower).clamp_max(1), at.gradient.abs())
     return held, torch.where(held, gap, 0.0)

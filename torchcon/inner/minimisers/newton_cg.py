@@ -20,7 +20,7 @@ from torchcon.linalg.conjugate_gradients import truncated_cg
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Point
 
-_FIRST_DAMPING, _DAMPING_FACTOR, _DAMPING_RANGE = 1e-4, 10, (1e-12, 1e8)
+FIRST_DAMPING, DAMPING_FACTOR, LEAST_DAMPING, GREATEST_DAMPING = 1e-4, 10, 1e-12, 1e8
 """Marquardt's rule (1963): the damping falls by the factor after a full step, and rises by it after a short one."""
 
 
@@ -58,7 +58,7 @@ class SparseLevenbergMarquardt(Minimiser):
     patience: ClassVar[int] = 4
 
     def initial_memory(self, point: Point) -> Tensor:
-        return per_row(point.x, _FIRST_DAMPING)
+        return per_row(point.x, FIRST_DAMPING)
 
     def advance(self, subproblem: Subproblem, at: Iterate, memory: Tensor) -> tuple[Iterate, Tensor]:
         assert isinstance(subproblem, Separable)
@@ -71,4 +71,6 @@ class SparseLevenbergMarquardt(Minimiser):
         direction = system.solve(torch.zeros_like(point.x), -point.constraints)[0] + onto_bound
         new = search_along(subproblem, at, direction, torch.ones_like(memory), CURVATURE_CONDITION)
         full = infinity_norm(new.point.x - point.x) >= infinity_norm(direction) / 2
-        return new, torch.where(full, memory / _DAMPING_FACTOR, memory * _DAMPING_FACTOR).clamp(*_DAMPING_RANGE)
+        return new, torch.where(full, memory / DAMPING_FACTOR, memory * DAMPING_FACTOR).clamp(
+            LEAST_DAMPING, GREATEST_DAMPING
+        )

@@ -13,6 +13,7 @@ from torchcon.batch.rows import Rows, choose, maybe_any
 from torchcon.batch.tensors import dot, infinity_norm, per_row, step_to_boundary
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.iterate import NewtonSystem
+from torchcon.model.base import Model
 
 
 @dataclass
@@ -60,6 +61,12 @@ class BarrierParameter(Rows):
             ).unsqueeze(1)
         errors = choose(adaptive, torch.cat([self.errors[:, 1:], error.unsqueeze(1)], 1), self.errors)
         return BarrierParameter(mu if products.shape[1] else least, adaptive, errors), target
+
+
+def least_mu(model: Model, tol: float) -> float:
+    """The floor under mu, in a row whose objective has the unit 1."""
+    pairs = model.m - model.m_eq + 2 * model.n * model.is_bounded
+    return min(constants.LEAST_MU_SHARE, 1 / max(pairs, 1)) * tol
 
 
 def _probe(system: NewtonSystem, mean: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchcon.batch.rows import choose, maybe_any, on_most_rows, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, finite, infinity_norm, per_row, step_to_boundary
-from torchcon.derivatives.compiled_path import CompiledPath
+from torchcon.driver.attempts import Attempts
+from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.leap import Horizon, Leap
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation.filter import Filter
@@ -18,8 +19,9 @@ from torchcon.globalisation.restoration import LeastViolation
 from torchcon.inner.curvature import SecantCurvature, first_curvature
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.interior import constants
-from torchcon.methods.interior.barrier_parameter import BarrierParameter
-from torchcon.methods.interior.compiled import runner
+from torchcon.methods.interior.barrier_parameter import BarrierParameter, least_mu
+from torchcon.methods.interior.compiled.attempts import Effort, attempt
+from torchcon.methods.interior.compiled.leaps import leap
 from torchcon.methods.interior.iterate import Gaps, NewtonSystem
 from torchcon.methods.interior.search import Candidate, Search
 from torchcon.methods.interior.state import InteriorState, cold_start, warm_start
@@ -137,14 +139,17 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         origin = model.origin
         if type(self) is not InteriorPoint or self.hessian == "bfgs" or not isinstance(origin, TorchModel):
             return False
-        if not isinstance(origin.path, CompiledPath) or (
-            model.structure == "dense" and model.n + model.m > _COMPILED_DENSE_ORDER
-        ):
-            return False
-        return origin.wants_compiled_loop
+        is_large = model.structure == "dense" and model.n + model.m > _COMPILED_DENSE_ORDER
+        return origin.is_compiled and not is_large
+
+    def attempt(self, model: Model, x: Tensor, context: SolveContext, effort: Effort | None = None) -> Attempts | None:
+        effort = effort or Effort()
+        if not self.is_compiled(model) or (context.log.is_watched and not effort.restarts):
+            return None
+        return attempt(self, MethodName(self.name, self.advice), model, x, effort, context)
 
     def leap(self, model: Model, state: InteriorState, horizon: Horizon) -> Leap:
-        return runner.leap(model, state, horizon, self._least_mu(model, state.point.x))
+        return leap(self, model, state, horizon)
 
     def report(self, model: Model, state: InteriorState) -> dict[str, Tensor]:
         return {"mu": state.barrier.mu, "step_size": state.step_size, "hessian_shift": state.regularisation}
@@ -157,9 +162,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         return is_strict & is_newton & (not isinstance(state.curvature, SecantCurvature))
 
     def _least_mu(self, model: Model, x: Tensor) -> Tensor:
-        pairs = model.m - model.m_eq + 2 * model.n * model.is_bounded
-        share = min(constants.LEAST_MU_SHARE, 1 / max(pairs, 1))
-        return model.objective_unit.clamp_max(1) * (share * self.tolerance(x))
+        return model.objective_unit.clamp_max(1) * least_mu(model, self.tolerance(x))
 
     def _state_at(self, model: Model, layout: Gaps, x: Tensor, mu: Tensor, warm: Tensor | None) -> InteriorState:
         point, zero = model.linearize(x), per_row(x, 0.0)

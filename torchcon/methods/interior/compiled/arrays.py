@@ -2,20 +2,23 @@
 
 from typing import NamedTuple
 
-from torchcon.derivatives.graph.compilation import Addresses, FloatRows, Floats, IntegerRows, by_reference
+from torchcon.derivatives.graph.compilation import Addresses, FloatRows, Floats, IntegerRows, Integers, by_reference
 from torchcon.derivatives.graph.interpreter import Instructions
 from torchcon.linalg.compiled_ldl import Krylov, Numeric, Symbolic
 
-MU, ADAPTIVE, REGULARISATION, LAST_REGULARISATION, STEP_SIZE, MOVE, SHORT_STEPS, STALLS, STALL_REASON = range(9)
+MU, ADAPTIVE, REGULARISATION, LAST_REGULARISATION, STEP_SIZE, MOVE, SHORT_STEPS = range(7)
+STALLS, STALL_REASON, SMALL_THETA, CEILING, RESTORATIONS, INNER_ITERATIONS = range(7, 13)
 """The entries of ``Iterate.scalars``."""
-GAP_COUNT, LEAST_MU, SMALL_THETA, CEILING, LARGEST_X, MOST_STEPS = range(6)
+GAP_COUNT, LEAST_MU, LARGEST_X, MOST_STEPS = range(4)
 """The entries of ``Data.scalars``."""
 OBJECTIVE, VIOLATION, ERROR, UNIT, FEASIBILITY, STATIONARITY, COMPLEMENTARITY, DELTA, WEIGHT = range(9)
 """The entries of ``Judged.scalars``. Those of the best point end with ``UNIT``."""
-STEPS, VALUES, ENDING, HAS_BEST, WAS_FEASIBLE = range(5)
+STEPS, INNER_STEPS, VALUES, GRADIENTS, HESSIANS, ENDING, HAS_BEST, WAS_FEASIBLE = range(8)
 """The columns of ``Batch.tallies``."""
-UNFINISHED, FOR_THE_DRIVER, FOR_THE_TORCH_STEP = range(3)
-"""Why the kernel has left a row."""
+UNFINISHED, FOR_THE_DRIVER, FOR_THE_TORCH_STEP, DEAD_END, SOLUTION, STRICT_MINIMUM = range(6)
+"""Why the kernel has left a row. Only an attempt ends with one of the last three."""
+STEPPED = UNFINISHED
+"""What a step returns if it has succeeded. Otherwise it returns an ending."""
 RECORDED = """row iteration objective feasibility stationarity complementarity multiplier_norm mu step_size
 hessian_shift equality_norm inequality_norm""".split()
 """The first columns of ``Batch.records``. x and the multipliers follow, if the history lists them."""
@@ -26,9 +29,23 @@ class Settings(NamedTuple):
     tol: float
     eps: float
     """The precision of the user's dtype, to which the iterates are rounded in the end."""
+    faint: float
+    still: float
+    """Two powers of it, as in ``with_cancellation`` and ``has_not_moved``."""
+    least_unit: float
     degenerate_limit: float
     worst_residual: float
     """A linear system that is solved no better is left to the torch step."""
+    mu0: float
+    least_mu: float
+    """In a row whose objective has the unit 1."""
+    is_adaptive: bool
+    scales: bool
+    estimates_multipliers: bool
+    is_warm: bool
+    attempt_steps: int
+    """The length of an attempt, or zero for a leap."""
+    polishing_steps: int
     steps_at_once: int
     listed_variables: int
     listed_multipliers: int
@@ -52,6 +69,8 @@ class Shape(NamedTuple):
     signs: Floats
     jacobian_rows: Addresses
     jacobian_columns: Addresses
+    random: Floats
+    """``seeded_random_vector``."""
 
 
 @by_reference
@@ -157,13 +176,18 @@ class Work(NamedTuple):
     """The residual that a second-order correction cancels."""
     scratch: Floats
     """One entry for each variable."""
+    spare_scales: Floats
+    tallies: Integers
 
 
 @by_reference
 class Batch(NamedTuple):
+    """An attempt is given only the terms and bounds of the data, and x and the multipliers of the iterate."""
+
     data: FloatRows
     iterates: FloatRows
-    bests: FloatRows
+    points: FloatRows
+    """A leap's best point. An attempt's x, multipliers, first x, units, and sizes of the constraints."""
     tallies: IntegerRows
     least_weights: Floats
     records: FloatRows

@@ -1,7 +1,7 @@
 """The choice of mu in one row."""
 
 from torchcon.derivatives.graph.compilation import helper, inlined
-from torchcon.linalg.compiled_ldl import copy
+from torchcon.linalg.compiled_ldl import copy, fill
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled.arrays import (
     ADAPTIVE,
@@ -33,8 +33,7 @@ def _infeasibility(shape: Shape, work: Work, unit: float) -> float:
 def _probe(shape: Shape, work: Work, system: System, mean: float) -> float:
     """Mehrotra's mu. His corrector is left in ``work.target``."""
     iterate, point, affine, target = work.iterate, work.point, work.direction, work.target
-    for gap in range(len(target)):
-        target[gap] = 0
+    fill(target, 0.0)
     find_direction(shape, work.data, iterate, point.lagrangian_gradient, point.residual, target, system, affine, False)
     primal, dual = step_to_boundary(iterate.gaps, affine.gaps, 1.0), step_to_boundary(iterate.duals, affine.duals, 1.0)
     reached = 0.0

@@ -5,13 +5,15 @@ import math
 from torchcon.derivatives.graph.compilation import Floats, helper, inlined
 from torchcon.derivatives.graph.interpreter import interpret
 from torchcon.linalg.compiled_ldl import copy
-from torchcon.methods.interior.compiled.arrays import Iterate, Point, Routine, Shape
+from torchcon.methods.interior.compiled.arrays import GRADIENTS, Routine, Shape, Work
 
 
-@inlined
-def load_terms(routine: Routine, n: int, terms: Floats) -> None:
+@helper
+def load_terms(work: Work) -> None:
+    terms, n = work.data.terms, len(work.iterate.x)
     for index in range(len(terms)):
-        routine.registers[n + index] = terms[index]
+        work.values.registers[n + index] = work.first_derivatives.registers[n + index] = terms[index]
+        work.second_derivatives.registers[n + index] = terms[index]
 
 
 @inlined
@@ -23,8 +25,10 @@ def evaluate(routine: Routine, x: Floats, scales: Floats, values: Floats) -> Non
 
 
 @helper
-def linearize(shape: Shape, routine: Routine, iterate: Iterate, scales: Floats, point: Point) -> bool:
-    """Fill in the point, and return whether all of it is finite."""
+def linearize(shape: Shape, work: Work) -> bool:
+    """Fill in the point at the iterate, and return whether all of it is finite."""
+    routine, iterate, scales, point = work.first_derivatives, work.iterate, work.data.scales, work.point
+    work.tallies[GRADIENTS] += 1
     evaluate(routine, iterate.x, scales, point.values)
     registers, outputs, first, check = routine.registers, routine.outputs, len(scales), 0.0
     for index in range(len(point.gradient)):
@@ -37,6 +41,20 @@ def linearize(shape: Shape, routine: Routine, iterate: Iterate, scales: Floats, 
         point.lagrangian_gradient[column] += point.jacobian[entry] * iterate.multipliers[row]
         check += 0 * point.jacobian[entry]
     return math.isfinite(check + point.values[0] + residual_of(shape, point.values, iterate.gaps, point.residual))
+
+
+@inlined
+def signed(shape: Shape, row: int, value: float) -> float:
+    """A constraint's violation, with its sign."""
+    return value if row < shape.m_eq or not value < 0 else 0.0
+
+
+@helper
+def violation(shape: Shape, values: Floats) -> float:
+    largest = 0.0
+    for row in range(len(values) - 1):
+        largest = max(largest, abs(signed(shape, row, values[1 + row])))
+    return largest
 
 
 @inlined

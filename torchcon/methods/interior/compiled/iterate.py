@@ -46,8 +46,8 @@ def assemble(shape: Shape, routine: Routine, data: Data, iterate: Iterate, point
     return math.isfinite(check)
 
 
-@inlined
-def _factorised(data: Data, system: System, primal: float, dual: float) -> int:
+@helper
+def factorised(data: Data, system: System, primal: float, dual: float) -> int:
     """Regularise, equilibrate and factorise. A fixed variable gets a scale of zero, which takes it out."""
     symbolic, numeric, scale, sizes = system.symbolic, system.numeric, system.scale, system.solution
     first = len(numeric.upper)
@@ -74,7 +74,7 @@ def correct_inertia(data: Data, iterate: Iterate, system: System, eps: float) ->
     """Factorise as ``factorise_kkt`` does. It returns the primal regularisation, or NaN if none is enough."""
     m, last, primal, dual = len(iterate.multipliers), iterate.scalars[LAST_REGULARISATION], 0.0, 0.0
     for _ in range(kkt.MOST_ATTEMPTS):
-        negative = _factorised(data, system, primal, dual)
+        negative = factorised(data, system, primal, dual)
         if negative == m:
             return primal
         if negative > m or dual > 0:
@@ -85,6 +85,21 @@ def correct_inertia(data: Data, iterate: Iterate, system: System, eps: float) ->
                 kkt.DUAL_GROWTH * dual, math.sqrt(eps) * iterate.scalars[MU] ** constants.DUAL_REGULARISATION_POWER
             )
     return math.nan
+
+
+@helper
+def solve(system: System, direction: Direction, is_refined: bool) -> float:
+    """From ``system.right`` to the steps of x and the multipliers. It returns a refined solve's relative residual."""
+    places, right, solution, scale, n = system.places, system.right, system.solution, system.scale, len(direction.x)
+    for index in range(len(right)):
+        right[index] = solution[index] = right[index] * scale[index]
+    substitute(system.symbolic, system.numeric, solution)
+    miss = refine(system.symbolic, system.numeric, system.krylov, right, solution) if is_refined else 0.0
+    for variable in range(n):
+        direction.x[variable] = solution[places[variable]] * scale[places[variable]]
+    for row in range(len(direction.multipliers)):
+        direction.multipliers[row] = solution[places[n + row]] * scale[places[n + row]]
+    return miss
 
 
 @helper
@@ -101,7 +116,7 @@ def find_direction(
 ) -> float:
     """``NewtonSystem.direction``. It returns the relative residual of a refined solve."""
     n, bounds, gaps, duals = len(iterate.x), len(shape.columns), iterate.gaps, iterate.duals
-    places, right, solution, offset = system.places, system.right, system.solution, shape.m_eq - bounds
+    places, right, offset = system.places, system.right, shape.m_eq - bounds
     for variable in range(n):
         right[places[variable]] = -gradient[variable]
     for row in range(len(residual)):
@@ -111,16 +126,7 @@ def find_direction(
         right[places[shape.columns[gap]]] += shape.signs[gap] * pull
     for gap in range(bounds, len(gaps)):
         right[places[n + offset + gap]] -= target[gap] / duals[gap] - gaps[gap]
-    for index in range(len(right)):
-        right[index] = solution[index] = right[index] * system.scale[index]
-
-    substitute(system.symbolic, system.numeric, solution)
-    miss = refine(system.symbolic, system.numeric, system.krylov, right, solution) if is_refined else 0.0
-
-    for variable in range(n):
-        direction.x[variable] = solution[places[variable]] * system.scale[places[variable]]
-    for row in range(len(residual)):
-        direction.multipliers[row] = solution[places[n + row]] * system.scale[places[n + row]]
+    miss = solve(system, direction, is_refined)
     for gap in range(bounds):
         direction.gaps[gap] = data.real[gap] * shape.signs[gap] * direction.x[shape.columns[gap]]
         direction.duals[gap] = data.real[gap] * (

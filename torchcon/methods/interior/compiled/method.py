@@ -3,7 +3,7 @@
 import math
 
 from torchcon.derivatives.graph.compilation import helper, inlined
-from torchcon.globalisation.progress import STILL_POWER, Stall
+from torchcon.globalisation.progress import Stall
 from torchcon.linalg.compiled_ldl import copy
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
@@ -17,6 +17,7 @@ from torchcon.methods.interior.compiled.iterate import (
     infinity_norm,
     step_to_boundary,
 )
+from torchcon.methods.interior.compiled.restoration import restore
 from torchcon.methods.interior.compiled.search import Found, Test, augment_filter, prepare_test, search
 from torchcon.methods.newton_type import TINY_STEP
 
@@ -24,7 +25,7 @@ _TINY_STEPS, _LEVEL_VIOLATION = int(Stall.TINY_STEPS), int(Stall.LEVEL_VIOLATION
 
 
 @inlined
-def _accept(shape: Shape, work: Work, test: Test, t: float, eps: float) -> bool:
+def _accept(shape: Shape, work: Work, test: Test, t: float, still: float) -> bool:
     """``InteriorPoint._accepted``. It returns whether the step was tiny."""
     iterate, direction, trial, scalars = work.iterate, work.direction, work.trial, work.iterate.scalars
     dual_step = step_to_boundary(iterate.duals, direction.duals, test.fraction_to_boundary)
@@ -35,7 +36,7 @@ def _accept(shape: Shape, work: Work, test: Test, t: float, eps: float) -> bool:
         iterate.multipliers[row] += t * direction.multipliers[row]
     for row in range(shape.m_eq, len(iterate.multipliers)):
         iterate.multipliers[row] = iterate.duals[len(shape.columns) + row - shape.m_eq]
-    move, has_moved, still = 0.0, False, eps**STILL_POWER
+    move, has_moved = 0.0, False
     for variable in range(len(trial.x)):
         change = abs(trial.x[variable] - iterate.x[variable])
         move = max(move, change / max(abs(trial.x[variable]), 1.0))
@@ -62,28 +63,28 @@ def _needs_restoration(work: Work, test: Test, found: Found, is_tiny: bool) -> b
 
 @helper
 def step(shape: Shape, work: Work, system: System, settings: Settings) -> int:
-    """``InteriorPoint.step``. It returns the number of trials, or zero if the step is no plain one."""
-    data, iterate, point = work.data, work.iterate, work.point
+    """``InteriorPoint.step``. It returns ``STEPPED``, or why it has given up."""
+    data, iterate, point, tallies = work.data, work.iterate, work.point, work.tallies
 
     # A-4
     if not assemble(shape, work.second_derivatives, data, iterate, point, system):
-        return 0
+        return arrays.FOR_THE_TORCH_STEP
     regularisation = correct_inertia(data, iterate, system, settings.eps)
     if math.isnan(regularisation):
-        return 0
+        return arrays.FOR_THE_TORCH_STEP
 
     # A-3
     mu = choose_mu(shape, work, system, regularisation > 0)
     gradient, residual = point.lagrangian_gradient, point.residual
     miss = find_direction(shape, data, iterate, gradient, residual, work.target, system, work.direction, True)
     if not miss <= settings.worst_residual:
-        return 0
+        return arrays.FOR_THE_TORCH_STEP
 
     # A-5
     test = prepare_test(shape, work, mu, settings)
     found = search(shape, work, system, test)
-    if not found.t > 0:
-        return 0
+    tallies[arrays.HESSIANS] += 1
+    tallies[arrays.VALUES] += found.evaluations
 
     # A-7
     augment_filter(iterate, test, found.t)
@@ -92,8 +93,12 @@ def step(shape: Shape, work: Work, system: System, settings: Settings) -> int:
         iterate.scalars[arrays.LAST_REGULARISATION] = regularisation
 
     # A-6
-    is_tiny = _accept(shape, work, test, found.t, settings.eps)
-    is_finite = linearize(shape, work.first_derivatives, iterate, data.scales, point)
+    if found.t > 0:
+        is_tiny = _accept(shape, work, test, found.t, settings.still)
+        if not linearize(shape, work):
+            return arrays.FOR_THE_TORCH_STEP
+        if not _needs_restoration(work, test, found, is_tiny):
+            return arrays.STEPPED
 
     # A-9
-    return found.evaluations if is_finite and not _needs_restoration(work, test, found, is_tiny) else 0
+    return restore(shape, work, system, settings)

@@ -1,10 +1,14 @@
 """What the kernels need to know about a problem, worked out once, and a workspace for each thread."""
 
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
+import torch
 
+from torchcon.batch.tensors import seeded_random_vector
 from torchcon.derivatives.code import Code
 from torchcon.derivatives.graph.program import Program
 from torchcon.globalisation.filter import ENTRIES
@@ -12,64 +16,66 @@ from torchcon.linalg import compiled_ldl
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Routine, Shape, System, Work
-from torchcon.methods.interior.iterate import Gaps
 
+_KEPT_COST = 10**6
 _PASSES = 12
 """A step reads the matrix and its factor about this many times."""
 
 
-class Plan(NamedTuple):
-    code: Code
-    symbolic: compiled_ldl.Symbolic
-    places: np.ndarray
-    hessian_outputs: np.ndarray
-    """The registers of one triangle."""
-    hessian_places: np.ndarray
-    jacobian_places: np.ndarray
-    cost: int
-    """About how many operations a step takes."""
+class Plan:
+    def __init__(self, code: Code) -> None:
+        (m, n), hessian, jacobian = code.jacobian.shape, code.hessian, code.jacobian
+        lower = (hessian.rows >= hessian.columns).numpy()
+        rows = np.concatenate([hessian.rows.numpy()[lower], n + jacobian.rows.numpy()])
+        columns = np.concatenate([hessian.columns.numpy()[lower], jacobian.columns.numpy()])
+        self.symbolic, self.places, entry_places = compiled_ldl.analyse(rows, columns, n + m)
+        self.hessian_places, self.jacobian_places = np.split(entry_places, [lower.sum()])
+        self.programs = code.values, code.first_derivatives, code.second_derivatives
+        self.hessian_outputs = code.second_derivatives.outputs[lower]
+        """The registers of one triangle."""
+        self.m, self.n, self.terms = m, n, len(code.parameter_terms.outputs)
+        entries = len(self.symbolic.factor_rows) + len(rows) + n + m
+        self.cost = sum(map(len, self.programs)) + compiled_ldl.operations(self.symbolic) + _PASSES * entries
+        """About how many operations a step takes."""
+        self._pattern = [each.numpy().astype(np.uint32) for each in (jacobian.rows, jacobian.columns)]
+        self._random = seeded_random_vector(torch.empty(n, dtype=torch.float64, device="cpu")).numpy()
+        self._spare: dict[int, tuple[Work, System]] = {}
 
     @staticmethod
     def of(code: Code) -> "Plan":
         """It is kept with the Jacobian's pattern, and so for as long as the code is."""
         if Plan not in code.jacobian.derived:
-            (m, n), hessian, jacobian = code.jacobian.shape, code.hessian, code.jacobian
-            lower = (hessian.rows >= hessian.columns).numpy()
-            rows = np.concatenate([hessian.rows.numpy()[lower], n + jacobian.rows.numpy()])
-            columns = np.concatenate([hessian.columns.numpy()[lower], jacobian.columns.numpy()])
-            symbolic, places, entry_places = compiled_ldl.analyse(rows, columns, n + m)
-            programs = len(code.values) + len(code.first_derivatives) + len(code.second_derivatives)
-            cost = (
-                programs + compiled_ldl.operations(symbolic) + _PASSES * (len(symbolic.factor_rows) + len(rows) + n + m)
-            )
-            outputs, count = code.second_derivatives.outputs[lower], int(lower.sum())
-            code.jacobian.derived[Plan] = symbolic, places, outputs, entry_places[:count], entry_places[count:], cost
-        return Plan(code, *code.jacobian.derived[Plan])
+            code.jacobian.derived[Plan] = Plan(code)
+        return code.jacobian.derived[Plan]
 
-    def shape(self, layout: Gaps) -> Shape:
-        rows, columns = (
-            each.numpy().astype(np.uint32) for each in (self.code.jacobian.rows, self.code.jacobian.columns)
-        )
-        return Shape(
-            layout.m_eq, layout.columns.numpy().astype(np.uint32), layout.signs.double().numpy(), rows, columns
-        )
+    def shape(self, m_eq: int, columns: np.ndarray, signs: np.ndarray) -> Shape:
+        rows, entries = self._pattern
+        return Shape(m_eq, columns.astype(np.uint32), signs.astype(np.float64), rows, entries, self._random)
 
-    def workspace(self, gaps: int) -> tuple[Work, System]:
-        code, (m, n) = self.code, self.code.jacobian.shape
-        terms, size = len(code.parameter_terms.outputs), n + m
+    @contextmanager
+    def workspace(self, gaps: int) -> Iterator[tuple[Work, System]]:
+        """One that no other thread uses. That of a small problem is kept for the next solve."""
+        own = self._spare.pop(gaps, None) or self._new_workspace(gaps)
+        yield own
+        if self.cost <= _KEPT_COST:
+            self._spare = {gaps: own}
+
+    def _new_workspace(self, gaps: int) -> tuple[Work, System]:
+        (values, first, second), m, n, terms, size = self.programs, self.m, self.n, self.terms, self.n + self.m
         work = Work(
-            _routine(code.values, n + terms, code.values.outputs),
-            _routine(code.first_derivatives, n + terms, code.first_derivatives.outputs),
-            _routine(code.second_derivatives, n + terms + 1 + m, self.hessian_outputs),
+            _routine(values, n + terms, values.outputs),
+            _routine(first, n + terms, first.outputs),
+            _routine(second, n + terms + 1 + m, self.hessian_outputs),
             arrays.Data(*_views(terms, n, n, gaps, gaps, 1 + m, 1 + m, m, arrays.MOST_STEPS + 1)),
             arrays.Iterate(*_views(*iterate_sizes(n, m, gaps))),
-            arrays.Point(*_views(1 + m, n, len(code.jacobian.rows), n, m)[1:]),
+            arrays.Point(*_views(1 + m, n, len(self.jacobian_places), n, m)[1:]),
             arrays.Judged(*_views(n, m, m, arrays.WEIGHT + 1)),
             arrays.Judged(*_views(n, m, m, arrays.UNIT + 1)),
             arrays.Direction(*_views(n, m, gaps, gaps)[1:]),
             arrays.Direction(*_views(n, m, gaps, gaps)[1:]),
             arrays.Trial(*_views(n, 1 + m, gaps, m)[1:]),
-            *_views(gaps, m, n)[1:],
+            *(np.zeros(gaps), np.zeros(m), np.zeros(n), np.zeros(1 + m)),
+            np.zeros(arrays.WAS_FEASIBLE + 1, np.int32),
         )
         signs, entries, *vectors = _views(size, len(self.symbolic.rows) + size, size, size, size)[1:]
         signs[self.places] = np.where(np.arange(size) < n, 1.0, -1.0)
@@ -78,7 +84,7 @@ class Plan(NamedTuple):
 
 
 def iterate_sizes(n: int, m: int, gaps: int) -> list[int]:
-    return [n, m, gaps, gaps, constants.REFERENCES, ENTRIES, ENTRIES, arrays.STALL_REASON + 1]
+    return [n, m, gaps, gaps, constants.REFERENCES, ENTRIES, ENTRIES, arrays.INNER_ITERATIONS + 1]
 
 
 def _views(*sizes: int) -> list[Any]:

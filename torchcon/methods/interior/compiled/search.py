@@ -6,8 +6,8 @@ from typing import NamedTuple
 from torchcon.batch.tensors import ROUNDING, ROUNDING_MARGIN
 from torchcon.derivatives.graph.compilation import Floats, helper, inlined
 from torchcon.globalisation import filter
-from torchcon.globalisation.line_search import ARMIJO, FAINT_POWER
-from torchcon.linalg.compiled_ldl import copy, dot
+from torchcon.globalisation.line_search import ARMIJO
+from torchcon.linalg.compiled_ldl import copy, dot, fill
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled.arrays import (
     CEILING,
@@ -80,15 +80,14 @@ def prepare_test(shape: Shape, work: Work, mu: float, settings: Settings) -> Tes
     for gap in range(len(iterate.gaps)):
         slope += mu * (data.damping[gap] - data.real[gap] / iterate.gaps[gap]) * direction.gaps[gap]
     phi = _barrier(data, point.values[0], iterate.gaps, mu)
-    faint = eps**FAINT_POWER * (abs(phi) + data.units[0] * data.scales[0])
+    faint = settings.faint * (abs(phi) + data.units[0] * data.scales[0])
     noise = ROUNDING * eps * noise + (faint if abs(slope) < faint else 0.0)
 
     is_held_back = int(iterate.scalars[SHORT_STEPS]) % constants.FILTER_RESET == constants.FILTER_RESET - 1
     if mu != iterate.scalars[MU] or is_held_back:
-        for entry in range(len(iterate.thetas)):
-            iterate.thetas[entry] = math.inf
+        fill(iterate.thetas, math.inf)
     switching = math.inf
-    if theta <= data.scalars[SMALL_THETA] and slope < 0:
+    if theta <= iterate.scalars[SMALL_THETA] and slope < 0:
         switching = theta**filter.THETA_POWER / (-slope) ** filter.PHI_POWER
     fraction = min(max(1 - mu, constants.LEAST_FRACTION_TO_BOUNDARY), 1 - ROUNDING_MARGIN * eps)
     return Test(mu, theta, phi, slope, ROUNDING * eps * theta_noise, noise, switching, fraction)
@@ -114,7 +113,7 @@ def _attempt(
 def _accepts(work: Work, test: Test, t: float, theta: float) -> bool:
     theta = theta - test.theta_noise
     phi = _barrier(work.data, work.trial.values[0], work.trial.gaps, test.mu) - test.phi_noise
-    is_sane = theta <= work.data.scalars[CEILING] and math.isfinite(phi)
+    is_sane = theta <= work.iterate.scalars[CEILING] and math.isfinite(phi)
     if not (is_sane and phi - test.phi < filter.EXPLOSION * max(abs(test.phi), filter.LEAST_PHI)):
         return False
     for entry in range(len(work.iterate.thetas)):

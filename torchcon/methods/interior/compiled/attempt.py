@@ -1,0 +1,130 @@
+"""Takes a row from its start to what seems a solution, without the driver. It gives up at any sign of trouble."""
+
+import math
+
+from torchcon.batch.tensors import ROUNDING_MARGIN
+from torchcon.derivatives.graph.compilation import Floats, helper, inlined
+from torchcon.driver import termination
+from torchcon.driver.start import BOUND_PUSH
+from torchcon.linalg.compiled_ldl import fill
+from torchcon.methods.interior import constants
+from torchcon.methods.interior.compiled import arrays
+from torchcon.methods.interior.compiled.arrays import ERROR, Batch, Settings, Shape, System, Work
+from torchcon.methods.interior.compiled.functions import linearize
+from torchcon.methods.interior.compiled.iterate import infinity_norm
+from torchcon.methods.interior.compiled.method import step
+from torchcon.methods.interior.compiled.residuals import measure, record
+from torchcon.methods.interior.compiled.scaling import find_scales, find_units
+from torchcon.methods.interior.compiled.state import cold_start, interior, lay_out, warm_start
+
+_LEVEL = 0.9
+"""An error that keeps more than this share of the last one has stopped falling."""
+_CRAWL = 10
+"""So many iterations with huge multipliers, in which the error fails to halve, are a dead end."""
+_HUGE_WEIGHT = 1e4
+"""A multiplier is huge if its constraint's force exceeds the objective's gradient by this factor."""
+
+
+@inlined
+def _start(shape: Shape, work: Work, system: System, settings: Settings) -> bool:
+    """What ``Solver`` and ``InteriorPoint`` do before the first step. It returns whether all is finite."""
+    data, iterate = work.data, work.iterate
+    lay_out(shape, data)
+    fill(data.scales, 1.0)
+    fill(iterate.scalars, 0.0)
+    if not settings.is_warm:
+        for variable in range(len(iterate.x)):
+            iterate.x[variable] = interior(data, variable, iterate.x[variable], BOUND_PUSH)
+    if not linearize(shape, work):
+        return False
+    find_units(shape, work, settings)
+    if settings.scales and find_scales(shape, work):
+        for row in range(len(iterate.multipliers)):
+            iterate.multipliers[row] *= data.scales[0] / data.scales[1 + row]
+        linearize(shape, work)
+        work.tallies[arrays.GRADIENTS] -= 1  # It only repeats the last one.
+    data.scalars[arrays.LEAST_MU] = min(data.units[0] * data.scales[0], 1.0) * settings.least_mu
+    if settings.is_warm:
+        return warm_start(shape, work, settings)
+    cold_start(shape, work, system, settings, settings.mu0)
+    return True
+
+
+@helper
+def _is_strict_minimum(work: Work, tol: float) -> bool:
+    iterate, scalars, root = work.iterate, work.iterate.scalars, math.sqrt(tol)
+    for gap in range(len(iterate.gaps)):
+        small, large = min(iterate.gaps[gap], iterate.duals[gap]), max(iterate.gaps[gap], iterate.duals[gap])
+        if work.data.real[gap] and not (small <= constants.ZERO_GAP * tol and large >= root):
+            return False
+    is_full = scalars[arrays.REGULARISATION] == 0 and scalars[arrays.STEP_SIZE] > constants.FULL_STEP
+    return is_full and scalars[arrays.MOVE] <= root
+
+
+@helper
+def _write(source: Floats, target: Floats, offset: int) -> int:
+    for index in range(len(source)):
+        target[offset + index] = source[index]
+    return offset + len(source)
+
+
+@inlined
+def _polish(shape: Shape, work: Work, system: System, settings: Settings, point: Floats) -> int:
+    """Write the solution. A later iterate takes its place if that shows a strict minimum, and so spares a review."""
+    for count in range(settings.polishing_steps + 1):
+        is_strict = _is_strict_minimum(work, settings.tol)
+        if count == 0 or is_strict:
+            _write(work.judged.multipliers, point, _write(work.judged.x, point, 0))
+        if is_strict:
+            return arrays.STRICT_MINIMUM
+        if count == settings.polishing_steps or step(shape, work, system, settings) != arrays.STEPPED:
+            break
+        measure(shape.m_eq, work, settings)
+        if work.judged.scalars[ERROR] > settings.tol:
+            break
+    return arrays.SOLUTION
+
+
+@inlined
+def _iterate(shape: Shape, work: Work, system: System, settings: Settings, batch: Batch, row: int, count: int) -> int:
+    """Step and record, and return the ending."""
+    scalars, least_error, crawl = work.judged.scalars, math.inf, 0
+    largest_x = termination.GROWTH**2 * max(infinity_norm(work.iterate.x), 1.0)
+    measure(shape.m_eq, work, settings)
+    while scalars[ERROR] > settings.tol:
+        if work.tallies[arrays.STEPS] == settings.attempt_steps:
+            return arrays.DEAD_END
+        error, ending = scalars[ERROR], step(shape, work, system, settings)
+        if ending != arrays.STEPPED:
+            return ending
+        work.tallies[arrays.STEPS] += 1
+        measure(shape.m_eq, work, settings)
+        record(shape.m_eq, work, settings, row, batch.records[count + work.tallies[arrays.STEPS] - 1])
+        if infinity_norm(work.iterate.x) > largest_x:
+            return arrays.FOR_THE_DRIVER
+        # The judge may put what is left of the error down to rounding.
+        if _LEVEL * error < scalars[ERROR] and max(error, scalars[ERROR]) <= ROUNDING_MARGIN * settings.tol:
+            break
+        is_crawling = scalars[arrays.WEIGHT] > _HUGE_WEIGHT and scalars[ERROR] > least_error / 2
+        crawl, least_error = (crawl + 1, least_error) if is_crawling else (0, scalars[ERROR])
+        if crawl == _CRAWL:
+            return arrays.DEAD_END
+    return arrays.SOLUTION
+
+
+@helper
+def attempt_row(
+    shape: Shape, work: Work, system: System, settings: Settings, batch: Batch, row: int, count: int
+) -> int:
+    """It is given the number of records so far, and returns the new one. Only a solution's records are kept."""
+    data, tallies, point = work.data, work.tallies, batch.points[row]
+    tallies[arrays.ENDING] = arrays.FOR_THE_DRIVER
+    if _start(shape, work, system, settings):
+        offset = _write(work.iterate.x, point, len(work.iterate.x) + len(work.iterate.multipliers))
+        _write(data.constraint_sizes, point, _write(data.units, point, offset))
+        tallies[arrays.ENDING] = _iterate(shape, work, system, settings, batch, row, count)
+    if tallies[arrays.ENDING] != arrays.SOLUTION:
+        return count
+    tallies[arrays.INNER_STEPS] = work.iterate.scalars[arrays.INNER_ITERATIONS]
+    tallies[arrays.ENDING] = _polish(shape, work, system, settings, point)
+    return count + tallies[arrays.STEPS]

@@ -1,0 +1,101 @@
+"""Whole solves in the kernel, from the given starts and, after a dead end, from displaced ones."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcon.driver.attempts import Attempts, Claims
+from torchcon.driver.context import MethodName, SolveContext
+from torchcon.methods.interior.compiled import arrays
+from torchcon.methods.interior.compiled.runner import Options, Runner, count_evaluations
+from torchcon.model.base import Model
+
+_STEPS = 200
+"""The length of an attempt. A row that needs more gains little from being spared the loop."""
+_STEPS_OF_ALL_RESTARTS = 1500
+_GREATEST_COST = 3 * 10**5
+"""An attempt cannot be interrupted, and is repeated by the loop if it fails, so its steps must be as cheap as this."""
+_POLISHING_STEPS = 2
+_FIRST_DISPLACEMENT, _DISPLACEMENT_GROWTH = 0.1, 2
+"""Relative to a variable's range, or to its size if that is less or it has none. It grows until it is 1."""
+_REACH = 3
+"""A range counts for no more than this many times the variable's size."""
+
+
+class Effort(NamedTuple):
+    """What ``auto`` adds to the plain method."""
+
+    polishes: bool = False
+    """Whether further steps may show a strict minimum. Like those of a review, they are not counted as iterations."""
+    restarts: int = 0
+
+
+def attempt(
+    options: Options, name: MethodName, model: Model, x: Tensor, effort: Effort, context: SolveContext
+) -> Attempts | None:
+    lower, upper, starts = model.lower.numpy(), model.upper.numpy(), x.numpy()
+    is_free = lower < upper
+    below, above = (np.flatnonzero((np.isfinite(bound) & is_free).any(0)) for bound in (lower, upper))
+    signs = np.repeat([1.0, -1.0], [len(below), len(above)])
+    runner = Runner(options, model, context.tol, np.concatenate([below, above]), signs)
+    if runner.plan.cost > _GREATEST_COST or context.max_iterations == 0:
+        return None
+    steps = min(_STEPS, context.max_iterations)
+    runner.settings = runner.settings._replace(attempt_steps=steps, polishing_steps=_POLISHING_STEPS * effort.polishes)
+
+    (count, n), m, rows = starts.shape, model.m, model.rows.numpy()
+    data, iterates = np.empty((count, runner.terms.shape[1] + 2 * n)), np.zeros((count, n + m))
+    np.concatenate([runner.terms, lower, upper], 1, out=data)
+    iterates[:, :n], iterates[:, n:] = starts, 0 if model.warm is None else model.warm.numpy()
+    batch = runner.batch(data, iterates, np.empty((count, 2 * n + 3 * m + 1)))
+    history, tallies = runner.run(batch, rows), batch.tallies
+
+    again = np.flatnonzero(tallies[:, arrays.ENDING] == arrays.DEAD_END)
+    spent, allowed = tallies[again, arrays.STEPS], min(context.max_iterations, steps + _STEPS_OF_ALL_RESTARTS)
+    for restart in range(effort.restarts):
+        again, spent = again[spent + steps <= allowed], spent[spent + steps <= allowed]
+        if len(again) == 0 or model.meter.expired():
+            break
+        part = runner.batch(data[again], iterates[again], batch.points[again])
+        part.iterates[:, :n] = _displaced(starts[again], lower[again], upper[again], restart)
+        part.tallies[:, arrays.VALUES : arrays.HESSIANS + 1] = tallies[again, arrays.VALUES : arrays.HESSIANS + 1]
+        history += runner.run(part, rows[again])
+        tallies[again], batch.points[again] = part.tallies, part.points
+        is_solved = part.tallies[:, arrays.ENDING] >= arrays.SOLUTION
+        iterates[again[is_solved]] = part.iterates[is_solved]
+        context.restarts.update(dict.fromkeys(rows[again[is_solved]].tolist(), restart + 1))
+        again, spent = again[~is_solved], (spent + part.tallies[:, arrays.STEPS] + 1)[~is_solved]
+
+    is_solved = tallies[:, arrays.ENDING] >= arrays.SOLUTION
+    if not context.log.is_watched:
+        tallies[:, arrays.GRADIENTS] -= 1  # The judge repeats the last one.
+        count_evaluations(model, tallies * is_solved[:, None])
+    claims = _claims(np.flatnonzero(is_solved), batch, n, m, starts.dtype)
+    return Attempts(
+        name, claims, history, torch.from_numpy(iterates[:, :n].astype(starts.dtype)) if context.restarts else x
+    )
+
+
+def _displaced(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, restart: int) -> np.ndarray:
+    """Each row moves by the same shares of its room, so that its fate does not depend on the other rows."""
+    shares = np.random.default_rng(restart).uniform(-1, 1, x.shape[1])
+    reach = _REACH * np.maximum(np.abs(x), 1)
+    room = np.minimum(np.where(shares > 0, upper - x, x - lower), reach)
+    # A variable on a bound moves the other way.
+    room = np.where(room > 0, room, -np.minimum(upper - lower, reach))
+    moved = x + min(_FIRST_DISPLACEMENT * _DISPLACEMENT_GROWTH ** min(restart, 16), 1.0) * shares * room
+    return np.clip(moved.astype(x.dtype), lower, upper)
+
+
+def _claims(places: np.ndarray, batch: arrays.Batch, n: int, m: int, dtype: np.dtype) -> Claims:
+    points, tallies = batch.points, batch.tallies
+    if len(places) < len(points):
+        points, tallies = points[places], tallies[places]
+    ends = 0, n, n + m, 2 * n + m, 2 * n + 2 * m + 1, None
+    parts = [points[:, start:end].astype(dtype) for start, end in itertools.pairwise(ends)]
+    counts = [tallies[:, column].astype(np.int64) for column in (arrays.STEPS, arrays.INNER_STEPS)]
+    is_strict = tallies[:, arrays.ENDING] == arrays.STRICT_MINIMUM
+    return Claims(*map(torch.from_numpy, [places, *parts, *counts, is_strict]))

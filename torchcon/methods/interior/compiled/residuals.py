@@ -1,0 +1,65 @@
+"""The KKT residuals of one row. They only say when to stop, and fill the history: every status is the judge's."""
+
+import math
+
+from torchcon.analysis.judge import NEAR, TOTAL_ALLOWANCE
+from torchcon.batch.tensors import ROUNDING_MARGIN
+from torchcon.derivatives.graph.compilation import Floats, helper
+from torchcon.methods.interior.compiled import arrays
+from torchcon.methods.interior.compiled.arrays import DELTA, ERROR, OBJECTIVE, UNIT, VIOLATION, WEIGHT, Settings, Work
+
+_OWN_COLUMNS = len(arrays.RECORDED)
+
+
+@helper
+def measure(m_eq: int, work: Work, settings: Settings) -> None:
+    """The residuals of ``judge`` and the estimate of ``degeneracy``, in the user's scaling."""
+    data, iterate, point, judged = work.data, work.iterate, work.point, work.judged
+    unscale, scalars = 1 / data.scales[0], judged.scalars
+    feasibility = violation = stationarity = complementarity = product = weight = shift = products = 0.0
+    for row in range(len(judged.multipliers)):
+        c, y = point.values[1 + row] / data.scales[1 + row], iterate.multipliers[row] * data.scales[1 + row] * unscale
+        judged.multipliers[row], judged.violations[row] = y, abs(c) if row < m_eq else max(c, 0.0)
+        feasibility = max(feasibility, judged.violations[row])
+        violation = max(violation, judged.violations[row] / data.units[1 + row])
+        product, weight = max(product, abs(y * c)), max(weight, abs(y) * data.constraint_sizes[row])
+        if row < m_eq:
+            shift += y * c
+        else:
+            complementarity, products = max(complementarity, abs(y * c)), products + abs(y * c)
+    largest = terms = 0.0
+    for variable in range(len(iterate.x)):
+        x, slope = iterate.x[variable], point.lagrangian_gradient[variable] * unscale
+        slack = x - data.lower[variable] if slope > 0 else data.upper[variable] - x
+        if slack <= NEAR:
+            complementarity, products = max(complementarity, abs(slope) * slack), products + abs(slope) * slack
+        else:
+            stationarity = max(stationarity, abs(slope))
+        largest, terms = max(largest, abs(point.gradient[variable])), terms + abs(point.gradient[variable] * x)
+        judged.x[variable] = x
+    unit = max(largest * unscale, data.units[0])
+    error = max(violation, max(stationarity, complementarity) / unit)
+    if error <= ROUNDING_MARGIN * settings.tol:
+        error = max(error, (abs(shift) + products) / (TOTAL_ALLOWANCE * max(unit, terms * unscale)))
+    scalars[OBJECTIVE], scalars[VIOLATION], scalars[UNIT] = point.values[0] * unscale, violation, unit
+    scalars[ERROR], scalars[arrays.FEASIBILITY], scalars[arrays.STATIONARITY] = error, feasibility, stationarity
+    scalars[arrays.COMPLEMENTARITY] = complementarity
+    scalars[DELTA], scalars[WEIGHT] = max(product, complementarity) / unit, weight / unit
+
+
+@helper
+def record(m_eq: int, work: Work, settings: Settings, row: int, entries: Floats) -> None:
+    """One line of the history, from what ``measure`` has found."""
+    judged, own, squares = work.judged, work.iterate.scalars, 0.0
+    entries[0], entries[1], entries[2] = row, work.tallies[arrays.STEPS], judged.scalars[OBJECTIVE]
+    entries[3], entries[4] = judged.scalars[arrays.FEASIBILITY], judged.scalars[arrays.STATIONARITY]
+    entries[5], entries[7] = judged.scalars[arrays.COMPLEMENTARITY], own[arrays.MU]
+    entries[8], entries[9], entries[10], entries[11] = own[arrays.STEP_SIZE], own[arrays.REGULARISATION], 0.0, 0.0
+    for index in range(len(judged.multipliers)):
+        column, squares = 10 if index < m_eq else 11, squares + judged.multipliers[index] ** 2
+        entries[column] = max(entries[column], judged.violations[index])
+    entries[6] = math.sqrt(squares)
+    for index in range(settings.listed_variables):
+        entries[_OWN_COLUMNS + index] = judged.x[index]
+    for index in range(settings.listed_multipliers):
+        entries[_OWN_COLUMNS + settings.listed_variables + index] = judged.multipliers[index]

@@ -1,0 +1,136 @@
+"""The first iterate of one row, cold or warm, and the fresh one after a restoration."""
+
+import math
+
+from torchcon.analysis.multipliers import GREATEST_ESTIMATE
+from torchcon.batch.tensors import ROUNDING_MARGIN
+from torchcon.derivatives.graph.compilation import helper, inlined
+from torchcon.driver.start import BOUND_PUSH
+from torchcon.globalisation import filter
+from torchcon.linalg.compiled_ldl import copy, fill
+from torchcon.methods.interior import constants
+from torchcon.methods.interior.compiled import arrays
+from torchcon.methods.interior.compiled.arrays import Data, Settings, Shape, System, Work
+from torchcon.methods.interior.compiled.functions import linearize, residual_of, violation
+from torchcon.methods.interior.compiled.iterate import factorised, infinity_norm, solve
+
+
+@helper
+def interior(data: Data, variable: int, x: float, margin: float) -> float:
+    """``Model.interior`` for one variable."""
+    lower, upper = data.lower[variable], data.upper[variable]
+    if lower > -math.inf:
+        x = max(x, lower + margin * min(max(abs(lower), 1.0), upper - lower))
+    if upper < math.inf:
+        x = min(x, upper - margin * min(max(abs(upper), 1.0), upper - lower))
+    return x
+
+
+@helper
+def lay_out(shape: Shape, data: Data) -> None:
+    """``Gaps``: which of them this row has, and their damping."""
+    fill(data.real, 1.0)
+    fill(data.damping, 0.0)
+    count = len(data.real) - len(shape.columns)
+    for gap in range(len(shape.columns)):
+        lower, upper = data.lower[shape.columns[gap]], data.upper[shape.columns[gap]]
+        is_real = lower < upper and math.isfinite(lower if shape.signs[gap] > 0 else upper)
+        data.real[gap], count = is_real, count + is_real
+        data.damping[gap] = constants.DAMPING if is_real and math.isinf(upper - lower) else 0.0
+    data.scalars[arrays.GAP_COUNT] = max(count, 1)
+
+
+@inlined
+def _set_gaps_to_bounds(shape: Shape, work: Work) -> None:
+    data, iterate = work.data, work.iterate
+    for gap in range(len(shape.columns)):
+        variable = shape.columns[gap]
+        x = iterate.x[variable]
+        distance = x - data.lower[variable] if shape.signs[gap] > 0 else data.upper[variable] - x
+        iterate.gaps[gap] = distance if data.real[gap] else 1.0
+
+
+@helper
+def _complete(shape: Shape, work: Work, settings: Settings, mu: float) -> None:
+    """The rest of ``InteriorPoint._state_at``, once the gaps and multipliers stand. The counts are kept."""
+    iterate, point, scalars = work.iterate, work.point, work.iterate.scalars
+    copy(point.gradient, point.lagrangian_gradient)
+    for entry in range(len(point.jacobian)):
+        pull = point.jacobian[entry] * iterate.multipliers[shape.jacobian_rows[entry]]
+        point.lagrangian_gradient[shape.jacobian_columns[entry]] += pull
+    size = max(residual_of(shape, point.values, iterate.gaps, point.residual), 1.0)
+    fill(iterate.errors, math.inf if settings.is_adaptive else 0.0)
+    fill(iterate.thetas, math.inf)
+    fill(iterate.phis, math.inf)
+    for index in range(arrays.RESTORATIONS):
+        scalars[index] = 0
+    scalars[arrays.MU], scalars[arrays.ADAPTIVE], scalars[arrays.MOVE] = mu, settings.is_adaptive, math.inf
+    scalars[arrays.SMALL_THETA] = filter.SMALL_THETA * size
+    scalars[arrays.CEILING] = filter.CEILING * max(size, len(point.residual) / filter.CONSTRAINTS_PER_UNIT)
+
+
+@helper
+def _estimate_multipliers(shape: Shape, work: Work, system: System, dual: float) -> None:
+    """``first_estimate``, where every other multiplier is ``dual``."""
+    point, places, right, n = work.point, system.places, system.right, len(work.iterate.x)
+    first = len(system.numeric.upper)
+    fill(system.entries, 0.0)
+    fill(right, 0.0)
+    for variable in range(n):
+        system.entries[first + places[variable]], right[places[variable]] = 1.0, -point.gradient[variable]
+    for row in range(shape.m_eq, len(point.residual)):
+        system.entries[first + places[n + row]] = -1.0
+    for gap in range(len(shape.columns)):
+        right[places[shape.columns[gap]]] += shape.signs[gap] * work.data.real[gap] * dual
+    for entry in range(len(point.jacobian)):
+        if shape.jacobian_rows[entry] < shape.m_eq:
+            system.entries[system.jacobian_places[entry]] = point.jacobian[entry]
+        else:
+            right[places[shape.jacobian_columns[entry]]] -= point.jacobian[entry] * dual
+    factorised(work.data, system, 0.0, 0.0)
+    solve(system, work.direction, True)
+    if infinity_norm(work.direction.multipliers) <= GREATEST_ESTIMATE:
+        for row in range(shape.m_eq):
+            work.iterate.multipliers[row] = work.direction.multipliers[row]
+
+
+@helper
+def cold_start(shape: Shape, work: Work, system: System, settings: Settings, mu: float) -> None:
+    """At a point that has been linearised."""
+    iterate, offset, dual = work.iterate, len(shape.columns) - shape.m_eq, min(mu / settings.mu0, 1.0)
+    _set_gaps_to_bounds(shape, work)
+    fill(iterate.duals, dual)
+    fill(iterate.multipliers, 0.0)
+    push = min(constants.MU_TO_MARGIN * mu, constants.SLACK_PUSH)
+    for row in range(shape.m_eq, len(iterate.multipliers)):
+        room = -work.point.values[1 + row]
+        iterate.gaps[offset + row], iterate.multipliers[row] = max(room, push * max(abs(room), 1.0)), dual
+    if settings.estimates_multipliers:
+        _estimate_multipliers(shape, work, system, dual)
+    _complete(shape, work, settings, mu)
+
+
+@helper
+def warm_start(shape: Shape, work: Work, settings: Settings) -> bool:
+    """``InteriorPoint.init`` at a point linearised with the given multipliers. It returns whether all is finite."""
+    data, iterate, point, offset = work.data, work.iterate, work.point, len(shape.columns) - shape.m_eq
+    x, gradient, error = iterate.x, point.lagrangian_gradient, violation(shape, point.values)
+    for variable in range(len(x)):
+        projected = min(max(x[variable] - gradient[variable], data.lower[variable]), data.upper[variable])
+        error = max(error, abs(projected - x[variable]))
+    mu = min(max(constants.WARM_MU_SHARE * error * error, data.scalars[arrays.LEAST_MU]), settings.mu0)
+    for variable in range(len(x)):
+        margin = max(min(mu / abs(gradient[variable]), math.sqrt(mu)), ROUNDING_MARGIN * settings.eps)
+        x[variable] = interior(data, variable, x[variable], min(margin, BOUND_PUSH))
+    is_finite = linearize(shape, work)
+
+    _set_gaps_to_bounds(shape, work)
+    for gap in range(len(shape.columns)):
+        pressure = gradient[shape.columns[gap]] * shape.signs[gap] if iterate.gaps[gap] < constants.NEAR_BOUND else 0.0
+        iterate.duals[gap] = max(pressure, mu / iterate.gaps[gap])
+    for row in range(shape.m_eq, len(iterate.multipliers)):
+        given = iterate.multipliers[row]
+        iterate.gaps[offset + row] = max(-point.values[1 + row], mu / max(given, math.sqrt(mu)))
+        iterate.duals[offset + row] = iterate.multipliers[row] = max(given, mu / iterate.gaps[offset + row])
+    _complete(shape, work, settings, mu)
+    return is_finite
