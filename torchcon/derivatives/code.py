@@ -9,7 +9,8 @@ import torch
 from torchcon.batch.sparse import Pattern
 from torchcon.clock import check_time
 from torchcon.derivatives.cost import UNLIMITED, Budget
-from torchcon.derivatives.graph.nodes import PARAMETERS, VARIABLES, WEIGHTS, GraphFull
+from torchcon.derivatives.graph.interpreter import Instructions
+from torchcon.derivatives.graph.nodes import PARAMETERS, GraphFull
 from torchcon.derivatives.graph.operations import ONE, SPECIAL
 from torchcon.derivatives.graph.program import Program
 from torchcon.derivatives.graph.unrolling import Unrolling
@@ -33,6 +34,8 @@ class Code(NamedTuple):
     """The values, the objective's gradient, and the entries of the constraints' Jacobian."""
     second_derivatives: Program
     """The entries of the Hessian of ``weights . values``; the weights are its last inputs."""
+    continuation: Instructions
+    """What is left of that once the first derivatives have been computed on the same registers."""
     jacobian: Pattern
     hessian: Pattern
 
@@ -83,12 +86,10 @@ def _code(shop: Workshop) -> Code:
         for own, other in zip(triangle, (triangle.columns, triangle.rows, triangle.nodes), strict=True)
     )
     first = np.concatenate([values, gradient, jacobian.nodes])
-    terms, kinds = shop.parameter_terms(np.concatenate([first, triangle.nodes])), VARIABLES | WEIGHTS
+    terms = shop.parameter_terms(np.concatenate([first, triangle.nodes]))
     return Code(
         shop.program([shop.parameters], terms),
-        shop.program([x, terms], values, kinds),
-        shop.program([x, terms], first, kinds),
-        shop.program([x, terms, weights], second, kinds),
+        *shop.nested_programs([x, terms, weights], values, first, second),
         _pattern(jacobian.rows, jacobian.columns, (m, len(x))),
         _pattern(rows, columns, (len(x), len(x))),
     )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcon.derivatives.graph.compilation import Addresses, FloatRows, Floats, by_reference, helper, inlined
-from torchcon.linalg.refinement import ACCURACY, LEAST_GAIN, MOST_STEPS, STATIC_REGULARISATION
+from torchcon.linalg.refinement import ACCURACY, LEAST_GAIN, MOST_STEPS
 
 
 @by_reference
@@ -21,7 +21,9 @@ class Symbolic(NamedTuple):
     columns: Addresses
     factor_starts: Addresses
     factor_rows: Addresses
+    factor_columns: Addresses
     row_starts: Addresses
+    row_rows: Addresses
     row_columns: Addresses
     row_places: Addresses
     """Where each entry of a row stands among those of the columns."""
@@ -31,7 +33,11 @@ class Symbolic(NamedTuple):
 class Numeric(NamedTuple):
     upper: Floats
     diagonal: Floats
-    """With ``upper``, the equilibrated matrix."""
+    """With ``upper``, the matrix."""
+    regularisation: Floats
+    """What the factors add to the diagonal, and the refinement takes away again."""
+    weights: Floats
+    """Each row's inverse size. Residuals are measured with them, as if the matrix had been equilibrated."""
     factor: Floats
     inverse_pivots: Floats
     scratch: Floats
@@ -42,7 +48,6 @@ class Krylov(NamedTuple):
     residual: Floats
     directions: FloatRows
     images: FloatRows
-    inverse_squares: Floats
 
 
 def analyse(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[Symbolic, np.ndarray, np.ndarray]:
@@ -69,15 +74,16 @@ def analyse(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[Symbolic,
     entry_places[is_off] = positions
     by_rows = scipy.sparse.csc_matrix((np.arange(factor.nnz), factor.indices, factor.indptr), (size, size)).tocsr()
     parts = (numbered.indptr, numbered.indices, high[numbered.data], factor.indptr, factor.indices)
-    symbolic = Symbolic(*(each.astype(np.uint32) for each in (*parts, by_rows.indptr, by_rows.indices, by_rows.data)))
+    rest = every.repeat(np.diff(factor.indptr)), by_rows.indptr, every.repeat(np.diff(by_rows.indptr)), by_rows.indices
+    symbolic = Symbolic(*(each.astype(np.uint32) for each in (*parts, *rest, by_rows.data)))
     return symbolic, places.astype(np.uint32), entry_places.astype(np.uint32)
 
 
-def workspace(symbolic: Symbolic) -> tuple[Numeric, Krylov]:
+def workspace(symbolic: Symbolic, upper: np.ndarray) -> tuple[Numeric, Krylov]:
     size = len(symbolic.starts) - 1
-    numeric = Numeric(*(np.zeros(count) for count in (len(symbolic.rows), size, len(symbolic.factor_rows), size, size)))
+    numeric = Numeric(upper, *(np.zeros(count) for count in (size, size, size, len(symbolic.factor_rows), size, size)))
     directions, images = np.empty((2, MOST_STEPS, size))
-    return numeric, Krylov(np.empty(size), directions, images, np.empty(MOST_STEPS))
+    return numeric, Krylov(np.empty(size), directions, images)
 
 
 def operations(symbolic: Symbolic) -> int:
@@ -86,50 +92,72 @@ def operations(symbolic: Symbolic) -> int:
 
 
 @helper
-def factorise(symbolic: Symbolic, numeric: Numeric, signs: Floats) -> int:
-    """Row by row, with a static regularisation of the given ``signs``. It returns the number of negative pivots."""
-    factor, scratch, negative = numeric.factor, numeric.scratch, 0
-    for row in range(len(signs)):
-        for entry in range(symbolic.starts[row], symbolic.starts[row + 1]):
-            scratch[symbolic.rows[entry]] = numeric.upper[entry]
-        pivot = numeric.diagonal[row] + STATIC_REGULARISATION * signs[row]
-        for entry in range(symbolic.row_starts[row], symbolic.row_starts[row + 1]):
-            column, place = symbolic.row_columns[entry], symbolic.row_places[entry]
+def factorise(symbolic: Symbolic, numeric: Numeric) -> int:
+    """Row by row, without pivoting. It returns the number of negative pivots."""
+    upper, factor, scratch, inverse_pivots = numeric.upper, numeric.factor, numeric.scratch, numeric.inverse_pivots
+    starts, rows, factor_starts, factor_rows = (
+        symbolic.starts,
+        symbolic.rows,
+        symbolic.factor_starts,
+        symbolic.factor_rows,
+    )
+    row_starts, row_columns, row_places, negative = symbolic.row_starts, symbolic.row_columns, symbolic.row_places, 0
+    for row in range(len(scratch)):
+        for entry in range(starts[row], starts[row + 1]):
+            scratch[rows[entry]] = upper[entry]
+        pivot = numeric.diagonal[row] + numeric.regularisation[row]
+        for entry in range(row_starts[row], row_starts[row + 1]):
+            column, place = row_columns[entry], row_places[entry]
             value, scratch[column] = scratch[column], 0.0
-            for above in range(symbolic.factor_starts[column], place):
-                scratch[symbolic.factor_rows[above]] -= factor[above] * value
-            factor[place] = value * numeric.inverse_pivots[column]
-            pivot -= factor[place] * value
+            for above in range(factor_starts[column], place):
+                scratch[factor_rows[above]] -= factor[above] * value
+            factor[place] = multiple = value * inverse_pivots[column]
+            pivot -= multiple * value
         if pivot == 0:
-            pivot = STATIC_REGULARISATION * signs[row]
-        numeric.inverse_pivots[row] = 1 / pivot
+            pivot = numeric.regularisation[row]
+        inverse_pivots[row] = 1 / pivot
         negative += pivot < 0
     return negative
 
 
 @inlined
 def substitute(symbolic: Symbolic, numeric: Numeric, vector: Floats) -> None:
-    """Solve with the factors, in place."""
-    starts, rows, factor = symbolic.factor_starts, symbolic.factor_rows, numeric.factor
-    for column in range(len(vector)):
-        value = vector[column]
-        for entry in range(starts[column], starts[column + 1]):
-            vector[rows[entry]] -= factor[entry] * value
-    for column in range(len(vector) - 1, -1, -1):
-        value = vector[column] * numeric.inverse_pivots[column]
-        for entry in range(starts[column], starts[column + 1]):
-            value -= factor[entry] * vector[rows[entry]]
-        vector[column] = value
+    """Solve with the factors, in place. Flat loops over the entries are quicker than one for each short column."""
+    rows, columns, factor, inverse_pivots = (
+        symbolic.factor_rows,
+        symbolic.factor_columns,
+        numeric.factor,
+        numeric.inverse_pivots,
+    )
+    for entry in range(len(factor)):
+        vector[rows[entry]] -= factor[entry] * vector[columns[entry]]
+    for index in range(len(vector)):
+        vector[index] *= inverse_pivots[index]
+    rows, columns, places = symbolic.row_rows, symbolic.row_columns, symbolic.row_places
+    for done in range(len(factor)):
+        entry = np.uint64(len(factor) - 1 - done)
+        vector[columns[entry]] -= factor[places[entry]] * vector[rows[entry]]
 
 
 @inlined
 def _multiply(symbolic: Symbolic, numeric: Numeric, vector: Floats, image: Floats) -> None:
+    rows, columns, upper, diagonal = symbolic.rows, symbolic.columns, numeric.upper, numeric.diagonal
     for index in range(len(vector)):
-        image[index] = numeric.diagonal[index] * vector[index]
-    for entry in range(len(numeric.upper)):
-        row, column = symbolic.rows[entry], symbolic.columns[entry]
-        image[row] += numeric.upper[entry] * vector[column]
-        image[column] += numeric.upper[entry] * vector[row]
+        image[index] = diagonal[index] * vector[index]
+    for entry in range(len(upper)):
+        row, column, value = rows[entry], columns[entry], upper[entry]
+        image[row] += value * vector[column]
+        image[column] += value * vector[row]
+
+
+@inlined
+def _products(weights: Floats, a: Floats, b: Floats) -> tuple[float, float]:
+    """The weighted ``a . a`` and ``a . b``."""
+    square = product = 0.0
+    for index in range(len(a)):
+        weighted = weights[index] * a[index]
+        square, product = square + weighted * a[index], product + weighted * b[index]
+    return square, product
 
 
 @inlined
@@ -161,11 +189,11 @@ def _add_multiple(factor: float, source: Floats, target: Floats) -> None:
 @helper
 def refine(symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Floats, solution: Floats) -> float:
     """``refinement.refined`` for one system. It returns the relative residual."""
-    residual = krylov.residual
+    residual, weights, size, whole = krylov.residual, numeric.weights, 0.0, 0.0
     _multiply(symbolic, numeric, solution, residual)
     for index in range(len(right)):
-        residual[index] = right[index] - residual[index]
-    size, whole = dot(residual, residual), dot(right, right)
+        residual[index] = miss = right[index] - residual[index]
+        size, whole = size + weights[index] * miss * miss, whole + weights[index] * right[index] * right[index]
     for step in range(MOST_STEPS):
         if not size > ACCURACY**2 * whole:
             break
@@ -174,13 +202,16 @@ def refine(symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Floats, 
         substitute(symbolic, numeric, direction)
         _multiply(symbolic, numeric, direction, image)
         for earlier in range(step):
-            overlap = dot(image, krylov.images[earlier]) * krylov.inverse_squares[earlier]
-            _add_multiple(-overlap, krylov.directions[earlier], direction)
-            _add_multiple(-overlap, krylov.images[earlier], image)
-        inverse_square, along = 1 / dot(image, image), dot(residual, image)
-        if not size - along * along * inverse_square <= LEAST_GAIN**2 * size:
+            square, overlap = _products(weights, krylov.images[earlier], image)
+            _add_multiple(-overlap / square, krylov.directions[earlier], direction)
+            _add_multiple(-overlap / square, krylov.images[earlier], image)
+        square, along = _products(weights, image, residual)
+        length = along / square
+        if not size - along * length <= LEAST_GAIN**2 * size:
             break
-        _add_multiple(along * inverse_square, direction, solution)
-        _add_multiple(-along * inverse_square, image, residual)
-        size, krylov.inverse_squares[step] = dot(residual, residual), inverse_square
+        size = 0.0
+        for index in range(len(right)):
+            solution[index] += length * direction[index]
+            residual[index] = miss = residual[index] - length * image[index]
+            size += weights[index] * miss * miss
     return 0.0 if size == 0 else math.sqrt(size / whole)

@@ -16,7 +16,7 @@ from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from types import FunctionType
-from typing import Annotated, Any, TypeVar, get_type_hints
+from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -234,6 +234,8 @@ def _numba_type(hint: Any) -> Any:
     scalars = {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.none}
     if hint in scalars:
         return scalars[hint]
+    if get_origin(hint) is tuple:
+        return types.BaseTuple.from_types([_numba_type(member) for member in get_args(hint)])
     if hasattr(hint, "__metadata__"):
         dtype, dimensions = hint.__metadata__
         return types.Array(from_dtype(np.dtype(dtype)), dimensions, "C")

@@ -30,9 +30,19 @@ def mark_uses(graph: Graph, kinds: int, last_use: Integers) -> None:
 
 @kernel
 def allocate(
-    graph: Graph, nodes: Integers, last_use: Integers, register: Integers, given: int, code: Instructions
+    graph: Graph,
+    nodes: Integers,
+    outputs: Integers,
+    last_use: Integers,
+    register: Integers,
+    given: int,
+    code: Instructions,
 ) -> int:
     """Write the code for ``nodes``, and return the number of registers. The first ``given`` ones are never reused."""
+    for index in range(len(nodes)):
+        last_use[graph.left[nodes[index]]] = last_use[graph.right[nodes[index]]] = nodes[index]
+    for index in range(len(outputs)):
+        last_use[outputs[index]] = NONE
     count, freed = given, NONE
     for index in range(len(nodes)):
         node = nodes[index]

@@ -1,5 +1,6 @@
 """Some nodes of a graph as a function of a batch of inputs."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,33 @@ class Program:
     """Registers hold the inputs, then the constants, then intermediate values. All arithmetic is in float64."""
 
     def __init__(
-        self, code: Instructions, constants: np.ndarray, registers: int, outputs: np.ndarray, is_compiled: bool
+        self,
+        code: Instructions,
+        constants: np.ndarray,
+        first_constant: int,
+        registers: int,
+        outputs: np.ndarray,
+        is_compiled: bool,
     ) -> None:
-        self.code, self.constants, self.registers, self.outputs = code, constants, registers, outputs
-        self.is_compiled = is_compiled
-        if not is_compiled:
-            self._listed = Instructions(*(column.tolist() for column in code))
-            self._rest, self._outputs = [*constants, *[None] * (registers - len(constants))], outputs.tolist()
+        self.code, self.constants, self.first_constant = code, constants, first_constant
+        self.registers, self.outputs, self.is_compiled = registers, outputs, is_compiled
+
+    def part(self, stretches: list[slice], outputs: slice) -> "Program":
+        """Some stretches of the code, with some of the outputs."""
+        pieces = [[column[stretch] for stretch in stretches] for column in self.code]
+        code = Instructions(*(np.concatenate(own) if len(own) > 1 else own[0] for own in pieces))
+        layout = self.constants, self.first_constant, self.registers
+        return Program(code, *layout, self.outputs[outputs], self.is_compiled)
+
+    def new_registers(self) -> np.ndarray:
+        registers = np.empty(self.registers)
+        registers[self.first_constant :][: len(self.constants)] = self.constants
+        return registers
+
+    @cached_property
+    def _listed(self) -> tuple[Instructions, list[Any], list[int]]:
+        code = Instructions(*(column.tolist() for column in self.code))
+        return code, list(self.new_registers()), self.outputs.tolist()
 
     def __len__(self) -> int:
         return len(self.code.op)
@@ -28,19 +49,19 @@ class Program:
         inputs = np.concatenate(parts, 1, dtype=np.float64)
         if not self.is_compiled:
             return self._uncompiled(inputs)
-        registers, results = np.empty(self.registers), np.empty((len(inputs), len(self.outputs)))
-        registers[inputs.shape[1] :][: len(self.constants)] = self.constants
+        registers, results = self.new_registers(), np.empty((len(inputs), len(self.outputs)))
         compiled(run_rows)(self.code, registers, np.ascontiguousarray(inputs), self.outputs, results)
         return results
 
     def _uncompiled(self, inputs: np.ndarray) -> np.ndarray:
         """Each register holds a number, or an array with all the rows' numbers."""
-        registers: Any = [*(inputs[0] if len(inputs) == 1 else inputs.T.copy()), *self._rest]
+        code, fresh, outputs = self._listed
+        registers: Any = [*(inputs[0] if len(inputs) == 1 else inputs.T.copy()), *fresh[inputs.shape[1] :]]
         with np.errstate(all="ignore"):
-            interpret(self._listed, registers)
+            interpret(code, registers)
         if len(inputs) == 1:
-            return np.array([[registers[output] for output in self._outputs]])
-        results = np.empty((len(self._outputs), len(inputs)))
-        for index, output in enumerate(self._outputs):
+            return np.array([[registers[output] for output in outputs]])
+        results = np.empty((len(outputs), len(inputs)))
+        for index, output in enumerate(outputs):
             results[index] = registers[output]
         return results.T

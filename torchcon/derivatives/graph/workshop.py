@@ -1,5 +1,6 @@
 """Runs the kernels on one graph: it allocates their workspaces, and reads their results."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -81,23 +82,54 @@ class Workshop:
         needed = self._last_uses(outputs, VARIABLES | WEIGHTS) != NONE
         return np.flatnonzero(needed & (self.graph.depends[: len(needed)] & _ALL_KINDS == PARAMETERS)).astype(np.int32)
 
-    def program(self, inputs: list[np.ndarray], outputs: np.ndarray, kinds: int = _ALL_KINDS) -> Program:
-        """The code that computes what depends on the ``kinds``. All else that it needs must be in ``inputs``."""
-        graph, given = self.graph, np.concatenate(inputs)
-        last_use = self._last_uses(outputs, kinds)
-        needed = np.flatnonzero(last_use != NONE).astype(np.int32)
-        ops = graph.op[needed]
-        constants = needed[ops == CONSTANT]
-        computed = needed[(ops > INPUT) & (graph.depends[needed] & kinds > 0)]
-        given = np.concatenate([given, constants])
-        register = np.empty(size_of(graph), np.int32)
+    def program(self, inputs: list[np.ndarray], outputs: np.ndarray) -> Program:
+        """The code that computes the ``outputs`` from the ``inputs``."""
+        needed = np.flatnonzero(self._last_uses(outputs, _ALL_KINDS) != NONE).astype(np.int32)
+        return self._written_out(inputs, outputs, needed, needed[self._is_computed(needed, _ALL_KINDS)])
+
+    def nested_programs(
+        self, inputs: list[np.ndarray], values: np.ndarray, first: np.ndarray, second: np.ndarray
+    ) -> tuple[Program, Program, Program, Instructions]:
+        """The programs for three lists of outputs, on one set of registers. ``first`` includes the ``values``.
+
+        The program for ``first`` begins with that for the ``values``. The last result is the code that goes on from its
+        end to the ``second`` ones. All that depends on the parameters alone must be among the ``inputs``.
+        """
+        kinds, outputs = VARIABLES | WEIGHTS, np.concatenate([values, first, second])
+        for_values, for_first, for_second = (
+            self._last_uses(each, kinds, outputs.max() + 1) != NONE for each in (values, first, second)
+        )
+        needed = np.flatnonzero(for_first | for_second).astype(np.int32)
+        computed = needed[self._is_computed(needed, kinds)]
+        # Within a stage, what the second derivatives share comes first, so that their own program can skip the rest.
+        stages = (2 * (np.uint8(2) - for_values - for_first) + ~for_second)[computed]
+        whole = self._written_out(inputs, outputs, needed, computed[np.argsort(stages, kind="stable")])
+        ends = [0, *np.bincount(stages, minlength=5).cumsum().tolist()]
+        parts, middle = [slice(*pair) for pair in itertools.pairwise(ends)], len(values) + len(first)
+        return (
+            whole.part([slice(ends[2])], slice(len(values))),
+            whole.part([slice(ends[4])], slice(len(values), middle)),
+            whole.part(parts[::2], slice(middle, None)),
+            Instructions(*(column[parts[4]] for column in whole.code)),
+        )
+
+    def _is_computed(self, nodes: np.ndarray, kinds: int) -> np.ndarray:
+        return (self.graph.op[nodes] > INPUT) & (self.graph.depends[nodes] & kinds > 0)
+
+    def _written_out(
+        self, inputs: list[np.ndarray], outputs: np.ndarray, needed: np.ndarray, computed: np.ndarray
+    ) -> Program:
+        graph, constants = self.graph, needed[self.graph.op[needed] == CONSTANT]
+        given = np.concatenate([*inputs, constants])
+        register, last_use = np.empty((2, size_of(graph)), np.int32)
         register[given] = np.arange(len(given))
         code = Instructions(np.empty(len(computed), np.uint8), *np.empty((3, len(computed)), np.uint32))
-        count = self._run(allocate, graph, computed, last_use, register, len(given), code)
-        return Program(code, graph.value[constants], count, register[outputs].astype(np.uint32), self.is_compiled)
+        count = self._run(allocate, graph, computed, outputs, last_use, register, len(given), code)
+        first_constant, places = len(given) - len(constants), register[outputs].astype(np.uint32)
+        return Program(code, graph.value[constants], first_constant, count, places, self.is_compiled)
 
-    def _last_uses(self, outputs: np.ndarray, kinds: int) -> np.ndarray:
-        last_use = np.full(outputs.max(initial=ZERO) + 1, NONE, np.int32)
+    def _last_uses(self, outputs: np.ndarray, kinds: int, size: int | None = None) -> np.ndarray:
+        last_use = np.full(size or outputs.max(initial=ZERO) + 1, NONE, np.int32)
         last_use[outputs] = len(last_use)
         self._run(mark_uses, self.graph, kinds, last_use)
         return last_use

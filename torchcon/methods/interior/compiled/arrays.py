@@ -52,11 +52,15 @@ class Settings(NamedTuple):
 
 
 @by_reference
-class Routine(NamedTuple):
-    """A program with registers of its own. They begin with x and the row's parameter terms."""
+class Functions(NamedTuple):
+    """Three stages of code, each of which goes on from the last. The registers begin with x, the terms and weights."""
 
-    code: Instructions
+    values: Instructions
+    first_derivatives: Instructions
+    second_derivatives: Instructions
     outputs: Addresses
+    """The registers of the values, the gradient and the Jacobian."""
+    hessian: Addresses
     registers: Floats
 
 
@@ -152,17 +156,14 @@ class System(NamedTuple):
     jacobian_places: Addresses
     signs: Floats
     entries: Floats
-    """The strict upper triangle, and then the diagonal, before regularisation and equilibration."""
-    scale: Floats
+    """The strict upper triangle, which is ``numeric.upper``, and then the diagonal before regularisation."""
     right: Floats
     solution: Floats
 
 
 @by_reference
 class Work(NamedTuple):
-    values: Routine
-    first_derivatives: Routine
-    second_derivatives: Routine
+    functions: Functions
     data: Data
     iterate: Iterate
     point: Point

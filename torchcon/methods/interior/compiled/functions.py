@@ -5,42 +5,55 @@ import math
 from torchcon.derivatives.graph.compilation import Floats, helper, inlined
 from torchcon.derivatives.graph.interpreter import interpret
 from torchcon.linalg.compiled_ldl import copy
-from torchcon.methods.interior.compiled.arrays import GRADIENTS, Routine, Shape, Work
-
-
-@helper
-def load_terms(work: Work) -> None:
-    terms, n = work.data.terms, len(work.iterate.x)
-    for index in range(len(terms)):
-        work.values.registers[n + index] = work.first_derivatives.registers[n + index] = terms[index]
-        work.second_derivatives.registers[n + index] = terms[index]
+from torchcon.methods.interior.compiled.arrays import GRADIENTS, Functions, Shape, Work
 
 
 @inlined
-def evaluate(routine: Routine, x: Floats, scales: Floats, values: Floats) -> None:
-    copy(x, routine.registers)
-    interpret(routine.code, routine.registers)
+def load_terms(work: Work) -> None:
+    terms, n = work.data.terms, len(work.iterate.x)
+    for index in range(len(terms)):
+        work.functions.registers[n + index] = terms[index]
+
+
+@inlined
+def evaluate(functions: Functions, x: Floats, scales: Floats, values: Floats) -> None:
+    registers, outputs = functions.registers, functions.outputs
+    copy(x, registers)
+    interpret(functions.values, registers)
     for index in range(len(values)):
-        values[index] = scales[index] * routine.registers[routine.outputs[index]]
+        values[index] = scales[index] * registers[outputs[index]]
 
 
 @helper
 def linearize(shape: Shape, work: Work) -> bool:
     """Fill in the point at the iterate, and return whether all of it is finite."""
-    routine, iterate, scales, point = work.first_derivatives, work.iterate, work.data.scales, work.point
+    evaluate(work.functions, work.iterate.x, work.data.scales, work.point.values)
+    return differentiate(shape, work)
+
+
+@helper
+def differentiate(shape: Shape, work: Work) -> bool:
+    """The same, if the point has its values, and they were the last to be evaluated."""
+    registers, outputs, scales, point = work.functions.registers, work.functions.outputs, work.data.scales, work.point
+    gradient, jacobian, lagrangian, y = (
+        point.gradient,
+        point.jacobian,
+        point.lagrangian_gradient,
+        work.iterate.multipliers,
+    )
     work.tallies[GRADIENTS] += 1
-    evaluate(routine, iterate.x, scales, point.values)
-    registers, outputs, first, check = routine.registers, routine.outputs, len(scales), 0.0
-    for index in range(len(point.gradient)):
-        point.gradient[index] = point.lagrangian_gradient[index] = scales[0] * registers[outputs[first + index]]
-        check += 0 * point.gradient[index]
-    first += len(point.gradient)
-    for entry in range(len(point.jacobian)):
-        row, column = shape.jacobian_rows[entry], shape.jacobian_columns[entry]
-        point.jacobian[entry] = scales[1 + row] * registers[outputs[first + entry]]
-        point.lagrangian_gradient[column] += point.jacobian[entry] * iterate.multipliers[row]
-        check += 0 * point.jacobian[entry]
-    return math.isfinite(check + point.values[0] + residual_of(shape, point.values, iterate.gaps, point.residual))
+    interpret(work.functions.first_derivatives, registers)
+    first, scale = len(scales), scales[0]
+    for index in range(len(gradient)):
+        gradient[index] = lagrangian[index] = scale * registers[outputs[first + index]]
+    first, rows, columns = first + len(gradient), shape.jacobian_rows, shape.jacobian_columns
+    for entry in range(len(jacobian)):
+        jacobian[entry] = slope = scales[1 + rows[entry]] * registers[outputs[first + entry]]
+        lagrangian[columns[entry]] += slope * y[rows[entry]]
+    check = point.values[0] + residual_of(shape, point.values, work.iterate.gaps, point.residual)
+    for index in range(len(lagrangian)):
+        check += lagrangian[index]  # Even a multiplier of zero passes on an entry that is not finite.
+    return math.isfinite(check)
 
 
 @inlined

@@ -6,67 +6,68 @@ from torchcon.derivatives.graph.compilation import Floats, helper, inlined
 from torchcon.derivatives.graph.interpreter import interpret
 from torchcon.linalg import kkt
 from torchcon.linalg.compiled_ldl import copy, factorise, refine, substitute
+from torchcon.linalg.refinement import STATIC_REGULARISATION
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled.arrays import (
     LAST_REGULARISATION,
     MU,
     Data,
     Direction,
+    Functions,
     Iterate,
     Point,
-    Routine,
     Shape,
     System,
 )
 
 
 @helper
-def assemble(shape: Shape, routine: Routine, data: Data, iterate: Iterate, point: Point, system: System) -> bool:
-    """Fill in the matrix, and return whether the Hessian is finite."""
-    n, entries, registers = len(iterate.x), system.entries, routine.registers
-    copy(iterate.x, registers)
-    first = n + len(data.terms)
-    registers[first] = data.scales[0]
+def assemble(shape: Shape, functions: Functions, data: Data, iterate: Iterate, point: Point, system: System) -> bool:
+    """Fill in the matrix at the point that was linearised last, and return whether the Hessian is finite."""
+    n, entries, registers, places = len(iterate.x), system.entries, functions.registers, system.places
+    first, scales, gaps, duals = n + len(data.terms), data.scales, iterate.gaps, iterate.duals
+    registers[first] = scales[0]
     for row in range(len(iterate.multipliers)):
-        registers[first + 1 + row] = data.scales[1 + row] * iterate.multipliers[row]
-    interpret(routine.code, registers)
+        registers[first + 1 + row] = scales[1 + row] * iterate.multipliers[row]
+    interpret(functions.second_derivatives, registers)
 
     first, bounds, check = len(system.numeric.upper), len(shape.columns), 0.0
-    for index in range(len(system.places)):
-        entries[first + index] = 0
-    for entry in range(len(routine.outputs)):
-        entries[system.hessian_places[entry]] = registers[routine.outputs[entry]]
-        check += 0 * registers[routine.outputs[entry]]
-    for entry in range(len(point.jacobian)):
-        entries[system.jacobian_places[entry]] = point.jacobian[entry]
+    for index in range(first, len(entries)):
+        entries[index] = 0
+    hessian, hessian_places = functions.hessian, system.hessian_places
+    for entry in range(len(hessian)):
+        entries[hessian_places[entry]] = value = registers[hessian[entry]]
+        check += value
+    jacobian, jacobian_places = point.jacobian, system.jacobian_places
+    for entry in range(len(jacobian)):
+        entries[jacobian_places[entry]] = jacobian[entry]
     for gap in range(bounds):
-        entries[first + system.places[shape.columns[gap]]] += data.real[gap] * iterate.duals[gap] / iterate.gaps[gap]
-    for gap in range(bounds, len(iterate.gaps)):
-        entries[first + system.places[n + shape.m_eq + gap - bounds]] = -iterate.gaps[gap] / iterate.duals[gap]
+        entries[first + places[shape.columns[gap]]] += data.real[gap] * duals[gap] / gaps[gap]
+    for gap in range(bounds, len(gaps)):
+        entries[first + places[n + shape.m_eq + gap - bounds]] = -gaps[gap] / duals[gap]
     return math.isfinite(check)
 
 
 @helper
 def factorised(data: Data, system: System, primal: float, dual: float) -> int:
-    """Regularise, equilibrate and factorise. A fixed variable gets a scale of zero, which takes it out."""
-    symbolic, numeric, scale, sizes = system.symbolic, system.numeric, system.scale, system.solution
-    first = len(numeric.upper)
-    for index in range(len(scale)):
-        added = primal if system.signs[index] > 0 else -dual * min(1 / scale[index] ** 2, 1.0) if dual > 0 else 0.0
-        numeric.diagonal[index] = system.entries[first + index] + added
-        sizes[index] = abs(numeric.diagonal[index])
-    for entry in range(first):
-        row, column, size = symbolic.rows[entry], symbolic.columns[entry], abs(system.entries[entry])
+    """Regularise and factorise. An infinite pivot takes a fixed variable out."""
+    numeric, sizes, signs, entries = system.numeric, system.solution, system.signs, system.entries
+    upper, diagonal, weights, static = numeric.upper, numeric.diagonal, numeric.weights, numeric.regularisation
+    for index in range(len(signs)):
+        added = primal if signs[index] > 0 else -dual / max(weights[index], 1.0) if dual > 0 else 0.0
+        diagonal[index] = entries[len(upper) + index] + added
+        sizes[index] = abs(diagonal[index])
+    rows, columns = system.symbolic.rows, system.symbolic.columns
+    for entry in range(len(upper)):
+        row, column, size = rows[entry], columns[entry], abs(upper[entry])
         sizes[row], sizes[column] = max(sizes[row], size), max(sizes[column], size)
-    for index in range(len(scale)):
-        scale[index] = 1 / math.sqrt(sizes[index]) if sizes[index] > 0 else 1.0
-        numeric.diagonal[index] *= scale[index] ** 2
+    for index in range(len(signs)):
+        size = sizes[index] if sizes[index] > 0 else 1.0
+        weights[index], static[index] = 1 / size, STATIC_REGULARISATION * signs[index] * size
     for variable in range(len(data.lower)):
         if data.lower[variable] == data.upper[variable]:
-            scale[system.places[variable]], numeric.diagonal[system.places[variable]] = 0.0, 1.0
-    for entry in range(first):
-        numeric.upper[entry] = system.entries[entry] * scale[symbolic.rows[entry]] * scale[symbolic.columns[entry]]
-    return factorise(symbolic, numeric, system.signs)
+            weights[system.places[variable]], static[system.places[variable]] = 0.0, math.inf
+    return factorise(system.symbolic, numeric)
 
 
 @helper
@@ -90,15 +91,14 @@ def correct_inertia(data: Data, iterate: Iterate, system: System, eps: float) ->
 @helper
 def solve(system: System, direction: Direction, is_refined: bool) -> float:
     """From ``system.right`` to the steps of x and the multipliers. It returns a refined solve's relative residual."""
-    places, right, solution, scale, n = system.places, system.right, system.solution, system.scale, len(direction.x)
-    for index in range(len(right)):
-        right[index] = solution[index] = right[index] * scale[index]
+    places, right, solution, n = system.places, system.right, system.solution, len(direction.x)
+    copy(right, solution)
     substitute(system.symbolic, system.numeric, solution)
     miss = refine(system.symbolic, system.numeric, system.krylov, right, solution) if is_refined else 0.0
     for variable in range(n):
-        direction.x[variable] = solution[places[variable]] * scale[places[variable]]
+        direction.x[variable] = solution[places[variable]]
     for row in range(len(direction.multipliers)):
-        direction.multipliers[row] = solution[places[n + row]] * scale[places[n + row]]
+        direction.multipliers[row] = solution[places[n + row]]
     return miss
 
 

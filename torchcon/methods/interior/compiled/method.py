@@ -9,7 +9,7 @@ from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.barrier_parameter import choose_mu
-from torchcon.methods.interior.compiled.functions import linearize
+from torchcon.methods.interior.compiled.functions import differentiate
 from torchcon.methods.interior.compiled.iterate import (
     assemble,
     correct_inertia,
@@ -42,6 +42,7 @@ def _accept(shape: Shape, work: Work, test: Test, t: float, still: float) -> boo
         move = max(move, change / max(abs(trial.x[variable]), 1.0))
         has_moved |= change > still * abs(iterate.x[variable])
     copy(trial.x, iterate.x)
+    copy(trial.values, work.point.values)
     copy(trial.gaps, iterate.gaps)
     scalars[arrays.STEP_SIZE], scalars[arrays.MOVE] = t, move
     scalars[arrays.SHORT_STEPS] = scalars[arrays.SHORT_STEPS] + 1 if t < constants.SHORT_STEP else 0
@@ -67,7 +68,7 @@ def step(shape: Shape, work: Work, system: System, settings: Settings) -> int:
     data, iterate, point, tallies = work.data, work.iterate, work.point, work.tallies
 
     #
-    if not assemble(shape, work.second_derivatives, data, iterate, point, system):
+    if not assemble(shape, work.functions, data, iterate, point, system):
         return arrays.FOR_THE_TORCH_STEP
     regularisation = correct_inertia(data, iterate, system, settings.eps)
     if math.isnan(regularisation):
@@ -95,7 +96,7 @@ def step(shape: Shape, work: Work, system: System, settings: Settings) -> int:
     #
     if found.t > 0:
         is_tiny = _accept(shape, work, test, found.t, settings.still)
-        if not linearize(shape, work):
+        if not differentiate(shape, work):
             return arrays.FOR_THE_TORCH_STEP
         if not _needs_restoration(work, test, found, is_tiny):
             return arrays.STEPPED

@@ -10,12 +10,12 @@ import torch
 
 from torchcon.batch.tensors import seeded_random_vector
 from torchcon.derivatives.code import Code
-from torchcon.derivatives.graph.program import Program
+from torchcon.derivatives.graph.interpreter import Instructions
 from torchcon.globalisation.filter import ENTRIES
 from torchcon.linalg import compiled_ldl
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
-from torchcon.methods.interior.compiled.arrays import Routine, Shape, System, Work
+from torchcon.methods.interior.compiled.arrays import Shape, System, Work
 
 _KEPT_COST = 10**6
 _PASSES = 12
@@ -30,12 +30,16 @@ class Plan:
         columns = np.concatenate([hessian.columns.numpy()[lower], jacobian.columns.numpy()])
         self.symbolic, self.places, entry_places = compiled_ldl.analyse(rows, columns, n + m)
         self.hessian_places, self.jacobian_places = np.split(entry_places, [lower.sum()])
-        self.programs = code.values, code.first_derivatives, code.second_derivatives
+        self._program = code.first_derivatives
+        further = Instructions(*(column[len(code.values) :] for column in self._program.code))
+        self._stages = code.values.code, further, code.continuation
         self.hessian_outputs = code.second_derivatives.outputs[lower]
         """The registers of one triangle."""
         self.m, self.n, self.terms = m, n, len(code.parameter_terms.outputs)
         entries = len(self.symbolic.factor_rows) + len(rows) + n + m
-        self.cost = sum(map(len, self.programs)) + compiled_ldl.operations(self.symbolic) + _PASSES * entries
+        self.cost = (
+            sum(len(stage.op) for stage in self._stages) + compiled_ldl.operations(self.symbolic) + _PASSES * entries
+        )
         """About how many operations a step takes."""
         self._pattern = [each.numpy().astype(np.uint32) for each in (jacobian.rows, jacobian.columns)]
         self._random = seeded_random_vector(torch.empty(n, dtype=torch.float64, device="cpu")).numpy()
@@ -61,11 +65,9 @@ class Plan:
             self._spare = {gaps: own}
 
     def _new_workspace(self, gaps: int) -> tuple[Work, System]:
-        (values, first, second), m, n, terms, size = self.programs, self.m, self.n, self.terms, self.n + self.m
+        first, m, n, terms, size = self._program, self.m, self.n, self.terms, self.n + self.m
         work = Work(
-            _routine(values, n + terms, values.outputs),
-            _routine(first, n + terms, first.outputs),
-            _routine(second, n + terms + 1 + m, self.hessian_outputs),
+            arrays.Functions(*self._stages, first.outputs, self.hessian_outputs, first.new_registers()),
             arrays.Data(*_views(terms, n, n, gaps, gaps, 1 + m, 1 + m, m, arrays.MOST_STEPS + 1)),
             arrays.Iterate(*_views(*iterate_sizes(n, m, gaps))),
             arrays.Point(*_views(1 + m, n, len(self.jacobian_places), n, m)[1:]),
@@ -77,10 +79,11 @@ class Plan:
             *(np.zeros(gaps), np.zeros(m), np.zeros(n), np.zeros(1 + m)),
             np.zeros(arrays.WAS_FEASIBLE + 1, np.int32),
         )
-        signs, entries, *vectors = _views(size, len(self.symbolic.rows) + size, size, size, size)[1:]
+        signs, entries, *vectors = _views(size, len(self.symbolic.rows) + size, size, size)[1:]
         signs[self.places] = np.where(np.arange(size) < n, 1.0, -1.0)
+        numeric = compiled_ldl.workspace(self.symbolic, entries[: len(self.symbolic.rows)])
         places = self.places, self.hessian_places, self.jacobian_places
-        return work, System(self.symbolic, *compiled_ldl.workspace(self.symbolic), *places, signs, entries, *vectors)
+        return work, System(self.symbolic, *numeric, *places, signs, entries, *vectors)
 
 
 def iterate_sizes(n: int, m: int, gaps: int) -> list[int]:
@@ -91,9 +94,3 @@ def _views(*sizes: int) -> list[Any]:
     """A new vector, and then its parts."""
     whole, ends = np.zeros(sum(sizes)), list(itertools.accumulate(sizes))
     return [whole, *(whole[end - size : end] for size, end in zip(sizes, ends, strict=True))]
-
-
-def _routine(program: Program, inputs: int, outputs: np.ndarray) -> Routine:
-    registers = np.zeros(program.registers)
-    registers[inputs : inputs + len(program.constants)] = program.constants
-    return Routine(program.code, outputs, registers)

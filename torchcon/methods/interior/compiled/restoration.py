@@ -83,7 +83,7 @@ def _search(shape: Shape, work: Work, value: float) -> float:
             moved = x[variable] + t * work.direction.x[variable]
             trial.x[variable] = min(max(moved, data.lower[variable]), data.upper[variable])
             promise += work.scratch[variable] * (trial.x[variable] - x[variable])
-        evaluate(work.values, trial.x, data.scales, trial.values)
+        evaluate(work.functions, trial.x, data.scales, trial.values)
         work.tallies[arrays.VALUES] += 1
         if _squared_violation(shape, trial.values) < value + ARMIJO * min(promise, 0.0):
             return t

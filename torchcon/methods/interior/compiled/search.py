@@ -16,8 +16,8 @@ from torchcon.methods.interior.compiled.arrays import (
     SMALL_THETA,
     Data,
     Direction,
+    Functions,
     Iterate,
-    Routine,
     Settings,
     Shape,
     System,
@@ -95,13 +95,13 @@ def prepare_test(shape: Shape, work: Work, mu: float, settings: Settings) -> Tes
 
 @helper
 def _attempt(
-    shape: Shape, routine: Routine, data: Data, iterate: Iterate, direction: Direction, t: float, trial: Trial
+    shape: Shape, functions: Functions, data: Data, iterate: Iterate, direction: Direction, t: float, trial: Trial
 ) -> float:
     """Fill in the trial, and return its theta."""
     for variable in range(len(trial.x)):
         moved = iterate.x[variable] + t * direction.x[variable]
         trial.x[variable] = min(max(moved, data.lower[variable]), data.upper[variable])
-    evaluate(routine, trial.x, data.scales, trial.values)
+    evaluate(functions, trial.x, data.scales, trial.values)
     for gap in range(len(trial.gaps)):
         trial.gaps[gap] = iterate.gaps[gap] + t * direction.gaps[gap]
     for gap in range(len(shape.columns), len(trial.gaps)):
@@ -142,7 +142,7 @@ def _corrected(shape: Shape, work: Work, system: System, test: Test, first: floa
             shape, data, iterate, work.point.lagrangian_gradient, residual, work.target, system, corrected, True
         )
         t = step_to_boundary(iterate.gaps, corrected.gaps, test.fraction_to_boundary)
-        last, theta = theta, _attempt(shape, work.values, data, iterate, corrected, t, work.trial)
+        last, theta = theta, _attempt(shape, work.functions, data, iterate, corrected, t, work.trial)
         if _accepts(work, test, first, theta):
             copy(corrected.multipliers, work.direction.multipliers)
             copy(corrected.duals, work.direction.duals)
@@ -159,7 +159,10 @@ def search(shape: Shape, work: Work, system: System, test: Test) -> Found:
     t = step_to_boundary(iterate.gaps, direction.gaps, test.fraction_to_boundary)
     t = min(t, constants.LONGEST_STEP * max(infinity_norm(iterate.x), 1.0) / infinity_norm(direction.x))
     for trial in range(constants.MOST_TRIALS + 1):
-        theta, evaluations = _attempt(shape, work.values, work.data, iterate, direction, t, work.trial), evaluations + 1
+        theta, evaluations = (
+            _attempt(shape, work.functions, work.data, iterate, direction, t, work.trial),
+            evaluations + 1,
+        )
         if _accepts(work, test, t, theta):
             return Found(t, theta, evaluations)
         if trial == 0 and test.theta <= theta < math.inf and theta > test.theta_noise:
