@@ -1,9 +1,22 @@
 """The record of a solve, iteration by iteration."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+
+class Table(NamedTuple):
+    """Entries of a history in one matrix, as compiled code writes them. A line is one iteration of one row."""
+
+    rows: Tensor
+    entries: Tensor
+    columns: dict[str, int | slice]
+
+    def record(self) -> tuple[Tensor, dict[str, Tensor]]:
+        values = {name: self.entries[:, column] for name, column in self.columns.items()}
+        return self.rows, values | {"iteration": values["iteration"].long()}
 
 
 class History(Mapping[str, Tensor]):
@@ -19,6 +32,22 @@ class History(Mapping[str, Tensor]):
         self._batched = batched
         self._records: list[tuple[Tensor, dict[str, Tensor]]] = []
         self._names: dict[str, None] = {}
+        self._tables: list[Table] = []
+        """These are split into records only when the history is read."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_records": self._all_records(), "_tables": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_tables": []} | state)
+
+    def _all_records(self) -> list[tuple[Tensor, dict[str, Tensor]]]:
+        return [table.record() for table in self._tables] + self._records
+
+    def append_table(self, table: Table) -> None:
+        """Record the iterations in a ``table``."""
+        self._tables.append(table)
+        self._names.update(dict.fromkeys(table.columns))
 
     def append(self, rows: Tensor, values: dict[str, Tensor]) -> None:
         """Record one iteration of the given rows; ``values["iteration"]`` counts from 1."""
@@ -28,7 +57,7 @@ class History(Mapping[str, Tensor]):
     def row(self, index: int) -> "History":
         """The history of one row, as that of a single solve."""
         single = History(1, batched=False)
-        for rows, values in self._records:
+        for rows, values in self._all_records():
             if (own := rows == index).any():
                 single.append(rows[own] * 0, {name: entries[own] for name, entries in values.items()})
         return single
@@ -36,7 +65,7 @@ class History(Mapping[str, Tensor]):
     def packed(self) -> list[tuple[Tensor, dict[str, Tensor]]]:
         """The records, merged into as few as possible; appending them to a new history restores this one."""
         groups: dict[tuple[str, ...], list[tuple[Tensor, dict[str, Tensor]]]] = {}
-        for record in self._records:
+        for record in self._all_records():
             groups.setdefault(tuple(record[1]), []).append(record)
         return [
             (
@@ -49,11 +78,12 @@ class History(Mapping[str, Tensor]):
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._names:
             raise KeyError(f"No column {name!r}; this history has {', '.join(self._names) or 'none'}.")
-        records = [(rows, values) for rows, values in self._records if name in values]
+        every = self._all_records()
+        records = [(rows, values) for rows, values in every if name in values]
         rows = torch.cat([rows for rows, _ in records])
         iteration = torch.cat([values["iteration"] for _, values in records])
         entries = torch.cat([values[name] for _, values in records])
-        count = int(torch.cat([values["iteration"] for _, values in self._records]).max())
+        count = int(torch.cat([values["iteration"] for _, values in every]).max())
         if not entries.is_floating_point() and len(entries) < self._size * count:
             entries = entries.double()
         column = entries.new_empty((self._size, count, *entries.shape[1:]))

@@ -24,10 +24,13 @@ MODULE_LOCK = threading.RLock()
 def outside_compilation(function: Callable[P, R]) -> Callable[P, R]:
     """Keep ``torch.compile`` from tracing a solve. Its own decorator would import the compiler, which takes seconds."""
 
+    versions = [function]
+
     @wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> R:
-        own = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
-        return own(*arguments, **options)
+        if len(versions) == 1 and "torch._dynamo" in sys.modules:
+            versions.append(torch.compiler.disable(function))
+        return versions[-1](*arguments, **options)
 
     return call
 
@@ -43,9 +46,11 @@ def isolated(*inputs: Any) -> Iterator[None]:
     tensors = [leaf for _, leaf in leaves(inputs) if isinstance(leaf, Tensor)]
     _refuse_transforms(tensors)
     with ExitStack() as stack:
-        for device in {"cpu", "cuda", *(tensor.device.type for tensor in tensors)}:
-            stack.enter_context(without_autocast(torch.device(device)))
-        stack.enter_context(torch.inference_mode(False))
+        if torch.is_autocast_enabled("cpu") or torch._C._is_any_autocast_enabled():
+            for device in {"cpu", "cuda", *(tensor.device.type for tensor in tensors)}:
+                stack.enter_context(without_autocast(torch.device(device)))
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
         if _has_saved_tensor_hooks():
             stack.enter_context(graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor))
         yield

@@ -11,7 +11,9 @@ from torch import Tensor
 
 def leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     """The entries of nested dicts, lists and tuples, each with its subscript."""
-    if isinstance(tree, Mapping):
+    if type(tree) is Tensor or tree is None:
+        yield path, tree
+    elif isinstance(tree, Mapping):
         for key, value in tree.items():
             yield from leaves(value, f"{path}[{key!r}]")
     elif isinstance(tree, list | tuple):
@@ -23,6 +25,8 @@ def leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
 
 def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
     """The same nesting, with ``function`` applied to each entry."""
+    if type(tree) is Tensor or tree is None:
+        return function(tree)
     if isinstance(tree, Mapping):
         return {key: map_leaves(function, value) for key, value in tree.items()}
     if isinstance(tree, list | tuple):
@@ -57,21 +61,21 @@ class Layout:
                 f"{self.name} must keep one structure and size: expected {_describe(expected)}, "
                 f"but found {_describe(shapes)}."
             )
-        parts = [
-            torch.as_tensor(found[path], dtype=like.dtype, device=like.device).reshape(*batch, size)
-            for path, size in zip(self.shapes, self.sizes, strict=True)
-        ]
+        parts = []
+        for path, size in zip(self.shapes, self.sizes, strict=True):
+            leaf = found[path]
+            if not (isinstance(leaf, Tensor) and leaf.dtype is like.dtype and leaf.device == like.device):
+                leaf = torch.as_tensor(leaf, dtype=like.dtype, device=like.device)
+            parts.append(leaf if len(self.shapes[path]) == 1 else leaf.reshape(*batch, size))
         if len(parts) == 1:
             return parts[0]
         return torch.cat(parts, -1) if parts else like.new_zeros((*batch, 0))
 
     def unflatten(self, flat: Tensor) -> Any:
         """The user's structure, from ``[..., size]``."""
-        if self._nesting is None:
-            return flat.reshape((*flat.shape[:-1], *self.shapes[""]))
-        pieces = flat.split(self.sizes, -1) if len(self.sizes) > 1 else [flat]
+        batch, pieces = flat.shape[:-1], flat.split_with_sizes(self.sizes, -1) if len(self.sizes) > 1 else [flat]
         parts = zip(pieces, self.shapes.values(), strict=False)
-        shaped = (piece.reshape((*flat.shape[:-1], *shape)) for piece, shape in parts)
+        shaped = (piece if len(shape) == 1 else piece.reshape(batch + shape) for piece, shape in parts)
         return map_leaves(lambda _: next(shaped), self._nesting)
 
     def label(self, index: int) -> str:

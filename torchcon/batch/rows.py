@@ -28,7 +28,7 @@ class Rows:
         new.__dict__.update(self.__dict__, **changes)
         if len(new.__dict__) != len(self.__dict__):
             for name in changes.keys() - self.__dict__.keys():
-                if name not in dir(type(self)) or callable(getattr(type(self), name)):
+                if not hasattr(type(self), name) or callable(getattr(type(self), name)):
                     raise TypeError(unknown(f"{type(self).__name__} field", name, self.__dict__))
         return new
 

@@ -1,4 +1,4 @@
-"""Rows that a method has taken from start to finish in compiled code. The loop is spared those that the judge passes."""
+"""Rows that compiled code has taken from start to finish. The loop is spared those that the judge passes."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from torchcon.analysis.judge import judge
 from torchcon.batch.rows import Rows, indices
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.outcome import Outcome
+from torchcon.history import Table
 from torchcon.model.base import Model
 from torchcon.result import Status
 
@@ -23,9 +24,10 @@ class Claims(Rows):
     x: Tensor
     multipliers: Tensor
     first_x: Tensor
-    units: Tensor
-    """As ``with_units`` finds them, with the objective's first."""
+    constraint_unit: Tensor
     constraint_size: Tensor
+    objective_unit: Tensor
+    """These three are as ``with_units`` finds them."""
     iterations: Tensor
     inner_iterations: Tensor
     strict_minimum: Tensor
@@ -35,8 +37,8 @@ class Claims(Rows):
 class Attempts:
     method: MethodName
     claims: Claims
-    history: list[dict[str, Tensor]]
-    """That of the claims. The column "row" holds indices in the user's batch."""
+    history: list[Table]
+    """That of the claims."""
     starts: Tensor
     """For all rows: the given start, or the displaced one from which a claim was reached."""
 
@@ -55,7 +57,9 @@ def judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed | 
         return None
     model = model if len(claims.places) == len(model.rows) else model.take(claims.places)
     model = model.replace(
-        objective_unit=claims.units[:, 0], constraint_unit=claims.units[:, 1:], constraint_size=claims.constraint_size
+        objective_unit=claims.objective_unit,
+        constraint_unit=claims.constraint_unit,
+        constraint_size=claims.constraint_size,
     )
     verdict = judge(model, model.linearize(claims.x), claims.multipliers, context.tol)
     if not verdict.converged.all():
@@ -63,17 +67,17 @@ def judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed | 
             return None
         rows = indices(verdict.converged)
         model, claims, verdict = model.take(rows), claims.take(rows), verdict.take(rows)
-        kept = [torch.isin(piece["row"], model.rows) for piece in history]
-        history = [{name: piece[name][own] for name in piece} for piece, own in zip(history, kept, strict=True)]
-    for piece in history:
-        context.log.history.append(piece.pop("row"), piece)
+        kept = [(table, torch.isin(table.rows, model.rows)) for table in history]
+        history = [Table(table.rows[own], table.entries[own], table.columns) for table, own in kept if own.any()]
+    for table in history:
+        context.log.history.append_table(table)
     zero = torch.zeros_like(claims.iterations)
     outcome = Outcome(
         best=verdict,
         last_x=verdict.x,
         first_x=claims.first_x,
-        method=zero + context.index_of(attempts.method),
-        status=zero + int(Status.CONVERGED),
+        method=torch.full_like(zero, context.index_of(attempts.method)),
+        status=torch.full_like(zero, int(Status.CONVERGED)),
         stall=zero,
         strict_minimum=claims.strict_minimum,
         is_confirmed=~verdict.converged,

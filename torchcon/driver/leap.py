@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchcon.analysis.judge import Verdict
+from torchcon.history import Table
 
 
 @dataclass
@@ -31,5 +32,5 @@ class Leap:
     best_multipliers: Tensor
     was_feasible: Tensor
     least_weight: Tensor
-    history: list[dict[str, Tensor]]
-    """In pieces. The column "row" counts the running rows, and the column "iteration" the steps of this leap."""
+    history: list[Table]
+    """Its rows are places among the running ones, and its iterations the steps of this leap."""

@@ -151,8 +151,8 @@ def _leapt(method: Method, index: int, running: _Running, context: SolveContext)
     model, outcome, tol = running.model, running.outcome, context.tol
     with model.meter.interrupting():  # This keeps the first compilation off the clock.
         leap = method.leap(model, running.state, running.termination.horizon(outcome, context.log.is_watched, tol))
-    for piece in leap.history:
-        rows = piece.pop("row")
+    for table in leap.history:
+        rows, piece = table.record()
         context.log.history.append(
             model.rows[rows], piece | {"iteration": piece["iteration"] + outcome.iterations[rows]}
         )

@@ -43,14 +43,6 @@ _SHARED = -1
 
 def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) -> list[str]:
     """One for each row. Only infeasibility, a restart and a handover give a row a message of its own."""
-    status, stall, method = (each.numpy(force=True) for each in (outcome.status, outcome.stall, outcome.method))
-    is_start = status > Status.UNBOUNDED
-    if is_start.any():
-        is_start &= (outcome.best.x == outcome.first_x).all(1).numpy(force=True)
-    own_rows = np.where(status == Status.INFEASIBLE, np.arange(len(status)), _SHARED)
-    for row in (*context.handovers, *context.restarts):
-        own_rows[row] = row
-    keys = np.stack([own_rows, status, stall, method, is_start], 1)
 
     def message(row: int, status: int, stall: int, method: int, at_start: bool) -> str:
         reason = EXPLANATIONS.get(Stall(stall))
@@ -70,10 +62,26 @@ def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) ->
         parts += [context.methods[method].advice.get(Status(status), ""), QUASI_NEWTON * model.lacks_hessian]
         return " ".join(filter(None, parts))
 
+    if len(outcome.status) == 1:
+        status, stall, method = int(outcome.status), int(outcome.stall), int(outcome.method)
+        return [message(0, status, stall, method, status > Status.UNBOUNDED and outcome.best.x.equal(outcome.first_x))]
+    keys = _keys(outcome, context)
     texts, cached = [message(*keys[0].tolist())] * len(keys), cache(message)
     for row in np.flatnonzero((keys != keys[0]).any(1)).tolist():
         texts[row] = cached(*keys[row].tolist())
     return texts
+
+
+def _keys(outcome: Outcome, context: SolveContext) -> np.ndarray:
+    """For each row, all on which its message depends."""
+    status, stall, method = (each.numpy(force=True) for each in (outcome.status, outcome.stall, outcome.method))
+    is_start = status > Status.UNBOUNDED
+    if is_start.any():
+        is_start &= (outcome.best.x == outcome.first_x).all(1).numpy(force=True)
+    own_rows = np.where(status == Status.INFEASIBLE, np.arange(len(status)), _SHARED)
+    for row in (*context.handovers, *context.restarts):
+        own_rows[row] = row
+    return np.stack([own_rows, status, stall, method, is_start], 1)
 
 
 def _worst_constraints(model: UserModel, outcome: Outcome, row: int, tol: float) -> str:

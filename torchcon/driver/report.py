@@ -20,6 +20,7 @@ def build_result(model: UserModel, outcome: Outcome, context: SolveContext, batc
 
     best, variables, names = outcome.best, model.variables, [method.name for method in context.methods]
     equality, inequality = model.split(shown(best.multipliers))
+    of_bounds = shown(best.bound_multipliers)
     return Result(
         x=variables.unflatten(shown(best.x)),
         objective=shown(best.objective),
@@ -27,8 +28,8 @@ def build_result(model: UserModel, outcome: Outcome, context: SolveContext, batc
         message=shown(write_messages(model, outcome, context)),
         eq_multipliers=equality,
         ineq_multipliers=inequality,
-        lower_multipliers=variables.unflatten(shown((0 - best.bound_multipliers).clamp_min(0))),
-        upper_multipliers=variables.unflatten(shown(best.bound_multipliers.clamp_min(0))),
+        lower_multipliers=variables.unflatten((0 - of_bounds).clamp_min(0)),
+        upper_multipliers=variables.unflatten(of_bounds.clamp_min(0)),
         feasibility=shown(best.feasibility),
         stationarity=shown(best.stationarity),
         complementarity=shown(best.complementarity),

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import cache
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchcon.analysis.judge import default_tolerance
 from torchcon.analysis.sensitivity import attach, needs_gradient
-from torchcon.batch.layout import map_leaves
+from torchcon.batch.layout import leaves, map_leaves
 from torchcon.batch.rows import concatenate, indices
 from torchcon.clock import OutOfTime
 from torchcon.driver import loop
@@ -81,7 +82,7 @@ class Solver(WithOptions, Generic[S]):
     @property
     def name(self) -> str:
         """The class name in snake case, which is the key in ``METHODS``."""
-        return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", type(self).__name__).lower()
+        return _in_snake_case(type(self).__name__)
 
     def tolerance(self, like: Tensor) -> float:
         """``tol``, or its default for the dtype of ``like``."""
@@ -191,7 +192,7 @@ class Solver(WithOptions, Generic[S]):
                 model, outcome, context = self._solve(model, x, batched, callback)
                 if isinstance(model, TorchModel) and not _agrees_with_functions(model, outcome):
                     model, outcome, context = self._solve(model.on_tensors(_DISAGREEMENT), x, batched, callback)
-            if tracking and isinstance(model, TorchModel):
+            if tracking and isinstance(model, TorchModel) and _may_want_gradient(model, problem, params):
                 # Read again with gradients enabled, these stay joined to the user's tensors.
                 bounds = read_bounds(problem.lower, problem.upper, model.variables, x, batched)
                 outcome = self._with_gradients(model, outcome, (read_params(params, x, batched), bounds), context.tol)
@@ -237,7 +238,9 @@ class Solver(WithOptions, Generic[S]):
                 x, passed = attempts.starts, None if context.log.is_watched else judged(model, attempts, context)
         if passed is None:
             return self._solve_in_loop(model, x, context, is_skipped)
-        outcome = self.reviewed(passed.model, passed.outcome, context)
+        outcome = passed.outcome
+        if not outcome.strict_minimum.all():
+            outcome = self.reviewed(passed.model, outcome, context)
         if len(passed.places) == len(x):
             return outcome
         others = indices(torch.ones(len(x), dtype=torch.bool, device=x.device).index_fill(0, passed.places, False))
@@ -263,6 +266,16 @@ class Solver(WithOptions, Generic[S]):
     def reviewed(self, model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
         """The ``outcome`` on ``model`` after a second look, in the solve's ``context``. Only ``auto`` takes one."""
         return outcome
+
+
+@cache
+def _in_snake_case(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name).lower()
+
+
+def _may_want_gradient(model: TorchModel, problem: Problem, params: Any) -> bool:
+    inputs = leaves([params, problem.lower, problem.upper])
+    return model.analysis.may_capture or any(getattr(leaf, "requires_grad", False) for _, leaf in inputs)
 
 
 def _rows_of(tree: Any, rows: Tensor) -> Any:

@@ -175,6 +175,14 @@ def copy(source: Floats, target: Floats) -> None:
 
 
 @inlined
+def write(source: Floats, target: Floats, offset: int) -> int:
+    """Copy to an ``offset``, and return the offset that follows."""
+    for index in range(len(source)):
+        target[offset + index] = source[index]
+    return offset + len(source)
+
+
+@inlined
 def fill(vector: Floats, value: float) -> None:
     for index in range(len(vector)):
         vector[index] = value

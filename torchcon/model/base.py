@@ -12,6 +12,9 @@ from torchcon.batch.sparse import Matrix, dense
 from torchcon.batch.tensors import ROUNDING, dot, epsilon, finite, infinity_norm, per_row, times, transpose_times
 from torchcon.clock import Clock, check_time
 
+KINDS = ("values", "gradients", "hessians")
+"""The kinds of evaluation that are counted."""
+
 
 @dataclass
 class Values(Rows):
@@ -74,11 +77,15 @@ class Meter(Clock):
 
     def __init__(self, x: Tensor, time_limit: float | None = None) -> None:
         super().__init__(time_limit)
-        self.counts = {kind: per_row(x, 0, torch.long) for kind in ("values", "gradients", "hessians")}
+        self.table = x.new_zeros((len(KINDS), len(x)), dtype=torch.long)
+        self.counts = dict(zip(KINDS, self.table.unbind(), strict=True))
 
     def count(self, kind: str, rows: Tensor) -> None:
         check_time()
-        self.counts[kind].index_add_(0, rows, torch.ones_like(rows))
+        if len(rows) == 1 == self.table.shape[1]:
+            self.counts[kind] += 1
+        else:
+            self.counts[kind].index_add_(0, rows, torch.ones_like(rows))
 
 
 class Model(Rows):
@@ -119,7 +126,7 @@ class Model(Rows):
         self.lower, self.upper = lower, upper
         self.n, self.m_eq, self.m = lower.shape[1], m_eq, m
         self.is_equality = torch.arange(m, device=lower.device) < m_eq
-        self.is_bounded = bool((lower.isfinite() | upper.isfinite()).any())
+        self.is_bounded = float(torch.maximum(lower, -upper).max()) > -torch.inf
         self.rows, self.meter = rows, meter
         self.objective_scale = self.objective_unit = per_row(lower, 1.0)
         self.constraint_scale = self.constraint_unit = self.constraint_size = lower.new_ones(len(lower), m)

@@ -30,7 +30,10 @@ def build_model(
     variables, x = read_start(x0, batched)
     check_device(x)
     meter = Meter(x, time_limit)
-    bounds = read_bounds(problem.lower, problem.upper, variables, x, batched)
+    if preparation is None:
+        bounds = read_bounds(problem.lower, problem.upper, variables, x, batched)
+    else:
+        bounds = preparation.bounds(problem, variables, x, batched)
     x = x.clamp(*bounds)
     if isinstance(problem, ArrayProblem) and problem.functions is not None:
         if params is not None:

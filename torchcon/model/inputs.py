@@ -1,5 +1,6 @@
 """The user's start, parameters and bounds as tensors, or an error that names what is wrong."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,6 +28,11 @@ def _tensor(name: str, value: Any, device: torch.device | str) -> Tensor:
     return tensor
 
 
+def _is_finite(tensor: Tensor) -> bool:
+    """The sum answers at once, unless it overflows."""
+    return math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
+
+
 def _convert(name: str, tree: Any, convert: Any) -> Any:
     if isinstance(tree, Mapping):
         return {key: _convert(f"{name}[{key!r}]", value, convert) for key, value in tree.items()}
@@ -42,7 +48,7 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
             tensor = tensor.double()
         if tensor.dtype not in (torch.float32, torch.float64):
             raise TypeError(f"{name} is {tensor.dtype}; half precision is too coarse. Use float32 or float64.")
-        if not tensor.isfinite().all():
+        if not _is_finite(tensor):
             raise ValueError(f"{name} contains NaN or infinity; the start must be finite.")
         return tensor
 
@@ -78,6 +84,8 @@ def read_params(params: Any, x: Tensor, batched: bool) -> Any:
 
 def read_bounds(lower: Any, upper: Any, layout: Layout, x: Tensor, batched: bool) -> tuple[Tensor, Tensor]:
     """Both bounds as ``[batch, n]``."""
+    if lower is None and upper is None:
+        return torch.full_like(x, -torch.inf), torch.full_like(x, torch.inf)
     shaped = layout.unflatten(x if batched else x[0])
     batch = (len(x),) if batched else ()
     low, high = (

@@ -1,14 +1,17 @@
 """An analysis that is kept from call to call, for as long as nothing that it rests on has changed."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcon.batch.layout import Layout, leaves, map_leaves
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.captured import find_read
+from torchcon.model.inputs import read_bounds
 from torchcon.problem import Problem
 
 
@@ -20,12 +23,24 @@ class _Kept:
     """Each captured tensor, whether it wanted a gradient, and a copy of its values."""
 
     def is_current(self) -> bool:
-        return all(tensor.requires_grad == wanted and _same(tensor, copy) for tensor, wanted, copy in self.captured)
+        return all(tensor.requires_grad == wanted and _same(tensor, old) for tensor, wanted, old in self.captured)
 
 
 class Preparation:
     def __init__(self) -> None:
         self._kept: _Kept | None = None
+        self._bounds: tuple[Any, list[Any], tuple[Tensor, Tensor]] | None = None
+        """The signature of x, copies of the bounds as they were given, and the bounds as they were read."""
+
+    def bounds(self, problem: Problem, variables: Layout, x: Tensor, batched: bool) -> tuple[Tensor, Tensor]:
+        """The kept ones, unless they or the shape of x have changed."""
+        given, kept = dict(leaves([problem.lower, problem.upper])), self._bounds
+        signature = list(variables.shapes.items()), list(given), len(x), x.dtype, x.device
+        if kept is None or kept[0] != signature or not all(map(_is_unchanged, given.values(), kept[1])):
+            read = read_bounds(problem.lower, problem.upper, variables, x, batched)
+            copies = [each.detach().clone() if isinstance(each, Tensor) else copy(each) for each in given.values()]
+            kept = self._bounds = signature, copies, read
+        return kept[2]
 
     @property
     def captures_gradient(self) -> bool:
@@ -59,11 +74,17 @@ def _modules_of(problem: Problem) -> list[Any]:
     ]
 
 
-def _same(tensor: Tensor, copy: Tensor) -> bool:
+def _is_unchanged(bound: Any, old: Any) -> bool:
+    if isinstance(bound, Tensor) or isinstance(old, Tensor):
+        return isinstance(bound, Tensor) and isinstance(old, Tensor) and _same(bound, old)
+    return bound is old or np.array_equal(bound, old)
+
+
+def _same(tensor: Tensor, other: Tensor) -> bool:
     """By value, since a write through ``.data`` or NumPy leaves no other trace."""
-    if (tensor.dtype, tensor.device, tensor.shape) != (copy.dtype, copy.device, copy.shape):
+    if (tensor.dtype, tensor.device, tensor.shape) != (other.dtype, other.device, other.shape):
         return False
     if tensor.layout is not torch.strided:
-        new, old = (each.detach().to_sparse_coo().coalesce() for each in (tensor, copy))
+        new, old = (each.detach().to_sparse_coo().coalesce() for each in (tensor, other))
         return torch.equal(new.indices(), old.indices()) and torch.equal(new.values(), old.values())
-    return torch.equal(tensor, copy) or bool(((tensor == copy) | (tensor.isnan() & copy.isnan())).all())
+    return torch.equal(tensor, other) or bool(((tensor == other) | (tensor.isnan() & other.isnan())).all())

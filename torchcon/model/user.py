@@ -100,7 +100,7 @@ class UserModel(Model):
 
     def split(self, multipliers: Tensor) -> tuple[Any, Any]:
         """Stacked multipliers, structured like the two constraint functions' outputs."""
-        equality, inequality = multipliers.split([self.m_eq, self.m - self.m_eq], -1)
+        equality, inequality = multipliers.split_with_sizes([self.m_eq, self.m - self.m_eq], -1)
         return self.equality.unflatten(equality), self.inequality.unflatten(inequality)
 
     def read_multipliers(self, earlier: Result) -> Tensor:

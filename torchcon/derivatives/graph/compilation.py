@@ -93,6 +93,7 @@ def compiled(function: F) -> F:
     return _compiled[function]
 
 
+@cache
 def unchecked(function: F) -> F:
     """The same without a check of the arguments' types, which takes long for nested tuples."""
     (overload,) = compiled(function).overloads.values()  # type: ignore[attr-defined]

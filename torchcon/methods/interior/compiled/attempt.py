@@ -3,16 +3,16 @@
 import math
 
 from torchcon.batch.tensors import ROUNDING_MARGIN
-from torchcon.derivatives.graph.compilation import Floats, helper, inlined
+from torchcon.derivatives.graph.compilation import helper, inlined
 from torchcon.driver import termination
 from torchcon.driver.start import BOUND_PUSH
-from torchcon.linalg.compiled_ldl import fill
-from torchcon.methods.interior import constants
+from torchcon.linalg.compiled_ldl import fill, write
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import ERROR, Batch, Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.functions import linearize
 from torchcon.methods.interior.compiled.iterate import infinity_norm
 from torchcon.methods.interior.compiled.method import step
+from torchcon.methods.interior.compiled.polishing import polish
 from torchcon.methods.interior.compiled.residuals import measure, record
 from torchcon.methods.interior.compiled.scaling import find_scales, find_units
 from torchcon.methods.interior.compiled.state import cold_start, interior, lay_out, warm_start
@@ -50,41 +50,6 @@ def _start(shape: Shape, work: Work, system: System, settings: Settings) -> bool
     return True
 
 
-@helper
-def _is_strict_minimum(work: Work, tol: float) -> bool:
-    iterate, scalars, root = work.iterate, work.iterate.scalars, math.sqrt(tol)
-    for gap in range(len(iterate.gaps)):
-        small, large = min(iterate.gaps[gap], iterate.duals[gap]), max(iterate.gaps[gap], iterate.duals[gap])
-        if work.data.real[gap] and not (small <= constants.ZERO_GAP * tol and large >= root):
-            return False
-    is_full = scalars[arrays.REGULARISATION] == 0 and scalars[arrays.STEP_SIZE] > constants.FULL_STEP
-    return is_full and scalars[arrays.MOVE] <= root
-
-
-@helper
-def _write(source: Floats, target: Floats, offset: int) -> int:
-    for index in range(len(source)):
-        target[offset + index] = source[index]
-    return offset + len(source)
-
-
-@inlined
-def _polish(shape: Shape, work: Work, system: System, settings: Settings, point: Floats) -> int:
-    """Write the solution. A later iterate takes its place if that shows a strict minimum, and so spares a review."""
-    for count in range(settings.polishing_steps + 1):
-        is_strict = _is_strict_minimum(work, settings.tol)
-        if count == 0 or is_strict:
-            _write(work.judged.multipliers, point, _write(work.judged.x, point, 0))
-        if is_strict:
-            return arrays.STRICT_MINIMUM
-        if count == settings.polishing_steps or step(shape, work, system, settings) != arrays.STEPPED:
-            break
-        measure(shape.m_eq, work, settings)
-        if work.judged.scalars[ERROR] > settings.tol:
-            break
-    return arrays.SOLUTION
-
-
 @inlined
 def _iterate(shape: Shape, work: Work, system: System, settings: Settings, batch: Batch, row: int, count: int) -> int:
     """Step and record, and return the ending."""
@@ -120,11 +85,11 @@ def attempt_row(
     data, tallies, point = work.data, work.tallies, batch.points[row]
     tallies[arrays.ENDING] = arrays.FOR_THE_DRIVER
     if _start(shape, work, system, settings):
-        offset = _write(work.iterate.x, point, len(work.iterate.x) + len(work.iterate.multipliers))
-        _write(data.constraint_sizes, point, _write(data.units, point, offset))
+        offset = write(work.iterate.x, point, len(work.iterate.x) + len(work.iterate.multipliers))
+        write(data.constraint_sizes, point, write(data.units, point, offset))
         tallies[arrays.ENDING] = _iterate(shape, work, system, settings, batch, row, count)
     if tallies[arrays.ENDING] != arrays.SOLUTION:
         return count
     tallies[arrays.INNER_STEPS] = work.iterate.scalars[arrays.INNER_ITERATIONS]
-    tallies[arrays.ENDING] = _polish(shape, work, system, settings, point)
+    tallies[arrays.ENDING] = polish(shape, work, system, settings, point)
     return count + tallies[arrays.STEPS]

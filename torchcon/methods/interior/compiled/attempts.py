@@ -1,6 +1,5 @@
 """Whole solves in the kernel, from the given starts and, after a dead end, from displaced ones."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,8 @@ _STEPS = 200
 _STEPS_OF_ALL_RESTARTS = 1500
 _GREATEST_COST = 3 * 10**5
 """An attempt cannot be interrupted, and is repeated by the loop if it fails, so its steps must be as cheap as this."""
-_POLISHING_STEPS = 2
+_POLISHING_STEPS = 20
+"""A weakly active pair only halves in each step."""
 _FIRST_DISPLACEMENT, _DISPLACEMENT_GROWTH = 0.1, 2
 """Relative to a variable's range, or to its size if that is less or it has none. It grows until it is 1."""
 _REACH = 3
@@ -38,9 +38,8 @@ def attempt(
 ) -> Attempts | None:
     lower, upper, starts = model.lower.numpy(), model.upper.numpy(), x.numpy()
     is_free = lower < upper
-    below, above = (np.flatnonzero((np.isfinite(bound) & is_free).any(0)) for bound in (lower, upper))
-    signs = np.repeat([1.0, -1.0], [len(below), len(above)])
-    runner = Runner(options, model, context.tol, np.concatenate([below, above]), signs)
+    sides, columns = np.array([(np.isfinite(bound) & is_free).any(0) for bound in (lower, upper)]).nonzero()
+    runner = Runner(options, model, context.tol, columns, 1.0 - 2 * sides)
     if runner.plan.cost > _GREATEST_COST or context.max_iterations == 0:
         return None
     steps = min(_STEPS, context.max_iterations)
@@ -53,7 +52,7 @@ def attempt(
     batch = runner.batch(data, iterates, np.empty((count, 2 * n + 3 * m + 1)))
     history, tallies = runner.run(batch, rows), batch.tallies
 
-    again = np.flatnonzero(tallies[:, arrays.ENDING] == arrays.DEAD_END)
+    again = (tallies[:, arrays.ENDING] == arrays.DEAD_END).nonzero()[0]
     spent, allowed = tallies[again, arrays.STEPS], min(context.max_iterations, steps + _STEPS_OF_ALL_RESTARTS)
     for restart in range(effort.restarts):
         again, spent = again[spent + steps <= allowed], spent[spent + steps <= allowed]
@@ -73,7 +72,7 @@ def attempt(
     if not context.log.is_watched:
         tallies[:, arrays.GRADIENTS] -= 1  # The judge repeats the last one.
         count_evaluations(model, tallies * is_solved[:, None])
-    claims = _claims(np.flatnonzero(is_solved), batch, n, m, starts.dtype)
+    claims = _claims(is_solved.nonzero()[0], batch, n, m, starts.dtype)
     return Attempts(
         name, claims, history, torch.from_numpy(iterates[:, :n].astype(starts.dtype)) if context.restarts else x
     )
@@ -94,8 +93,15 @@ def _claims(places: np.ndarray, batch: arrays.Batch, n: int, m: int, dtype: np.d
     points, tallies = batch.points, batch.tallies
     if len(places) < len(points):
         points, tallies = points[places], tallies[places]
-    ends = 0, n, n + m, 2 * n + m, 2 * n + 2 * m + 1, None
-    parts = [points[:, start:end].astype(dtype) for start, end in itertools.pairwise(ends)]
+    units = 2 * n + m
+    vectors = (
+        slice(n),
+        slice(n, n + m),
+        slice(n + m, units),
+        slice(units + 1, units + 1 + m),
+        slice(units + 1 + m, None),
+    )
+    parts = [points[:, columns].astype(dtype) for columns in (*vectors, units)]
     counts = [tallies[:, column].astype(np.int64) for column in (arrays.STEPS, arrays.INNER_STEPS)]
     is_strict = tallies[:, arrays.ENDING] == arrays.STRICT_MINIMUM
     return Claims(*map(torch.from_numpy, [places, *parts, *counts, is_strict]))

@@ -3,6 +3,7 @@
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ from torchcon.derivatives.graph.compilation import unchecked
 from torchcon.driver.log import listed_columns
 from torchcon.globalisation.line_search import FAINT_POWER
 from torchcon.globalisation.progress import STILL_POWER, WINDOW
+from torchcon.history import Table
 from torchcon.methods.interior.barrier_parameter import least_mu
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Batch, Settings
@@ -77,7 +79,7 @@ class Runner:
         tallies = np.zeros((len(data), arrays.WAS_FEASIBLE + 1), np.int32)
         return Batch(data, iterates, points, tallies, np.full(len(data), np.inf), np.empty((0, width)))
 
-    def run(self, batch: Batch, rows: np.ndarray) -> list[dict[str, Tensor]]:
+    def run(self, batch: Batch, rows: np.ndarray) -> list[Table]:
         """Work until each row has an ending, or the time is up. It returns pieces of the history of the ``rows``.
 
         Each thread takes the next few rows when it is free. No row's arithmetic depends on that.
@@ -85,7 +87,7 @@ class Runner:
         kernel, settings, count = unchecked(advance), self.settings, len(batch.data)
         size, threads = self._share(count)
         starts, stop = iter(range(0, count, size)), threading.Event()
-        found: dict[int, list[dict[str, Tensor]]] = {}
+        found: dict[int, list[Table]] = {}
         capacity = min(settings.steps_at_once, 2 * _TYPICAL_STEPS * _MOST_ROWS_AT_ONCE, size * WINDOW)
 
         def serve() -> None:
@@ -93,11 +95,11 @@ class Runner:
             with self.plan.workspace(len(self.shape.columns) + self.model.m - self.model.m_eq) as (work, system):
                 for start in starts:
                     part = Batch._make([*(array[start : start + size] for array in batch[:-1]), records])
-                    while not part.tallies[:, arrays.ENDING].all():
+                    while part.tallies[:, arrays.ENDING].min() == arrays.UNFINISHED:
                         if stop.is_set() or self.model.meter.expired():
                             return
                         if written := kernel(self.shape, work, system, settings, part):
-                            found.setdefault(start, []).append(self._columns(records[:written], rows[start:]))
+                            found.setdefault(start, []).append(self._table(records[:written], rows[start:]))
 
         if threads == 1:
             serve()
@@ -120,16 +122,23 @@ class Runner:
             size = min(size, max(count // (_SHARES_FOR_A_THREAD * threads), least))
         return max(size, 1), min(threads, -(-count // max(size, 1)))
 
-    def _columns(self, records: np.ndarray, rows: np.ndarray) -> dict[str, Tensor]:
-        model, table = self.model, records.astype(self.model.lower.numpy().dtype)
-        columns = {"row": rows[records[:, 0].astype(np.int64)], "iteration": records[:, 1].astype(np.int64)}
-        has_both = 0 < model.m_eq < model.m
-        for index, name in enumerate(arrays.RECORDED):
-            if name not in columns and (has_both or not name.endswith("equality_norm")):
-                columns[name] = table[:, index]
-        middle = len(arrays.RECORDED) + self.settings.listed_variables
-        columns |= {"x": table[:, len(arrays.RECORDED) : middle], "multipliers": table[:, middle:]}
-        return {name: torch.from_numpy(column) for name, column in columns.items() if column.size}
+    def _table(self, records: np.ndarray, rows: np.ndarray) -> Table:
+        settings, has_both = self.settings, 0 < self.model.m_eq < self.model.m
+        columns = _columns(has_both, settings.listed_variables, settings.listed_multipliers)
+        entries = records.astype(np.float32 if self.model.lower.dtype is torch.float32 else np.float64)
+        return Table(torch.from_numpy(rows[records[:, 0].astype(np.int64)]), torch.from_numpy(entries), columns)
+
+
+@cache
+def _columns(has_both_kinds: bool, variables: int, multipliers: int) -> dict[str, int | slice]:
+    own, start = enumerate(arrays.RECORDED), len(arrays.RECORDED)
+    columns: dict[str, int | slice] = {
+        name: index for index, name in own if name != "row" and (has_both_kinds or "equality" not in name)
+    }
+    for name, size in (("x", variables), ("multipliers", multipliers)):
+        if size:
+            columns[name], start = slice(start, start + size), start + size
+    return columns
 
 
 def side_by_side(vectors: list[Tensor], scalars: list[Tensor]) -> np.ndarray:
@@ -138,5 +147,4 @@ def side_by_side(vectors: list[Tensor], scalars: list[Tensor]) -> np.ndarray:
 
 
 def count_evaluations(model: Model, tallies: np.ndarray) -> None:
-    for kind, column in (("values", arrays.VALUES), ("gradients", arrays.GRADIENTS), ("hessians", arrays.HESSIANS)):
-        model.meter.counts[kind].numpy()[model.rows.numpy()] += tallies[:, column]
+    model.meter.table.numpy()[:, model.rows.numpy()] += tallies[:, arrays.VALUES : arrays.HESSIANS + 1].T
