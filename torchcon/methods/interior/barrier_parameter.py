@@ -32,8 +32,7 @@ class BarrierParameter(Rows):
         """The parameter for this iteration, and the target of each product, which may hold a corrector."""
         layout, products = system.layout, system.gaps * system.duals * system.layout.real
         mean = products.sum(1) / layout.count
-        stationarity = layout.on_variables(system.gradient, -system.duals * layout.real)
-        stationarity = infinity_norm(stationarity if layout.free is None else stationarity * layout.free)
+        stationarity = layout.stationarity(system.gradient, system.duals)
         unit = ((system.duals * layout.real).sum(1) / layout.count / constants.MULTIPLIER_UNIT).clamp_min(1)
         infeasibility = torch.maximum(stationarity / unit, infinity_norm(system.residual))
         error = infeasibility + mean

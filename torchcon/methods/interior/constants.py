@@ -61,6 +61,12 @@ EXPLODED_MULTIPLIER, BLOCKED_STEP = 1e10, 0.1
 """Multipliers above the former, with a step below the latter, show that the linearised constraints cannot be met."""
 LEAST_RESTART_MU = 1e-4
 
+# Nearly dependent equalities
+STRAINED_MULTIPLIER = 1e3
+"""A short or regularised step counts as strained if an equality's multiplier exceeds the gradient by this factor."""
+STABILISATION_SHARE, GREATEST_STABILISATION = 1e-3, 1e-2
+"""After a strained step, the equalities are regularised by this share of the KKT error, up to a limit."""
+
 # A strict minimum
 FULL_STEP = 0.9
 """A step of more than this length counts as a full Newton step."""

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import Rows, indices
+from torchcon.batch.rows import Rows, indices, maybe_any
 from torchcon.batch.sparse import Matrix
-from torchcon.batch.tensors import dot, epsilon
+from torchcon.batch.tensors import dot, epsilon, infinity_norm
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
-from torchcon.methods.interior.constants import DAMPING, DUAL_REGULARISATION_POWER
+from torchcon.methods.interior import constants
 from torchcon.methods.newton_type import NewtonTypeState
 from torchcon.model.base import Model, Point, Values
 
@@ -37,7 +37,7 @@ class Gaps(Rows):
         self.free = None if bool(free.all()) else free
         # A variable with a single bound is pulled towards it a little, lest the barrier drive it away.
         one_sided = ~(model.lower.isfinite() & model.upper.isfinite())[:, self.columns]
-        self.damping = DAMPING * self.real * torch.nn.functional.pad(one_sided, (0, model.m - model.m_eq))
+        self.damping = constants.DAMPING * self.real * torch.nn.functional.pad(one_sided, (0, model.m - model.m_eq))
 
     def to_bounds(self, x: Tensor) -> Tensor:
         return (self.signs * (x[:, self.columns] - self.limits)).where(self.real[:, : self.bounds] > 0, 1.0)
@@ -60,6 +60,11 @@ class Gaps(Rows):
         """``(h, g + s)``."""
         return values.constraints + self.on_constraints(gaps)
 
+    def stationarity(self, gradient: Tensor, duals: Tensor) -> Tensor:
+        """The size of the Lagrangian's ``gradient`` once the bounds' duals are added."""
+        gradient = self.on_variables(gradient, -duals * self.real)
+        return infinity_norm(gradient if self.free is None else gradient * self.free)
+
     def barrier(self, values: Values, gaps: Tensor, mu: Tensor) -> Tensor:
         return values.objective + mu * (self.damping * gaps - self.real * gaps.log()).sum(1)
 
@@ -73,6 +78,8 @@ class PrimalDual(NewtonTypeState):
     duals: Tensor
     last_regularisation: Tensor
     """The last positive amount that was added to the Hessian's diagonal."""
+    is_stabilised: Tensor
+    """Whether the equalities are regularised in every step."""
 
 
 @dataclass
@@ -98,18 +105,23 @@ class NewtonSystem(Rows):
     @staticmethod
     def at(model: Model, state: PrimalDual, hessian: Matrix, mu: Tensor) -> "NewtonSystem":
         layout, point, gaps, duals = state.layout, state.point, state.gaps, state.duals
+        gradient, residual = model.lagrangian_gradient(point, state.multipliers), layout.residual(point, gaps)
+        dual_diagonal = layout.on_constraints(gaps / duals)
+        if layout.m_eq and maybe_any(state.is_stabilised):
+            error = torch.maximum(layout.stationarity(gradient, duals), infinity_norm(residual))
+            stabilisation = (constants.STABILISATION_SHARE * error).clamp_max(constants.GREATEST_STABILISATION)
+            dual_diagonal = dual_diagonal + (stabilisation * state.is_stabilised).unsqueeze(1) * model.is_equality
         kkt = factorise_kkt(
             hessian,
             point.formed_jacobian,
             layout.on_variables(torch.zeros_like(point.x), layout.real * duals / gaps, signed=False),
-            layout.on_constraints(gaps / duals),
+            dual_diagonal,
             free=layout.free,
             first_inequality=layout.m_eq,
             last_regularisation=state.last_regularisation,
-            dual_regularisation=epsilon(mu) ** 0.5 * mu.pow(DUAL_REGULARISATION_POWER),
+            dual_regularisation=epsilon(mu) ** 0.5 * mu.pow(constants.DUAL_REGULARISATION_POWER),
         )
-        gradient = model.lagrangian_gradient(point, state.multipliers)
-        return NewtonSystem(layout, kkt, gaps, duals, gradient, layout.residual(point, gaps))
+        return NewtonSystem(layout, kkt, gaps, duals, gradient, residual)
 
     def direction(self, target: Tensor, residual: Tensor | None = None, refine: bool = True) -> Direction:
         """The step after which, to first order, each product ``gap * dual`` equals its ``target``."""

@@ -58,6 +58,8 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
     - The primal regularisation first grows by 30, not 100. Nearly dependent constraints are regularised too.
     - Restoration minimises the squared violation with the shared inner minimisers, and then starts afresh. It is also
       called when the steps are tiny, the violation stays level, or the multipliers explode.
+    - If large multipliers of equalities come with a short or regularised step, it restores too. It then regularises
+      the equalities in proportion to the KKT error, as stabilised SQP does (Wright 1998), until the next restoration.
     - Sparse problems start their equalities' multipliers at zero, not at the least-squares estimate.
     - The project's judge decides convergence, and scale factors are powers of two.
 
@@ -132,7 +134,8 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
 
         # A-9
         new, is_blocked = _watched(state, new, found, search.test.theta)
-        return on_rows(~found.accepted | is_blocked, self._restored, new, model, new)
+        is_strained = found.accepted & _is_strained(model, new)
+        return on_rows(~found.accepted | is_blocked | is_strained, self._restored, new, model, new, is_strained)
 
     def is_compiled(self, model: Model) -> bool:
         """A subclass may have changed the step."""
@@ -181,6 +184,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
             filter=Filter.starting_at(layout.residual(point, gaps).abs().sum(1), model.m),
             regularisation=zero,
             last_regularisation=zero,
+            is_stabilised=zero > 0,
             step_size=zero,
             move=zero + torch.inf,
             short_steps=per_row(x, 0, torch.long),
@@ -206,7 +210,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         )
         return on_most_rows(~(finite(point.gradient) & finite(point.formed_jacobian)), _kept_as_it_was, new, state)
 
-    def _restored(self, model: Model, state: InteriorState) -> InteriorState:
+    def _restored(self, model: Model, state: InteriorState, is_strained: Tensor) -> InteriorState:
         """At a feasible point, this is a fresh start with a larger mu."""
 
         def restart(found: LeastViolation) -> InteriorState:
@@ -216,13 +220,20 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
                 found.point.x,
                 model.interior(found.point.x, (constants.MU_TO_MARGIN * mu).unsqueeze(1)),
             )
-            return self._state_at(model, state.layout, x, mu, None)
+            return self._state_at(model, state.layout, x, mu, None).replace(is_stabilised=is_strained)
 
         return self.restored(model, state, restart)
 
 
 def _kept_as_it_was(state: InteriorState) -> InteriorState:
     return state.replace(progress_monitor=state.progress_monitor.exhausted(Stall.NON_FINITE_DERIVATIVE))
+
+
+def _is_strained(model: Model, state: InteriorState) -> Tensor:
+    """Near dependent gradients, the linearised equalities forbid moves along the feasible set, and Newton crawls."""
+    unit = infinity_norm(state.point.gradient).clamp_min(1)
+    is_large = infinity_norm(state.multipliers[:, : model.m_eq]) > constants.STRAINED_MULTIPLIER * unit
+    return is_large & ((state.regularisation > 0) | (state.step_size < constants.SHORT_STEP)) & ~state.is_stabilised
 
 
 def _watched(old: InteriorState, new: InteriorState, found: Candidate, theta: Tensor) -> tuple[InteriorState, Tensor]:

@@ -7,7 +7,7 @@ from torchcon.derivatives.graph.interpreter import Instructions
 from torchcon.linalg.compiled_ldl import Krylov, Numeric, Symbolic
 
 MU, ADAPTIVE, REGULARISATION, LAST_REGULARISATION, STEP_SIZE, MOVE, SHORT_STEPS = range(7)
-STALLS, STALL_REASON, SMALL_THETA, CEILING, RESTORATIONS, INNER_ITERATIONS = range(7, 13)
+STALLS, STALL_REASON, SMALL_THETA, CEILING, STABILISED, RESTORATIONS, INNER_ITERATIONS = range(7, 14)
 """The entries of ``Iterate.scalars``."""
 GAP_COUNT, LEAST_MU, LARGEST_X, MOST_STEPS = range(4)
 """The entries of ``Data.scalars``."""

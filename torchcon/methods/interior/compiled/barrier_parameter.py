@@ -16,8 +16,9 @@ from torchcon.methods.interior.compiled.arrays import (
 from torchcon.methods.interior.compiled.iterate import find_direction, infinity_norm, step_to_boundary
 
 
-@inlined
-def _infeasibility(shape: Shape, work: Work, unit: float) -> float:
+@helper
+def kkt_error(shape: Shape, work: Work, unit: float) -> float:
+    """Without the complementarity. The stationarity is relative to the ``unit``."""
     data, stationarity = work.data, work.scratch
     copy(work.point.lagrangian_gradient, stationarity)
     for gap in range(len(shape.columns)):
@@ -56,7 +57,7 @@ def choose_mu(shape: Shape, work: Work, system: System, is_regularised: bool) ->
         mean, unit = mean + product, unit + iterate.duals[gap] * real[gap]
         spread = max(spread, abs(product - old * real[gap]))
     mean, unit = mean / count, max(unit / count / constants.MULTIPLIER_UNIT, 1.0)
-    infeasibility = _infeasibility(shape, work, unit)
+    infeasibility = kkt_error(shape, work, unit)
     error, was_adaptive = infeasibility + mean, iterate.scalars[ADAPTIVE] > 0
     has_progressed = error <= constants.ERROR_DECREASE * infinity_norm(iterate.errors)
 

@@ -70,10 +70,15 @@ def factorised(data: Data, system: System, primal: float, dual: float) -> int:
     return factorise(system.symbolic, numeric)
 
 
+@inlined
+def least_dual_regularisation(iterate: Iterate, eps: float) -> float:
+    return math.sqrt(eps) * iterate.scalars[MU] ** constants.DUAL_REGULARISATION_POWER
+
+
 @helper
-def correct_inertia(data: Data, iterate: Iterate, system: System, eps: float) -> float:
+def correct_inertia(data: Data, iterate: Iterate, system: System, eps: float, dual: float) -> float:
     """Factorise as ``factorise_kkt`` does. It returns the primal regularisation, or NaN if none is enough."""
-    m, last, primal, dual = len(iterate.multipliers), iterate.scalars[LAST_REGULARISATION], 0.0, 0.0
+    m, last, primal = len(iterate.multipliers), iterate.scalars[LAST_REGULARISATION], 0.0
     for _ in range(kkt.MOST_ATTEMPTS):
         negative = factorised(data, system, primal, dual)
         if negative == m:
@@ -82,9 +87,7 @@ def correct_inertia(data: Data, iterate: Iterate, system: System, eps: float) ->
             first = max(last / kkt.DECAY, kkt.LEAST_PRIMAL) if last > 0 else kkt.FIRST_PRIMAL
             primal = first if primal == 0 else primal * (kkt.GROWTH if last > 0 else kkt.FIRST_GROWTH)
         if negative < m:
-            dual = max(
-                kkt.DUAL_GROWTH * dual, math.sqrt(eps) * iterate.scalars[MU] ** constants.DUAL_REGULARISATION_POWER
-            )
+            dual = max(kkt.DUAL_GROWTH * dual, least_dual_regularisation(iterate, eps))
     return math.nan
 
 

@@ -8,13 +8,14 @@ from torchcon.linalg.compiled_ldl import copy
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Settings, Shape, System, Work
-from torchcon.methods.interior.compiled.barrier_parameter import choose_mu
+from torchcon.methods.interior.compiled.barrier_parameter import choose_mu, kkt_error
 from torchcon.methods.interior.compiled.functions import differentiate
 from torchcon.methods.interior.compiled.iterate import (
     assemble,
     correct_inertia,
     find_direction,
     infinity_norm,
+    least_dual_regularisation,
     step_to_boundary,
 )
 from torchcon.methods.interior.compiled.restoration import restore
@@ -62,6 +63,24 @@ def _needs_restoration(work: Work, test: Test, found: Found, is_tiny: bool) -> b
     return scalars[arrays.STALLS] >= constants.PATIENCE or has_exploded
 
 
+@inlined
+def _is_strained(shape: Shape, work: Work) -> bool:
+    scalars, largest = work.iterate.scalars, 0.0
+    if scalars[arrays.STABILISED]:
+        return False
+    if scalars[arrays.REGULARISATION] > 0 or scalars[arrays.STEP_SIZE] < constants.SHORT_STEP:
+        for row in range(shape.m_eq):
+            largest = max(largest, abs(work.iterate.multipliers[row]))
+    return largest > 0 and largest > constants.STRAINED_MULTIPLIER * max(infinity_norm(work.point.gradient), 1.0)
+
+
+@inlined
+def _stabilise(shape: Shape, work: Work, system: System) -> None:
+    stabilisation = min(constants.STABILISATION_SHARE * kkt_error(shape, work, 1.0), constants.GREATEST_STABILISATION)
+    for row in range(shape.m_eq):
+        system.entries[len(system.numeric.upper) + system.places[len(work.iterate.x) + row]] = -stabilisation
+
+
 @helper
 def step(shape: Shape, work: Work, system: System, settings: Settings) -> int:
     """``InteriorPoint.step``. It returns ``STEPPED``, or why it has given up."""
@@ -70,7 +89,9 @@ def step(shape: Shape, work: Work, system: System, settings: Settings) -> int:
     # A-4
     if not assemble(shape, work.functions, data, iterate, point, system):
         return arrays.FOR_THE_TORCH_STEP
-    regularisation = correct_inertia(data, iterate, system, settings.eps)
+    if iterate.scalars[arrays.STABILISED]:
+        _stabilise(shape, work, system)
+    regularisation = correct_inertia(data, iterate, system, settings.eps, 0.0)
     if math.isnan(regularisation):
         return arrays.FOR_THE_TORCH_STEP
 
@@ -78,8 +99,12 @@ def step(shape: Shape, work: Work, system: System, settings: Settings) -> int:
     mu = choose_mu(shape, work, system, regularisation > 0)
     gradient, residual = point.lagrangian_gradient, point.residual
     miss = find_direction(shape, data, iterate, gradient, residual, work.target, system, work.direction, True)
-    if not miss <= settings.worst_residual:
-        return arrays.FOR_THE_TORCH_STEP
+    if not miss <= settings.worst_residual:  # The dense factors would have shown a small pivot.
+        dual = least_dual_regularisation(iterate, settings.eps)
+        regularisation = correct_inertia(data, iterate, system, settings.eps, dual)
+        miss = find_direction(shape, data, iterate, gradient, residual, work.target, system, work.direction, True)
+        if math.isnan(regularisation) or not miss <= settings.worst_residual:
+            return arrays.FOR_THE_TORCH_STEP
 
     # A-5
     test = prepare_test(shape, work, mu, settings)
@@ -94,12 +119,16 @@ def step(shape: Shape, work: Work, system: System, settings: Settings) -> int:
         iterate.scalars[arrays.LAST_REGULARISATION] = regularisation
 
     # A-6
+    is_strained = False
     if found.t > 0:
         is_tiny = _accept(shape, work, test, found.t, settings.still)
         if not differentiate(shape, work):
             return arrays.FOR_THE_TORCH_STEP
-        if not _needs_restoration(work, test, found, is_tiny):
+        is_strained = _is_strained(shape, work)
+        if not (_needs_restoration(work, test, found, is_tiny) or is_strained):
             return arrays.STEPPED
 
     # A-9
-    return restore(shape, work, system, settings)
+    ending = restore(shape, work, system, settings)
+    iterate.scalars[arrays.STABILISED] = is_strained
+    return ending

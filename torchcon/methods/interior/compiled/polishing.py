@@ -49,7 +49,9 @@ def polish(shape: Shape, work: Work, system: System, settings: Settings, point: 
     worst = move = math.inf
     for count in range(settings.polishing_steps):
         last_worst, last_move, worst, move = worst, move, _worst_pair(work), scalars[arrays.MOVE]
-        if scalars[arrays.REGULARISATION] > 0 or (count > 1 and worst > _GAIN * last_worst and move > _GAIN * last_move):
+        if scalars[arrays.REGULARISATION] > 0 or (
+            count > 1 and worst > _GAIN * last_worst and move > _GAIN * last_move
+        ):
             break
         if worst <= constants.ZERO_GAP * tol and move <= root and scalars[arrays.STEP_SIZE] > constants.FULL_STEP:
             write(judged.multipliers, point, write(judged.x, point, 0))
