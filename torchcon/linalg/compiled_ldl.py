@@ -135,8 +135,8 @@ def substitute(symbolic: Symbolic, numeric: Numeric, vector: Floats) -> None:
         vector[index] *= inverse_pivots[index]
     rows, columns, places = symbolic.row_rows, symbolic.row_columns, symbolic.row_places
     for done in range(len(factor)):
-        entry = np.uint64(len(factor) - 1 - done)
-        vector[columns[entry]] -= factor[places[entry]] * vector[rows[entry]]
+        last = np.uint64(len(factor) - 1 - done)
+        vector[columns[last]] -= factor[places[last]] * vector[rows[last]]
 
 
 @inlined

@@ -62,8 +62,9 @@ EXPLODED_MULTIPLIER, BLOCKED_STEP = 1e10, 0.1
 LEAST_RESTART_MU = 1e-4
 
 # Nearly dependent equalities
-STRAINED_MULTIPLIER = 1e3
-"""A short or regularised step counts as strained if an equality's multiplier exceeds the gradient by this factor."""
+STRAINED_MULTIPLIER, STRAINED_REGULARISATION, STRAINED_VIOLATION = 1e3, 1, 0.1
+"""A step is strained if an equality's multiplier, and the Hessian's regularisation, exceed the objective's gradient by
+the first two factors, while the violation is below the third number."""
 STABILISATION_SHARE, GREATEST_STABILISATION = 1e-3, 1e-2
 """After a strained step, the equalities are regularised by this share of the KKT error, up to a limit."""
 

@@ -1,5 +1,6 @@
 """The interior-point iteration as compiled code, which takes one row after another through many steps.
 
-Each module mirrors the torch module of the same name, with the same constants. A step that needs more than the plain
-iteration, such as restoration, is left to the torch code.
+Each module mirrors the torch module of the same name, with the same constants. An attempt takes a row from its start
+to its solution; a leap takes it as far as the driver can be spared. A step that meets a value that is not finite, or
+finds no feasible point, is left to the torch code.
 """

@@ -17,8 +17,6 @@ STEPS, INNER_STEPS, VALUES, GRADIENTS, HESSIANS, ENDING, HAS_BEST, WAS_FEASIBLE 
 """The columns of ``Batch.tallies``."""
 UNFINISHED, FOR_THE_DRIVER, FOR_THE_TORCH_STEP, DEAD_END, SOLUTION, STRICT_MINIMUM = range(6)
 """Why the kernel has left a row. Only an attempt ends with one of the last three."""
-STEPPED = UNFINISHED
-"""What a step returns if it has succeeded. Otherwise it returns an ending."""
 RECORDED = """row iteration objective feasibility stationarity complementarity multiplier_norm mu step_size
 hessian_shift equality_norm inequality_norm""".split()
 """The first columns of ``Batch.records``. x and the multipliers follow, if the history lists them."""

@@ -59,9 +59,9 @@ def _iterate(shape: Shape, work: Work, system: System, settings: Settings, batch
     while scalars[ERROR] > settings.tol:
         if work.tallies[arrays.STEPS] == settings.attempt_steps:
             return arrays.DEAD_END
-        error, ending = scalars[ERROR], step(shape, work, system, settings)
-        if ending != arrays.STEPPED:
-            return ending
+        error = scalars[ERROR]
+        if not step(shape, work, system, settings):
+            return arrays.DEAD_END if work.iterate.scalars[arrays.RESTORATIONS] else arrays.FOR_THE_DRIVER
         work.tallies[arrays.STEPS] += 1
         measure(shape.m_eq, work, settings)
         record(shape.m_eq, work, settings, row, batch.records[count + work.tallies[arrays.STEPS] - 1])

@@ -93,7 +93,7 @@ def leap_row(shape: Shape, work: Work, system: System, settings: Settings, batch
         if is_unseen:
             _keep(shape, work, settings, batch, row, count)
         values, hessians = tallies[arrays.VALUES], tallies[arrays.HESSIANS]
-        if step(shape, work, system, settings) != arrays.STEPPED:
+        if not step(shape, work, system, settings):
             tallies[arrays.ENDING] = arrays.FOR_THE_TORCH_STEP
             tallies[arrays.VALUES], tallies[arrays.HESSIANS] = values, hessians
             break

@@ -9,7 +9,7 @@ from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.barrier_parameter import choose_mu, kkt_error
-from torchcon.methods.interior.compiled.functions import differentiate
+from torchcon.methods.interior.compiled.functions import differentiate, violation
 from torchcon.methods.interior.compiled.iterate import (
     assemble,
     correct_inertia,
@@ -66,12 +66,14 @@ def _needs_restoration(work: Work, test: Test, found: Found, is_tiny: bool) -> b
 @inlined
 def _is_strained(shape: Shape, work: Work) -> bool:
     scalars, largest = work.iterate.scalars, 0.0
-    if scalars[arrays.STABILISED]:
+    if scalars[arrays.STABILISED] or scalars[arrays.REGULARISATION] == 0:
         return False
-    if scalars[arrays.REGULARISATION] > 0 or scalars[arrays.STEP_SIZE] < constants.SHORT_STEP:
-        for row in range(shape.m_eq):
-            largest = max(largest, abs(work.iterate.multipliers[row]))
-    return largest > 0 and largest > constants.STRAINED_MULTIPLIER * max(infinity_norm(work.point.gradient), 1.0)
+    for row in range(shape.m_eq):
+        largest = max(largest, abs(work.iterate.multipliers[row]))
+    unit = max(infinity_norm(work.point.gradient), 1.0)
+    is_bent = scalars[arrays.REGULARISATION] > constants.STRAINED_REGULARISATION * unit
+    is_near = violation(shape, work.point.values) < constants.STRAINED_VIOLATION
+    return largest > constants.STRAINED_MULTIPLIER * unit and is_bent and is_near
 
 
 @inlined
@@ -82,18 +84,18 @@ def _stabilise(shape: Shape, work: Work, system: System) -> None:
 
 
 @helper
-def step(shape: Shape, work: Work, system: System, settings: Settings) -> int:
-    """``InteriorPoint.step``. It returns ``STEPPED``, or why it has given up."""
+def step(shape: Shape, work: Work, system: System, settings: Settings) -> bool:
+    """``InteriorPoint.step``. It returns False where only the torch step can go on."""
     data, iterate, point, tallies = work.data, work.iterate, work.point, work.tallies
 
     # A-4
     if not assemble(shape, work.functions, data, iterate, point, system):
-        return arrays.FOR_THE_TORCH_STEP
+        return False
     if iterate.scalars[arrays.STABILISED]:
         _stabilise(shape, work, system)
     regularisation = correct_inertia(data, iterate, system, settings.eps, 0.0)
     if math.isnan(regularisation):
-        return arrays.FOR_THE_TORCH_STEP
+        return False
 
     # A-3
     mu = choose_mu(shape, work, system, regularisation > 0)
@@ -104,7 +106,7 @@ def step(shape: Shape, work: Work, system: System, settings: Settings) -> int:
         regularisation = correct_inertia(data, iterate, system, settings.eps, dual)
         miss = find_direction(shape, data, iterate, gradient, residual, work.target, system, work.direction, True)
         if math.isnan(regularisation) or not miss <= settings.worst_residual:
-            return arrays.FOR_THE_TORCH_STEP
+            return False
 
     # A-5
     test = prepare_test(shape, work, mu, settings)
@@ -123,12 +125,12 @@ def step(shape: Shape, work: Work, system: System, settings: Settings) -> int:
     if found.t > 0:
         is_tiny = _accept(shape, work, test, found.t, settings.still)
         if not differentiate(shape, work):
-            return arrays.FOR_THE_TORCH_STEP
+            return False
         is_strained = _is_strained(shape, work)
         if not (_needs_restoration(work, test, found, is_tiny) or is_strained):
-            return arrays.STEPPED
+            return True
 
     # A-9
-    ending = restore(shape, work, system, settings)
+    is_restored = restore(shape, work, system, settings)
     iterate.scalars[arrays.STABILISED] = is_strained
-    return ending
+    return is_restored

@@ -57,7 +57,7 @@ def polish(shape: Shape, work: Work, system: System, settings: Settings, point: 
             write(judged.multipliers, point, write(judged.x, point, 0))
             is_strict = _is_strict_without_weak_pairs(shape, work, system, root)
             return arrays.STRICT_MINIMUM if is_strict else arrays.SOLUTION
-        if step(shape, work, system, settings) != arrays.STEPPED:
+        if not step(shape, work, system, settings):
             break
         measure(shape.m_eq, work, settings)
         if judged.scalars[arrays.ERROR] > tol:

@@ -20,6 +20,8 @@ from torchcon.methods.interior.compiled.iterate import factorised, solve
 from torchcon.methods.interior.compiled.scaling import power_of_two
 from torchcon.methods.interior.compiled.state import cold_start, interior
 
+_CALLS = 4
+"""It cannot be interrupted, so it may take only as long as so many calls of the kernel."""
 _MOST_HALVINGS = 30
 _LEAST_GAIN, _PATIENCE = 1e-3, 4
 """The search gives up after so many steps in a row that remove less than this share of the squared violation."""
@@ -92,12 +94,12 @@ def _search(shape: Shape, work: Work, value: float) -> float:
 
 
 @inlined
-def _reach_feasibility(shape: Shape, work: Work, system: System, tol: float) -> bool:
+def _reach_feasibility(shape: Shape, work: Work, system: System, settings: Settings) -> bool:
     damping, stalls, value = newton_cg.FIRST_DAMPING, 0, math.inf
-    for _ in range(MOST_ITERATIONS):
+    for _ in range(min(MOST_ITERATIONS, _CALLS * settings.steps_at_once)):
         if not linearize(shape, work):
             return False
-        if violation(shape, work.point.values) <= tol:
+        if violation(shape, work.point.values) <= settings.tol:
             return True
         last, value = value, _squared_violation(shape, work.point.values)
         stalls = stalls + 1 if value > (1 - _LEAST_GAIN) * last else 0
@@ -114,26 +116,26 @@ def _reach_feasibility(shape: Shape, work: Work, system: System, tol: float) -> 
 
 
 @helper
-def restore(shape: Shape, work: Work, system: System, settings: Settings) -> int:
-    """``InteriorPoint._restored``. It returns what ``step`` does."""
+def restore(shape: Shape, work: Work, system: System, settings: Settings) -> bool:
+    """``InteriorPoint._restored``. It returns whether it has found a point from which to go on."""
     data, x, scalars, own_scales = work.data, work.iterate.x, work.iterate.scalars, work.spare_scales
     is_feasible = violation(shape, work.point.values) <= settings.tol
     scalars[arrays.RESTORATIONS] += 1 + newton_type.EXTRA_WHEN_FEASIBLE * is_feasible
     if scalars[arrays.RESTORATIONS] > newton_type.MOST_RESTORATIONS:
-        return arrays.FOR_THE_TORCH_STEP if is_feasible else arrays.DEAD_END
+        return False
 
     copy(data.scales, own_scales)
     for index in range(1, len(data.scales)):
         data.scales[index] = power_of_two(1 / data.units[index])
-    is_feasible = _reach_feasibility(shape, work, system, settings.tol)
+    is_feasible = _reach_feasibility(shape, work, system, settings)
     copy(own_scales, data.scales)
     if not is_feasible:
-        return arrays.DEAD_END
+        return False
 
     mu = min(max(scalars[arrays.MU], constants.LEAST_RESTART_MU), settings.mu0)
     for variable in range(len(x)):
         x[variable] = interior(data, variable, x[variable], constants.MU_TO_MARGIN * mu)
     if not linearize(shape, work):
-        return arrays.FOR_THE_TORCH_STEP
+        return False
     cold_start(shape, work, system, settings, mu)
-    return arrays.STEPPED
+    return True
