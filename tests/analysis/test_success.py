@@ -21,7 +21,7 @@ def parabola(slope):
 
 
 @dtypes
-@pytest.mark.parametrize("slope", [1.0, 0.1, 1000.0])
+@pytest.mark.parametrize("slope", [1.0, 0.1, 0.03, 1000.0])
 def test_auto_leaves_a_degenerate_point_in_tens_of_iterations(slope, dtype):
     result = solve(parabola(slope), torch.tensor([0.9, -0.9, 0], dtype=dtype))
     assert result.success and result.iterations < 100

@@ -10,6 +10,7 @@ from torchcon.batch.rows import choose
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import (
     ROUNDING_MARGIN,
+    epsilon,
     finite,
     infinity_norm,
     non_finite_to_zero,
@@ -32,8 +33,9 @@ def active_set_solver(hessian: Matrix, jacobian: Matrix, free: Tensor, used: Ten
     """A solver of the system in the ``free`` variables and the ``used`` constraints, and its singular rows."""
     like = hessian if isinstance(hessian, Tensor) else hessian.values
     # A small objective is scaled up, lest its curvature pass for rounding beside the constraints' gradients.
-    size = infinity_norm(infinity_norm(hessian) * free).unsqueeze(1)
-    unit = size.clamp_max(1).where(size > 0, 1.0)
+    sizes = infinity_norm(hessian) * free
+    size, least = sizes.amax(1, keepdim=True), sizes.where(sizes > 0, torch.inf).amin(1, keepdim=True)
+    unit = least.clamp_min(epsilon(size) ** 0.5 * size).clamp_max(1)
     hessian = hessian * (1 / unit).expand_as(free).unsqueeze(2)
     system = factorise_kkt(
         hessian,

@@ -2,8 +2,8 @@
 
 Where a constraint qualification fails, points near x can satisfy the KKT conditions to any tolerance, with multipliers
 that grow as the residual shrinks, although x has none. Let delta be the move that would close the largest product
-``y_i c_i``, at the rate s at which the objective changes. The test is how much that move changes ``J'y``, relative to
-s. This is Kantorovich's constant for Newton's method. It tends to zero near a regular solution, and stays near 1/2
+``y_i c_i``, at the rate r at which the objective changes. The test is how much that move changes ``J'y``, relative to
+r. This is Kantorovich's constant for Newton's method. It tends to zero near a regular solution, and stays near 1/2
 where no multipliers exist, whatever the units of x and of the functions.
 """
 
@@ -13,13 +13,15 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows, on_rows
-from torchcon.batch.tensors import ROUNDING, epsilon, infinity_norm, per_row, seeded_random_vector
+from torchcon.batch.tensors import ROUNDING, epsilon, infinity_norm, seeded_random_vector
 from torchcon.model.base import Model, Point
 
 CLEARLY_DEGENERATE = 0.03
 """A constant above this is no regular solution's, however loose the tolerance."""
 _ROUNDING_ALLOWANCE = 10
 """The part of the constant that comes from rounding cannot be iterated away, so it may be this much larger."""
+LEAST_RATE_POWER = 0.25
+"""r is the size of the objective's gradient, but at least this power of the tolerance, in the objective's unit."""
 _CURVATURE_MARGIN = 10
 """The constant is computed only where a guess, from the gradients' sizes, is within this factor of its limit."""
 
@@ -30,12 +32,12 @@ class Estimate(Rows):
 
     delta: Tensor
     weight: Tensor
-    """The largest multiplier, times the size of its constraint's gradient at the start, relative to s."""
+    """The largest multiplier, times the size of its constraint's gradient at the start, relative to r."""
 
     @staticmethod
-    def of(model: Model, x: Tensor, c: Tensor, y: Tensor, complementarity: Tensor, unit: Tensor) -> "Estimate":
-        weight = infinity_norm(y * model.constraint_size) / unit
-        delta = torch.maximum(infinity_norm(y * c), complementarity) / unit + epsilon(x) * weight * infinity_norm(x)
+    def of(model: Model, x: Tensor, c: Tensor, y: Tensor, complementarity: Tensor, rate: Tensor) -> "Estimate":
+        weight = infinity_norm(y * model.constraint_size) / rate
+        delta = torch.maximum(infinity_norm(y * c), complementarity) / rate + epsilon(x) * weight * infinity_norm(x)
         return Estimate(delta, weight)
 
     @property
@@ -47,31 +49,38 @@ class Estimate(Rows):
         return _CURVATURE_MARGIN * self.constant > limit
 
 
+def rate_of_change(model: Model, slope: Tensor, tol: float) -> Tensor:
+    """r, from the size of the objective's gradient."""
+    return torch.maximum(slope, tol**LEAST_RATE_POWER * model.objective_unit)
+
+
 def limit_for(tol: float) -> float:
     """Near a regular solution the constant is about ``tol``, so this lies half way to 1/2 on a logarithmic scale."""
     return min(tol**0.5, CLEARLY_DEGENERATE)
 
 
 def rests_on_exploding_multipliers(
-    rows: Tensor, model: Model, point: Point, y: Tensor, complementarity: Tensor, tol: float
+    rows: Tensor, model: Model, point: Point, y: Tensor, complementarity: Tensor, rate: Tensor, tol: float
 ) -> Tensor:
     """The test, in the masked ``rows``, whose points have passed the rest of the KKT check."""
-    estimate = Estimate.of(model, point.x, point.constraints, y, complementarity, model.gradient_unit(point))
+    estimate = Estimate.of(model, point.x, point.constraints, y, complementarity, rate)
     suspect = rows & estimate.may_exceed(limit_for(tol))
-    return on_rows(suspect, exceeds, suspect, model, point, y, complementarity, per_row(y, limit_for(tol)))
+    return on_rows(suspect, exceeds, suspect, model, point, y, complementarity, rate, limit_for(tol))
 
 
-def exceeds(model: Model, point: Point, y: Tensor, complementarity: Tensor, limit: Tensor) -> Tensor:
+def exceeds(
+    model: Model, point: Point, y: Tensor, complementarity: Tensor, rate: Tensor, limit: Tensor | float
+) -> Tensor:
     """Whether the constant exceeds the ``limit``. This costs one evaluation of the derivatives."""
-    x, unit = point.x, model.gradient_unit(point)
+    x, limit = point.x, limit + torch.zeros_like(rate)
     rounding = infinity_norm(y * point.rounding()) / ROUNDING
     product = torch.maximum(infinity_norm(y * point.constraints), complementarity)
     discount = limit / (_ROUNDING_ALLOWANCE * limit).clamp_max(CLEARLY_DEGENERATE)
     product = torch.maximum(product - ROUNDING * rounding, discount * rounding)
     # A longer step than delta is still short, and keeps the change clear of rounding.
-    delta = product / unit
+    delta = product / rate
     length = torch.maximum(delta, ROUNDING * epsilon(x) * infinity_norm(x))
     step = length.unsqueeze(1) * seeded_random_vector(x)
     before = model.pullback(point, y)
     moved = model.linearize(model.nudged(x, step))
-    return infinity_norm(model.pullback(moved, y) - before) * delta > limit * unit * length
+    return infinity_norm(model.pullback(moved, y) - before) * delta > limit * rate * length

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.analysis.degeneracy import rests_on_exploding_multipliers
+from torchcon.analysis.degeneracy import rate_of_change, rests_on_exploding_multipliers
 from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import ROUNDING, ROUNDING_MARGIN, dot, epsilon, infinity_norm, transpose_times
 from torchcon.model.base import Model, Point, Values
@@ -29,6 +29,8 @@ class Verdict(Rows):
     feasibility: Tensor
     stationarity: Tensor
     complementarity: Tensor
+    slope: Tensor
+    """The size of the objective's gradient."""
     unit: Tensor
     """The s of ``judge``."""
     violation: Tensor
@@ -87,7 +89,8 @@ class _Residuals(Rows):
             feasibility, violations = feasibility.maximum(outside.amax(1)), torch.cat([violations, outside], 1)
             products = torch.cat([products, torch.where(near, bound_multipliers * slack, 0.0)], 1)
 
-        unit = model.gradient_unit(point)
+        slope = infinity_norm(point.gradient)
+        unit = torch.maximum(slope, model.objective_unit)
         violation, stationarity, complementarity = map(infinity_norm, (violations, gradient, products))
         error = torch.maximum(violation, torch.maximum(stationarity, complementarity) / unit)
         # Adding zero times the rest turns the error of a point with a non-finite value into NaN.
@@ -101,6 +104,7 @@ class _Residuals(Rows):
             feasibility,
             stationarity,
             complementarity,
+            slope,
             unit,
             violation,
             error.nan_to_num(torch.inf, torch.inf),
@@ -121,7 +125,8 @@ def _examined(model: Model, point: Point, residuals: _Residuals, tol: float) -> 
     error = torch.maximum(verdict.error, total)
     borderline = (error > tol) & (error <= ROUNDING_MARGIN * tol)
     passed = on_rows(borderline, _is_within_rounding, error <= tol, model, point, residuals, total, tol)
-    passed = passed & ~rests_on_exploding_multipliers(passed, model, point, y, verdict.complementarity, tol)
+    rate = rate_of_change(model, verdict.slope, tol)
+    passed = passed & ~rests_on_exploding_multipliers(passed, model, point, y, verdict.complementarity, rate, tol)
     return verdict.replace(converged=passed, error=error.nan_to_num(torch.inf, torch.inf))
 
 

@@ -74,10 +74,10 @@ def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) ->
 
 def _keys(outcome: Outcome, context: SolveContext) -> np.ndarray:
     """For each row, all on which its message depends."""
-    status, stall, method = (each.numpy(force=True) for each in (outcome.status, outcome.stall, outcome.method))
+    status, stall, method = (each.cpu().numpy() for each in (outcome.status, outcome.stall, outcome.method))
     is_start = status > Status.UNBOUNDED
     if is_start.any():
-        is_start &= (outcome.best.x == outcome.first_x).all(1).numpy(force=True)
+        is_start &= (outcome.best.x == outcome.first_x).all(1).cpu().numpy()
     own_rows = np.where(status == Status.INFEASIBLE, np.arange(len(status)), _SHARED)
     for row in (*context.handovers, *context.restarts):
         own_rows[row] = row

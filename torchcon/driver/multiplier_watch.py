@@ -43,7 +43,7 @@ class MultiplierWatch(Rows):
 
         If ``is_impatient``, also count those that only crawl towards one.
         """
-        estimate, limit, least = _estimate(model, verdict), degeneracy.limit_for(tol), self.monitor.least_residual
+        estimate, limit, least = _estimate(model, verdict, tol), degeneracy.limit_for(tol), self.monitor.least_residual
         delta, weight, constant = estimate.delta, estimate.weight, estimate.constant
         is_near, is_located, has_halved = (
             delta.maximum(verdict.violation) <= NEAR,
@@ -74,23 +74,24 @@ class MultiplierWatch(Rows):
 
     def explains_failure(self, model: Model, best: Verdict, tol: float) -> Tensor:
         """Whether the best point of a run that has failed is near one without multipliers."""
-        has_grown = _estimate(model, best).weight > _EXPLOSION * self.least_weight
+        has_grown = _estimate(model, best, tol).weight > _EXPLOSION * self.least_weight
         return on_rows(has_grown, surely_has_no_multipliers, has_grown, model, best, tol)
 
 
 def surely_has_no_multipliers(model: Model, verdict: Verdict, tol: float) -> Tensor:
     """The evidence that a message needs: a nearly feasible point, large multipliers, and a constant beyond doubt."""
-    estimate = _estimate(model, verdict)
+    estimate = _estimate(model, verdict, tol)
     suspect = (verdict.violation <= tol**0.5) & (estimate.delta <= NEAR) & (estimate.weight > tol**-_LARGE_POWER)
     return on_rows(suspect, _has_no_multipliers, suspect, model, verdict, tol, tol**-0.5)
 
 
-def _estimate(model: Model, verdict: Verdict) -> degeneracy.Estimate:
-    y, complementarity = verdict.multipliers, verdict.complementarity
-    return degeneracy.Estimate.of(model, verdict.x, verdict.constraints, y, complementarity, verdict.unit)
+def _estimate(model: Model, verdict: Verdict, tol: float) -> degeneracy.Estimate:
+    y, rate = verdict.multipliers, degeneracy.rate_of_change(model, verdict.slope, tol)
+    return degeneracy.Estimate.of(model, verdict.x, verdict.constraints, y, verdict.complementarity, rate)
 
 
 def _has_no_multipliers(model: Model, verdict: Verdict, tol: float, margin: float = _CRAWLING_MARGIN) -> Tensor:
-    limit = margin * _estimate(model, verdict).delta
+    limit = margin * _estimate(model, verdict, tol).delta
     limit = limit.clamp(degeneracy.limit_for(tol), degeneracy.CLEARLY_DEGENERATE)
-    return degeneracy.exceeds(model, model.linearize(verdict.x), verdict.multipliers, verdict.complementarity, limit)
+    point, rate = model.linearize(verdict.x), degeneracy.rate_of_change(model, verdict.slope, tol)
+    return degeneracy.exceeds(model, point, verdict.multipliers, verdict.complementarity, rate, limit)

@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     still: float
     """Two powers of it, as in ``with_cancellation`` and ``has_not_moved``."""
     least_unit: float
+    least_rate: float
     degenerate_limit: float
     worst_residual: float
     """A linear system that is solved no better is left to the torch step."""

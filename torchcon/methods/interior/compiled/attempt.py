@@ -20,9 +20,10 @@ from torchcon.methods.interior.compiled.state import cold_start, interior, lay_o
 _LEVEL = 0.9
 """An error that keeps more than this share of the last one has stopped falling."""
 _CRAWL = 10
-"""So many iterations with huge multipliers, in which the error fails to halve, are a dead end."""
-_HUGE_WEIGHT = 1e4
-"""A multiplier is huge if its constraint's force exceeds the objective's gradient by this factor."""
+"""An attempt ends after so many iterations with large multipliers in which the error fails to halve."""
+_LARGE_WEIGHT, _HUGE_WEIGHT = 1e2, 1e4
+"""The factors by which a constraint's force exceeds the objective's gradient. The driver examines a crawl with the
+first along the feasible set. One with the second is a dead end."""
 
 
 @inlined
@@ -70,10 +71,12 @@ def _iterate(shape: Shape, work: Work, system: System, settings: Settings, batch
         # The judge may put what is left of the error down to rounding.
         if _LEVEL * error < scalars[ERROR] and max(error, scalars[ERROR]) <= ROUNDING_MARGIN * settings.tol:
             break
-        is_crawling = scalars[arrays.WEIGHT] > _HUGE_WEIGHT and scalars[ERROR] > least_error / 2
+        is_feasible = scalars[arrays.VIOLATION] ** 2 <= settings.tol
+        is_large = scalars[arrays.WEIGHT] > (_LARGE_WEIGHT if is_feasible else _HUGE_WEIGHT)
+        is_crawling = is_large and scalars[ERROR] > least_error / 2
         crawl, least_error = (crawl + 1, least_error) if is_crawling else (0, scalars[ERROR])
         if crawl == _CRAWL:
-            return arrays.DEAD_END
+            return arrays.DEAD_END if scalars[arrays.WEIGHT] > _HUGE_WEIGHT else arrays.FOR_THE_DRIVER
     return arrays.SOLUTION
 
 

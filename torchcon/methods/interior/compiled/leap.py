@@ -25,6 +25,9 @@ from torchcon.methods.interior.compiled.iterate import infinity_norm
 from torchcon.methods.interior.compiled.method import step
 from torchcon.methods.interior.compiled.residuals import measure, record
 
+_FAST_GROWTH = 1.2
+"""While multipliers grow by this factor in a step, the driver sees each iterate, so that its watch is up to date."""
+
 
 @inlined
 def _distance(scalars: Floats, tol: float) -> float:
@@ -56,7 +59,7 @@ def _is_for_the_driver(work: Work, settings: Settings, error: float, delta: floa
     if scalars[ERROR] <= tol or max(scalars[ERROR], error) <= ROUNDING_MARGIN * tol:
         return True
     is_growing = scalars[WEIGHT] > multiplier_watch.STEADY_GROWTH * weight or scalars[WEIGHT] * tol > 1
-    is_stuck = scalars[DELTA] > delta / 2 or scalars[DELTA] <= tol
+    is_stuck = scalars[DELTA] > delta / 2 or scalars[DELTA] <= tol or scalars[WEIGHT] > _FAST_GROWTH * weight
     is_degenerate = is_growing and is_stuck and scalars[DELTA] * scalars[WEIGHT] > settings.degenerate_limit
     has_grown = infinity_norm(work.iterate.x) > work.data.scalars[arrays.LARGEST_X]
     return has_grown or (is_degenerate and scalars[VIOLATION] ** 2 <= tol)

@@ -44,7 +44,8 @@ def measure(m_eq: int, work: Work, settings: Settings) -> None:
     scalars[OBJECTIVE], scalars[VIOLATION], scalars[UNIT] = point.values[0] * unscale, violation, unit
     scalars[ERROR], scalars[arrays.FEASIBILITY], scalars[arrays.STATIONARITY] = error, feasibility, stationarity
     scalars[arrays.COMPLEMENTARITY] = complementarity
-    scalars[DELTA], scalars[WEIGHT] = max(product, complementarity) / unit, weight / unit
+    rate = max(largest * unscale, settings.least_rate * data.units[0])
+    scalars[DELTA], scalars[WEIGHT] = max(product, complementarity) / rate, weight / rate
 
 
 @helper

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.analysis.degeneracy import limit_for
+from torchcon.analysis.degeneracy import LEAST_RATE_POWER, limit_for
 from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.graph.compilation import unchecked
 from torchcon.driver.log import listed_columns
@@ -59,6 +59,7 @@ class Runner:
             faint=precision.eps**FAINT_POWER,
             still=precision.eps**STILL_POWER,
             least_unit=precision.tiny**LEAST_UNIT_POWER,
+            least_rate=tol**LEAST_RATE_POWER,
             degenerate_limit=limit_for(tol),
             worst_residual=_WORST_RESIDUAL if model.structure == "dense" else math.inf,
             mu0=options.mu0,
