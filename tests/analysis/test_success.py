@@ -52,7 +52,7 @@ def test_a_minimum_without_multipliers_is_called_that(problem, start, solution):
     result = solve(problem, start)
     assert result.status is Status.STALLED and result.iterations < 100
     assert "local minimum at which no Lagrange multipliers exist" in result.message
-    close(result.x, solution, 1e-4)
+    close(result.x, solution, 1e-8 ** (1 / 3))  # At a cubic cusp, every point this near is feasible to the tolerance.
 
 
 @pytest.mark.parametrize("start", [[2, 0.5], [2, 2]])

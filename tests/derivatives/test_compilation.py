@@ -22,8 +22,10 @@ def test_small_problems_and_the_tensor_path_never_import_numba():
 
 def test_workers_that_start_together_compile_once_and_outside_the_time_limit(tmp_path):
     cold = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "TMPDIR": str(tmp_path)}
-    outputs = [worker.communicate() for worker in [start(LARGE, **cold) for _ in range(2)]]
-    assert [printed for printed, _ in outputs] == ["True\n"] * 2
-    notices = "".join(errors for _, errors in outputs).splitlines()
-    assert len(notices) == 1 and "compiling" in notices[0]
+    outputs = [worker.communicate() for worker in [start(LARGE, NUMBA_DEBUG_CACHE="1", **cold) for _ in range(2)]]
+    assert all(printed.endswith("True\n") for printed, _ in outputs)
+    saved = [line for printed, _ in outputs for line in printed.splitlines() if "data saved" in line]
+    assert 0 < len(saved) == len(set(saved))
+    notices = [errors for _, errors in outputs if errors]
+    assert notices and all("compiling" in notice and notice.count("\n") == 1 for notice in notices)
     assert start(LARGE, **cold).communicate() == ("True\n", "")

@@ -1,5 +1,7 @@
 """The compiled interior-point loop and the torch loop are one algorithm."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from hypothesis import given
@@ -101,3 +103,63 @@ def test_a_nan_row_and_gradients():
     result = solve(Problem(lambda x, p: (x - p).square().sum(), lower=0), torch.ones_like(p), params=p, batched=True)
     assert result.success.sum() == 99 and result.status[3] == Status.NON_FINITE
     close(torch.autograd.grad(result.x[result.success].sum(), p)[0], p > 0)
+
+
+def test_restoration_runs_in_the_kernel(monkeypatch):
+    monkeypatch.delattr(InteriorPoint, "_restored")
+    example = LIBRARY["kanzow_steck"]
+    for callback in (None, lambda _: None):
+        result = solve(example.problem, example.x0, method="interior_point", barrier="monotone", callback=callback)
+        assert result.success and result.inner_iterations > 0
+        close(result.x, example.solution)
+
+
+@pytest.mark.parametrize("scale", [1e-7, 1e6])
+@given(seeds)
+def test_units_and_scaling_in_the_kernel(scale, seed):
+    truth = planted(seed)
+    problem = replace(
+        truth.problem,
+        objective=lambda x: scale * truth.problem.objective(x),
+        inequality=lambda x: truth.problem.inequality(x) / scale,
+    )
+    ours, theirs = (method()(problem, truth.x0) for method in (InteriorPoint, TorchLoop))
+    close(ours.history["x"][:3], theirs.history["x"][:3], 1e-5)
+    close(ours.x, truth.x, 1e-5)
+
+
+@pytest.mark.parametrize("method", [InteriorPoint, TorchLoop])
+def test_equalities_whose_gradients_become_dependent(method):
+    """Both vanish on the unit sphere, so the answer is the projection onto it."""
+    problem = Problem(lambda x, p: (x - p).square().sum(), lambda x, p: (x @ x - 1) * (x[:2] + 3))
+    starts = randoms(0)(12, 3)
+    starts = 1.2 * starts / starts.norm(dim=1, keepdim=True)
+    targets = starts + 0.5 * randoms(1)(12, 3)
+    result = method(max_iterations=60)(problem, starts, params=targets, batched=True)
+    assert result.success.all()
+    close(result.x, targets / targets.norm(dim=1, keepdim=True))
+
+
+TRAP = Problem(lambda x: x.square().sum(), lambda x: x**3 - 3 * x + 3, lower=-4, upper=4)
+"""The violation has a local minimum at 1, and the only root is near -2.1."""
+
+
+def test_auto_restarts_after_a_dead_end_and_says_so():
+    seen = []
+    plain, watched = (solve(TRAP, [1.5], callback=callback) for callback in (None, seen.append))
+    for result in (plain, watched):
+        assert result.success and "displaced start" in result.message
+        close(result.x, [-2.1038034])
+    assert len(seen) == plain.iterations == len(plain.history["objective"])
+    assert "displaced" not in solve(TRAP, [1.5], restarts=0).message
+    with pytest.warns(UserWarning, match="restarts=3 has no effect"):
+        solve(TRAP, [-2.0], restarts=3, codegen=False)
+
+
+def test_restarted_rows_do_not_depend_on_the_others():
+    starts = vector([1.5], [-3], [0.5], [3])
+    result = solve(TRAP, starts, batched=True)
+    for row, start in enumerate(starts):
+        alone = solve(TRAP, start)
+        assert result.message[row] == alone.message and result.x[row].equal(alone.x)
+        assert result.row(row).history["x"].equal(alone.history["x"])

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.active_set import ActiveSet
-from torchcon.batch.rows import choose
-from torchcon.batch.sparse import Matrix
+from torchcon.batch.rows import choose, indices
+from torchcon.batch.sparse import Matrix, dense
 from torchcon.batch.tensors import (
     ROUNDING_MARGIN,
     epsilon,
@@ -20,6 +20,7 @@ from torchcon.batch.tensors import (
     transpose_times,
 )
 from torchcon.linalg.kkt import factorise_kkt
+from torchcon.linalg.range_space import RangeSpace
 from torchcon.model.base import Point
 from torchcon.model.scaled import estimated_lengths
 from torchcon.model.torch_model import TorchModel
@@ -27,10 +28,30 @@ from torchcon.model.torch_model import TorchModel
 Solve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 _REFINEMENTS, _MOST_PRODUCTS = 3, 2000
+_LEAST_CHOLESKY_ORDER = 20
+"""From so many variables on, it pays to try whether the Hessian is positive definite."""
 
 
 def active_set_solver(hessian: Matrix, jacobian: Matrix, free: Tensor, used: Tensor) -> tuple[Solve, Tensor]:
     """A solver of the system in the ``free`` variables and the ``used`` constraints, and its singular rows."""
+    if not isinstance(hessian, Tensor) or hessian.shape[1] < _LEAST_CHOLESKY_ORDER:
+        return _general_solver(hessian, jacobian, free, used)
+    factors = RangeSpace.of(hessian, dense(jacobian), free, used)
+    rows = indices(~factors.is_sound)
+    if len(rows) == len(free):
+        return _general_solver(hessian, jacobian, free, used)
+    if len(rows) == 0:
+        return factors.solve, ~factors.is_sound
+    solve_others, singular = _general_solver(hessian[rows], dense(jacobian)[rows], free[rows], used[rows])
+
+    def solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        (u, v), (other_u, other_v) = factors.solve(a, b), solve_others(a[rows], b[rows])
+        return u.index_copy(0, rows, other_u), v.index_copy(0, rows, other_v)
+
+    return solve, torch.zeros_like(factors.is_sound).index_copy(0, rows, singular)
+
+
+def _general_solver(hessian: Matrix, jacobian: Matrix, free: Tensor, used: Tensor) -> tuple[Solve, Tensor]:
     like = hessian if isinstance(hessian, Tensor) else hessian.values
     # A small objective is scaled up, lest its curvature pass for rounding beside the constraints' gradients.
     sizes = infinity_norm(hessian) * free

@@ -9,7 +9,7 @@ from torchcon.auto.schedule import Schedule
 from torchcon.auto.stages import Stage
 from torchcon.derivatives.cost import prefers_products
 from torchcon.driver.attempts import Attempts
-from torchcon.driver.context import SolveContext
+from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
@@ -17,8 +17,10 @@ from torchcon.linalg.factors import condensed_order
 from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.interior.compiled.attempts import Effort
 from torchcon.methods.interior.method import InteriorPoint
+from torchcon.methods.interior.quadratic import attempts as quadratic
 from torchcon.methods.sqp import SQP
 from torchcon.model.base import Model
+from torchcon.model.torch_model import TorchModel
 from torchcon.options import require_choice, require_count, require_flag
 
 _DENSE_ORDER, _DENSE_JACOBIAN = 4000, 10**7
@@ -72,6 +74,9 @@ class Auto(Solver[State]):
         if model.structure != "matrix_free" and _INTERIOR_POINT.is_compiled(model):
             return _INTERIOR_POINT.attempt(model, x, context, Effort(self.review, self.restarts))
         self.warn_if_set("restarts", "on a problem that the compiled loop does not take")
+        if isinstance(model, TorchModel) and model.structure == "dense" and not context.log.is_watched:
+            name = MethodName(_INTERIOR_POINT.name, _INTERIOR_POINT.advice)
+            return quadratic.attempt(name, model, x, context) if model.is_quadratic_program else None
         return None
 
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:

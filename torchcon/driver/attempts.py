@@ -1,4 +1,4 @@
-"""Rows that compiled code has taken from start to finish. The loop is spared those that the judge passes."""
+"""Rows that a method has taken from start to finish by itself. The loop is spared those that the judge passes."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -40,7 +40,7 @@ class Attempts:
     history: list[Table]
     """That of the claims."""
     starts: Tensor
-    """For all rows: the given start, or the displaced one from which a claim was reached."""
+    """For all rows: the given start, or one from which the loop does better."""
 
 
 class Passed(NamedTuple):

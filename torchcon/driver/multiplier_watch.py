@@ -53,6 +53,7 @@ class MultiplierWatch(Rows):
         suspect = is_located & estimate.may_exceed(limit) & (weight > _EXPLOSION * self.least_weight)
         if is_impatient:
             is_growing = (weight > STEADY_GROWTH * self.last_weight) | (weight * tol > 1)
+            is_growing |= (weight > _EXPLOSION * self.least_weight) & (constant > degeneracy.CLEARLY_DEGENERATE)
             suspect = suspect | (~has_halved & (constant > limit) & is_growing)
         suspect = suspect & (is_near | (weight * tol > 1)) & (verdict.violation <= tol**0.5)
         is_clear = is_located | (constant > degeneracy.CLEARLY_DEGENERATE)

@@ -127,7 +127,7 @@ class Solver(WithOptions, Generic[S]):
         return False
 
     def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None:
-        """Whole solves of ``model`` from ``x`` in compiled code, within the limits of ``context``; or None."""
+        """Whole solves of ``model`` from ``x`` without the loop, within the limits of ``context``; or None."""
         return None
 
     def leap(self, model: Model, state: S, horizon: Horizon) -> Leap:
@@ -229,10 +229,11 @@ class Solver(WithOptions, Generic[S]):
         return model, concatenate(chunks), context
 
     def _solve_chunk(self, model: Model, x: Tensor, context: SolveContext, is_skipped: bool = False) -> Outcome:
-        """First in compiled code alone, if that is possible. A callback must see each iteration, so needs the loop."""
+        """First by an attempt, if that is possible. A callback must see each iteration, so needs the loop."""
         passed = None
         if not (is_skipped or model.meter.expired()):
-            with model.meter.interrupting():  # This keeps the first compilation off the clock.
+            attempts = None
+            with suppress(OutOfTime), model.meter.interrupting():
                 attempts = self.attempt(model, x, context)
             if attempts is not None:
                 x, passed = attempts.starts, None if context.log.is_watched else judged(model, attempts, context)

@@ -71,6 +71,14 @@ class TorchModel(UserModel):
     def is_compiled(self) -> bool:
         return isinstance(self.path, CompiledPath)
 
+    @property
+    def is_quadratic_program(self) -> bool:
+        """Whether autograd is used, and the tape shows a quadratic objective and linear constraints."""
+        if self.is_compiled:
+            return False
+        constancy = self.analysis.constancy()
+        return constancy.objective_is_quadratic and constancy.constraints_are_linear
+
     def confirms(self, rows: Tensor, x: Tensor, multipliers: Tensor) -> bool:
         """Whether the functions themselves agree with the compiled path at the points of these rows."""
         if not self.is_compiled or self.is_prepared or len(rows) == 0:

@@ -131,12 +131,8 @@ def _compile_all(group: list[Any], digest: str) -> dict[Any, Any]:
     class Notice(event.Listener):
         """Numba reports only real compilations, not the loading of cached code."""
 
-        given = False
-
         def on_start(self, _: object) -> None:
-            if not self.given:
-                self.given = True
-                print(_NOTICE, file=sys.stderr, flush=True)
+            _give_notice()
 
         def on_end(self, _: object) -> None:
             pass
@@ -151,6 +147,11 @@ def _compile_all(group: list[Any], digest: str) -> dict[Any, Any]:
         stack.enter_context(event.install_listener("numba:compile", Notice()))
         stack.callback(_shares_library.reset, _shares_library.set(len(group) == 1))
         return {entry: _compile(entry, digest) for entry in group}
+
+
+@cache
+def _give_notice() -> None:
+    print(_NOTICE, file=sys.stderr, flush=True)
 
 
 @cache

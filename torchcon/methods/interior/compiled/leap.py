@@ -1,5 +1,6 @@
 """Steps a row until the driver has to look at it, and keeps what the driver would have kept on the way."""
 
+from torchcon.analysis.degeneracy import CLEARLY_DEGENERATE
 from torchcon.batch.tensors import ROUNDING_MARGIN
 from torchcon.derivatives.graph.compilation import Floats, helper, inlined
 from torchcon.driver import multiplier_watch, outcome
@@ -24,9 +25,6 @@ from torchcon.methods.interior.compiled.functions import linearize
 from torchcon.methods.interior.compiled.iterate import infinity_norm
 from torchcon.methods.interior.compiled.method import step
 from torchcon.methods.interior.compiled.residuals import measure, record
-
-_FAST_GROWTH = 1.2
-"""While multipliers grow by this factor in a step, the driver sees each iterate, so that its watch is up to date."""
 
 
 @inlined
@@ -58,9 +56,11 @@ def _is_for_the_driver(work: Work, settings: Settings, error: float, delta: floa
     scalars, tol = work.judged.scalars, settings.tol
     if scalars[ERROR] <= tol or max(scalars[ERROR], error) <= ROUNDING_MARGIN * tol:
         return True
+    constant = scalars[DELTA] * scalars[WEIGHT]
     is_growing = scalars[WEIGHT] > multiplier_watch.STEADY_GROWTH * weight or scalars[WEIGHT] * tol > 1
-    is_stuck = scalars[DELTA] > delta / 2 or scalars[DELTA] <= tol or scalars[WEIGHT] > _FAST_GROWTH * weight
-    is_degenerate = is_growing and is_stuck and scalars[DELTA] * scalars[WEIGHT] > settings.degenerate_limit
+    is_stuck = scalars[DELTA] > delta / 2 or scalars[DELTA] <= tol
+    is_clear = constant > CLEARLY_DEGENERATE and scalars[DELTA] <= multiplier_watch.NEAR
+    is_degenerate = is_clear or (is_growing and is_stuck and constant > settings.degenerate_limit)
     has_grown = infinity_norm(work.iterate.x) > work.data.scalars[arrays.LARGEST_X]
     return has_grown or (is_degenerate and scalars[VIOLATION] ** 2 <= tol)
 
