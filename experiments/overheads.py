@@ -1,8 +1,12 @@
-"""Where a solve's time goes: tensor operations, recording, the compiled path, and the backward pass. On one thread.
+"""Where a solve's time goes: compilation, recording, the analysis, and the backward pass. On one thread.
 
 python experiments/overheads.py
 """
 
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,17 +22,6 @@ from torchcon.model.build import build_model
 from torchcon.problems import families, get
 
 
-class Counter(torch.overrides.TorchFunctionMode):
-    """Counts calls that return tensors, views included."""
-
-    count = 0
-
-    def __torch_function__(self, function: Callable, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
-        result = function(*args, **(kwargs or {}))
-        self.count += isinstance(result, torch.Tensor)
-        return result
-
-
 def milliseconds(work: Callable[[], object], repeats: int = 15) -> float:
     def once() -> float:
         started = time.perf_counter()
@@ -39,33 +32,27 @@ def milliseconds(work: Callable[[], object], repeats: int = 15) -> float:
 
 
 def small_problem(name: str) -> dict[str, Any]:
-    problem, x0, marks = get(name).problem, get(name).x0, []
-    with Counter() as counter:
-        torchcon.solve(problem, x0, callback=lambda _: marks.append(counter.count))
-    return {
-        "problem": name,
-        "tensor operations in the last iteration": marks[-1] - marks[-2],
-        "autograd (ms)": f"{milliseconds(lambda: torchcon.solve(replace(problem), x0, codegen=False)):.0f}",
-        "compiled (ms)": f"{milliseconds(lambda: torchcon.solve(replace(problem), x0)):.0f}",
-        "solved again (ms)": f"{milliseconds(lambda: torchcon.solve(problem, x0)):.0f}",
+    problem, x0 = get(name).problem, get(name).x0
+    prepared = torchcon.prepare(problem, x0)
+    ways = {
+        "autograd (ms)": lambda: torchcon.solve(replace(problem), x0, codegen=False),
+        "compiled (ms)": lambda: torchcon.solve(replace(problem), x0),
+        "solved again (ms)": lambda: torchcon.solve(problem, x0),
+        "prepared (ms)": lambda: prepared(x0),
     }
+    return {"problem": name} | {way: f"{milliseconds(work):.2g}" for way, work in ways.items()}
 
 
-def break_even(steps: int) -> dict[str, Any]:
-    problem, x0, arguments = families.pendulum(steps=steps, size=1)
-
-    def run(problem: torchcon.Problem, codegen: bool) -> torchcon.Result:
-        return torchcon.solve(problem, x0, structure="dense", codegen=codegen, **arguments)
-
-    plain, first = (milliseconds(lambda wish=wish: run(replace(problem), wish), 7) for wish in (False, True))
-    again = milliseconds(lambda: run(problem, True), 7)
-    times = {"autograd (ms)": plain, "compiled (ms)": first, "solved again (ms)": again}
-    solves = f"{(first - again) / (plain - again):.1f}" if again < plain else "never"
-    return {
-        "variables": 3 * steps,
-        **{name: f"{value:.0f}" for name, value in times.items()},
-        "solves to break even": solves,
-    }
+def first_solve(title: str, steps: int) -> dict[str, Any]:
+    """In a new process: with an empty cache, and then with the cache that this has filled."""
+    code = (
+        f"import torchcon; problem, x0, arguments = torchcon.problems.families.pendulum({steps}, 1);"
+        "print(torchcon.solve(problem, x0, **arguments).time)"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "stderr": subprocess.DEVNULL}
+        cold, warm = (float(subprocess.check_output([sys.executable, "-c", code], **options)) for _ in range(2))
+    return {"first solve": title, "of an installation (s)": f"{cold:.0f}", "of a process (s)": f"{warm:.1f}"}
 
 
 def recording(steps: int) -> dict[str, Any]:
@@ -102,7 +89,7 @@ def passes(title: str, problem: torchcon.Problem, x0: torch.Tensor, arguments: d
 if __name__ == "__main__":
     torch.set_num_threads(1)
     print(markdown(map(small_problem, ("rosen_suzuki", "powell", "hs71"))), end="\n\n")
-    print(markdown(map(break_even, (4, 13, 40, 100))), end="\n\n")
+    print(markdown([first_solve("6 variables", 2), first_solve("300 variables", 100)]), end="\n\n")
     print(markdown([passes("4,096 HS71", *families.varied_hs71()), passes("512 pendulums", *families.pendulum())]))
     torch.set_default_dtype(torch.float64)
     print("\n" + markdown(map(recording, (50, 900))))

@@ -5,7 +5,7 @@
 
 Needs the peers and power extras, and qpth. Each contender runs in a process of its own, one after the other. Our time
 is a whole `solve` call with method="auto" on a problem that it has not seen, except in the rows "solved again" and
-in the car's plans after the first.
+"prepared". In the latter, neither `prepare` nor a peer's model building is timed.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import dataclasses
 import json
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -74,6 +75,7 @@ class Work:
     peers: tuple[str, ...]
     tol: float | None = None
     solved_again: bool = False
+    is_prepared: bool = False
     use: Callable[..., Run] = once
     time_limit: float | None = None
     model: str | None = None
@@ -108,6 +110,7 @@ WORKS = {
     "dense": Work("dense, n = 1,000, m = 100", families.dense_network, ("ipopt on callbacks", "slsqp")),
     "rosen_suzuki": Work("Rosen-Suzuki, solved again", partial(library, "rosen_suzuki"), ("slsqp",), solved_again=True),
     "powell": Work("Powell, solved again", partial(library, "powell"), ("slsqp",), solved_again=True),
+    "prepared": Work("Rosen-Suzuki, prepared", partial(families.varied_rosen_suzuki, 1), ("ipopt",), is_prepared=True),
     "million": Work("n = 1,000,000, condition 5", partial(families.many_variables), ("cooper",), tol=1e-6),
     "stiff": Work("n = 1,000,000, condition 41", partial(families.many_variables, coupling=10), ("cooper",), tol=1e-6),
     "hs71_x10": Work("40,960 HS71", partial(families.varied_hs71, 40_960), ()),
@@ -117,17 +120,18 @@ WORKS = {
     "power_flow_complex": written(
         "power flow, complex tensors", workloads.complex_power_grid, (PLAIN,), plain=workloads.power_grid
     ),
-    "cart_pole": written("cart-pole, multiple shooting", workloads.cart_pole, (BUILT, "ipopt")),
-    "cart_pole_single_shooting": written(
-        "cart-pole, single shooting", workloads.cart_pole_single_shooting, (BUILT, "ipopt")
-    ),
+    "cart_pole": written("cart-pole, multiple shooting", workloads.cart_pole, (BUILT,)),
+    "cart_pole_prepared": written("cart-pole, prepared", workloads.cart_pole, ("ipopt",), is_prepared=True),
+    "cart_pole_single_shooting": written("cart-pole, single shooting", workloads.cart_pole_single_shooting, (BUILT,)),
     "heated_plate": written(
         "heated plate, conv2d", workloads.heated_plate, (PLAIN, "ipopt"), "convolution", plain=SLICED, agreement=1e-4
     ),
     "heated_plate_sparse": written(
         "heated plate, torch.sparse", workloads.heated_plate, (PLAIN,), "sparse", plain=SLICED
     ),
-    "car_control": written("car, 31 plans", workloads.car_control, ("ipopt",), use=receding_horizon, solved_again=True),
+    "car_control": written(
+        "car, 31 plans, prepared", workloads.car_control, ("ipopt",), use=receding_horizon, is_prepared=True
+    ),
     "arm_poses": written("256 poses of a seven-joint arm", workloads.arm_poses, ("ipopt",)),
     "qp_layer": written(
         "128 dense QPs, with backward", workloads.qp_layer, ("qpth",), torch.float64, use=forward_and_backward
@@ -161,28 +165,34 @@ def peak_megabytes() -> float:
 
 
 def measure(work: Work, contender: str, threads: int) -> dict[str, Any]:
-    """The first call, and the best of those that follow in about three seconds."""
+    """The first call, and the median of those that follow in about three seconds."""
     torch.set_num_threads(threads)
     if work.model is not None:
         torch.set_default_dtype(torch.float64)
     workload = work.plain() if contender == PLAIN and work.plain else work.make()
     figures: dict[str, Any] = {"base": peak_megabytes()}
 
-    def solve(problem: torchcon.Problem, x0: Any, **arguments: Any) -> torchcon.Result:
-        problem = problem if work.solved_again else dataclasses.replace(problem)
-        result = torchcon.solve(problem, x0, tol=work.tol, time_limit=work.time_limit, **arguments)
-        figures["iterations"] = torch.as_tensor(result.iterations).double().mean().item()
+    is_ours, options = contender in ("torchcon", PLAIN), {"tol": work.tol, "time_limit": work.time_limit}
+    prepared = torchcon.prepare(*workload[:2], **workload[2], **options) if is_ours and work.is_prepared else None
+
+    def solve(problem: torchcon.Problem, x0: Any, batched: bool = False, **arguments: Any) -> torchcon.Result:
+        if prepared is not None:
+            result = prepared(x0, **arguments)
+        else:
+            problem = problem if work.solved_again else dataclasses.replace(problem)
+            result = torchcon.solve(problem, x0, batched=batched, **options, **arguments)
+        figures["iterations"] = result.iterations
         return result
 
-    is_ours = contender in ("torchcon", PLAIN)
     run = work.use(solve, workload) if is_ours else peer(work, contender, workload, threads)
     times: list[float] = []
-    while sum(times) < 3 or (is_ours and len(times) < 2 and sum(times) < 10):
+    while not times or (times[0] < 10 and (len(times) < 2 or sum(times[1:]) < 3) and (is_ours or sum(times) < 3)):
         started = time.perf_counter()
         values = run()
         times.append(time.perf_counter() - started)
         figures.setdefault("peak", peak_megabytes())
-    return figures | {"first": times[0], "time": min(times), "objectives": values.tolist()}
+    figures["iterations"] = torch.as_tensor(figures.get("iterations", 0)).double().mean().item()
+    return figures | {"first": times[0], "time": statistics.median(times[1:] or times), "objectives": values.tolist()}
 
 
 def peer(work: Work, name: str, workload: workloads.Workload, threads: int) -> Run:

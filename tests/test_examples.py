@@ -29,6 +29,14 @@ def test_only_the_constrained_network_is_monotone():
     assert free < -1e-2 and monotone >= -1e-8 and fits[1][1].success
 
 
+def test_the_car_reaches_its_destination_and_hits_nothing():
+    example = names("receding_horizon.py")
+    path, results = example["drive"]()
+    assert all(result.success for result in results)
+    assert (path[:, None, :2] - example["OBSTACLES"]).norm(dim=2).min() > example["RADIUS"]
+    assert (path[-1, :2] - example["DESTINATION"]).norm() < 1
+
+
 @pytest.mark.parametrize(
     ("command", "expected"),
     [

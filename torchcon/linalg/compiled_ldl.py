@@ -1,6 +1,6 @@
 """The sparse LDL' factorisation of ``sparse_kkt`` and its refinement, for compiled code that solves row after row.
 
-The ordering and the pattern of L are found once, by qdldl. All vectors here are in that ordering.
+The ordering and the pattern of L are found once. All vectors here are in that ordering.
 """
 
 import math
@@ -10,6 +10,9 @@ import numpy as np
 
 from torchcon.derivatives.graph.compilation import Addresses, FloatRows, Floats, by_reference, helper, inlined
 from torchcon.linalg.refinement import ACCURACY, LEAST_GAIN, MOST_STEPS
+
+_TINY = 12
+"""Up to this order, no ordering saves as much time as it takes to find."""
 
 
 @by_reference
@@ -55,28 +58,42 @@ def analyse(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[Symbolic,
 
     An entry on the diagonal is placed after all the others, by its unknown's place.
     """
+    is_off = rows != columns
+    low, high = np.minimum(rows, columns)[is_off], np.maximum(rows, columns)[is_off]
+    places, factor_rows, factor_columns = (_in_given_order if size <= _TINY else _by_minimum_degree)(low, high, size)
+    low, high = np.minimum(places[low], places[high]), np.maximum(places[low], places[high])
+    by_columns, by_rows = np.argsort(high, kind="stable"), np.argsort(factor_rows, kind="stable")
+    entry_places = len(low) + places[rows]
+    entry_places[np.flatnonzero(is_off)[by_columns]] = np.arange(len(low))
+
+    def starts(indices: np.ndarray) -> np.ndarray:
+        return np.concatenate([[0], np.bincount(indices, minlength=size).cumsum()])
+
+    parts = [starts(high), low[by_columns], high[by_columns], starts(factor_columns), factor_rows, factor_columns]
+    parts += [starts(factor_rows), factor_rows[by_rows], factor_columns[by_rows], by_rows]
+    symbolic = Symbolic(*(each.astype(np.uint32) for each in parts))
+    return symbolic, places.astype(np.uint32), entry_places.astype(np.uint32)
+
+
+def _by_minimum_degree(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each unknown's place, and the rows and columns of the entries of L, column by column."""
     import qdldl
     import scipy.sparse  # Importing SciPy takes a while.
 
-    is_off, every = rows != columns, np.arange(size)
-    low, high = np.minimum(rows, columns)[is_off], np.maximum(rows, columns)[is_off]
-    dominant = np.concatenate([np.ones(len(low)), np.full(size, size + 1.0)])
+    every, dominant = np.arange(size), np.concatenate([np.ones(len(low)), np.full(size, size + 1.0)])
     matrix = scipy.sparse.csc_matrix((dominant, (np.concatenate([low, every]), np.concatenate([high, every]))))
     factor, _, order = qdldl.Solver(matrix, upper=True).factors()
-    places = np.empty(size, np.int64)
-    places[order] = every
+    return np.argsort(order), factor.indices, every.repeat(np.diff(factor.indptr))
 
-    low, high = np.minimum(places[low], places[high]), np.maximum(places[low], places[high])
-    numbered = scipy.sparse.csc_matrix((np.arange(len(low)), (low, high)), (size, size))
-    entry_places = len(low) + places[rows]
-    positions = np.empty(len(low), np.int64)
-    positions[numbered.data] = np.arange(len(low))
-    entry_places[is_off] = positions
-    by_rows = scipy.sparse.csc_matrix((np.arange(factor.nnz), factor.indices, factor.indptr), (size, size)).tocsr()
-    parts = (numbered.indptr, numbered.indices, high[numbered.data], factor.indptr, factor.indices)
-    rest = every.repeat(np.diff(factor.indptr)), by_rows.indptr, every.repeat(np.diff(by_rows.indptr)), by_rows.indices
-    symbolic = Symbolic(*(each.astype(np.uint32) for each in (*parts, *rest, by_rows.data)))
-    return symbolic, places.astype(np.uint32), entry_places.astype(np.uint32)
+
+def _in_given_order(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    filled = np.zeros((size, size), bool)
+    filled[low, high] = True
+    for pivot in range(size):
+        later = filled[pivot, pivot + 1 :]
+        filled[pivot + 1 :, pivot + 1 :] |= np.outer(later, later)
+    columns, rows = np.triu(filled, 1).nonzero()
+    return np.arange(size), rows, columns
 
 
 def workspace(symbolic: Symbolic, upper: np.ndarray) -> tuple[Numeric, Krylov]:
