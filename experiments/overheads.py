@@ -46,7 +46,7 @@ def small_problem(name: str) -> dict[str, Any]:
 def first_solve(title: str, steps: int) -> dict[str, Any]:
     """In a new process: with an empty cache, and then with the cache that this has filled."""
     code = (
-        f"import torchcon; problem, x0, arguments = torchcon.problems.families.pendulum({steps}, 1);"
+        f"import torchcon.problems.families as f, torchcon; problem, x0, arguments = f.pendulum({steps}, 1);"
         "print(torchcon.solve(problem, x0, **arguments).time)"
     )
     with tempfile.TemporaryDirectory() as cache:

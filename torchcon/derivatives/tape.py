@@ -26,7 +26,7 @@ class Untraceable(Exception):
 
 @contextmanager
 def collection_paused() -> Iterator[None]:
-    """A long tape is many small objects without cycles, which the garbage collector would search again and again."""
+    """For work that makes many small objects, which the garbage collector would search again and again."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -21,6 +21,7 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 import numpy as np
 
 from torchcon.clock import off_the_clock
+from torchcon.derivatives.tape import collection_paused
 
 Bytes = Annotated[np.ndarray, "uint8", 1]
 Integers = Annotated[np.ndarray, "int32", 1]
@@ -35,7 +36,7 @@ T = TypeVar("T")
 
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 """Division by zero gives infinity, and arrays are passed without counting references."""
-_NOTICE = "torchcon is compiling its kernels. This happens once for an installation, and takes up to 30 s."
+_NOTICE = "torchcon is compiling its kernels. This happens once for an installation, and usually takes 15 to 30 s."
 _LONGEST_WAIT = 120
 """The seconds for which a process waits for another one's compilation before it starts its own."""
 
@@ -145,6 +146,7 @@ def _compile_all(group: list[Any], digest: str) -> dict[Any, Any]:
         with suppress(OSError):
             stack.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
         stack.enter_context(event.install_listener("numba:compile", Notice()))
+        stack.enter_context(collection_paused())
         stack.callback(_shares_library.reset, _shares_library.set(len(group) == 1))
         return {entry: _compile(entry, digest) for entry in group}
 
