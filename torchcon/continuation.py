@@ -32,10 +32,10 @@ def continuation(
 ) -> Result:
     """Solve ``problem`` for each row of ``params`` in order, and return one batched result.
 
-    Each solve is warm-started from the last solution. With ``auto`` or ``sqp``, its first quadratic
-    program is the tangent to the solution path, also across a change of the active set. If a solve
-    fails, the problem halfway to it is solved first, up to ``max_halvings`` deep, and counted in
-    that row's iterations. The next row starts from the last one that converged.
+    Each solve is warm-started from the last solution, so its first step follows the tangent to the solution path.
+    If a solve fails, the problem halfway to it is solved first, up to ``max_halvings`` deep, and counted in that
+    row's iterations. The next row starts from the last one that converged. Unless asked to, ``auto`` makes no
+    restarts here, since they could land on another path.
 
     Args:
         problem: the functions, which are called as ``f(x, params)``, and the bounds.
@@ -54,7 +54,7 @@ def continuation(
     """
     require_count("max_halvings", max_halvings)
     problem, x0 = module_as_variables(problem, x0)
-    solver = make_solver(method, **options)
+    solver = make_solver(method, **({"restarts": 0} | options if method == "auto" else options))
 
     def reach(start: Result, old: Any, new: Any, halvings: int) -> list[Result]:
         attempts = [

@@ -73,7 +73,8 @@ class Auto(Solver[State]):
     def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None:
         if model.structure != "matrix_free" and _INTERIOR_POINT.is_compiled(model):
             return _INTERIOR_POINT.attempt(model, x, context, Effort(self.review, self.restarts))
-        self.warn_if_set("restarts", "on a problem that the compiled loop does not take")
+        if self.restarts:
+            self.warn_if_set("restarts", "on a problem that the compiled loop does not take")
         if isinstance(model, TorchModel) and model.structure == "dense" and not context.log.is_watched:
             name = MethodName(_INTERIOR_POINT.name, _INTERIOR_POINT.advice)
             return quadratic.attempt(name, model, x, context) if model.is_quadratic_program else None

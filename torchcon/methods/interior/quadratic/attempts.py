@@ -60,6 +60,7 @@ def attempt(name: MethodName, model: UserModel, x: Tensor, context: SolveContext
 
     first = mehrotra.cold_start(problem) if model.warm is None else _warm_start(model, program, problem, context.tol)
     trail, steps, is_cut_short = _iterated(model, program, problem, first, indices(is_usable), context)
+    trail = trail[: int(steps.max())]
     if not trail:
         return None
     model.structures.add("quadratic")
