@@ -8,7 +8,6 @@ from collections import Counter
 
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("standin")
@@ -26,15 +25,26 @@ def on_host(value):
     return value.held if isinstance(value, Placed) else value
 
 
+def mapped(function, value):
+    """Arguments and results nest only in lists and tuples, and torch's general tree_map takes most of the time."""
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)([mapped(function, each) for each in value])
+    return function(value)
+
+
 def check_placement(name, args, kwargs):
     """Only scalars, indices and the source of a copy may come from the CPU."""
     if name in INDEXING:
         assert isinstance(args[0], Placed), f"{name} takes a CPU tensor by indices on the device"
         WAITS["mask"] += any(index is not None and index.dtype == torch.bool for index in args[1])
         args = args[2:3]
-    for value in [] if name == "copy_" else tree_leaves([args, kwargs]):
+
+    def check(value):
         if isinstance(value, torch.Tensor) and not isinstance(value, Placed):
             assert value.ndim == 0 or value._is_zerotensor(), f"{name} mixes the device with the CPU"
+
+    if name != "copy_":
+        mapped(check, [*args, *kwargs.values()])
 
 
 class Placed(torch.Tensor):
@@ -65,12 +75,12 @@ class Placed(torch.Tensor):
         crosses = name == "copy_" and isinstance(args[0], Placed) != isinstance(args[1], Placed)
         CALLS[name] += 1
         WAITS[name] += name in READS | WAITING_KERNELS or leaves or crosses
-        result = operation(*tree_map(on_host, args), **tree_map(on_host, kwargs))
+        result = operation(*mapped(on_host, args), **{key: mapped(on_host, value) for key, value in kwargs.items()})
         if leaves:
             return result
         if name.endswith("_") and not name.endswith("__") and torch.Tag.inplace_view not in operation.tags:
             return args[0]
-        result = tree_map(lambda value: Placed(value) if isinstance(value, torch.Tensor) else value, result)
+        result = mapped(lambda value: Placed(value) if isinstance(value, torch.Tensor) else value, result)
         return return_and_correct_aliasing(operation, args, kwargs, result) if operation._schema.is_mutable else result
 
 
