@@ -10,7 +10,12 @@ import torch
 from torch import nn
 
 from tests.truth import close, randoms, vector
-from torchcon import Problem, prepare
+from torchcon import Problem, Solver, Status, prepare, solve
+from torchcon.analysis.compiled_judge import CompiledJudge
+from torchcon.analysis.judge import judge
+from torchcon.batch.layout import leaves
+from torchcon.model.build import build_model
+from torchcon.problems import LIBRARY, degenerate
 
 BALL = Problem(lambda x, p: (x - p).square().sum(), inequality=lambda x, p: x @ x - 1)
 
@@ -110,3 +115,93 @@ def test_lambdas_are_pickled_unless_they_capture_a_trainable_tensor():
 def test_mistakes_are_found_when_preparing():
     with pytest.raises(ValueError, match="graph is cut"):
         prepare(Problem(lambda x: x.detach().square().sum() + x.sum()), [1.0])
+
+
+def general(prepared, *arguments, **options):
+    """A copy knows no shortcut at its first call."""
+    return copy.deepcopy(prepared)(*arguments, **options)
+
+
+def assert_alike(ours, theirs, tolerance):
+    for name, value in vars(ours).items():
+        other = getattr(theirs, name)
+        for (path, a), (other_path, b) in zip(leaves(value), leaves(other), strict=True):
+            assert path == other_path and type(a) is type(b), name
+            if isinstance(a, torch.Tensor):
+                assert (a.dtype, a.shape) == (b.dtype, b.shape), name
+                torch.testing.assert_close(a, b, rtol=tolerance, atol=tolerance, equal_nan=True)
+            else:
+                assert name == "time" or a == b, name
+
+
+@pytest.fixture
+def general_calls(monkeypatch):
+    calls, call = [], Solver._call
+    monkeypatch.setattr(Solver, "_call", lambda *arguments: calls.append(None) or call(*arguments))
+    return calls
+
+
+@pytest.mark.parametrize("method", ["auto", "interior_point"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 1e-4)])
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_the_shortcut_gives_the_result_of_the_general_path(method, dtype, tolerance, batch, general_calls):
+    problem = Problem(
+        lambda x, p: (x["a"] - p["target"]).square().sum() + x["b"].exp(),
+        lambda x, p: [x["a"][0].sum() - x["b"], x["a"][1, :1] - p["level"]],
+        lambda x, p: x["a"].square().sum() - 2,
+        lower={"a": -0.3},
+        upper={"b": 0.1},
+    )
+    x0 = {"a": torch.zeros(*batch, 2, 2, dtype=dtype), "b": torch.ones(batch, dtype=dtype)}
+    params = {"target": 2 * randoms(0)(*batch, 2, 2).to(dtype), "level": torch.full(batch, 0.2, dtype=dtype)}
+    prepared = prepare(problem, x0, params=params, batched=bool(batch), method=method)
+    warm = {"params": params | {"level": params["level"] + 0.1}, "warm_start": prepared(x0, params=params)}
+    prepared(x0, **warm)
+    for options in ({"params": params}, warm):
+        general_calls.clear()
+        ours = prepared(x0, **options)
+        assert not general_calls
+        assert_alike(ours, general(prepared, x0, **options), tolerance)
+
+
+@pytest.mark.parametrize("name", [*LIBRARY, "single_point", "cusp"])
+def test_the_compiled_judge_passes_only_what_the_judge_does(name):
+    example = LIBRARY[name] if name in LIBRARY else degenerate.get(name)
+    found, (model, _) = solve(example.problem, example.x0), build_model(example.problem, example.x0, codegen=True)
+    compiled, code = CompiledJudge(model, model.path.code.jacobian, 1e-8), model.path.code
+    exact, outcomes = torch.cat([found.x.flatten(), model.read_multipliers(found)[0]]), set()
+    for power in range(-14, -3):
+        x, y = (exact + 10.0**power * randoms(-power)(1, len(exact))).split([model.n, model.m], 1)
+        derivatives = code.first_derivatives(x.numpy(), model.path.terms.numpy())
+        findings = compiled.passed(np.hstack([x, y]), np.ones((1, 1 + 2 * model.m)), derivatives)
+        verdict = judge(model, model.linearize(x), y, 1e-8)
+        outcomes.add(findings is not None)
+        if findings is not None:
+            assert verdict.converged
+            for field, values in findings._asdict().items():
+                close(torch.from_numpy(values), getattr(verdict, field), 1e-9)
+    assert False in outcomes and (True in outcomes) == found.success
+
+
+def test_the_shortcut_serves_nothing_stale_and_hides_no_mistake():
+    centre, upper, x0 = vector(1), vector(9), vector(0)
+    prepared = prepare(Problem(lambda x: (x - centre).square().sum(), upper=upper), x0)
+    close(prepared(x0).x, [1])
+    centre.add_(1)
+    close(prepared(x0).x, [2])
+    upper.fill_(1.5)
+    close(prepared(x0).x, [1.5])
+    with pytest.raises(ValueError, match="start must be finite"):
+        prepared(vector(torch.inf))
+    upper.requires_grad_()
+    close(torch.autograd.grad(prepared(x0).x.sum(), upper)[0], [1])
+    with torch.no_grad():
+        assert prepared(x0).success
+        prepared.solver.max_iterations = 1
+        assert prepared(x0).status is Status.MAX_ITERATIONS
+
+
+def test_the_shortcut_leaves_a_saddle_and_a_failure_to_the_general_path():
+    prepared = prepare(Problem(lambda x, p: (p * x.square()).sum(), lower=-1, upper=1), vector(0), params=vector(1))
+    close(prepared(vector(0), params=vector(-1)).objective, -1)
+    assert prepared(vector(0), params=vector(torch.nan)).status is Status.NON_FINITE

@@ -2,7 +2,7 @@
 
 import pickle
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +12,11 @@ from torchcon.derivatives.functions import ROLES
 from torchcon.driver.solver import Solver
 from torchcon.host import outside_compilation
 from torchcon.model.preparation import Preparation
+from torchcon.model.torch_model import TorchModel
+from torchcon.model.user import UserModel
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result
+from torchcon.shortcut import Inputs, Shortcut
 from torchcon.solve import make_solver
 
 _pickling = threading.local()
@@ -32,6 +35,7 @@ class PreparedSolver(torch.nn.Module):
         super().__init__()
         self.problem, self.solver, self.batched = problem, solver, batched
         self._preparation = Preparation()
+        self._shortcuts: dict[Hashable, Shortcut] = {}
 
     @outside_compilation
     def forward(
@@ -43,7 +47,26 @@ class PreparedSolver(torch.nn.Module):
         callback: Callable[[Progress], Any] | None = None,
     ) -> Result:
         """Solve from ``x0``. It, ``params``, ``warm_start``, ``callback`` and the result are those of ``solve``."""
-        return self.solver._call(self.problem, x0, params, self.batched, warm_start, callback, self._preparation)
+        solver, preparation = self.solver, self._preparation
+        inputs = Inputs.read(x0, params) if callback is None else None
+        form = None if inputs is None else _form(solver, inputs, warm_start)
+        shortcut = self._shortcuts.get(form)
+        is_current = shortcut and preparation.still_holds(self.problem, shortcut.model.analysis, shortcut.model.lower)
+        if inputs and shortcut and is_current and (result := shortcut.solve(inputs, warm_start)) is not None:
+            return result
+        result, model = solver._call(self.problem, x0, params, self.batched, warm_start, callback, preparation)
+        if inputs and not is_current:
+            self._keep_shortcut(form, model)
+        return result
+
+    def _keep_shortcut(self, form: Hashable, model: UserModel) -> None:
+        holds = isinstance(model, TorchModel) and self._preparation.still_holds(
+            self.problem, model.analysis, model.lower
+        )
+        if holds and (shortcut := Shortcut.after(model, self.solver, self.batched)) is not None:
+            # Only those of the present batch size can be used again, and they share their bounds.
+            kept = {key: each for key, each in self._shortcuts.items() if each.model.lower is model.lower}
+            self._shortcuts = kept | {form: shortcut}
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy analyses the problem again at its first call."""
@@ -51,7 +74,8 @@ class PreparedSolver(torch.nn.Module):
         functions: dict[str, Any] = {
             role: _ByValue(own, may_copy) for role in ROLES if _is_local(own := getattr(self.problem, role))
         }
-        return super().__getstate__() | {"problem": replace(self.problem, **functions), "_preparation": Preparation()}
+        fresh = {"problem": replace(self.problem, **functions), "_preparation": Preparation(), "_shortcuts": {}}
+        return super().__getstate__() | fresh
 
 
 @outside_compilation
@@ -86,8 +110,17 @@ def prepare(
     """
     prepared = PreparedSolver(problem, make_solver(method, **options), batched)
     with torch.no_grad():
-        prepared(x0, params=params, callback=lambda _: True)  # One iteration sets up all that the others need.
+        # One iteration sets up all that the others need.
+        model = prepared.solver._call(problem, x0, params, batched, None, lambda _: True, prepared._preparation)[1]
+        if inputs := Inputs.read(x0, params):
+            prepared._keep_shortcut(_form(prepared.solver, inputs, None), model)
     return prepared
+
+
+def _form(solver: Solver[Any], inputs: Inputs, warm_start: Result | None) -> Hashable:
+    """Calls of one form can share a shortcut. The solver's options are in it, since they can be assigned to."""
+    options = [item for item in vars(solver).items() if type(item[1]) in (str, int, float, bool)]
+    return type(solver), warm_start is None, len(inputs.starts), *inputs.form, *options
 
 
 def _is_local(function: Any) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.analysis.degeneracy import rate_of_change, rests_on_exploding_multipliers
+from torchcon.analysis.degeneracy import Estimate, limit_for, rate_of_change, rests_on_exploding_multipliers
 from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import ROUNDING, ROUNDING_MARGIN, dot, epsilon, infinity_norm, transpose_times
 from torchcon.model.base import Model, Point, Values
@@ -57,6 +57,17 @@ def judge(model: Model, point: Point, multipliers: Tensor, tol: float) -> Verdic
     residuals = _Residuals.at(model, point, multipliers, model.pullback(point, multipliers))
     is_close = residuals.verdict.error <= ROUNDING_MARGIN * tol
     return on_rows(is_close, _examined, residuals.verdict, model, point, residuals, tol)
+
+
+def first_look(model: Model, point: Point, multipliers: Tensor, tol: float) -> Verdict:
+    """``judge`` without its branches. It fails a point that only an allowance or a further evaluation would pass."""
+    y = model.signed(multipliers)
+    residuals = _Residuals.at(model, point, y, model.pullback(point, y))
+    verdict = residuals.verdict
+    error = torch.maximum(verdict.error, _total_error(model, point, residuals))
+    rate = rate_of_change(model, verdict.slope, tol)
+    estimate = Estimate.of(model, point.x, point.constraints, y, verdict.complementarity, rate)
+    return verdict.replace(converged=(error <= tol) & ~estimate.may_exceed(limit_for(tol)), error=error)
 
 
 def without_derivatives(model: Model, values: Values) -> Verdict:
@@ -113,15 +124,19 @@ class _Residuals(Rows):
         return _Residuals(verdict, violations, gradient, products)
 
 
+def _total_error(model: Model, point: Point, residuals: _Residuals) -> Tensor:
+    """To first order, how far the objective is from its value at the solution, relative to what is allowed."""
+    y, unit = residuals.verdict.multipliers, residuals.verdict.unit
+    total = dot(y[:, : model.m_eq], point.constraints[:, : model.m_eq]).abs() + residuals.products.abs().sum(1)
+    return total / (TOTAL_ALLOWANCE * torch.maximum(unit, (point.gradient * point.x).abs().sum(1)))
+
+
 def _examined(model: Model, point: Point, residuals: _Residuals, tol: float) -> Verdict:
     """The verdict on points that are close to passing."""
     y = residuals.verdict.multipliers
     if model.needs_confirmation:
         residuals = _Residuals.at(model, point, y, model.exact_pullback(point, y))
-    verdict = residuals.verdict
-    # To first order, this is how far the objective is from its value at the solution.
-    total = dot(y[:, : model.m_eq], point.constraints[:, : model.m_eq]).abs() + residuals.products.abs().sum(1)
-    total = total / (TOTAL_ALLOWANCE * torch.maximum(verdict.unit, (point.gradient * point.x).abs().sum(1)))
+    verdict, total = residuals.verdict, _total_error(model, point, residuals)
     error = torch.maximum(verdict.error, total)
     borderline = (error > tol) & (error <= ROUNDING_MARGIN * tol)
     passed = on_rows(borderline, _is_within_rounding, error <= tol, model, point, residuals, total, tol)

@@ -15,7 +15,7 @@ from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.alm import SafeguardedALM
-from torchcon.methods.interior.compiled.attempts import Effort
+from torchcon.methods.interior.compiled.attempts import Attempter, Effort, attempt
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.interior.quadratic import attempts as quadratic
 from torchcon.methods.sqp import SQP
@@ -71,14 +71,23 @@ class Auto(Solver[State]):
         return next(self._plan(model)).solver.first_point(model, x)
 
     def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None:
-        if model.structure != "matrix_free" and _INTERIOR_POINT.is_compiled(model):
-            return _INTERIOR_POINT.attempt(model, x, context, Effort(self.review, self.restarts))
+        name, is_watched = MethodName(_INTERIOR_POINT.name, _INTERIOR_POINT.advice), context.log.is_watched
+        if _takes_compiled_loop(model):
+            # A callback must see every iteration, so then an attempt serves only to find a better start.
+            is_useful = self.restarts or not is_watched
+            attempter = self._attempter(model, context.tol, context.max_iterations) if is_useful else None
+            return None if attempter is None else attempt(attempter, name, x, context)
         if self.restarts:
             self.warn_if_set("restarts", "on a problem that the compiled loop does not take")
-        if isinstance(model, TorchModel) and model.structure == "dense" and not context.log.is_watched:
-            name = MethodName(_INTERIOR_POINT.name, _INTERIOR_POINT.advice)
+        if isinstance(model, TorchModel) and model.structure == "dense" and not is_watched:
             return quadratic.attempt(name, model, x, context) if model.is_quadratic_program else None
         return None
+
+    def _attempter(self, model: Model, tol: float, max_iterations: int) -> Attempter | None:
+        effort = Effort(self.review, self.restarts)
+        return (
+            Attempter.of(_INTERIOR_POINT, model, tol, max_iterations, effort) if _takes_compiled_loop(model) else None
+        )
 
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:
         return Schedule(self._plan(model), model, x, context).completed()
@@ -110,3 +119,7 @@ class Auto(Solver[State]):
             yield Stage(SafeguardedALM(tol=tol), budget=40, structure="dense")
             yield Stage(SQP(tol=tol), budget=300, from_best=True, structure="dense")
             yield Stage(one(tol=tol), budget=None, from_best=True, structure="dense")
+
+
+def _takes_compiled_loop(model: Model) -> bool:
+    return model.structure != "matrix_free" and _INTERIOR_POINT.is_compiled(model)

@@ -12,9 +12,10 @@ from torchcon.result import Status
 
 _NAMED_CONSTRAINTS = 5
 
+SUCCESS = "The KKT conditions hold to the tolerance."
 QUASI_NEWTON = "Second derivatives are not available, so a quasi-Newton model was used."
 _ADVICE = {
-    Status.CONVERGED: "The KKT conditions hold to the tolerance.",
+    Status.CONVERGED: SUCCESS,
     Status.INFEASIBLE: "x is a local minimum of the violation. Check these constraints, or try another start:",
     Status.UNBOUNDED: "The objective falls without limit on the feasible set. Add bounds or constraints.",
     Status.MAX_ITERATIONS: "The iteration limit was reached. Raise max_iterations, or try another method.",

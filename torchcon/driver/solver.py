@@ -165,7 +165,7 @@ class Solver(WithOptions, Generic[S]):
         ``params``, ``batched``, ``warm_start`` and ``callback``, the result and the errors are those of
         ``torchcon.solve``.
         """
-        return self._call(problem, x0, params, batched, warm_start, callback, None)
+        return self._call(problem, x0, params, batched, warm_start, callback, None)[0]
 
     def _call(
         self,
@@ -176,7 +176,7 @@ class Solver(WithOptions, Generic[S]):
         warm_start: Result | None,
         callback: Callable[[Progress], Any] | None,
         preparation: Preparation | None,
-    ) -> Result:
+    ) -> tuple[Result, UserModel]:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the progress, not {type(callback).__name__}.")
         tracking = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
@@ -196,7 +196,7 @@ class Solver(WithOptions, Generic[S]):
                 # Read again with gradients enabled, these stay joined to the user's tensors.
                 bounds = read_bounds(problem.lower, problem.upper, model.variables, x, batched)
                 outcome = self._with_gradients(model, outcome, (read_params(params, x, batched), bounds), context.tol)
-            return build_result(model, outcome, context, batched)
+            return build_result(model, outcome, context, batched), model
 
     def _with_gradients(self, model: TorchModel, outcome: Outcome, inputs: tuple[Any, Any], tol: float) -> Outcome:
         best, solved = outcome.best, outcome.status == Status.CONVERGED

@@ -42,6 +42,17 @@ class Preparation:
             kept = self._bounds = signature, copies, read
         return kept[2]
 
+    def still_holds(self, problem: Problem, analysis: Analysis, lower: Tensor) -> bool:
+        """Whether an earlier call's analysis and lower bounds are still right, and no gradient is wanted of them."""
+        kept, bounds = self._kept, self._bounds
+        if kept is None or bounds is None or kept.analysis is not analysis or bounds[2][0] is not lower:
+            return False
+        given = dict(leaves([problem.lower, problem.upper]))
+        wants_gradient = self.captures_gradient or any(getattr(each, "requires_grad", False) for each in given.values())
+        if (wants_gradient and torch.is_grad_enabled()) or list(given) != bounds[0][1]:
+            return False
+        return kept.is_current() and all(map(_is_unchanged, given.values(), bounds[1]))
+
     @property
     def captures_gradient(self) -> bool:
         return self._kept is not None and any(wanted for _, wanted, _ in self._kept.captured)

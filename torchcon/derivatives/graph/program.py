@@ -31,6 +31,10 @@ class Program:
         layout = self.constants, self.first_constant, self.registers
         return Program(code, *layout, self.outputs[outputs], self.is_compiled)
 
+    def compiled(self) -> "Program":
+        """The same on the compiled interpreter, however small it is."""
+        return Program(self.code, self.constants, self.first_constant, self.registers, self.outputs, True)
+
     def new_registers(self) -> np.ndarray:
         registers = np.empty(self.registers)
         registers[self.first_constant :][: len(self.constants)] = self.constants

@@ -20,7 +20,7 @@ from torchcon.inner.curvature import SecantCurvature, first_curvature
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.barrier_parameter import BarrierParameter, least_mu
-from torchcon.methods.interior.compiled.attempts import Effort, attempt
+from torchcon.methods.interior.compiled.attempts import Attempter, Effort, attempt
 from torchcon.methods.interior.compiled.leaps import leap
 from torchcon.methods.interior.iterate import Gaps, NewtonSystem
 from torchcon.methods.interior.search import Candidate, Search
@@ -146,11 +146,12 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         is_large = model.structure == "dense" and model.n + model.m > _COMPILED_DENSE_ORDER
         return origin.is_compiled and not is_large
 
-    def attempt(self, model: Model, x: Tensor, context: SolveContext, effort: Effort | None = None) -> Attempts | None:
-        effort = effort or Effort()
-        if not self.is_compiled(model) or (context.log.is_watched and not effort.restarts):
-            return None
-        return attempt(self, MethodName(self.name, self.advice), model, x, effort, context)
+    def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None:
+        attempter = None if context.log.is_watched else self._attempter(model, context.tol, context.max_iterations)
+        return None if attempter is None else attempt(attempter, MethodName(self.name, self.advice), x, context)
+
+    def _attempter(self, model: Model, tol: float, max_iterations: int) -> Attempter | None:
+        return Attempter.of(self, model, tol, max_iterations, Effort()) if self.is_compiled(model) else None
 
     def leap(self, model: Model, state: InteriorState, horizon: Horizon) -> Leap:
         return leap(self, model, state, horizon)

@@ -33,35 +33,53 @@ class Effort(NamedTuple):
     restarts: int = 0
 
 
-def attempt(
-    options: Options, name: MethodName, model: Model, x: Tensor, effort: Effort, context: SolveContext
-) -> Attempts | None:
-    lower, upper, starts = model.lower.numpy(), model.upper.numpy(), x.numpy()
-    is_free = lower < upper
-    sides, columns = np.array([(np.isfinite(bound) & is_free).any(0) for bound in (lower, upper)]).nonzero()
-    runner = Runner(options, model, context.tol, columns, 1.0 - 2 * sides)
-    if runner.plan.cost > _GREATEST_COST or context.max_iterations == 0:
-        return None
-    steps = min(_STEPS, context.max_iterations)
-    runner.settings = runner.settings._replace(attempt_steps=steps, polishing_steps=_POLISHING_STEPS * effort.polishes)
+class Attempter:
+    """The kernel's settings for whole solves of one model's rows."""
 
-    (count, n), m, rows = starts.shape, model.m, model.rows.numpy()
-    data, iterates = np.empty((count, runner.terms.shape[1] + 2 * n)), np.zeros((count, n + m))
-    np.concatenate([runner.terms, lower, upper], 1, out=data)
-    iterates[:, :n], iterates[:, n:] = starts, 0 if model.warm is None else model.warm.numpy()
-    batch = runner.batch(data, iterates, np.empty((count, 2 * n + 3 * m + 1)))
-    history, tallies = runner.run(batch, rows), batch.tallies
+    def __init__(self, runner: Runner, effort: Effort, max_iterations: int) -> None:
+        model, self.runner, self.effort = runner.model, runner, effort
+        self.lower, self.upper, self.rows = model.lower.numpy(), model.upper.numpy(), model.rows.numpy()
+        steps, polishing = min(_STEPS, max_iterations), _POLISHING_STEPS * effort.polishes
+        runner.settings = runner.settings._replace(attempt_steps=steps, polishing_steps=polishing)
+
+    @staticmethod
+    def of(options: Options, model: Model, tol: float, max_iterations: int, effort: Effort) -> "Attempter | None":
+        """None if the steps are too costly."""
+        lower, upper = model.lower.numpy(), model.upper.numpy()
+        is_free = lower < upper
+        sides, columns = np.array([(np.isfinite(bound) & is_free).any(0) for bound in (lower, upper)]).nonzero()
+        runner = Runner(options, model, tol, columns, 1.0 - 2 * sides)
+        return (
+            Attempter(runner, effort, max_iterations) if runner.plan.cost <= _GREATEST_COST and max_iterations else None
+        )
+
+    def batch(self, terms: np.ndarray, starts: np.ndarray, warm: np.ndarray | None) -> arrays.Batch:
+        (count, n), m = starts.shape, self.runner.model.m
+        data, iterates = np.empty((count, terms.shape[1] + 2 * n)), np.zeros((count, n + m))
+        np.concatenate([terms, self.lower, self.upper], 1, out=data)
+        iterates[:, :n] = starts
+        if warm is not None:
+            iterates[:, n:] = warm
+        return self.runner.batch(data, iterates, np.empty((count, 2 * n + 3 * m + 1)))
+
+
+def attempt(attempter: Attempter, name: MethodName, x: Tensor, context: SolveContext) -> Attempts:
+    runner, lower, upper, rows, starts = attempter.runner, attempter.lower, attempter.upper, attempter.rows, x.numpy()
+    model, steps = runner.model, runner.settings.attempt_steps
+    batch = attempter.batch(runner.terms, starts, None if model.warm is None else model.warm.numpy())
+    history = runner.run(batch, rows, model.meter)
+    n, m, data, iterates, tallies = model.n, model.m, batch.data, batch.iterates, batch.tallies
 
     again = (tallies[:, arrays.ENDING] == arrays.DEAD_END).nonzero()[0]
     spent, allowed = tallies[again, arrays.STEPS], min(context.max_iterations, steps + _STEPS_OF_ALL_RESTARTS)
-    for restart in range(effort.restarts):
+    for restart in range(attempter.effort.restarts):
         again, spent = again[spent + steps <= allowed], spent[spent + steps <= allowed]
         if len(again) == 0 or model.meter.expired():
             break
         part = runner.batch(data[again], iterates[again], batch.points[again])
         part.iterates[:, :n] = _displaced(starts[again], lower[again], upper[again], restart)
         part.tallies[:, arrays.VALUES : arrays.HESSIANS + 1] = tallies[again, arrays.VALUES : arrays.HESSIANS + 1]
-        history += runner.run(part, rows[again])
+        history += runner.run(part, rows[again], model.meter)
         tallies[again], batch.points[again] = part.tallies, part.points
         is_solved = part.tallies[:, arrays.ENDING] >= arrays.SOLUTION
         iterates[again[is_solved]] = part.iterates[is_solved]

@@ -22,7 +22,7 @@ def leap(options: Options, model: Model, state: InteriorState, horizon: Horizon)
         [best.objective, best.violation, best.error, best.unit],
     )
     batch = runner.batch(_data(runner, state, horizon), _packed(state), points)
-    history = runner.run(batch, np.arange(len(points)))
+    history = runner.run(batch, np.arange(len(points)), model.meter)
 
     tallies, bests = torch.from_numpy(batch.tallies).long(), torch.from_numpy(points).to(dtype)
     taken = tallies[:, arrays.STEPS]

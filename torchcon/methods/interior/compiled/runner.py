@@ -1,7 +1,6 @@
 """Runs the kernel on a batch, with the rows spread over threads."""
 
 import math
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Protocol
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.degeneracy import LEAST_RATE_POWER, limit_for
+from torchcon.clock import Clock
 from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.graph.compilation import unchecked
 from torchcon.driver.log import listed_columns
@@ -80,14 +80,14 @@ class Runner:
         tallies = np.zeros((len(data), arrays.WAS_FEASIBLE + 1), np.int32)
         return Batch(data, iterates, points, tallies, np.full(len(data), np.inf), np.empty((0, width)))
 
-    def run(self, batch: Batch, rows: np.ndarray) -> list[Table]:
+    def run(self, batch: Batch, rows: np.ndarray, clock: Clock) -> list[Table]:
         """Work until each row has an ending, or the time is up. It returns pieces of the history of the ``rows``.
 
         Each thread takes the next few rows when it is free. No row's arithmetic depends on that.
         """
         kernel, settings, count = unchecked(advance), self.settings, len(batch.data)
         size, threads = self._share(count)
-        starts, stop = iter(range(0, count, size)), threading.Event()
+        starts, is_stopped = iter(range(0, count, size)), False
         found: dict[int, list[Table]] = {}
         capacity = min(settings.steps_at_once, 2 * _TYPICAL_STEPS * _MOST_ROWS_AT_ONCE, size * WINDOW)
 
@@ -97,7 +97,7 @@ class Runner:
                 for start in starts:
                     part = Batch._make([*(array[start : start + size] for array in batch[:-1]), records])
                     while part.tallies[:, arrays.ENDING].min() == arrays.UNFINISHED:
-                        if stop.is_set() or self.model.meter.expired():
+                        if is_stopped or clock.expired():
                             return
                         if written := kernel(self.shape, work, system, settings, part):
                             found.setdefault(start, []).append(self._table(records[:written], rows[start:]))
@@ -112,7 +112,7 @@ class Runner:
                     for task in tasks:
                         task.result()
                 finally:
-                    stop.set()
+                    is_stopped = True
         return [piece for start in sorted(found) for piece in found[start]]
 
     def _share(self, count: int) -> tuple[int, int]:

@@ -1,0 +1,142 @@
+"""The plain case of a small prepared problem, on NumPy arrays from start to finish.
+
+Its kernel takes less time than the tensor operations around it. So a call whose inputs are like those of an earlier one
+goes straight to the compiled loop and the compiled judge. At anything unusual it gives way to the general path, which
+takes the same steps, and raises the errors.
+"""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchcon.analysis.compiled_judge import CompiledJudge, Findings
+from torchcon.auto import Auto
+from torchcon.clock import Clock
+from torchcon.derivatives.compiled_path import CompiledPath
+from torchcon.driver.messages import SUCCESS
+from torchcon.driver.solver import Solver
+from torchcon.history import History
+from torchcon.methods.interior.compiled import arrays
+from torchcon.methods.interior.compiled.attempts import Attempter
+from torchcon.methods.interior.method import InteriorPoint
+from torchcon.model.base import KINDS, Model
+from torchcon.model.torch_model import TorchModel
+from torchcon.result import Result, Status
+
+_GREATEST_COST = 3 * 10**5
+"""The operations of one step in all the rows. Beyond it, the general path's own work is a small share of a call."""
+_METHOD = "interior_point"
+
+
+class Inputs:
+    """The tensors of one call as arrays."""
+
+    def __init__(self) -> None:
+        self.starts: list[np.ndarray] = []
+        self.params: list[np.ndarray] = []
+        self.form: list[Hashable] = []
+        """Their nesting, shapes and dtypes."""
+
+    @staticmethod
+    def read(x0: Any, params: Any) -> "Inputs | None":
+        """None unless all are floating tensors on the CPU, in dicts or alone, and no derivative is wanted."""
+        if torch._C._are_functorch_transforms_active() or getattr(forward_ad, "_current_level", 0) >= 0:
+            return None
+        inputs = Inputs()
+        is_plain = inputs._add(x0, inputs.starts) and (params is None or inputs._add(params, inputs.params))
+        return inputs if is_plain else None
+
+    def _add(self, tree: Any, found: list[np.ndarray]) -> bool:
+        if type(tree) is dict:
+            self.form.append(tuple(tree))
+            return all(self._add(value, found) for value in tree.values())
+        if type(tree) not in (Tensor, torch.nn.Parameter) or tree.dtype not in (torch.float64, torch.float32):
+            return False
+        try:
+            array = tree.numpy()
+        except (RuntimeError, TypeError):  # It wants a gradient, or is sparse, or is on another device.
+            return False
+        found.append(array)
+        self.form.append((array.shape, array.dtype))
+        return True
+
+
+class Shortcut:
+    def __init__(self, model: TorchModel, attempter: Attempter, solver: Solver[Any], batched: bool) -> None:
+        assert isinstance(model.path, CompiledPath)
+        self.model, self._attempter, self._batched, self._time_limit = model, attempter, batched, solver.time_limit
+        code = model.path.code
+        self._terms, self._derivatives = code.parameter_terms.compiled(), code.first_derivatives.compiled()
+        self._judge = CompiledJudge(model, code.jacobian, attempter.runner.settings.tol)
+        self._least_ending = arrays.STRICT_MINIMUM if attempter.effort.polishes else arrays.SOLUTION
+        self._notes = "\n".join(model.replace(structures={"compiled loop", model.structure}).notes())
+
+    @staticmethod
+    def after(model: Model, solver: Any, batched: bool) -> "Shortcut | None":
+        """For calls like the one that has just solved ``model``; or None if they gain nothing."""
+        if type(solver) not in (Auto, InteriorPoint) or not isinstance(model, TorchModel):
+            return None
+        attempter = solver._attempter(model, solver.tolerance(model.lower), solver.max_iterations)
+        if attempter is None or len(model.rows) * attempter.runner.plan.cost > _GREATEST_COST:
+            return None
+        return Shortcut(model, attempter, solver, batched)
+
+    def solve(self, inputs: Inputs, warm_start: Result | None) -> Result | None:
+        """The result, if every row is a solution that needs no second look."""
+        clock, model, attempter = Clock(self._time_limit), self.model, self._attempter
+        count, n, m = len(attempter.rows), model.n, model.m
+        starts = np.concatenate([each.reshape(count, -1) for each in inputs.starts], 1)
+        if not np.isfinite(starts).all():
+            return None
+        starts = np.minimum(np.maximum(starts, attempter.lower), attempter.upper)
+        terms = self._terms(starts[:, :0], *(each.reshape(count, -1) for each in inputs.params))
+        warm = None if warm_start is None else model.read_multipliers(warm_start).numpy()
+        batch = attempter.batch(terms, starts, warm)
+        tables = attempter.runner.run(batch, attempter.rows, clock)
+        if batch.tallies[:, arrays.ENDING].min() < self._least_ending:
+            return None
+
+        points = batch.points.astype(starts.dtype, copy=False)
+        derivatives = self._derivatives(points[:, :n], terms).astype(starts.dtype, copy=False)
+        findings = self._judge.passed(points[:, : n + m], points[:, 2 * n + m :], derivatives)
+        if findings is None:
+            return None
+        history = History(count, self._batched)
+        for table in tables:
+            history.append_table(table)
+        return self._result(points[:, :n], derivatives[:, 0], findings, batch.tallies, history, clock)
+
+    def _result(
+        self, x: np.ndarray, objective: np.ndarray, found: Findings, tallies: np.ndarray, history: History, clock: Clock
+    ) -> Result:
+        def shown(values: np.ndarray) -> Tensor:
+            return torch.from_numpy(values.copy() if batched else values[0, ...])
+
+        batched, count, structured = self._batched, len(x), self.model.variables.unflatten
+        counts = torch.from_numpy(tallies.T.astype(np.int64, order="C")).unbind() if batched else tallies[0].tolist()
+        solution, m_eq = shown(x), self.model.m_eq
+        return Result(
+            x=structured(solution),
+            objective=shown(objective),
+            status=torch.from_numpy(np.full(count, int(Status.CONVERGED))) if batched else Status.CONVERGED,
+            message=[SUCCESS] * count if batched else SUCCESS,
+            eq_multipliers=self.model.equality.unflatten(shown(found.multipliers[:, :m_eq])),
+            ineq_multipliers=self.model.inequality.unflatten(shown(found.multipliers[:, m_eq:])),
+            lower_multipliers=structured(shown(np.maximum(0 - found.bound_multipliers, 0))),
+            upper_multipliers=structured(shown(np.maximum(found.bound_multipliers, 0))),
+            feasibility=shown(found.feasibility),
+            stationarity=shown(found.stationarity),
+            complementarity=shown(found.complementarity),
+            iterations=counts[arrays.STEPS],
+            inner_iterations=counts[arrays.INNER_STEPS],
+            evaluations=dict(zip(KINDS, counts[arrays.VALUES : arrays.HESSIANS + 1], strict=True)),
+            history=history,
+            method=[_METHOD] * count if batched else _METHOD,
+            time=clock.elapsed(),
+            last_x=structured(solution),
+            notes=self._notes,
+        )
