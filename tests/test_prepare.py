@@ -117,11 +117,6 @@ def test_mistakes_are_found_when_preparing():
         prepare(Problem(lambda x: x.detach().square().sum() + x.sum()), [1.0])
 
 
-def general(prepared, *arguments, **options):
-    """A copy knows no shortcut at its first call."""
-    return copy.deepcopy(prepared)(*arguments, **options)
-
-
 def assert_alike(ours, theirs, tolerance):
     for name, value in vars(ours).items():
         other = getattr(theirs, name)
@@ -161,7 +156,7 @@ def test_the_shortcut_gives_the_result_of_the_general_path(method, dtype, tolera
         general_calls.clear()
         ours = prepared(x0, **options)
         assert not general_calls
-        assert_alike(ours, general(prepared, x0, **options), tolerance)
+        assert_alike(ours, solve(problem, x0, batched=bool(batch), method=method, **options), tolerance)
 
 
 @pytest.mark.parametrize("name", [*LIBRARY, "single_point", "cusp"])

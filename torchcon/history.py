@@ -11,12 +11,17 @@ class Table(NamedTuple):
     """Entries of a history in one matrix, as compiled code writes them. A line is one iteration of one row."""
 
     rows: Tensor
+    """The first column of the entries holds places in this list."""
     entries: Tensor
     columns: dict[str, int | slice]
 
+    def owners(self) -> Tensor:
+        """The row of each line."""
+        return self.rows[self.entries[:, 0].long()]
+
     def record(self) -> tuple[Tensor, dict[str, Tensor]]:
         values = {name: self.entries[:, column] for name, column in self.columns.items()}
-        return self.rows, values | {"iteration": values["iteration"].long()}
+        return self.owners(), values | {"iteration": values["iteration"].long()}
 
 
 class History(Mapping[str, Tensor]):

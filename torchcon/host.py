@@ -40,6 +40,11 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if is_on else nullcontext()
 
 
+def below_autograd() -> AbstractContextManager[Any]:
+    """For arithmetic that nothing differentiates. It is as quick as inference mode, but makes ordinary tensors."""
+    return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", torch.no_grad)()
+
+
 @contextmanager
 def isolated(*inputs: Any) -> Iterator[None]:
     """Switch off autocast, inference mode, and hooks on saved tensors, such as those of checkpointing."""

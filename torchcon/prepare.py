@@ -55,11 +55,11 @@ class PreparedSolver(torch.nn.Module):
         if inputs and shortcut and is_current and (result := shortcut.solve(inputs, warm_start)) is not None:
             return result
         result, model = solver._call(self.problem, x0, params, self.batched, warm_start, callback, preparation)
-        if inputs and not is_current:
-            self._keep_shortcut(form, model)
+        if inputs and not is_current and (shortcut := self._keep_shortcut(form, model)):
+            return shortcut.solve(inputs, warm_start) or result  # So that even the residuals' rounding is as later.
         return result
 
-    def _keep_shortcut(self, form: Hashable, model: UserModel) -> None:
+    def _keep_shortcut(self, form: Hashable, model: UserModel) -> Shortcut | None:
         holds = isinstance(model, TorchModel) and self._preparation.still_holds(
             self.problem, model.analysis, model.lower
         )
@@ -67,6 +67,8 @@ class PreparedSolver(torch.nn.Module):
             # Only those of the present batch size can be used again, and they share their bounds.
             kept = {key: each for key, each in self._shortcuts.items() if each.model.lower is model.lower}
             self._shortcuts = kept | {form: shortcut}
+            return shortcut
+        return None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy analyses the problem again at its first call."""
@@ -117,7 +119,7 @@ def prepare(
     return prepared
 
 
-def _form(solver: Solver[Any], inputs: Inputs, warm_start: Result | None) -> Hashable:
+def _form(solver: Solver[Any], inputs: Inputs, warm_start: Result | None) -> tuple[Any, ...]:
     """Calls of one form can share a shortcut. The solver's options are in it, since they can be assigned to."""
     options = [item for item in vars(solver).items() if type(item[1]) in (str, int, float, bool)]
     return type(solver), warm_start is None, len(inputs.starts), *inputs.form, *options

@@ -124,6 +124,14 @@ class Analysis:
         budget = UNLIMITED if forced else self._budget
         return self.once(("code", budget), lambda: self._compile(budget))
 
+    @property
+    def is_gradient_confirmed(self) -> bool:
+        """Whether an earlier solve of the same plain tape has held the compiled gradient to autograd."""
+        return self.tape.is_plain and "gradient confirmed" in self._found
+
+    def note_gradient_confirmed(self) -> None:
+        self._found["gradient confirmed"] = True
+
     def parameter_code(self) -> ParameterCode | Untraceable:
         return self.once("parameter code", lambda: compile_parameter_gradients(self.tape))
 
@@ -142,7 +150,10 @@ class Analysis:
 
     @cached_property
     def _budget(self) -> Budget:
-        return graph_budget(self.tape, sum(self.functions.layouts[role].size for role in ROLES[1:]), self._batch)
+        if ("budget", self._batch) not in self._found:
+            m = sum(self.functions.layouts[role].size for role in ROLES[1:])
+            self._found["budget", self._batch] = graph_budget(self.tape, m, self._batch)
+        return self._found["budget", self._batch]
 
     @cached_property
     def probe(self) -> tuple[Tensor, Tensor | float]:

@@ -1,6 +1,7 @@
 """Holds the compiled path's answers to the functions themselves, once at the end of a solve."""
 
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,7 +9,6 @@ from torch import Tensor
 from torchcon.batch.layout import map_leaves
 from torchcon.batch.tensors import finite, infinity_norm, seeded_random_vector, times, transpose_times
 from torchcon.derivatives.analysis import Analysis
-from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.checks import AGREEMENT
 from torchcon.derivatives.code import Code
 from torchcon.derivatives.compiled_path import CompiledPath
@@ -18,17 +18,42 @@ _SAMPLED_ROWS = 8
 """If ``vmap`` rejects the functions, only so many rows are compared. All rows share one graph."""
 
 
-def confirmed(analysis: Analysis, path: Path[Any], x: Tensor, params: Any, multipliers: Tensor) -> bool:
-    """Whether the functions and autograd give the path's values and Lagrangian gradient at these points."""
-    if len(x) > _SAMPLED_ROWS and not analysis.autograd.vectorised:
-        rows = torch.linspace(0, len(x) - 1, _SAMPLED_ROWS, device=x.device).long()
-        path, x, multipliers = path.take(rows), x[rows], multipliers[rows]
+class Answer(NamedTuple):
+    """What the compiled path has found at some points."""
+
+    x: Tensor
+    multipliers: Tensor
+    objective: Tensor
+    constraints: Tensor
+    bound_multipliers: Tensor
+
+
+def confirmed(analysis: Analysis, path: Path[Any], answer: Answer, params: Any) -> bool:
+    """Whether the functions and autograd give the path's values and Lagrangian gradient at these points.
+
+    Once the gradient has been confirmed for a plain tape, later solves with an equal tape compare the values alone.
+    """
+    if len(answer.x) > _SAMPLED_ROWS and not analysis.autograd.vectorised:
+        rows = torch.linspace(0, len(answer.x) - 1, _SAMPLED_ROWS, device=answer.x.device).long()
+        path, answer = path.take(rows), Answer(*(each[rows] for each in answer))
         params = None if params is None else map_leaves(lambda leaf: leaf[rows], params)
-    weights = torch.nn.functional.pad(multipliers, (1, 0), value=1.0)
     try:
-        values, gradient = _by_autograd(analysis.autograd, x, params, weights)
+        values, gradient = _by_autograd(analysis, answer.x, params, answer.multipliers)
     except (ValueError, ArithmeticError, torch.linalg.LinAlgError):
         return False
+    # At a solution, the bounds' multipliers cancel the gradient. That spares the path another evaluation.
+    misses = [values[:, 0] - answer.objective, values[:, 1:] - answer.constraints]
+    misses += [] if gradient is None else [gradient + answer.bound_multipliers]
+    is_close = all(float(each.abs().max()) <= AGREEMENT[each.dtype] for each in misses if each.numel())
+    agrees = is_close or _agree_to_rounding(path, answer.x, answer.multipliers, values, gradient)
+    if agrees and gradient is not None:
+        analysis.note_gradient_confirmed()
+    return agrees
+
+
+def _agree_to_rounding(
+    path: Path[Any], x: Tensor, multipliers: Tensor, values: Tensor, gradient: Tensor | None
+) -> bool:
     own, tolerance = path.linearize(x, sparse=True), AGREEMENT[x.dtype]
     lagrangian_gradient = own.gradient + transpose_times(own.jacobian, multipliers)
     ours = torch.cat([own.objective.unsqueeze(1), own.constraints, lagrangian_gradient], 1)
@@ -45,7 +70,9 @@ def is_confirmed_once(analysis: Analysis, code: Code) -> bool:
         multipliers = seeded_random_vector(x.new_empty(code.jacobian.shape[0])).unsqueeze(0)
         own = path.linearize(x, sparse=True)
         is_finite = finite(own.gradient) & finite(own.jacobian) & finite(own.constraints) & own.objective.isfinite()
-        return not is_finite or confirmed(analysis, path, x, analysis.params, multipliers)
+        pull = own.gradient + transpose_times(own.jacobian, multipliers)
+        answer = Answer(x, multipliers, own.objective, own.constraints, -pull)
+        return not is_finite or confirmed(analysis, path, answer, analysis.params)
 
     return analysis.once("confirmed", work) is True
 
@@ -58,9 +85,12 @@ def _terms(own: Linearisation, x: Tensor, multipliers: Tensor) -> Tensor:
     return torch.cat([objective.unsqueeze(1), own.constraints.abs() + times(sizes, x.abs()), gradient], 1)
 
 
-def _by_autograd(autograd: Autograd, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor | None]:
-    try:
-        return autograd.gradient(x, params, weights)
-    except RuntimeError:
+def _by_autograd(analysis: Analysis, x: Tensor, params: Any, multipliers: Tensor) -> tuple[Tensor, Tensor | None]:
+    if not analysis.is_gradient_confirmed:
         # Autograd refuses some code that the graph takes, such as a loop that fills in a tensor from its own entries.
-        return autograd.values(x, params), None
+        with suppress(RuntimeError):
+            return analysis.autograd.gradient(x, params, torch.nn.functional.pad(multipliers, (1, 0), value=1.0))
+    if len(x) == 1:
+        first = None if params is None else map_leaves(lambda leaf: leaf[0], params)
+        return analysis.functions(x[0], first).unsqueeze(0), None
+    return analysis.autograd.values(x, params), None

@@ -54,21 +54,21 @@ def compile_tape(tape: Tape, budget: Budget) -> Code:
 
 def compile_values(tape: Tape) -> Program:
     """The outputs alone, as machine code."""
-    return _built(lambda shop: shop.program([shop.variables], shop.outputs), tape, UNLIMITED, is_hot=True)
+    return _built(lambda shop: shop.program([shop.variables], shop.outputs), tape, UNLIMITED._replace(is_hot=True))
 
 
 def compile_parameter_gradients(tape: Tape) -> ParameterCode:
     return _built(_parameter_code, tape, UNLIMITED)
 
 
-def _built(build: Callable[[Workshop], T], tape: Tape, budget: Budget, is_hot: bool = False) -> T:
+def _built(build: Callable[[Workshop], T], tape: Tape, budget: Budget) -> T:
     if tape.obstacle is None and tape.activations() > budget.operations:
         raise Untraceable("its tensors are so large that autograd is quicker")
     algebra = Unrolling(budget.operations, budget.dense_terms)
     outputs, n = lower(tape, algebra), tape.inputs[0].shape[0]
     unrolled = algebra.unrolled()
     attempts = [(budget.nodes, True)]
-    if not is_hot and len(unrolled.op) <= _FEW_OPERATIONS and unrolled.op.max() < SPECIAL.start:
+    if not budget.is_hot and len(unrolled.op) <= _FEW_OPERATIONS and unrolled.op.max() < SPECIAL.start:
         attempts.insert(0, (_FEW_NODES, False))
     for capacity, is_compiled in attempts:
         try:

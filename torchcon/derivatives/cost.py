@@ -21,6 +21,7 @@ _ENTRY = 4e-9
 _FIXED_STEPS = 5
 """The tensor path's own work, in tensor operations."""
 _MOST_COLOURS = 200
+_HOT_BATCH = 1024
 _LEAST_GROWTH, _DENSE_GROWTH = 5, 25
 """How many nodes a scalar operation brings with its derivatives: at the least, and in a dense product."""
 _LEAST_NODES, _MOST_NODES = 200_000, 60_000_000
@@ -34,6 +35,8 @@ class Budget(NamedTuple):
     """The terms of its dense matrix products."""
     nodes: int
     """The nodes of the graph with its derivatives."""
+    is_hot: bool = False
+    """Whether the graph is run so often that even a small one is worth loading Numba for."""
 
 
 UNLIMITED = Budget(_MOST_NODES, math.inf, _MOST_NODES)
@@ -54,4 +57,4 @@ def graph_budget(tape: Tape, m: int, batch: int) -> Budget:
     arithmetic = batch * colours * (tape.activations() + tape.constant_entries) * _ENTRY
     nodes = int(min(max((dispatch + arithmetic) / node, _LEAST_NODES), _MOST_NODES))
     # BLAS does a dense product at next to no cost, so unrolling it must be paid for by the dispatch that is saved.
-    return Budget(nodes // _LEAST_GROWTH, dispatch / (node * _DENSE_GROWTH), nodes)
+    return Budget(nodes // _LEAST_GROWTH, dispatch / (node * _DENSE_GROWTH), nodes, batch >= _HOT_BATCH)

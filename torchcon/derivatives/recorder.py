@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import os
 from enum import Enum
 from functools import cache
 from pathlib import Path
@@ -74,7 +75,7 @@ def users_line() -> str:
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_INTERNAL):
         frame = frame.f_back
-    return "" if frame is None else f" at {Path(frame.f_code.co_filename).name}:{frame.f_lineno}"
+    return "" if frame is None else f" at {os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}"
 
 
 class Recorder(TorchDispatchMode):

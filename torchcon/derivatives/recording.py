@@ -22,7 +22,7 @@ _aten = torch.ops.aten
 _BINARY = {name: getattr(_aten, name).Tensor for name in ("add", "sub", "mul", "div")} | {
     "pow": _aten.pow.Tensor_Tensor
 }
-_UNARY = {name: getattr(_aten, name).default for name in "neg sin cos tan tanh exp log sqrt square abs".split()}
+_UNARY = {name: getattr(_aten, name).default for name in "neg sin cos tan tanh exp log sqrt square abs clone".split()}
 _DIRECT = {
     getattr(owner, name): (op, name, 2 if name in _BINARY else 1, False)
     for owner in (torch, Tensor)

@@ -1,5 +1,6 @@
 """Rows that a method has taken from start to finish by itself. The loop is spared those that the judge passes."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +12,9 @@ from torchcon.batch.rows import Rows, indices
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.outcome import Outcome
 from torchcon.history import Table
+from torchcon.host import below_autograd
 from torchcon.model.base import Model
+from torchcon.model.torch_model import TorchModel
 from torchcon.result import Status
 
 
@@ -61,14 +64,15 @@ def judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed | 
         constraint_unit=claims.constraint_unit,
         constraint_size=claims.constraint_size,
     )
-    verdict = judge(model, model.linearize(claims.x), claims.multipliers, context.tol)
+    with below_autograd() if isinstance(model, TorchModel) and model.is_compiled else nullcontext():
+        verdict = judge(model, model.linearize(claims.x), claims.multipliers, context.tol)
     if not verdict.converged.all():
         if not verdict.converged.any():
             return None
         rows = indices(verdict.converged)
         model, claims, verdict = model.take(rows), claims.take(rows), verdict.take(rows)
-        kept = [(table, torch.isin(table.rows, model.rows)) for table in history]
-        history = [Table(table.rows[own], table.entries[own], table.columns) for table, own in kept if own.any()]
+        kept = [(table, torch.isin(table.owners(), model.rows)) for table in history]
+        history = [table._replace(entries=table.entries[own]) for table, own in kept if own.any()]
     for table in history:
         context.log.history.append_table(table)
     zero = torch.zeros_like(claims.iterations)

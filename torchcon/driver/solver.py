@@ -14,6 +14,7 @@ from torchcon.analysis.sensitivity import attach, needs_gradient
 from torchcon.batch.layout import leaves, map_leaves
 from torchcon.batch.rows import concatenate, indices
 from torchcon.clock import OutOfTime
+from torchcon.derivatives.audit import Answer
 from torchcon.driver import loop
 from torchcon.driver.attempts import Attempts, judged
 from torchcon.driver.context import MethodName, SolveContext
@@ -286,4 +287,4 @@ def _rows_of(tree: Any, rows: Tensor) -> Any:
 def _agrees_with_functions(model: TorchModel, outcome: Outcome) -> bool:
     """Whether the functions themselves agree with the model wherever a status makes a claim about x."""
     claims = (outcome.status == int(Status.CONVERGED)) | (outcome.status == int(Status.INFEASIBLE))
-    return model.confirms(indices(claims), outcome.best.x, outcome.best.multipliers)
+    return model.confirms(indices(claims), Answer(*(getattr(outcome.best, name) for name in Answer._fields)))

@@ -11,7 +11,7 @@ from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import finite
 from torchcon.clock import OutOfTime
 from torchcon.derivatives.analysis import Analysis
-from torchcon.derivatives.audit import confirmed, is_confirmed_once
+from torchcon.derivatives.audit import Answer, confirmed, is_confirmed_once
 from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.path import Path
 from torchcon.derivatives.recording import OUT_OF_TIME
@@ -79,14 +79,14 @@ class TorchModel(UserModel):
         constancy = self.analysis.constancy()
         return constancy.objective_is_quadratic and constancy.constraints_are_linear
 
-    def confirms(self, rows: Tensor, x: Tensor, multipliers: Tensor) -> bool:
-        """Whether the functions themselves agree with the compiled path at the points of these rows."""
+    def confirms(self, rows: Tensor, answer: Answer) -> bool:
+        """Whether the functions themselves agree with the compiled path's ``answer`` in these rows."""
         if not self.is_compiled or self.is_prepared or len(rows) == 0:
             return True
         own = self
-        if len(rows) < len(x):
-            own, x, multipliers = self.take(rows), x[rows], multipliers[rows]
-        return confirmed(self.analysis, own.path, x, own.params, multipliers)
+        if len(rows) < len(answer.x):
+            own, answer = self.take(rows), Answer(*(each[rows] for each in answer))
+        return confirmed(self.analysis, own.path, answer, own.params)
 
     def on_tensors(self, reason: str) -> Self:
         """The same model on the tensor path, with dense matrices."""

@@ -89,18 +89,28 @@ class Runner:
         size, threads = self._share(count)
         starts, is_stopped = iter(range(0, count, size)), False
         found: dict[int, list[Table]] = {}
-        capacity = min(settings.steps_at_once, 2 * _TYPICAL_STEPS * _MOST_ROWS_AT_ONCE, size * WINDOW)
+        least = settings.attempt_steps + min(settings.steps_at_once, size * WINDOW, _TYPICAL_STEPS * _MOST_ROWS_AT_ONCE)
+        is_large = count > size
 
         def serve() -> None:
-            records = np.empty((capacity + settings.attempt_steps, batch.records.shape[1]))
+            records = batch.records
             with self.plan.workspace(len(self.shape.columns) + self.model.m - self.model.m_eq) as (work, system):
                 for start in starts:
-                    part = Batch._make([*(array[start : start + size] for array in batch[:-1]), records])
-                    while part.tallies[:, arrays.ENDING].min() == arrays.UNFINISHED:
+                    own = [array[start : start + size] for array in batch[:-1]] if is_large else batch[:-1]
+                    while not batch.tallies[start : start + size, arrays.ENDING].all():  # UNFINISHED is zero.
                         if is_stopped or clock.expired():
                             return
-                        if written := kernel(self.shape, work, system, settings, part):
-                            found.setdefault(start, []).append(self._table(records[:written], rows[start:]))
+                        if len(records) < least:
+                            room = least + is_large * _TYPICAL_STEPS * (count - start) // threads
+                            records = np.empty((room, records.shape[1]))
+                        if written := kernel(self.shape, work, system, settings, Batch._make([*own, records])):
+                            # A large batch's history stays where it was written, and a small one's frees the rest.
+                            lines, records = (
+                                (records[:written], records[written:])
+                                if is_large
+                                else (records[:written].copy(), records)
+                            )
+                            found.setdefault(start, []).append(self._table(lines, rows[start : start + size]))
 
         if threads == 1:
             serve()
@@ -126,8 +136,8 @@ class Runner:
     def _table(self, records: np.ndarray, rows: np.ndarray) -> Table:
         settings, has_both = self.settings, 0 < self.model.m_eq < self.model.m
         columns = _columns(has_both, settings.listed_variables, settings.listed_multipliers)
-        entries = records.astype(np.float32 if self.model.lower.dtype is torch.float32 else np.float64)
-        return Table(torch.from_numpy(rows[records[:, 0].astype(np.int64)]), torch.from_numpy(entries), columns)
+        entries = records.astype(np.float32 if self.model.lower.dtype is torch.float32 else np.float64, copy=False)
+        return Table(torch.from_numpy(rows), torch.from_numpy(entries), columns)
 
 
 @cache

@@ -198,12 +198,11 @@ def _columns(model: Model, program: _Program, trail: list[tuple[Tensor, Iterate]
 def _table(model: Model, columns: dict[str, Tensor], steps: Tensor, dtype: torch.dtype) -> Table:
     iteration = torch.ones_like(columns["mu"]).cumsum(1)
     places: dict[str, int | slice] = {}
-    parts: list[Tensor] = []
-    width = 0
+    parts, width = [torch.ones_like(iteration).cumsum(0).unsqueeze(2) - 1], 1
     for name, column in ({"iteration": iteration} | columns).items():
         size = listed_columns(column.shape[2]) if column.ndim == 3 else 1
         if size:
             places[name] = slice(width, width + size) if column.ndim == 3 else width
             parts, width = [*parts, column.reshape(*iteration.shape, size)], width + size
     is_kept = iteration <= steps.unsqueeze(1)
-    return Table(model.rows.unsqueeze(1).expand_as(is_kept)[is_kept], torch.cat(parts, 2)[is_kept].to(dtype), places)
+    return Table(model.rows, torch.cat(parts, 2)[is_kept].to(dtype), places)
