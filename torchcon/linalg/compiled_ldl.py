@@ -13,6 +13,8 @@ from torchcon.linalg.refinement import ACCURACY, LEAST_GAIN, MOST_STEPS
 
 _TINY = 12
 """Up to this order, no ordering saves as much time as it takes to find."""
+_CACHED = 2000
+"""Up to this order, the factors stay in the processor's cache in any ordering."""
 
 
 @by_reference
@@ -83,7 +85,18 @@ def _by_minimum_degree(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np
     every, dominant = np.arange(size), np.concatenate([np.ones(len(low)), np.full(size, size + 1.0)])
     matrix = scipy.sparse.csc_matrix((dominant, (np.concatenate([low, every]), np.concatenate([high, every]))))
     factor, _, order = qdldl.Solver(matrix, upper=True).factors()
-    return np.argsort(order), factor.indices, every.repeat(np.diff(factor.indptr))
+    places, rows, columns = np.argsort(order), factor.indices, every.repeat(np.diff(factor.indptr))
+    return _by_levels(places, rows, columns) if size <= _CACHED else (places, rows, columns)
+
+
+def _by_levels(places: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same elimination tree, taken level by level, so that a processor can work on neighbouring pivots at once."""
+    levels, is_parent = [0] * len(places), np.diff(columns, prepend=-1) > 0
+    for child, parent in zip(columns[is_parent].tolist(), rows[is_parent].tolist(), strict=True):
+        levels[parent] = max(levels[parent], levels[child] + 1)
+    moved = np.argsort(np.argsort(levels, kind="stable"))
+    entries = np.lexsort((moved[rows], moved[columns]))
+    return moved[places], moved[rows[entries]], moved[columns[entries]]
 
 
 def _in_given_order(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -182,6 +182,7 @@ def _register(function: Any, implementation: Any) -> None:
         flags = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.error_model, flags.nrt, flags.forceinline = _OPTIONS["error_model"], False, function in _inlined
+        flags.fastmath = {"contract"}  # Only fused multiply-adds, which keep the rules for NaN and infinity.
         arguments: tuple[Any, ...] = signature.args, signature.return_type, flags, {}
         _optimise_for_size(library)
         return compiler.compile_extra(context.typing_context, context, implementation, *arguments, library=library)

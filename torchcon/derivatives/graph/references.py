@@ -33,6 +33,11 @@ class _Model(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Reference) -> None:
         super().__init__(manager, kind, manager.lookup(kind.target).get_value_type().as_pointer())
 
+    def from_argument(self, builder: Any, value: Any) -> Any:
+        """A tuple never changes. Told so, LLVM reads an array's address once, and not again after every store."""
+        value.add_attribute("noalias")
+        return value
+
 
 @extending.infer_getattr
 class _Fields(AttributeTemplate):
