@@ -33,12 +33,16 @@ def confirmed(analysis: Analysis, path: Path[Any], answer: Answer, params: Any) 
 
     Once the gradient has been confirmed for a plain tape, later solves with an equal tape compare the values alone.
     """
-    if len(answer.x) > _SAMPLED_ROWS and not analysis.autograd.vectorised:
+    is_batch = len(answer.x) > _SAMPLED_ROWS
+    found = None
+    if is_batch and not analysis.is_gradient_confirmed:
+        found = analysis.autograd.gradient_if_vectorised(answer.x, params, _weights(answer.multipliers))
+    if found is None and is_batch and not analysis.autograd.vectorised:
         rows = torch.linspace(0, len(answer.x) - 1, _SAMPLED_ROWS, device=answer.x.device).long()
         path, answer = path.take(rows), Answer(*(each[rows] for each in answer))
         params = None if params is None else map_leaves(lambda leaf: leaf[rows], params)
     try:
-        values, gradient = _by_autograd(analysis, answer.x, params, answer.multipliers)
+        values, gradient = found or _by_autograd(analysis, answer.x, params, answer.multipliers)
     except (ValueError, ArithmeticError, torch.linalg.LinAlgError):
         return False
     # At a solution, the bounds' multipliers cancel the gradient. That spares the path another evaluation.
@@ -85,11 +89,15 @@ def _terms(own: Linearisation, x: Tensor, multipliers: Tensor) -> Tensor:
     return torch.cat([objective.unsqueeze(1), own.constraints.abs() + times(sizes, x.abs()), gradient], 1)
 
 
+def _weights(multipliers: Tensor) -> Tensor:
+    return torch.nn.functional.pad(multipliers, (1, 0), value=1.0)
+
+
 def _by_autograd(analysis: Analysis, x: Tensor, params: Any, multipliers: Tensor) -> tuple[Tensor, Tensor | None]:
     if not analysis.is_gradient_confirmed:
         # Autograd refuses some code that the graph takes, such as a loop that fills in a tensor from its own entries.
         with suppress(RuntimeError):
-            return analysis.autograd.gradient(x, params, torch.nn.functional.pad(multipliers, (1, 0), value=1.0))
+            return analysis.autograd.gradient(x, params, _weights(multipliers))
     if len(x) == 1:
         first = None if params is None else map_leaves(lambda leaf: leaf[0], params)
         return analysis.functions(x[0], first).unsqueeze(0), None

@@ -57,6 +57,16 @@ class Autograd:
             self.found["mapping"] = next(filter(self._accepts, (_mapped, _mapped_with_own_tensors)), None)
         return self.found["mapping"] is not None
 
+    def gradient_if_vectorised(self, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor] | None:
+        """``gradient`` by the plain ``vmap``, without first trying that on the sample; None if anything fails."""
+        try:
+            with torch.enable_grad():
+                x = x.detach().requires_grad_()
+                values = _mapped(self._function, params)(x, params)
+                return values.detach(), backward((values * weights).sum(), x)
+        except Exception:  # The usual way raises again if the fault is not vmap's.
+            return None
+
     def _accepts(self, mapping: Callable[[Function, Any], Function]) -> bool:
         try:
             self.found["outputs"] = mapping(self._function, self._sample[1])(*self._sample).shape[1]

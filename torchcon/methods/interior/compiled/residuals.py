@@ -55,11 +55,15 @@ def record(m_eq: int, work: Work, settings: Settings, row: int, entries: Floats)
     entries[0], entries[1], entries[2] = row, work.tallies[arrays.STEPS], judged.scalars[OBJECTIVE]
     entries[3], entries[4] = judged.scalars[arrays.FEASIBILITY], judged.scalars[arrays.STATIONARITY]
     entries[5], entries[7] = judged.scalars[arrays.COMPLEMENTARITY], own[arrays.MU]
-    entries[8], entries[9], entries[10], entries[11] = own[arrays.STEP_SIZE], own[arrays.REGULARISATION], 0.0, 0.0
+    of_equalities = of_inequalities = 0.0
     for index in range(len(judged.multipliers)):
-        column, squares = 10 if index < m_eq else 11, squares + judged.multipliers[index] ** 2
-        entries[column] = max(entries[column], judged.violations[index])
-    entries[6] = math.sqrt(squares)
+        squares += judged.multipliers[index] ** 2
+        if index < m_eq:
+            of_equalities = max(of_equalities, judged.violations[index])
+        else:
+            of_inequalities = max(of_inequalities, judged.violations[index])
+    entries[6], entries[8], entries[9] = math.sqrt(squares), own[arrays.STEP_SIZE], own[arrays.REGULARISATION]
+    entries[10], entries[11] = of_equalities, of_inequalities
     for index in range(settings.listed_variables):
         entries[_OWN_COLUMNS + index] = judged.x[index]
     for index in range(settings.listed_multipliers):
