@@ -40,7 +40,9 @@ class FlatFunctions:
         for role, output in zip(ROLES, outputs, strict=True):
             for path, leaf in leaves(output, role):
                 _check_output(path, leaf)
-            self.layouts[role] = Layout(role, map_leaves(lambda leaf: torch.as_tensor(leaf, device=x.device), output))
+            self.layouts[role] = Layout(
+                role, map_leaves(lambda leaf: leaf if isinstance(leaf, Tensor) else x.new_zeros(()), output)
+            )
         if (size := self.layouts["objective"].size) != 1:
             raise ValueError(
                 f"The objective must return a scalar, but it returned {size} values. "

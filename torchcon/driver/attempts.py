@@ -55,6 +55,11 @@ class Passed(NamedTuple):
 
 def judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed | None:
     """The claims that the judge passes, if there are any. Their history goes into the log."""
+    with below_autograd() if isinstance(model, TorchModel) and model.is_compiled else nullcontext():
+        return _judged(model, attempts, context)
+
+
+def _judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed | None:
     claims, history = attempts.claims, attempts.history
     if len(claims.places) == 0:
         return None
@@ -64,8 +69,7 @@ def judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed | 
         constraint_unit=claims.constraint_unit,
         constraint_size=claims.constraint_size,
     )
-    with below_autograd() if isinstance(model, TorchModel) and model.is_compiled else nullcontext():
-        verdict = judge(model, model.linearize(claims.x), claims.multipliers, context.tol)
+    verdict = judge(model, model.linearize(claims.x), claims.multipliers, context.tol)
     if not verdict.converged.all():
         if not verdict.converged.any():
             return None

@@ -26,7 +26,7 @@ from torchcon.driver.outcome import Outcome
 from torchcon.driver.report import build_result
 from torchcon.driver.start import usable_start
 from torchcon.driver.state import State
-from torchcon.host import isolated, noting_buffers, outside_compilation, restore_buffers
+from torchcon.host import below_autograd, isolated, noting_buffers, outside_compilation, restore_buffers
 from torchcon.model.base import Model
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_bounds, read_params
@@ -197,7 +197,9 @@ class Solver(WithOptions, Generic[S]):
                 # Read again with gradients enabled, these stay joined to the user's tensors.
                 bounds = read_bounds(problem.lower, problem.upper, model.variables, x, batched)
                 outcome = self._with_gradients(model, outcome, (read_params(params, x, batched), bounds), context.tol)
-            return build_result(model, outcome, context, batched), model
+                return build_result(model, outcome, context, batched), model
+            with below_autograd():
+                return build_result(model, outcome, context, batched), model
 
     def _with_gradients(self, model: TorchModel, outcome: Outcome, inputs: tuple[Any, Any], tol: float) -> Outcome:
         best, solved = outcome.best, outcome.status == Status.CONVERGED

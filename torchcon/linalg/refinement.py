@@ -8,7 +8,7 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 STATIC_REGULARISATION = 1e-10 * 2**0.5
 """Larger ones slow the refinement on long chains of constraints. It is irrational, so that no entry cancels it."""
-MOST_STEPS, ACCURACY = 10, 1e-8
+MOST_STEPS, ACCURACY = 10, 1e-10
 """Refinement ends after so many steps, or at this relative residual."""
 LEAST_GAIN = 0.9
 """A step must leave at most this share of the residual. One that does not is dropped, and ends the refinement."""

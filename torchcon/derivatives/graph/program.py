@@ -50,6 +50,8 @@ class Program:
 
     def __call__(self, *parts: np.ndarray) -> np.ndarray:
         """The outputs as ``[batch, outputs]``, from parts that stand side by side as ``[batch, inputs]``."""
+        if len(self.outputs) == 0:
+            return np.empty((len(parts[0]), 0))
         inputs = np.concatenate(parts, 1, dtype=np.float64)
         if not self.is_compiled:
             return self._uncompiled(inputs)

@@ -45,9 +45,11 @@ class Attempter:
     @staticmethod
     def of(options: Options, model: Model, tol: float, max_iterations: int, effort: Effort) -> "Attempter | None":
         """None if the steps are too costly."""
-        lower, upper = model.lower.numpy(), model.upper.numpy()
-        is_free = lower < upper
-        sides, columns = np.array([(np.isfinite(bound) & is_free).any(0) for bound in (lower, upper)]).nonzero()
+        sides = columns = np.empty(0, np.int64)
+        if model.is_bounded:
+            lower, upper = model.lower.numpy(), model.upper.numpy()
+            is_free = lower < upper
+            sides, columns = np.array([(np.isfinite(bound) & is_free).any(0) for bound in (lower, upper)]).nonzero()
         runner = Runner(options, model, tol, columns, 1.0 - 2 * sides)
         return (
             Attempter(runner, effort, max_iterations) if runner.plan.cost <= _GREATEST_COST and max_iterations else None
@@ -72,7 +74,7 @@ def attempt(attempter: Attempter, name: MethodName, x: Tensor, context: SolveCon
 
     again = (tallies[:, arrays.ENDING] == arrays.DEAD_END).nonzero()[0]
     spent, allowed = tallies[again, arrays.STEPS], min(context.max_iterations, steps + _STEPS_OF_ALL_RESTARTS)
-    for restart in range(attempter.effort.restarts):
+    for restart in range(attempter.effort.restarts if len(again) else 0):
         again, spent = again[spent + steps <= allowed], spent[spent + steps <= allowed]
         if len(again) == 0 or model.meter.expired():
             break
