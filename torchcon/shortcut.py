@@ -96,7 +96,7 @@ class Shortcut:
         terms = self._terms(starts[:, :0], *(each.reshape(count, -1) for each in inputs.params))
         warm = None if warm_start is None else model.read_multipliers(warm_start).numpy()
         batch = attempter.batch(terms, starts, warm)
-        tables = attempter.runner.run(batch, attempter.rows, clock)
+        tables = attempter.run(batch, clock)
         if batch.tallies[:, arrays.ENDING].min() < self._least_ending:
             return None
 
@@ -117,7 +117,8 @@ class Shortcut:
             return torch.from_numpy(values.copy() if batched else values[0, ...])
 
         batched, count, structured = self._batched, len(x), self.model.variables.unflatten
-        counts = torch.from_numpy(tallies.T.astype(np.int64, order="C")).unbind() if batched else tallies[0].tolist()
+        tallies = tallies.T.astype(np.int64, order="C")
+        counts = torch.from_numpy(tallies).unbind() if batched else tallies[:, 0].tolist()
         solution, m_eq = shown(x), self.model.m_eq
         return Result(
             x=structured(solution),

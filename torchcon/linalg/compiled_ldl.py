@@ -1,4 +1,4 @@
-"""The sparse LDL' factorisation of ``sparse_kkt`` and its refinement, for compiled code that solves row after row.
+"""The sparse LDL' factorisation of ``sparse_kkt`` and its refinement, for compiled code.
 
 The ordering and the pattern of L are found once. All vectors here are in that ordering.
 """
@@ -8,7 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcon.derivatives.graph.compilation import Addresses, FloatRows, Floats, by_reference, helper, inlined
+from torchcon.derivatives.graph.compilation import Addresses, by_reference, helper, inlined
+from torchcon.derivatives.graph.lanes import (
+    Mask,
+    Number,
+    NumberRows,
+    Numbers,
+    any_lane,
+    new_numbers,
+    where,
+)
 from torchcon.linalg.refinement import ACCURACY, LEAST_GAIN, MOST_STEPS
 
 _TINY = 12
@@ -36,23 +45,23 @@ class Symbolic(NamedTuple):
 
 @by_reference
 class Numeric(NamedTuple):
-    upper: Floats
-    diagonal: Floats
+    upper: Numbers
+    diagonal: Numbers
     """With ``upper``, the matrix."""
-    regularisation: Floats
+    regularisation: Numbers
     """What the factors add to the diagonal, and the refinement takes away again."""
-    weights: Floats
+    weights: Numbers
     """Each row's inverse size. Residuals are measured with them, as if the matrix had been equilibrated."""
-    factor: Floats
-    inverse_pivots: Floats
-    scratch: Floats
+    factor: Numbers
+    inverse_pivots: Numbers
+    scratch: Numbers
 
 
 @by_reference
 class Krylov(NamedTuple):
-    residual: Floats
-    directions: FloatRows
-    images: FloatRows
+    residual: Numbers
+    directions: NumberRows
+    images: NumberRows
 
 
 def analyse(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[Symbolic, np.ndarray, np.ndarray]:
@@ -109,11 +118,13 @@ def _in_given_order(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.nd
     return np.arange(size), rows, columns
 
 
-def workspace(symbolic: Symbolic, upper: np.ndarray) -> tuple[Numeric, Krylov]:
+def workspace(symbolic: Symbolic, upper: np.ndarray, width: int) -> tuple[Numeric, Krylov]:
     size = len(symbolic.starts) - 1
-    numeric = Numeric(upper, *(np.zeros(count) for count in (size, size, size, len(symbolic.factor_rows), size, size)))
-    directions, images = np.empty((2, MOST_STEPS, size))
-    return numeric, Krylov(np.empty(size), directions, images)
+    numeric = Numeric(
+        upper, *(new_numbers((count,), width) for count in (size, size, size, len(symbolic.factor_rows), size, size))
+    )
+    directions, images = new_numbers((2, MOST_STEPS, size), width, is_zero=False)
+    return numeric, Krylov(new_numbers((size,), width), directions, images)
 
 
 def operations(symbolic: Symbolic) -> int:
@@ -122,7 +133,7 @@ def operations(symbolic: Symbolic) -> int:
 
 
 @helper
-def factorise(symbolic: Symbolic, numeric: Numeric) -> int:
+def factorise(symbolic: Symbolic, numeric: Numeric) -> Number:
     """Row by row, without pivoting. It returns the number of negative pivots."""
     upper, factor, scratch, inverse_pivots = numeric.upper, numeric.factor, numeric.scratch, numeric.inverse_pivots
     starts, rows, factor_starts, factor_rows = (
@@ -131,7 +142,7 @@ def factorise(symbolic: Symbolic, numeric: Numeric) -> int:
         symbolic.factor_starts,
         symbolic.factor_rows,
     )
-    row_starts, row_columns, row_places, negative = symbolic.row_starts, symbolic.row_columns, symbolic.row_places, 0
+    row_starts, row_columns, row_places, negative = symbolic.row_starts, symbolic.row_columns, symbolic.row_places, 0.0
     for row in range(len(scratch)):
         for entry in range(starts[row], starts[row + 1]):
             scratch[rows[entry]] = upper[entry]
@@ -143,15 +154,14 @@ def factorise(symbolic: Symbolic, numeric: Numeric) -> int:
                 scratch[factor_rows[above]] -= factor[above] * value
             factor[place] = multiple = value * inverse_pivots[column]
             pivot -= multiple * value
-        if pivot == 0:
-            pivot = numeric.regularisation[row]
+        pivot = where(pivot == 0, numeric.regularisation[row], pivot)
         inverse_pivots[row] = 1 / pivot
         negative += pivot < 0
     return negative
 
 
 @inlined
-def substitute(symbolic: Symbolic, numeric: Numeric, vector: Floats) -> None:
+def substitute(symbolic: Symbolic, numeric: Numeric, vector: Numbers) -> None:
     """Solve with the factors, in place. Flat loops over the entries are quicker than one for each short column."""
     rows, columns, factor, inverse_pivots = (
         symbolic.factor_rows,
@@ -170,7 +180,7 @@ def substitute(symbolic: Symbolic, numeric: Numeric, vector: Floats) -> None:
 
 
 @inlined
-def _multiply(symbolic: Symbolic, numeric: Numeric, vector: Floats, image: Floats) -> None:
+def _multiply(symbolic: Symbolic, numeric: Numeric, vector: Numbers, image: Numbers) -> None:
     rows, columns, upper, diagonal = symbolic.rows, symbolic.columns, numeric.upper, numeric.diagonal
     for index in range(len(vector)):
         image[index] = diagonal[index] * vector[index]
@@ -181,7 +191,7 @@ def _multiply(symbolic: Symbolic, numeric: Numeric, vector: Floats, image: Float
 
 
 @inlined
-def _products(weights: Floats, a: Floats, b: Floats) -> tuple[float, float]:
+def _products(weights: Numbers, a: Numbers, b: Numbers) -> tuple[Number, Number]:
     """The weighted ``a . a`` and ``a . b``."""
     square = product = 0.0
     for index in range(len(a)):
@@ -191,7 +201,7 @@ def _products(weights: Floats, a: Floats, b: Floats) -> tuple[float, float]:
 
 
 @inlined
-def dot(a: Floats, b: Floats) -> float:
+def dot(a: Numbers, b: Numbers) -> Number:
     total = 0.0
     for index in range(len(a)):
         total += a[index] * b[index]
@@ -199,41 +209,41 @@ def dot(a: Floats, b: Floats) -> float:
 
 
 @inlined
-def copy(source: Floats, target: Floats) -> None:
+def copy(source: Numbers, target: Numbers) -> None:
     for index in range(len(source)):
         target[index] = source[index]
 
 
-@inlined
-def write(source: Floats, target: Floats, offset: int) -> int:
-    """Copy to an ``offset``, and return the offset that follows."""
+@helper
+def copy_where(mask: Mask, source: Numbers, target: Numbers) -> None:
     for index in range(len(source)):
-        target[offset + index] = source[index]
-    return offset + len(source)
+        target[index] = where(mask, source[index], target[index])
 
 
 @inlined
-def fill(vector: Floats, value: float) -> None:
+def fill(vector: Numbers, value: Number) -> None:
     for index in range(len(vector)):
         vector[index] = value
 
 
 @inlined
-def _add_multiple(factor: float, source: Floats, target: Floats) -> None:
+def _add_multiple(factor: Number, source: Numbers, target: Numbers) -> None:
     for index in range(len(source)):
         target[index] += factor * source[index]
 
 
 @helper
-def refine(symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Floats, solution: Floats) -> float:
+def refine(symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Numbers, solution: Numbers) -> Number:
     """``refinement.refined`` for one system. It returns the relative residual."""
     residual, weights, size, whole = krylov.residual, numeric.weights, 0.0, 0.0
     _multiply(symbolic, numeric, solution, residual)
     for index in range(len(right)):
         residual[index] = miss = right[index] - residual[index]
         size, whole = size + weights[index] * miss * miss, whole + weights[index] * right[index] * right[index]
+    running = size > 0
     for step in range(MOST_STEPS):
-        if not size > ACCURACY**2 * whole:
+        running &= size > ACCURACY * ACCURACY * whole
+        if not any_lane(running):
             break
         direction, image = krylov.directions[step], krylov.images[step]
         copy(residual, direction)
@@ -245,11 +255,11 @@ def refine(symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Floats, 
             _add_multiple(-overlap / square, krylov.images[earlier], image)
         square, along = _products(weights, image, residual)
         length = along / square
-        if not size - along * length <= LEAST_GAIN**2 * size:
-            break
-        size = 0.0
+        running &= size - along * length <= LEAST_GAIN * LEAST_GAIN * size
+        smaller = 0.0
         for index in range(len(right)):
-            solution[index] += length * direction[index]
+            solution[index] = where(running, solution[index] + length * direction[index], solution[index])
             residual[index] = miss = residual[index] - length * image[index]
-            size += weights[index] * miss * miss
-    return 0.0 if size == 0 else math.sqrt(size / whole)
+            smaller += weights[index] * miss * miss
+        size = where(running, smaller, size)
+    return where(size == 0, 0.0, math.sqrt(size / whole))

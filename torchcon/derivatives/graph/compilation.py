@@ -21,6 +21,7 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 import numpy as np
 
 from torchcon.clock import off_the_clock
+from torchcon.derivatives.graph.lanes import MASK, NUMBER, WIDTH
 from torchcon.derivatives.tape import collection_paused
 
 Bytes = Annotated[np.ndarray, "uint8", 1]
@@ -37,13 +38,17 @@ T = TypeVar("T")
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 """Division by zero gives infinity, and arrays are passed without counting references."""
 _NOTICE = "torchcon is compiling its kernels. This happens once for an installation, and usually takes 15 to 30 s."
+_EXTENSIONS = ("references.py", "lanes.py", "vectors.py")
 _LONGEST_WAIT = 120
 """The seconds for which a process waits for another one's compilation before it starts its own."""
 
 _helpers: dict[Any, Any] = {}
+_in_lanes: dict[Any, Any] = {}
 _inlined: set[Any] = set()
 _referenced: set[type] = set()
 _entries: list[Any] = []
+_widths: dict[Any, int] = {}
+"""Those of the large kernels."""
 _compiled: dict[Any, Any] = {}
 _lock = threading.Lock()
 _shares_library = ContextVar("shares_library", default=False)
@@ -58,7 +63,7 @@ def inlined(function: F) -> F:
 
 
 def helper(function: F) -> F:
-    """Mark a function that kernels call. Its annotations give the one signature for which it is compiled."""
+    """Mark a function that kernels call. Its annotations give its signature, for one row and in lanes."""
     _helpers[function] = function
     return function
 
@@ -73,6 +78,16 @@ def compiled_as(implementation: Callable[..., Any]) -> Callable[[F], F]:
     return register
 
 
+def in_lanes(implementation: Callable[..., Any]) -> Callable[[F], F]:
+    """Mark a helper that is written for one row, and give what takes its place in lanes."""
+
+    def register(function: F) -> F:
+        _in_lanes[function] = implementation
+        return helper(function)
+
+    return register
+
+
 def by_reference(kind: type[T]) -> type[T]:
     """Mark a named tuple with many arrays. Helpers get its address, and can only read its fields by name."""
     _referenced.add(kind)
@@ -83,6 +98,16 @@ def kernel(function: F) -> F:
     """Mark a function that Python calls. It is annotated like a helper."""
     _entries.append(function)
     return function
+
+
+def large_kernel(width: int) -> Callable[[F], F]:
+    """Mark a kernel whose numbers have so many lanes. It is compiled only when it is itself needed."""
+
+    def register(function: F) -> F:
+        _widths[function] = width
+        return function
+
+    return register
 
 
 def compiled(function: F) -> F:
@@ -102,9 +127,8 @@ def unchecked(function: F) -> F:
 
 
 def _load_group(function: Any) -> None:
-    """The kernels of one folder are needed together, so they are loaded or compiled together."""
-    folder, digest = Path(inspect.getfile(function)).parent, _source_digest()
-    group = [entry for entry in _entries if Path(inspect.getfile(entry)).parent == folder]
+    """The small kernels are needed together, so they are loaded or compiled together."""
+    group, digest = [function] if function in _widths else _entries, _source_digest()
     found = {entry: _from_cache(entry, digest) for entry in group}
     _compiled.update(found if all(found.values()) else _compile_all(group, digest))
 
@@ -119,7 +143,8 @@ def _from_cache(function: Any, digest: str) -> Any:
 
     with suppress(Exception):
         dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(_renamed(function, digest))
-        dispatcher.add_overload(dispatcher._cache._load_overload(_signature(function), dispatcher.targetctx))
+        signature = _signature(function, _widths.get(function, 1))
+        dispatcher.add_overload(dispatcher._cache._load_overload(signature, dispatcher.targetctx))
         dispatcher.disable_compile()
         return dispatcher
     return None
@@ -138,8 +163,8 @@ def _compile_all(group: list[Any], digest: str) -> dict[Any, Any]:
         def on_end(self, _: object) -> None:
             pass
 
-    for function, implementation in _helpers.items():
-        _register(function, implementation)
+    for function in _helpers:
+        _register(function)
     lock = Path(tempfile.gettempdir()) / f"torchcon-{getattr(os, 'getuid', int)()}-{digest}.lock"
     with ExitStack() as stack:
         # Numba replaces its cache files atomically, so the lock only saves workers from repeating the work.
@@ -157,21 +182,33 @@ def _give_notice() -> None:
 
 
 @cache
-def _register(function: Any, implementation: Any) -> None:
+def _register(function: Any) -> None:
     """Unlike ``register_jitable``, this compiles a helper once, and not for each mix of integer widths."""
+    from numba import types
+    from numba.core.typing.templates import infer_global, make_concrete_template
+
+    import torchcon.derivatives.graph.vectors  # noqa: F401
+    from torchcon.derivatives.graph.references import Reference
+
+    nested = frozenset(_referenced)
+    forms: dict[tuple[Any, ...], tuple[Any, Any]] = {}
+    for width, implementation in ((1, _helpers[function]), (WIDTH, _in_lanes.get(function, _helpers[function]))):
+        own = _signature(function, width)
+        kinds = [
+            Reference(each, nested) if getattr(each, "instance_class", None) in nested else each for each in own.args
+        ]
+        forms.setdefault(tuple(kinds), (own.return_type(*kinds), implementation))
+    signatures = [signature for signature, _ in forms.values()]
+    infer_global(function, types.Function(make_concrete_template(function.__name__, function, signatures)))
+    for signature, implementation in forms.values():
+        _lower(function, signature, implementation)
+
+
+def _lower(function: Any, signature: Any, implementation: Any) -> None:
+    """Say how a call with this signature is compiled, should there be one."""
     from numba import extending, njit, types
     from numba.core import compiler
     from numba.core.registry import cpu_target
-    from numba.core.typing.templates import infer_global, make_concrete_template
-
-    from torchcon.derivatives.graph.references import Reference
-
-    signature, nested = _signature(function), frozenset(_referenced)
-    kinds = [
-        Reference(each, nested) if getattr(each, "instance_class", None) in nested else each for each in signature.args
-    ]
-    signature = signature.return_type(*kinds)
-    infer_global(function, types.Function(make_concrete_template(function.__name__, function, [signature])))
 
     @cache
     def dispatcher() -> Any:
@@ -211,7 +248,7 @@ def _optimise_for_size(library: Any) -> None:
 def _compile(function: Any, digest: str) -> Any:
     import numba
 
-    signature, renamed = _signature(function), _renamed(function, digest)
+    signature, renamed = _signature(function, _widths.get(function, 1)), _renamed(function, digest)
     try:
         return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(renamed)
     except (RuntimeError, OSError):  # Neither the package's folder nor the user's cache can be written.
@@ -228,31 +265,47 @@ def _renamed(function: Any, digest: str) -> Any:
     return renamed
 
 
-def _signature(function: Any) -> Any:
+def _signature(function: Any, width: int) -> Any:
     hints = get_type_hints(function, include_extras=True)
-    return _numba_type(hints["return"])(*(_numba_type(hints[name]) for name in inspect.signature(function).parameters))
+    arguments = (_numba_type(hints[name], width) for name in inspect.signature(function).parameters)
+    return _numba_type(hints["return"], width)(*arguments)
 
 
-def _numba_type(hint: Any) -> Any:
+@cache
+def _numba_type(hint: Any, width: int) -> Any:
     from numba import from_dtype, types
 
     scalars = {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.none}
     if hint in scalars:
         return scalars[hint]
     if get_origin(hint) is tuple:
-        return types.BaseTuple.from_types([_numba_type(member) for member in get_args(hint)])
-    if hasattr(hint, "__metadata__"):
-        dtype, dimensions = hint.__metadata__
-        return types.Array(from_dtype(np.dtype(dtype)), dimensions, "C")
-    members = get_type_hints(hint, include_extras=True).values()
-    return types.BaseTuple.from_types([_numba_type(member) for member in members], hint)
+        return types.BaseTuple.from_types([_numba_type(member, width) for member in get_args(hint)])
+    if not hasattr(hint, "__metadata__"):
+        members = get_type_hints(hint, include_extras=True).values()
+        return types.BaseTuple.from_types([_numba_type(member, width) for member in members], hint)
+    name, *dimensions = hint.__metadata__
+    entry = _lane_type(name, width) if isinstance(name, str) and name in (NUMBER, MASK) else from_dtype(np.dtype(name))
+    return types.Array(entry, *dimensions, "C") if dimensions else entry
+
+
+def _lane_type(name: str, width: int) -> Any:
+    from numba import types
+
+    if width == 1:
+        return types.float64 if name == NUMBER else types.boolean
+    from torchcon.derivatives.graph.vectors import LANES, MASKS
+
+    return LANES if name == NUMBER else MASKS
 
 
 @cache
 def _source_digest() -> str:
     """That of the kernels' files, and of those whose constants they read."""
-    functions = [*_helpers, *_entries, _compile]
-    files = {*map(inspect.getfile, [*functions, *_referenced]), str(Path(__file__).with_name("references.py"))}
+    functions = [*_helpers, *_entries, *_widths, _compile]
+    files = {
+        *map(inspect.getfile, [*functions, *_referenced]),
+        *(str(Path(__file__).with_name(name)) for name in _EXTENSIONS),
+    }
     digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in sorted(files)))
     for function in functions:
         names, scope = function.__code__.co_names, function.__globals__

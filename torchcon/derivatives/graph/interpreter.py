@@ -3,6 +3,9 @@
 from typing import NamedTuple
 
 from torchcon.derivatives.graph.compilation import Addresses, Bytes, FloatRows, Floats, Integers, helper, kernel
+from torchcon.derivatives.graph.lanes import (
+    Numbers,
+)
 from torchcon.derivatives.graph.nodes import NONE, Graph
 from torchcon.derivatives.graph.operations import INPUT, apply
 
@@ -62,7 +65,7 @@ def allocate(
 
 
 @helper
-def interpret(code: Instructions, registers: Floats) -> None:
+def interpret(code: Instructions, registers: Numbers) -> None:
     ops, left, right, result = code
     for index in range(len(ops)):
         registers[result[index]] = apply(ops[index], registers[left[index]], registers[right[index]])

@@ -8,6 +8,14 @@ import math
 import numpy as np
 
 from torchcon.derivatives.graph.compilation import compiled_as, helper, inlined
+from torchcon.derivatives.graph.lanes import (
+    Number,
+    lane_of,
+    where,
+    width_of,
+    with_lane,
+)
+from torchcon.derivatives.graph.trigonometry import sine
 
 CONSTANT, INPUT = range(2)
 ADD, SUB, MUL, DIV, NEG, KEEP, POW, ATAN2, ABS = range(2, 11)
@@ -29,8 +37,8 @@ _LONGEST_RECURRENCE = 1e6
 _NEWTON_STEPS = 60
 
 
-@compiled_as(lambda mask, value: value if mask != 0 else 0.0)
-def _keep(mask: float, value: float) -> float:
+@compiled_as(lambda mask, value: where(mask != 0, value, 0.0))
+def _keep(mask: Number, value: Number) -> Number:
     return np.where(mask, value, 0.0)[()]  # type: ignore[return-value]
 
 
@@ -40,7 +48,7 @@ def _number(truth: bool) -> float:
 
 
 @inlined
-def apply(op: int, a: float, b: float) -> float:
+def apply(op: int, a: Number, b: Number) -> Number:
     if op == MUL:
         return a * b
     if op == ADD:
@@ -53,6 +61,15 @@ def apply(op: int, a: float, b: float) -> float:
         return a / b
     if op == KEEP:
         return _keep(a, b)
+    if width_of(a) > 1 and SIN <= op <= COS:
+        return sine(a, op == COS)
+    for lane in range(width_of(a)):
+        a = with_lane(a, lane, _function(op, lane_of(a, lane), lane_of(b, lane)))
+    return a
+
+
+@inlined
+def _function(op: int, a: float, b: float) -> float:
     if op < LESS:
         return _elementary(op, a, b)
     return _flat(op, a, b) if op < ERF else _special(op, a, b)

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchcon.derivatives.graph.compilation import unchecked
 from torchcon.derivatives.graph.interpreter import Instructions, interpret, run_rows
+from torchcon.derivatives.graph.lanes import new_numbers, spread
 
 
 class Program:
@@ -35,9 +36,9 @@ class Program:
         """The same on the compiled interpreter, however small it is."""
         return Program(self.code, self.constants, self.first_constant, self.registers, self.outputs, True)
 
-    def new_registers(self) -> np.ndarray:
-        registers = np.empty(self.registers)
-        registers[self.first_constant :][: len(self.constants)] = self.constants
+    def new_registers(self, width: int = 1) -> np.ndarray:
+        registers = new_numbers((self.registers,), width, is_zero=False)
+        spread(self.constants, registers[self.first_constant :][: len(self.constants)])
         return registers
 
     @cached_property

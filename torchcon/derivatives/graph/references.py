@@ -19,6 +19,10 @@ class Reference(types.Type):
         self.target, self.nested = target, nested
         super().__init__(f"&{target.instance_class.__module__}.{target.instance_class.__name__}")
 
+    @property
+    def key(self) -> Any:
+        return self.target
+
     def can_convert_from(self, context: Any, other: Any) -> Any:
         return Conversion.safe if other == self.target else None
 

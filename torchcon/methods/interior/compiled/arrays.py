@@ -2,8 +2,12 @@
 
 from typing import NamedTuple
 
-from torchcon.derivatives.graph.compilation import Addresses, FloatRows, Floats, IntegerRows, Integers, by_reference
+from torchcon.derivatives.graph.compilation import Addresses, FloatRows, Floats, by_reference
 from torchcon.derivatives.graph.interpreter import Instructions
+from torchcon.derivatives.graph.lanes import (
+    NumberRows,
+    Numbers,
+)
 from torchcon.linalg.compiled_ldl import Krylov, Numeric, Symbolic
 
 MU, ADAPTIVE, REGULARISATION, LAST_REGULARISATION, STEP_SIZE, MOVE, SHORT_STEPS = range(7)
@@ -17,6 +21,8 @@ STEPS, INNER_STEPS, VALUES, GRADIENTS, HESSIANS, ENDING, HAS_BEST, WAS_FEASIBLE 
 """The columns of ``Batch.tallies``."""
 UNFINISHED, FOR_THE_DRIVER, FOR_THE_TORCH_STEP, DEAD_END, SOLUTION, STRICT_MINIMUM = range(6)
 """Why the kernel has left a row. Only an attempt ends with one of the last three."""
+ATTEMPT_STEPS = 200
+"""The greatest length of an attempt. A row that needs more gains little from being spared the loop."""
 RECORDED = """row iteration objective feasibility stationarity complementarity multiplier_norm mu step_size
 hessian_shift equality_norm inequality_norm""".split()
 """The first columns of ``Batch.records``. x and the multipliers follow, if the history lists them."""
@@ -60,7 +66,7 @@ class Functions(NamedTuple):
     outputs: Addresses
     """The registers of the values, the gradient and the Jacobian."""
     hessian: Addresses
-    registers: Floats
+    registers: Numbers
 
 
 @by_reference
@@ -80,67 +86,68 @@ class Shape(NamedTuple):
 class Data(NamedTuple):
     """What is constant in a row. Scales and units have the objective's first."""
 
-    whole: Floats
-    terms: Floats
-    lower: Floats
-    upper: Floats
-    real: Floats
-    damping: Floats
-    scales: Floats
-    units: Floats
-    constraint_sizes: Floats
-    scalars: Floats
+    whole: Numbers
+    terms: Numbers
+    lower: Numbers
+    upper: Numbers
+    real: Numbers
+    damping: Numbers
+    scales: Numbers
+    units: Numbers
+    constraint_sizes: Numbers
+    scalars: Numbers
 
 
 @by_reference
 class Iterate(NamedTuple):
-    whole: Floats
-    x: Floats
-    multipliers: Floats
-    gaps: Floats
-    duals: Floats
-    errors: Floats
-    thetas: Floats
-    phis: Floats
-    scalars: Floats
+    whole: Numbers
+    x: Numbers
+    multipliers: Numbers
+    gaps: Numbers
+    duals: Numbers
+    errors: Numbers
+    thetas: Numbers
+    phis: Numbers
+    scalars: Numbers
 
 
 @by_reference
 class Point(NamedTuple):
     """In the scaled problem."""
 
-    values: Floats
-    gradient: Floats
-    jacobian: Floats
-    lagrangian_gradient: Floats
-    residual: Floats
+    values: Numbers
+    gradient: Numbers
+    jacobian: Numbers
+    lagrangian_gradient: Numbers
+    residual: Numbers
 
 
 @by_reference
 class Judged(NamedTuple):
     """A point of the user's problem."""
 
-    whole: Floats
-    x: Floats
-    multipliers: Floats
-    violations: Floats
-    scalars: Floats
+    whole: Numbers
+    x: Numbers
+    multipliers: Numbers
+    violations: Numbers
+    scalars: Numbers
 
 
 @by_reference
 class Direction(NamedTuple):
-    x: Floats
-    multipliers: Floats
-    gaps: Floats
-    duals: Floats
+    whole: Numbers
+    x: Numbers
+    multipliers: Numbers
+    gaps: Numbers
+    duals: Numbers
 
 
 @by_reference
 class Trial(NamedTuple):
-    x: Floats
-    values: Floats
-    gaps: Floats
-    residual: Floats
+    x: Numbers
+    values: Numbers
+    gaps: Numbers
+    residual: Numbers
 
 
 @by_reference
@@ -154,10 +161,10 @@ class System(NamedTuple):
     hessian_places: Addresses
     jacobian_places: Addresses
     signs: Floats
-    entries: Floats
+    entries: Numbers
     """The strict upper triangle, which is ``numeric.upper``, and then the diagonal before regularisation."""
-    right: Floats
-    solution: Floats
+    right: Numbers
+    solution: Numbers
 
 
 @by_reference
@@ -171,13 +178,19 @@ class Work(NamedTuple):
     direction: Direction
     corrected: Direction
     trial: Trial
-    target: Floats
-    accumulated: Floats
+    target: Numbers
+    accumulated: Numbers
     """The residual that a second-order correction cancels."""
-    scratch: Floats
+    scratch: Numbers
     """One entry for each variable."""
-    spare_scales: Floats
-    tallies: Integers
+    spare_scales: Numbers
+    tallies: Numbers
+    first_x: Numbers
+    kept_iterate: Numbers
+    kept_tallies: Numbers
+    """These two are those of ``lockstep``."""
+    trail: NumberRows
+    """An attempt's records."""
 
 
 @by_reference
@@ -188,6 +201,6 @@ class Batch(NamedTuple):
     iterates: FloatRows
     points: FloatRows
     """A leap's best point. An attempt's x, multipliers, first x, units, and sizes of the constraints."""
-    tallies: IntegerRows
+    tallies: FloatRows
     least_weights: Floats
     records: FloatRows

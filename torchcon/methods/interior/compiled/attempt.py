@@ -1,16 +1,18 @@
-"""Takes a row from its start to what seems a solution, without the driver. It gives up at any sign of trouble."""
+"""Takes rows from their starts to what seem solutions, without the driver. It gives up at any sign of trouble."""
 
 import math
 
 from torchcon.batch.tensors import ROUNDING_MARGIN
 from torchcon.derivatives.graph.compilation import helper, inlined
+from torchcon.derivatives.graph.lanes import Mask, Number, any_lane, where
 from torchcon.driver import termination
 from torchcon.driver.start import BOUND_PUSH
-from torchcon.linalg.compiled_ldl import fill, write
+from torchcon.linalg.compiled_ldl import copy, fill
 from torchcon.methods.interior.compiled import arrays
-from torchcon.methods.interior.compiled.arrays import ERROR, Batch, Settings, Shape, System, Work
+from torchcon.methods.interior.compiled.arrays import ERROR, Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.functions import linearize
 from torchcon.methods.interior.compiled.iterate import infinity_norm
+from torchcon.methods.interior.compiled.lockstep import resume, set_aside
 from torchcon.methods.interior.compiled.method import step
 from torchcon.methods.interior.compiled.polishing import polish
 from torchcon.methods.interior.compiled.residuals import measure, record
@@ -27,7 +29,7 @@ first along the feasible set. One with the second is a dead end."""
 
 
 @inlined
-def _start(shape: Shape, work: Work, system: System, settings: Settings) -> bool:
+def _start(shape: Shape, work: Work, system: System, settings: Settings) -> Mask:
     """What ``Solver`` and ``InteriorPoint`` do before the first step. It returns whether all is finite."""
     data, iterate = work.data, work.iterate
     lay_out(shape, data)
@@ -36,63 +38,71 @@ def _start(shape: Shape, work: Work, system: System, settings: Settings) -> bool
     if not settings.is_warm:
         for variable in range(len(iterate.x)):
             iterate.x[variable] = interior(data, variable, iterate.x[variable], BOUND_PUSH)
-    if not linearize(shape, work):
-        return False
+    is_finite = linearize(shape, work)
+    if not any_lane(is_finite):
+        return is_finite
     find_units(shape, work, settings)
-    if settings.scales and find_scales(shape, work):
+    if settings.scales and any_lane(find_scales(shape, work)):
         for row in range(len(iterate.multipliers)):
             iterate.multipliers[row] *= data.scales[0] / data.scales[1 + row]
         linearize(shape, work)
         work.tallies[arrays.GRADIENTS] -= 1  # It only repeats the last one.
     data.scalars[arrays.LEAST_MU] = min(data.units[0] * data.scales[0], 1.0) * settings.least_mu
     if settings.is_warm:
-        return warm_start(shape, work, settings)
+        return is_finite & warm_start(shape, work, settings)
     cold_start(shape, work, system, settings, settings.mu0)
-    return True
+    return is_finite
 
 
 @inlined
-def _iterate(shape: Shape, work: Work, system: System, settings: Settings, batch: Batch, row: int, count: int) -> int:
+def _iterate(shape: Shape, work: Work, system: System, settings: Settings, running: Mask) -> Number:
     """Step and record, and return the ending."""
-    scalars, least_error, crawl = work.judged.scalars, math.inf, 0
+    scalars, tol, least_error, crawl = work.judged.scalars, settings.tol, math.inf, 0.0
     largest_x = termination.GROWTH**2 * max(infinity_norm(work.iterate.x), 1.0)
     measure(shape.m_eq, work, settings)
-    while scalars[ERROR] > settings.tol:
-        if work.tallies[arrays.STEPS] == settings.attempt_steps:
-            return arrays.DEAD_END
-        error = scalars[ERROR]
-        if not step(shape, work, system, settings):
-            return arrays.DEAD_END if work.iterate.scalars[arrays.RESTORATIONS] else arrays.FOR_THE_DRIVER
-        work.tallies[arrays.STEPS] += 1
-        measure(shape.m_eq, work, settings)
-        record(shape.m_eq, work, settings, row, batch.records[count + work.tallies[arrays.STEPS] - 1])
-        if infinity_norm(work.iterate.x) > largest_x:
-            return arrays.FOR_THE_DRIVER
-        # The judge may put what is left of the error down to rounding.
-        if _LEVEL * error < scalars[ERROR] and max(error, scalars[ERROR]) <= ROUNDING_MARGIN * settings.tol:
+    ending = where(running, arrays.SOLUTION, arrays.FOR_THE_DRIVER)
+    running &= scalars[ERROR] > tol
+    set_aside(work, ~running)
+    for line in range(settings.attempt_steps):
+        if not any_lane(running):
             break
-        is_feasible = scalars[arrays.VIOLATION] ** 2 <= settings.tol
-        is_large = scalars[arrays.WEIGHT] > (_LARGE_WEIGHT if is_feasible else _HUGE_WEIGHT)
-        is_crawling = is_large and scalars[ERROR] > least_error / 2
-        crawl, least_error = (crawl + 1, least_error) if is_crawling else (0, scalars[ERROR])
-        if crawl == _CRAWL:
-            return arrays.DEAD_END if scalars[arrays.WEIGHT] > _HUGE_WEIGHT else arrays.FOR_THE_DRIVER
-    return arrays.SOLUTION
+        last_error = scalars[ERROR]
+        has_stepped = step(shape, work, system, settings, running)
+        work.tallies[arrays.STEPS] += has_stepped
+        measure(shape.m_eq, work, settings)
+        record(shape.m_eq, work, settings, work.trail[line])
+
+        error, weight, violation = scalars[ERROR], scalars[arrays.WEIGHT], scalars[arrays.VIOLATION]
+        is_far = has_stepped & (infinity_norm(work.iterate.x) > largest_x)
+        # The judge may put what is left of the error down to rounding.
+        is_level = (_LEVEL * last_error < error) & (max(last_error, error) <= ROUNDING_MARGIN * tol)
+        is_large = weight > where(violation * violation <= tol, _LARGE_WEIGHT, _HUGE_WEIGHT)
+        is_crawling = is_large & (error > least_error / 2)
+        crawl, least_error = where(is_crawling, crawl + 1, 0.0), where(is_crawling, least_error, error)
+        is_stuck = has_stepped & ~is_far & ~is_level & (crawl == _CRAWL)
+
+        has_failed = running & ~has_stepped
+        is_dead_end = (has_failed & (work.iterate.scalars[arrays.RESTORATIONS] > 0)) | (
+            is_stuck & (weight > _HUGE_WEIGHT)
+        )
+        gives_up = has_failed | is_far | is_stuck
+        ending = where(is_dead_end, arrays.DEAD_END, where(gives_up, arrays.FOR_THE_DRIVER, ending))
+        goes_on = has_stepped & ~gives_up & ~is_level & (error > tol)
+        set_aside(work, running & ~goes_on)
+        running = goes_on
+    set_aside(work, running)
+    return where(running, arrays.DEAD_END, ending)
 
 
 @helper
-def attempt_row(
-    shape: Shape, work: Work, system: System, settings: Settings, batch: Batch, row: int, count: int
-) -> int:
-    """It is given the number of records so far, and returns the new one. Only a solution's records are kept."""
-    data, tallies, point = work.data, work.tallies, batch.points[row]
-    tallies[arrays.ENDING] = arrays.FOR_THE_DRIVER
-    if _start(shape, work, system, settings):
-        offset = write(work.iterate.x, point, len(work.iterate.x) + len(work.iterate.multipliers))
-        write(data.constraint_sizes, point, write(data.units, point, offset))
-        tallies[arrays.ENDING] = _iterate(shape, work, system, settings, batch, row, count)
-    if tallies[arrays.ENDING] != arrays.SOLUTION:
-        return count
-    tallies[arrays.INNER_STEPS] = work.iterate.scalars[arrays.INNER_ITERATIONS]
-    tallies[arrays.ENDING] = polish(shape, work, system, settings, point)
-    return count + tallies[arrays.STEPS]
+def attempt(shape: Shape, work: Work, system: System, settings: Settings) -> None:
+    """It leaves the ending among the tallies, the history in the trail, and a solution in ``work.best``."""
+    is_finite = _start(shape, work, system, settings)
+    copy(work.iterate.x, work.first_x)
+    ending = _iterate(shape, work, system, settings, is_finite)
+    if any_lane(ending == arrays.SOLUTION):
+        resume(shape, work, settings)
+        work.tallies[arrays.INNER_STEPS] = work.iterate.scalars[arrays.INNER_ITERATIONS]
+        is_strict = polish(shape, work, system, settings, ending == arrays.SOLUTION)
+        ending = where(is_strict, arrays.STRICT_MINIMUM, ending)
+    work.tallies[arrays.ENDING] = ending

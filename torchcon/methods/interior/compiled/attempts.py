@@ -6,14 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcon.clock import Clock
+from torchcon.derivatives.graph.lanes import WIDTH
 from torchcon.driver.attempts import Attempts, Claims
 from torchcon.driver.context import MethodName, SolveContext
+from torchcon.history import Table
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.runner import Options, Runner, count_evaluations
 from torchcon.model.base import Model
 
-_STEPS = 200
-"""The length of an attempt. A row that needs more gains little from being spared the loop."""
+_ROWS_FOR_LANES = 128
+"""Fewer rows would not repay the loading of another kernel."""
 _STEPS_OF_ALL_RESTARTS = 1500
 _GREATEST_COST = 3 * 10**5
 """An attempt cannot be interrupted, and is repeated by the loop if it fails, so its steps must be as cheap as this."""
@@ -39,7 +42,7 @@ class Attempter:
     def __init__(self, runner: Runner, effort: Effort, max_iterations: int) -> None:
         model, self.runner, self.effort = runner.model, runner, effort
         self.lower, self.upper, self.rows = model.lower.numpy(), model.upper.numpy(), model.rows.numpy()
-        steps, polishing = min(_STEPS, max_iterations), _POLISHING_STEPS * effort.polishes
+        steps, polishing = min(arrays.ATTEMPT_STEPS, max_iterations), _POLISHING_STEPS * effort.polishes
         runner.settings = runner.settings._replace(attempt_steps=steps, polishing_steps=polishing)
 
     @staticmethod
@@ -64,12 +67,23 @@ class Attempter:
             iterates[:, n:] = warm
         return self.runner.batch(data, iterates, np.empty((count, 2 * n + 3 * m + 1)))
 
+    def run(self, batch: arrays.Batch, clock: Clock) -> list[Table]:
+        """Many rows go through the lanes first. Those that are not solved there begin again by themselves."""
+        if len(self.rows) < _ROWS_FOR_LANES:
+            return self.runner.run(batch, self.rows, clock)
+        history = self.runner.run(batch, self.rows, clock, WIDTH)
+        if len(left := np.flatnonzero(batch.tallies[:, arrays.ENDING] < arrays.SOLUTION)):
+            part = self.runner.batch(batch.data[left], batch.iterates[left], batch.points[left])
+            history += self.runner.run(part, self.rows[left], clock)
+            batch.tallies[left], batch.points[left] = part.tallies, part.points
+        return history
+
 
 def attempt(attempter: Attempter, name: MethodName, x: Tensor, context: SolveContext) -> Attempts:
     runner, lower, upper, rows, starts = attempter.runner, attempter.lower, attempter.upper, attempter.rows, x.numpy()
     model, steps = runner.model, runner.settings.attempt_steps
     batch = attempter.batch(runner.terms, starts, None if model.warm is None else model.warm.numpy())
-    history = runner.run(batch, rows, model.meter)
+    history = attempter.run(batch, model.meter)
     n, m, data, iterates, tallies = model.n, model.m, batch.data, batch.iterates, batch.tallies
 
     again = (tallies[:, arrays.ENDING] == arrays.DEAD_END).nonzero()[0]

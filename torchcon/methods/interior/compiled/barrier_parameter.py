@@ -1,6 +1,12 @@
-"""The choice of mu in one row."""
+"""The choice of mu."""
 
 from torchcon.derivatives.graph.compilation import helper, inlined
+from torchcon.derivatives.graph.lanes import (
+    Mask,
+    Number,
+    any_lane,
+    where,
+)
 from torchcon.linalg.compiled_ldl import copy, fill
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled.arrays import (
@@ -13,11 +19,11 @@ from torchcon.methods.interior.compiled.arrays import (
     System,
     Work,
 )
-from torchcon.methods.interior.compiled.iterate import find_direction, infinity_norm, step_to_boundary
+from torchcon.methods.interior.compiled.iterate import find_direction, infinity_norm, push, step_to_boundary
 
 
 @helper
-def kkt_error(shape: Shape, work: Work, unit: float) -> float:
+def kkt_error(shape: Shape, work: Work, unit: Number) -> Number:
     """Without the complementarity. The stationarity is relative to the ``unit``."""
     data, stationarity = work.data, work.scratch
     copy(work.point.lagrangian_gradient, stationarity)
@@ -25,13 +31,12 @@ def kkt_error(shape: Shape, work: Work, unit: float) -> float:
         stationarity[shape.columns[gap]] -= shape.signs[gap] * data.real[gap] * work.iterate.duals[gap]
     largest = 0.0
     for variable in range(len(stationarity)):
-        if data.lower[variable] < data.upper[variable]:
-            largest = max(largest, abs(stationarity[variable]))
+        largest = max(largest, where(data.lower[variable] < data.upper[variable], abs(stationarity[variable]), 0.0))
     return max(largest / unit, infinity_norm(work.point.residual))
 
 
 @inlined
-def _probe(shape: Shape, work: Work, system: System, mean: float) -> float:
+def _probe(shape: Shape, work: Work, system: System, mean: Number) -> Number:
     """Mehrotra's mu. His corrector is left in ``work.target``."""
     iterate, point, affine, target = work.iterate, work.point, work.direction, work.target
     fill(target, 0.0)
@@ -42,12 +47,15 @@ def _probe(shape: Shape, work: Work, system: System, mean: float) -> float:
         by_primal, by_dual = primal * affine.gaps[gap], dual * affine.duals[gap]
         reached += work.data.real[gap] * (iterate.gaps[gap] + by_primal) * (iterate.duals[gap] + by_dual)
         target[gap] = by_primal * by_dual
-    ratio = reached / work.data.scalars[GAP_COUNT] / mean if mean > 0 else 0.0
-    return mean * min(max(ratio**constants.CENTRING_POWER, constants.LEAST_CENTRING), 1.0)
+    ratio = where(mean > 0, reached / work.data.scalars[GAP_COUNT] / mean, 0.0)
+    centring = ratio
+    for _ in range(constants.CENTRING_POWER - 1):
+        centring *= ratio
+    return mean * min(max(centring, constants.LEAST_CENTRING), 1.0)
 
 
 @helper
-def choose_mu(shape: Shape, work: Work, system: System, is_regularised: bool) -> float:
+def choose_mu(shape: Shape, work: Work, system: System, is_regularised: Mask) -> Number:
     """``BarrierParameter.updated``. It fills in the target and updates the mode, but leaves the old mu in place."""
     iterate, real, target = work.iterate, work.data.real, work.target
     old, least, count = iterate.scalars[MU], work.data.scalars[LEAST_MU], work.data.scalars[GAP_COUNT]
@@ -61,22 +69,19 @@ def choose_mu(shape: Shape, work: Work, system: System, is_regularised: bool) ->
     error, was_adaptive = infeasibility + mean, iterate.scalars[ADAPTIVE] > 0
     has_progressed = error <= constants.ERROR_DECREASE * infinity_norm(iterate.errors)
 
-    mu, is_adaptive = old, was_adaptive and has_progressed
-    if was_adaptive:
-        mu = min(constants.MONOTONE_START * mean, constants.GREATEST_MU)
-    elif max(infeasibility, spread / unit) <= constants.SUBPROBLEM_ERROR * old:
-        mu, is_adaptive = min(old / constants.MU_DIVISOR, old**constants.MU_POWER), has_progressed
-    mu, is_corrected = max(mu, least), False
-    if is_adaptive and len(target):
-        floor = min(constants.INFEASIBILITY_FLOOR * min(infeasibility, 1.0) ** 2, old)
-        mu = min(max(_probe(shape, work, system, mean), floor, least), constants.GREATEST_MU)
-        is_corrected = iterate.scalars[SHORT_STEPS] == 0 and not is_regularised
+    mu = where(was_adaptive, min(constants.MONOTONE_START * mean, constants.GREATEST_MU), old)
+    is_solved = ~was_adaptive & (max(infeasibility, spread / unit) <= constants.SUBPROBLEM_ERROR * old)
+    if any_lane(is_solved):
+        mu = where(is_solved, min(old / constants.MU_DIVISOR, old**constants.MU_POWER), mu)
+    mu, is_adaptive = max(mu, least), (was_adaptive | is_solved) & has_progressed
+    if len(target) and any_lane(is_adaptive):
+        bounded = min(infeasibility, 1.0)
+        floor = min(constants.INFEASIBILITY_FLOOR * bounded * bounded, old)
+        mu = where(is_adaptive, min(max(_probe(shape, work, system, mean), floor, least), constants.GREATEST_MU), mu)
+    is_corrected = is_adaptive & (iterate.scalars[SHORT_STEPS] == 0) & ~is_regularised
     for gap in range(len(target)):
-        target[gap] = mu - target[gap] if is_corrected else mu
+        target[gap] = where(is_corrected, mu - target[gap], mu)
 
-    if is_adaptive:
-        for index in range(1, len(iterate.errors)):
-            iterate.errors[index - 1] = iterate.errors[index]
-        iterate.errors[-1] = error
+    push(is_adaptive, iterate.errors, error)
     iterate.scalars[ADAPTIVE] = is_adaptive
     return mu if len(target) else least

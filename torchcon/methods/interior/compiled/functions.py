@@ -1,9 +1,10 @@
-"""The scaled problem's values and derivatives in one row."""
+"""The scaled problem's values and derivatives."""
 
 import math
 
-from torchcon.derivatives.graph.compilation import Floats, helper, inlined
+from torchcon.derivatives.graph.compilation import helper, inlined
 from torchcon.derivatives.graph.interpreter import interpret
+from torchcon.derivatives.graph.lanes import Mask, Number, Numbers, where
 from torchcon.linalg.compiled_ldl import copy
 from torchcon.methods.interior.compiled.arrays import GRADIENTS, Functions, Shape, Work
 
@@ -16,7 +17,7 @@ def load_terms(work: Work) -> None:
 
 
 @inlined
-def evaluate(functions: Functions, x: Floats, scales: Floats, values: Floats) -> None:
+def evaluate(functions: Functions, x: Numbers, scales: Numbers, values: Numbers) -> None:
     registers, outputs = functions.registers, functions.outputs
     copy(x, registers)
     interpret(functions.values, registers)
@@ -25,22 +26,17 @@ def evaluate(functions: Functions, x: Floats, scales: Floats, values: Floats) ->
 
 
 @helper
-def linearize(shape: Shape, work: Work) -> bool:
+def linearize(shape: Shape, work: Work) -> Mask:
     """Fill in the point at the iterate, and return whether all of it is finite."""
     evaluate(work.functions, work.iterate.x, work.data.scales, work.point.values)
     return differentiate(shape, work)
 
 
 @helper
-def differentiate(shape: Shape, work: Work) -> bool:
+def differentiate(shape: Shape, work: Work) -> Mask:
     """The same, if the point has its values, and they were the last to be evaluated."""
     registers, outputs, scales, point = work.functions.registers, work.functions.outputs, work.data.scales, work.point
-    gradient, jacobian, lagrangian, y = (
-        point.gradient,
-        point.jacobian,
-        point.lagrangian_gradient,
-        work.iterate.multipliers,
-    )
+    gradient, jacobian, lagrangian = point.gradient, point.jacobian, point.lagrangian_gradient
     work.tallies[GRADIENTS] += 1
     interpret(work.functions.first_derivatives, registers)
     first, scale = len(scales), scales[0]
@@ -49,7 +45,7 @@ def differentiate(shape: Shape, work: Work) -> bool:
     first, rows, columns = first + len(gradient), shape.jacobian_rows, shape.jacobian_columns
     for entry in range(len(jacobian)):
         jacobian[entry] = slope = scales[1 + rows[entry]] * registers[outputs[first + entry]]
-        lagrangian[columns[entry]] += slope * y[rows[entry]]
+        lagrangian[columns[entry]] += slope * work.iterate.multipliers[rows[entry]]
     check = point.values[0] + residual_of(shape, point.values, work.iterate.gaps, point.residual)
     for index in range(len(lagrangian)):
         check += lagrangian[index]  # Even a multiplier of zero passes on an entry that is not finite.
@@ -57,13 +53,13 @@ def differentiate(shape: Shape, work: Work) -> bool:
 
 
 @inlined
-def signed(shape: Shape, row: int, value: float) -> float:
+def signed(shape: Shape, row: int, value: Number) -> Number:
     """A constraint's violation, with its sign."""
-    return value if row < shape.m_eq or not value < 0 else 0.0
+    return value if row < shape.m_eq else where(value < 0, 0.0, value)
 
 
 @helper
-def violation(shape: Shape, values: Floats) -> float:
+def violation(shape: Shape, values: Numbers) -> Number:
     largest = 0.0
     for row in range(len(values) - 1):
         largest = max(largest, abs(signed(shape, row, values[1 + row])))
@@ -71,10 +67,10 @@ def violation(shape: Shape, values: Floats) -> float:
 
 
 @inlined
-def residual_of(shape: Shape, values: Floats, gaps: Floats, residual: Floats) -> float:
+def residual_of(shape: Shape, values: Numbers, gaps: Numbers, residual: Numbers) -> Number:
     """Fill in ``(h, g + s)``, and return its 1-norm, theta."""
     theta, offset = 0.0, len(shape.columns) - shape.m_eq
     for row in range(len(residual)):
-        residual[row] = values[1 + row] + (gaps[offset + row] if row >= shape.m_eq else 0.0)
+        residual[row] = values[1 + row] + gaps[offset + row] if row >= shape.m_eq else values[1 + row]
         theta += abs(residual[row])
     return theta

@@ -1,11 +1,18 @@
-"""The Newton system of one row: its factorisation with inertia correction, and its directions."""
+"""The Newton system of a step: its factorisation with inertia correction, and its directions."""
 
 import math
 
-from torchcon.derivatives.graph.compilation import Floats, helper, inlined
+from torchcon.derivatives.graph.compilation import helper, inlined
 from torchcon.derivatives.graph.interpreter import interpret
+from torchcon.derivatives.graph.lanes import (
+    Mask,
+    Number,
+    Numbers,
+    any_lane,
+    where,
+)
 from torchcon.linalg import kkt
-from torchcon.linalg.compiled_ldl import copy, factorise, refine, substitute
+from torchcon.linalg.compiled_ldl import copy, factorise, fill, refine, substitute
 from torchcon.linalg.refinement import STATIC_REGULARISATION
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled.arrays import (
@@ -22,7 +29,7 @@ from torchcon.methods.interior.compiled.arrays import (
 
 
 @helper
-def assemble(shape: Shape, functions: Functions, data: Data, iterate: Iterate, point: Point, system: System) -> bool:
+def assemble(shape: Shape, functions: Functions, data: Data, iterate: Iterate, point: Point, system: System) -> Mask:
     """Fill in the matrix at the point that was linearised last, and return whether the Hessian is finite."""
     n, entries, registers, places = len(iterate.x), system.entries, functions.registers, system.places
     first, scales, gaps, duals = n + len(data.terms), data.scales, iterate.gaps, iterate.duals
@@ -33,7 +40,7 @@ def assemble(shape: Shape, functions: Functions, data: Data, iterate: Iterate, p
 
     first, bounds, check = len(system.numeric.upper), len(shape.columns), 0.0
     for index in range(first, len(entries)):
-        entries[index] = 0
+        entries[index] = 0.0
     hessian, hessian_places = functions.hessian, system.hessian_places
     for entry in range(len(hessian)):
         entries[hessian_places[entry]] = value = registers[hessian[entry]]
@@ -48,51 +55,65 @@ def assemble(shape: Shape, functions: Functions, data: Data, iterate: Iterate, p
     return math.isfinite(check)
 
 
+@inlined
+def _size_of_row(off_diagonal: Number, diagonal: Number) -> Number:
+    size = max(off_diagonal, abs(diagonal))
+    return where(size > 0, size, 1.0)
+
+
 @helper
-def factorised(data: Data, system: System, primal: float, dual: float) -> int:
+def factorised(data: Data, system: System, primal: Number, dual: Number) -> Number:
     """Regularise and factorise. An infinite pivot takes a fixed variable out."""
     numeric, sizes, signs, entries = system.numeric, system.solution, system.signs, system.entries
     upper, diagonal, weights, static = numeric.upper, numeric.diagonal, numeric.weights, numeric.regularisation
-    for index in range(len(signs)):
-        added = primal if signs[index] > 0 else -dual / max(weights[index], 1.0) if dual > 0 else 0.0
-        diagonal[index] = entries[len(upper) + index] + added
-        sizes[index] = abs(diagonal[index])
+    fill(sizes, 0.0)
     rows, columns = system.symbolic.rows, system.symbolic.columns
     for entry in range(len(upper)):
         row, column, size = rows[entry], columns[entry], abs(upper[entry])
         sizes[row], sizes[column] = max(sizes[row], size), max(sizes[column], size)
     for index in range(len(signs)):
-        size = sizes[index] if sizes[index] > 0 else 1.0
-        weights[index], static[index] = 1 / size, STATIC_REGULARISATION * signs[index] * size
+        entry = entries[len(upper) + index]
+        if signs[index] > 0:
+            entry += primal
+        else:  # A constraint whose whole row is small is regularised by that much less.
+            entry -= dual * min(_size_of_row(sizes[index], entry), 1.0)
+        size = _size_of_row(sizes[index], entry)
+        diagonal[index], weights[index], static[index] = entry, 1 / size, STATIC_REGULARISATION * signs[index] * size
     for variable in range(len(data.lower)):
-        if data.lower[variable] == data.upper[variable]:
-            weights[system.places[variable]], static[system.places[variable]] = 0.0, math.inf
+        is_fixed, place = data.lower[variable] == data.upper[variable], system.places[variable]
+        if any_lane(is_fixed):
+            weights[place], static[place] = (
+                where(is_fixed, 0.0, weights[place]),
+                where(is_fixed, math.inf, static[place]),
+            )
     return factorise(system.symbolic, numeric)
 
 
 @inlined
-def least_dual_regularisation(iterate: Iterate, eps: float) -> float:
+def least_dual_regularisation(iterate: Iterate, eps: float) -> Number:
     return math.sqrt(eps) * iterate.scalars[MU] ** constants.DUAL_REGULARISATION_POWER
 
 
 @helper
-def correct_inertia(data: Data, iterate: Iterate, system: System, eps: float, dual: float) -> float:
+def correct_inertia(data: Data, iterate: Iterate, system: System, eps: float, dual: Number, running: Mask) -> Number:
     """Factorise as ``factorise_kkt`` does. It returns the primal regularisation, or NaN if none is enough."""
     m, last, primal = len(iterate.multipliers), iterate.scalars[LAST_REGULARISATION], 0.0
     for _ in range(kkt.MOST_ATTEMPTS):
         negative = factorised(data, system, primal, dual)
-        if negative == m:
-            return primal
-        if negative > m or dual > 0:
-            first = max(last / kkt.DECAY, kkt.LEAST_PRIMAL) if last > 0 else kkt.FIRST_PRIMAL
-            primal = first if primal == 0 else primal * (kkt.GROWTH if last > 0 else kkt.FIRST_GROWTH)
-        if negative < m:
-            dual = max(kkt.DUAL_GROWTH * dual, least_dual_regularisation(iterate, eps))
-    return math.nan
+        running &= negative != m
+        if not any_lane(running):
+            break
+        first = where(last > 0, max(last / kkt.DECAY, kkt.LEAST_PRIMAL), kkt.FIRST_PRIMAL)
+        raised = where(primal == 0, first, primal * where(last > 0, kkt.GROWTH, kkt.FIRST_GROWTH))
+        primal = where(running & ((negative > m) | (dual > 0)), raised, primal)
+        is_lacking = running & (negative < m)
+        if any_lane(is_lacking):
+            dual = where(is_lacking, max(kkt.DUAL_GROWTH * dual, least_dual_regularisation(iterate, eps)), dual)
+    return where(running, math.nan, primal)
 
 
 @helper
-def solve(system: System, direction: Direction, is_refined: bool) -> float:
+def solve(system: System, direction: Direction, is_refined: bool) -> Number:
     """From ``system.right`` to the steps of x and the multipliers. It returns a refined solve's relative residual."""
     places, right, solution, n = system.places, system.right, system.solution, len(direction.x)
     copy(right, solution)
@@ -110,13 +131,13 @@ def find_direction(
     shape: Shape,
     data: Data,
     iterate: Iterate,
-    gradient: Floats,
-    residual: Floats,
-    target: Floats,
+    gradient: Numbers,
+    residual: Numbers,
+    target: Numbers,
     system: System,
     direction: Direction,
     is_refined: bool,
-) -> float:
+) -> Number:
     """``NewtonSystem.direction``. It returns the relative residual of a refined solve."""
     n, bounds, gaps, duals = len(iterate.x), len(shape.columns), iterate.gaps, iterate.duals
     places, right, offset = system.places, system.right, shape.m_eq - bounds
@@ -142,17 +163,26 @@ def find_direction(
 
 
 @inlined
-def step_to_boundary(positive: Floats, change: Floats, fraction: float) -> float:
+def step_to_boundary(positive: Numbers, change: Numbers, fraction: Number) -> Number:
     step = 1.0
     for index in range(len(positive)):
-        if -change[index] * step > fraction * positive[index]:
-            step = -fraction * positive[index] / change[index]
+        is_blocked = -change[index] * step > fraction * positive[index]
+        if any_lane(is_blocked):
+            step = where(is_blocked, -fraction * positive[index] / change[index], step)
     return step
 
 
 @inlined
-def infinity_norm(vector: Floats) -> float:
+def infinity_norm(vector: Numbers) -> Number:
     largest = 0.0
     for index in range(len(vector)):
         largest = max(largest, abs(vector[index]))
     return largest
+
+
+@inlined
+def push(mask: Mask, queue: Numbers, entry: Number) -> None:
+    """In the masked lanes, drop the first entry and append another."""
+    for index in range(1, len(queue)):
+        queue[index - 1] = where(mask, queue[index], queue[index - 1])
+    queue[-1] = where(mask, entry, queue[-1])

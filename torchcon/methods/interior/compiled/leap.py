@@ -69,12 +69,14 @@ def _is_for_the_driver(work: Work, settings: Settings, error: float, delta: floa
 def _keep(shape: Shape, work: Work, settings: Settings, batch: Batch, row: int, count: int) -> None:
     """Note an iterate that the driver will not see."""
     scalars, tallies = work.judged.scalars, work.tallies
-    record(shape.m_eq, work, settings, row, batch.records[count])
+    record(shape.m_eq, work, settings, batch.records[count])
+    batch.records[count, 0] = row
     if _is_better(work.data, work.judged, work.best, settings):
         for index in range(len(work.best.whole)):
             work.best.whole[index] = work.judged.whole[index]
         tallies[arrays.HAS_BEST] = 1
-    tallies[arrays.WAS_FEASIBLE] |= scalars[VIOLATION] <= settings.tol
+    if scalars[VIOLATION] <= settings.tol:
+        tallies[arrays.WAS_FEASIBLE] = 1
     is_near = max(scalars[DELTA], scalars[VIOLATION]) <= multiplier_watch.NEAR
     if is_near and scalars[WEIGHT] > 0 and scalars[arrays.STATIONARITY] <= multiplier_watch.FITTING * scalars[UNIT]:
         batch.least_weights[row] = min(batch.least_weights[row], scalars[WEIGHT])
@@ -96,7 +98,7 @@ def leap_row(shape: Shape, work: Work, system: System, settings: Settings, batch
         if is_unseen:
             _keep(shape, work, settings, batch, row, count)
         values, hessians = tallies[arrays.VALUES], tallies[arrays.HESSIANS]
-        if not step(shape, work, system, settings):
+        if not step(shape, work, system, settings, True):
             tallies[arrays.ENDING] = arrays.FOR_THE_TORCH_STEP
             tallies[arrays.VALUES], tallies[arrays.HESSIANS] = values, hessians
             break

@@ -1,8 +1,14 @@
-"""One step of one row."""
+"""One step."""
 
 import math
 
-from torchcon.derivatives.graph.compilation import helper, inlined
+from torchcon.derivatives.graph.compilation import helper, in_lanes, inlined
+from torchcon.derivatives.graph.lanes import (
+    Mask,
+    Number,
+    any_lane,
+    where,
+)
 from torchcon.globalisation.progress import Stall
 from torchcon.linalg.compiled_ldl import copy
 from torchcon.methods.interior import constants
@@ -26,7 +32,7 @@ _TINY_STEPS, _LEVEL_VIOLATION = int(Stall.TINY_STEPS), int(Stall.LEVEL_VIOLATION
 
 
 @inlined
-def _accept(shape: Shape, work: Work, test: Test, t: float, still: float) -> bool:
+def _accept(shape: Shape, work: Work, test: Test, t: Number, still: float) -> Mask:
     """``InteriorPoint._accepted``. It returns whether the step was tiny."""
     iterate, direction, trial, scalars = work.iterate, work.direction, work.trial, work.iterate.scalars
     dual_step = step_to_boundary(iterate.duals, direction.duals, test.fraction_to_boundary)
@@ -46,91 +52,99 @@ def _accept(shape: Shape, work: Work, test: Test, t: float, still: float) -> boo
     copy(trial.values, work.point.values)
     copy(trial.gaps, iterate.gaps)
     scalars[arrays.STEP_SIZE], scalars[arrays.MOVE] = t, move
-    scalars[arrays.SHORT_STEPS] = scalars[arrays.SHORT_STEPS] + 1 if t < constants.SHORT_STEP else 0
-    return t < TINY_STEP or not has_moved
+    scalars[arrays.SHORT_STEPS] = where(t < constants.SHORT_STEP, scalars[arrays.SHORT_STEPS] + 1, 0.0)
+    return (t < TINY_STEP) | ~has_moved
 
 
 @inlined
-def _needs_restoration(work: Work, test: Test, found: Found, is_tiny: bool) -> bool:
+def _needs_restoration(work: Work, test: Test, found: Found, is_tiny: Mask) -> Mask:
     """``_watched``."""
     scalars, is_infeasible = work.iterate.scalars, test.theta > constants.CLEARLY_INFEASIBLE
-    is_level = is_infeasible and abs(found.theta - test.theta) < constants.LEVEL_CHANGE * test.theta
-    scalars[arrays.STALLS] = scalars[arrays.STALLS] + 1 if is_tiny or is_level else 0
-    if is_tiny or is_level:
-        scalars[arrays.STALL_REASON] = _LEVEL_VIOLATION if is_level else _TINY_STEPS
-    is_blocked = is_infeasible and found.t < constants.BLOCKED_STEP
-    has_exploded = is_blocked and infinity_norm(work.iterate.multipliers) > constants.EXPLODED_MULTIPLIER
-    return scalars[arrays.STALLS] >= constants.PATIENCE or has_exploded
+    is_level = is_infeasible & (abs(found.theta - test.theta) < constants.LEVEL_CHANGE * test.theta)
+    scalars[arrays.STALLS] = where(is_tiny | is_level, scalars[arrays.STALLS] + 1, 0.0)
+    scalars[arrays.STALL_REASON] = where(
+        is_level, _LEVEL_VIOLATION, where(is_tiny, _TINY_STEPS, scalars[arrays.STALL_REASON])
+    )
+    has_exploded = is_infeasible & (found.t < constants.BLOCKED_STEP)
+    if any_lane(has_exploded):
+        has_exploded &= infinity_norm(work.iterate.multipliers) > constants.EXPLODED_MULTIPLIER
+    return (scalars[arrays.STALLS] >= constants.PATIENCE) | has_exploded
 
 
 @inlined
-def _is_strained(shape: Shape, work: Work) -> bool:
+def _is_strained(shape: Shape, work: Work) -> Mask:
     scalars, largest = work.iterate.scalars, 0.0
-    if scalars[arrays.STABILISED] or scalars[arrays.REGULARISATION] == 0:
-        return False
+    may_be = (scalars[arrays.STABILISED] == 0) & (scalars[arrays.REGULARISATION] > 0)
+    if not any_lane(may_be):
+        return may_be
     for row in range(shape.m_eq):
         largest = max(largest, abs(work.iterate.multipliers[row]))
     unit = max(infinity_norm(work.point.gradient), 1.0)
     is_bent = scalars[arrays.REGULARISATION] > constants.STRAINED_REGULARISATION * unit
     is_near = violation(shape, work.point.values) < constants.STRAINED_VIOLATION
-    return largest > constants.STRAINED_MULTIPLIER * unit and is_bent and is_near
+    return may_be & (largest > constants.STRAINED_MULTIPLIER * unit) & is_bent & is_near
 
 
 @inlined
 def _stabilise(shape: Shape, work: Work, system: System) -> None:
     stabilisation = min(constants.STABILISATION_SHARE * kkt_error(shape, work, 1.0), constants.GREATEST_STABILISATION)
+    stabilisation *= work.iterate.scalars[arrays.STABILISED]
     for row in range(shape.m_eq):
         system.entries[len(system.numeric.upper) + system.places[len(work.iterate.x) + row]] = -stabilisation
 
 
+@in_lanes(lambda shape, work, system, settings, is_strained: False)
+def _restored(shape: Shape, work: Work, system: System, settings: Settings, is_strained: Mask) -> Mask:
+    """Restoration is rare and long, so a row that needs it leaves the lanes."""
+    is_restored = restore(shape, work, system, settings)
+    work.iterate.scalars[arrays.STABILISED] = is_strained
+    return is_restored
+
+
 @helper
-def step(shape: Shape, work: Work, system: System, settings: Settings) -> bool:
-    """``InteriorPoint.step``. It returns False where only the torch step can go on."""
-    data, iterate, point, tallies = work.data, work.iterate, work.point, work.tallies
+def step(shape: Shape, work: Work, system: System, settings: Settings, running: Mask) -> Mask:
+    """``InteriorPoint.step``. It returns those of the ``running`` lanes in which the step could be taken."""
+    data, iterate, point, scalars = work.data, work.iterate, work.point, work.iterate.scalars
 
     # A-4
-    if not assemble(shape, work.functions, data, iterate, point, system):
-        return False
-    if iterate.scalars[arrays.STABILISED]:
+    running &= assemble(shape, work.functions, data, iterate, point, system)
+    if any_lane(scalars[arrays.STABILISED] > 0):
         _stabilise(shape, work, system)
-    regularisation = correct_inertia(data, iterate, system, settings.eps, 0.0)
-    if math.isnan(regularisation):
-        return False
+    regularisation = correct_inertia(data, iterate, system, settings.eps, 0.0, running)
+    running &= ~math.isnan(regularisation)
 
     # A-3
     mu = choose_mu(shape, work, system, regularisation > 0)
     gradient, residual = point.lagrangian_gradient, point.residual
     miss = find_direction(shape, data, iterate, gradient, residual, work.target, system, work.direction, True)
-    if not miss <= settings.worst_residual:  # The dense factors would have shown a small pivot.
-        dual = least_dual_regularisation(iterate, settings.eps)
-        regularisation = correct_inertia(data, iterate, system, settings.eps, dual)
+    is_poor = running & ~(miss <= settings.worst_residual)
+    if any_lane(is_poor):  # The dense factors would have shown a small pivot.
+        dual = where(is_poor, least_dual_regularisation(iterate, settings.eps), 0.0)
+        regularisation = correct_inertia(data, iterate, system, settings.eps, dual, running)
         miss = find_direction(shape, data, iterate, gradient, residual, work.target, system, work.direction, True)
-        if math.isnan(regularisation) or not miss <= settings.worst_residual:
-            return False
+        running &= ~math.isnan(regularisation) & (miss <= settings.worst_residual)
+    if not any_lane(running):
+        return running
 
     # A-5
     test = prepare_test(shape, work, mu, settings)
-    found = search(shape, work, system, test)
-    tallies[arrays.HESSIANS] += 1
-    tallies[arrays.VALUES] += found.evaluations
+    found = search(shape, work, system, test, running)
+    work.tallies[arrays.HESSIANS] += 1
 
     # A-7
     augment_filter(iterate, test, found.t)
-    iterate.scalars[arrays.MU], iterate.scalars[arrays.REGULARISATION] = mu, regularisation
-    if regularisation > 0:
-        iterate.scalars[arrays.LAST_REGULARISATION] = regularisation
+    scalars[arrays.MU], scalars[arrays.REGULARISATION] = mu, regularisation
+    scalars[arrays.LAST_REGULARISATION] = where(regularisation > 0, regularisation, scalars[arrays.LAST_REGULARISATION])
 
     # A-6
-    is_strained = False
-    if found.t > 0:
+    is_blocked, is_strained = ~(found.t > 0), False
+    if any_lane(~is_blocked):
         is_tiny = _accept(shape, work, test, found.t, settings.still)
-        if not differentiate(shape, work):
-            return False
+        running &= differentiate(shape, work)
         is_strained = _is_strained(shape, work)
-        if not (_needs_restoration(work, test, found, is_tiny) or is_strained):
-            return True
+        is_blocked |= _needs_restoration(work, test, found, is_tiny) | is_strained
 
     # A-9
-    is_restored = restore(shape, work, system, settings)
-    iterate.scalars[arrays.STABILISED] = is_strained
-    return is_restored
+    if any_lane(running & is_blocked):
+        running &= ~is_blocked | _restored(shape, work, system, settings, is_strained)
+    return running

@@ -11,6 +11,8 @@ import torch
 from torchcon.batch.tensors import seeded_random_vector
 from torchcon.derivatives.code import Code
 from torchcon.derivatives.graph.interpreter import Instructions
+from torchcon.derivatives.graph.lanes import new_numbers
+from torchcon.driver.log import listed_columns
 from torchcon.globalisation.filter import ENTRIES
 from torchcon.linalg import compiled_ldl
 from torchcon.methods.interior import constants
@@ -43,7 +45,7 @@ class Plan:
         """About how many operations a step takes."""
         self._pattern = [each.numpy().astype(np.uint32) for each in (jacobian.rows, jacobian.columns)]
         self._random = seeded_random_vector(torch.empty(n, dtype=torch.float64, device="cpu")).numpy()
-        self._spare: dict[int, tuple[Work, System]] = {}
+        self._spare: dict[tuple[int, int], tuple[Work, System]] = {}
 
     @staticmethod
     def of(code: Code) -> "Plan":
@@ -57,40 +59,41 @@ class Plan:
         return Shape(m_eq, columns.astype(np.uint32), signs.astype(np.float64), rows, entries, self._random)
 
     @contextmanager
-    def workspace(self, gaps: int) -> Iterator[tuple[Work, System]]:
+    def workspace(self, gaps: int, width: int) -> Iterator[tuple[Work, System]]:
         """One that no other thread uses. That of a small problem is kept for the next solve."""
-        own = self._spare.pop(gaps, None) or self._new_workspace(gaps)
+        own = self._spare.pop((gaps, width), None) or self._new_workspace(gaps, width)
         yield own
         if self.cost <= _KEPT_COST:
-            self._spare = {gaps: own}
+            self._spare[gaps, width] = own
 
-    def _new_workspace(self, gaps: int) -> tuple[Work, System]:
-        first, m, n, terms, size = self._program, self.m, self.n, self.terms, self.n + self.m
-        work = Work(
-            arrays.Functions(*self._stages, first.outputs, self.hessian_outputs, first.new_registers()),
-            arrays.Data(*_views(terms, n, n, gaps, gaps, 1 + m, 1 + m, m, arrays.MOST_STEPS + 1)),
-            arrays.Iterate(*_views(*iterate_sizes(n, m, gaps))),
-            arrays.Point(*_views(1 + m, n, len(self.jacobian_places), n, m)[1:]),
-            arrays.Judged(*_views(n, m, m, arrays.WEIGHT + 1)),
-            arrays.Judged(*_views(n, m, m, arrays.UNIT + 1)),
-            arrays.Direction(*_views(n, m, gaps, gaps)[1:]),
-            arrays.Direction(*_views(n, m, gaps, gaps)[1:]),
-            arrays.Trial(*_views(n, 1 + m, gaps, m)[1:]),
-            *(np.zeros(gaps), np.zeros(m), np.zeros(n), np.zeros(1 + m)),
-            np.zeros(arrays.WAS_FEASIBLE + 1, np.int32),
-        )
-        signs, entries, *vectors = _views(size, len(self.symbolic.rows) + size, size, size)[1:]
-        signs[self.places] = np.where(np.arange(size) < n, 1.0, -1.0)
-        numeric = compiled_ldl.workspace(self.symbolic, entries[: len(self.symbolic.rows)])
+    def _new_workspace(self, gaps: int, width: int) -> tuple[Work, System]:
+        def views(*sizes: int) -> list[Any]:
+            """A new vector, and then its parts."""
+            whole, ends = new_numbers((sum(sizes),), width), list(itertools.accumulate(sizes))
+            return [whole, *(whole[end - size : end] for size, end in zip(sizes, ends, strict=True))]
+
+        m, n, size, tallies = self.m, self.n, self.n + self.m, arrays.WAS_FEASIBLE + 1
+        registers = self._program.new_registers(width)
+        line = len(arrays.RECORDED) + listed_columns(n) + listed_columns(m)
+        parts = [
+            arrays.Functions(*self._stages, self._program.outputs, self.hessian_outputs, registers),
+            arrays.Data(*views(self.terms, n, n, gaps, gaps, 1 + m, 1 + m, m, arrays.MOST_STEPS + 1)),
+            arrays.Iterate(*views(*iterate_sizes(n, m, gaps))),
+            arrays.Point(*views(1 + m, n, len(self.jacobian_places), n, m)[1:]),
+            arrays.Judged(*views(n, m, m, arrays.WEIGHT + 1)),
+            arrays.Judged(*views(n, m, m, arrays.UNIT + 1)),
+            arrays.Direction(*views(n, m, gaps, gaps)),
+            arrays.Direction(*views(n, m, gaps, gaps)),
+            arrays.Trial(*views(n, 1 + m, gaps, m)[1:]),
+            *views(gaps, m, n, 1 + m, tallies, n, sum(iterate_sizes(n, m, gaps)), tallies)[1:],
+        ]
+        work = Work._make([*parts, new_numbers((arrays.ATTEMPT_STEPS, line), width, is_zero=False)])
+        entries, *vectors = views(len(self.symbolic.rows) + size, size, size)[1:]
+        signs = np.where(np.argsort(self.places) < n, 1.0, -1.0)
+        numeric = compiled_ldl.workspace(self.symbolic, entries[: len(self.symbolic.rows)], width)
         places = self.places, self.hessian_places, self.jacobian_places
         return work, System(self.symbolic, *numeric, *places, signs, entries, *vectors)
 
 
 def iterate_sizes(n: int, m: int, gaps: int) -> list[int]:
     return [n, m, gaps, gaps, constants.REFERENCES, ENTRIES, ENTRIES, arrays.INNER_ITERATIONS + 1]
-
-
-def _views(*sizes: int) -> list[Any]:
-    """A new vector, and then its parts."""
-    whole, ends = np.zeros(sum(sizes)), list(itertools.accumulate(sizes))
-    return [whole, *(whole[end - size : end] for size, end in zip(sizes, ends, strict=True))]

@@ -2,12 +2,19 @@
 
 import math
 
-from torchcon.derivatives.graph.compilation import Floats, helper, inlined
-from torchcon.linalg.compiled_ldl import write
+from torchcon.derivatives.graph.compilation import helper, inlined
+from torchcon.derivatives.graph.lanes import (
+    Mask,
+    Number,
+    any_lane,
+    where,
+)
+from torchcon.linalg.compiled_ldl import copy_where
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.iterate import assemble, factorised
+from torchcon.methods.interior.compiled.lockstep import resume, resume_tallies, set_aside
 from torchcon.methods.interior.compiled.method import step
 from torchcon.methods.interior.compiled.residuals import measure
 
@@ -20,7 +27,7 @@ _RELEASED = 1e-20
 
 
 @inlined
-def _worst_pair(work: Work) -> float:
+def _worst_pair(work: Work) -> Number:
     iterate, worst = work.iterate, 0.0
     for gap in range(len(iterate.gaps)):
         worst = max(worst, work.data.real[gap] * min(iterate.gaps[gap], iterate.duals[gap]))
@@ -28,38 +35,62 @@ def _worst_pair(work: Work) -> float:
 
 
 @inlined
-def _is_strict_without_weak_pairs(shape: Shape, work: Work, system: System, root: float) -> bool:
+def _is_weak(work: Work, gap: int, root: float) -> Mask:
+    return (work.data.real[gap] > 0) & (max(work.iterate.gaps[gap], work.iterate.duals[gap]) < root)
+
+
+@inlined
+def _has_weak_pair(work: Work, root: float) -> Mask:
+    found = False
+    for gap in range(len(work.iterate.gaps)):
+        found |= _is_weak(work, gap, root)
+    return found
+
+
+@inlined
+def _is_strict_without_weak_pairs(shape: Shape, work: Work, system: System, root: float) -> Mask:
     """Whether the inertia stays that of a minimum when the weakly active constraints are let go."""
-    iterate, has_weak_pair = work.iterate, False
+    iterate = work.iterate
     for gap in range(len(iterate.gaps)):
-        if work.data.real[gap] and max(iterate.gaps[gap], iterate.duals[gap]) < root:
-            iterate.duals[gap], has_weak_pair = _RELEASED * iterate.gaps[gap], True
-    if not has_weak_pair:
-        return True
+        iterate.duals[gap] = where(_is_weak(work, gap, root), _RELEASED * iterate.gaps[gap], iterate.duals[gap])
     is_finite = assemble(shape, work.functions, work.data, iterate, work.point, system)
-    return is_finite and factorised(work.data, system, 0.0, 0.0) == len(iterate.multipliers)
+    return is_finite & (factorised(work.data, system, 0.0, 0.0) == len(iterate.multipliers))
 
 
 @helper
-def polish(shape: Shape, work: Work, system: System, settings: Settings, point: Floats) -> int:
-    """Write the solution into ``point``, or a later iterate that locates it accurately; and return the ending."""
-    judged, scalars, tol, root = work.judged, work.iterate.scalars, settings.tol, math.sqrt(settings.tol)
-    write(judged.multipliers, point, write(judged.x, point, 0))
+def _keep_point(work: Work, mask: Mask) -> None:
+    copy_where(mask, work.judged.x, work.best.x)
+    copy_where(mask, work.judged.multipliers, work.best.multipliers)
+
+
+@helper
+def polish(shape: Shape, work: Work, system: System, settings: Settings, running: Mask) -> Mask:
+    """Leave the solution in ``work.best``, or a later iterate that locates it accurately; and say if it is strict."""
+    scalars, tol, root = work.iterate.scalars, settings.tol, math.sqrt(settings.tol)
+    _keep_point(work, running)
     work.data.scalars[arrays.LEAST_MU] *= min(_LEAST_MU_FACTOR * tol, 1.0)
-    worst = move = math.inf
+    worst, move, is_strict, is_doubtful = math.inf, math.inf, False, False
     for count in range(settings.polishing_steps):
         last_worst, last_move, worst, move = worst, move, _worst_pair(work), scalars[arrays.MOVE]
-        if scalars[arrays.REGULARISATION] > 0 or (
-            count > 1 and worst > _GAIN * last_worst and move > _GAIN * last_move
-        ):
+        is_level = (count > 1) & (worst > _GAIN * last_worst) & (move > _GAIN * last_move)
+        is_hopeful = running & ~(scalars[arrays.REGULARISATION] > 0) & ~is_level
+        is_newton = (move <= root) & (scalars[arrays.STEP_SIZE] > constants.FULL_STEP)
+        is_located = is_hopeful & is_newton & (worst <= constants.ZERO_GAP * tol)
+        if any_lane(is_located):
+            _keep_point(work, is_located)
+            is_strict, is_doubtful = is_strict | is_located, is_doubtful | (is_located & _has_weak_pair(work, root))
+        stepping = is_hopeful & ~is_located
+        set_aside(work, running & ~stepping)
+        if not any_lane(stepping):
             break
-        if worst <= constants.ZERO_GAP * tol and move <= root and scalars[arrays.STEP_SIZE] > constants.FULL_STEP:
-            write(judged.multipliers, point, write(judged.x, point, 0))
-            is_strict = _is_strict_without_weak_pairs(shape, work, system, root)
-            return arrays.STRICT_MINIMUM if is_strict else arrays.SOLUTION
-        if not step(shape, work, system, settings):
-            break
+        running = step(shape, work, system, settings, stepping)
         measure(shape.m_eq, work, settings)
-        if judged.scalars[arrays.ERROR] > tol:
+        running &= ~(work.judged.scalars[arrays.ERROR] > tol)
+        set_aside(work, stepping)
+        if not any_lane(running):
             break
-    return arrays.SOLUTION
+    resume_tallies(work)
+    if any_lane(is_doubtful):
+        resume(shape, work, settings)
+        is_strict &= ~is_doubtful | _is_strict_without_weak_pairs(shape, work, system, root)
+    return is_strict

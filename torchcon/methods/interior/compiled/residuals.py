@@ -1,10 +1,14 @@
-"""The KKT residuals of one row. They only say when to stop, and fill the history: every status is the judge's."""
+"""The KKT residuals. They only say when to stop, and fill the history: every status is the judge's."""
 
 import math
 
 from torchcon.analysis.judge import NEAR, TOTAL_ALLOWANCE
 from torchcon.batch.tensors import ROUNDING_MARGIN
-from torchcon.derivatives.graph.compilation import Floats, helper
+from torchcon.derivatives.graph.compilation import helper
+from torchcon.derivatives.graph.lanes import (
+    Numbers,
+    where,
+)
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import DELTA, ERROR, OBJECTIVE, UNIT, VIOLATION, WEIGHT, Settings, Work
 
@@ -30,17 +34,16 @@ def measure(m_eq: int, work: Work, settings: Settings) -> None:
     largest = terms = 0.0
     for variable in range(len(iterate.x)):
         x, slope = iterate.x[variable], point.lagrangian_gradient[variable] * unscale
-        slack = x - data.lower[variable] if slope > 0 else data.upper[variable] - x
-        if slack <= NEAR:
-            complementarity, products = max(complementarity, abs(slope) * slack), products + abs(slope) * slack
-        else:
-            stationarity = max(stationarity, abs(slope))
+        slack = where(slope > 0, x - data.lower[variable], data.upper[variable] - x)
+        of_bound = where(slack <= NEAR, abs(slope) * slack, 0.0)
+        complementarity, products = max(complementarity, of_bound), products + of_bound
+        stationarity = max(stationarity, where(slack <= NEAR, 0.0, abs(slope)))
         largest, terms = max(largest, abs(point.gradient[variable])), terms + abs(point.gradient[variable] * x)
         judged.x[variable] = x
     unit = max(largest * unscale, data.units[0])
     error = max(violation, max(stationarity, complementarity) / unit)
-    if error <= ROUNDING_MARGIN * settings.tol:
-        error = max(error, (abs(shift) + products) / (TOTAL_ALLOWANCE * max(unit, terms * unscale)))
+    total = (abs(shift) + products) / (TOTAL_ALLOWANCE * max(unit, terms * unscale))
+    error = where(error <= ROUNDING_MARGIN * settings.tol, max(error, total), error)
     scalars[OBJECTIVE], scalars[VIOLATION], scalars[UNIT] = point.values[0] * unscale, violation, unit
     scalars[ERROR], scalars[arrays.FEASIBILITY], scalars[arrays.STATIONARITY] = error, feasibility, stationarity
     scalars[arrays.COMPLEMENTARITY] = complementarity
@@ -49,15 +52,15 @@ def measure(m_eq: int, work: Work, settings: Settings) -> None:
 
 
 @helper
-def record(m_eq: int, work: Work, settings: Settings, row: int, entries: Floats) -> None:
-    """One line of the history, from what ``measure`` has found."""
+def record(m_eq: int, work: Work, settings: Settings, entries: Numbers) -> None:
+    """One line of the history, from what ``measure`` has found. The caller fills in the row."""
     judged, own, squares = work.judged, work.iterate.scalars, 0.0
-    entries[0], entries[1], entries[2] = row, work.tallies[arrays.STEPS], judged.scalars[OBJECTIVE]
+    entries[1], entries[2] = work.tallies[arrays.STEPS], judged.scalars[OBJECTIVE]
     entries[3], entries[4] = judged.scalars[arrays.FEASIBILITY], judged.scalars[arrays.STATIONARITY]
     entries[5], entries[7] = judged.scalars[arrays.COMPLEMENTARITY], own[arrays.MU]
     of_equalities = of_inequalities = 0.0
     for index in range(len(judged.multipliers)):
-        squares += judged.multipliers[index] ** 2
+        squares += judged.multipliers[index] * judged.multipliers[index]
         if index < m_eq:
             of_equalities = max(of_equalities, judged.violations[index])
         else:

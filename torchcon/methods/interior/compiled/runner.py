@@ -20,7 +20,7 @@ from torchcon.history import Table
 from torchcon.methods.interior.barrier_parameter import least_mu
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Batch, Settings
-from torchcon.methods.interior.compiled.loop import advance
+from torchcon.methods.interior.compiled.loop import advance, advance_in_lanes
 from torchcon.methods.interior.compiled.plan import Plan
 from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
@@ -32,6 +32,8 @@ _OPERATIONS_FOR_A_THREAD = 10**6
 """Less work than this is not worth handing to another thread."""
 _TYPICAL_STEPS, _MOST_ROWS_AT_ONCE = 12, 256
 _SHARES_FOR_A_THREAD = 8
+_STEPS_IN_LANES = 60
+"""A row that needs more would hold up the other lanes."""
 _WORST_RESIDUAL = 1e-4
 """Beyond this, a problem with dense matrices is better served by the torch step, which pivots."""
 
@@ -77,24 +79,28 @@ class Runner:
 
     def batch(self, data: np.ndarray, iterates: np.ndarray, points: np.ndarray) -> Batch:
         width = len(arrays.RECORDED) + self.settings.listed_variables + self.settings.listed_multipliers
-        tallies = np.zeros((len(data), arrays.WAS_FEASIBLE + 1), np.int32)
+        tallies = np.zeros((len(data), arrays.WAS_FEASIBLE + 1))
         return Batch(data, iterates, points, tallies, np.full(len(data), np.inf), np.empty((0, width)))
 
-    def run(self, batch: Batch, rows: np.ndarray, clock: Clock) -> list[Table]:
+    def run(self, batch: Batch, rows: np.ndarray, clock: Clock, width: int = 1) -> list[Table]:
         """Work until each row has an ending, or the time is up. It returns pieces of the history of the ``rows``.
 
         Each thread takes the next few rows when it is free. No row's arithmetic depends on that.
         """
-        kernel, settings, count = unchecked(advance), self.settings, len(batch.data)
-        size, threads = self._share(count)
+        kernel, settings, count = unchecked(advance if width == 1 else advance_in_lanes), self.settings, len(batch.data)
+        if width > 1:
+            settings = settings._replace(attempt_steps=min(settings.attempt_steps, _STEPS_IN_LANES))
+        size, threads = self._share(count, width)
         starts, is_stopped = iter(range(0, count, size)), False
         found: dict[int, list[Table]] = {}
-        least = settings.attempt_steps + min(settings.steps_at_once, size * WINDOW, _TYPICAL_STEPS * _MOST_ROWS_AT_ONCE)
+        least = width * settings.attempt_steps + min(
+            settings.steps_at_once, size * WINDOW, _TYPICAL_STEPS * _MOST_ROWS_AT_ONCE
+        )
         is_large = count > size
 
         def serve() -> None:
             records = batch.records
-            with self.plan.workspace(len(self.shape.columns) + self.model.m - self.model.m_eq) as (work, system):
+            with self.plan.workspace(len(self.shape.columns) + self.model.m - self.model.m_eq, width) as (work, system):
                 for start in starts:
                     own = [array[start : start + size] for array in batch[:-1]] if is_large else batch[:-1]
                     while not batch.tallies[start : start + size, arrays.ENDING].all():  # UNFINISHED is zero.
@@ -125,13 +131,14 @@ class Runner:
                     is_stopped = True
         return [piece for start in sorted(found) for piece in found[start]]
 
-    def _share(self, count: int) -> tuple[int, int]:
+    def _share(self, count: int, width: int) -> tuple[int, int]:
         """How many rows a thread takes at a time, and how many threads there are."""
         size, threads = min(self.settings.steps_at_once // _TYPICAL_STEPS, _MOST_ROWS_AT_ONCE), torch.get_num_threads()
         if threads > 1:
             least = _OPERATIONS_FOR_A_THREAD // (_TYPICAL_STEPS * self.plan.cost)
             size = min(size, max(count // (_SHARES_FOR_A_THREAD * threads), least))
-        return max(size, 1), min(threads, -(-count // max(size, 1)))
+        size = max(size // width, 1) * width
+        return size, min(threads, -(-count // size))
 
     def _table(self, records: np.ndarray, rows: np.ndarray) -> Table:
         settings, has_both = self.settings, 0 < self.model.m_eq < self.model.m
@@ -158,4 +165,6 @@ def side_by_side(vectors: list[Tensor], scalars: list[Tensor]) -> np.ndarray:
 
 
 def count_evaluations(model: Model, tallies: np.ndarray) -> None:
-    model.meter.table.numpy()[:, model.rows.numpy()] += tallies[:, arrays.VALUES : arrays.HESSIANS + 1].T
+    model.meter.table.numpy()[:, model.rows.numpy()] += tallies[:, arrays.VALUES : arrays.HESSIANS + 1].T.astype(
+        np.int64
+    )

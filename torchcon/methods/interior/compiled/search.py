@@ -1,19 +1,30 @@
-"""The filter line search of one row, with second-order corrections."""
+"""The filter line search, with second-order corrections."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from torchcon.batch.tensors import ROUNDING, ROUNDING_MARGIN
-from torchcon.derivatives.graph.compilation import Floats, helper, inlined
+from torchcon.derivatives.graph.compilation import helper, inlined
+from torchcon.derivatives.graph.lanes import (
+    Mask,
+    Number,
+    Numbers,
+    any_lane,
+    where,
+    zero_like,
+)
 from torchcon.globalisation import filter
 from torchcon.globalisation.line_search import ARMIJO
-from torchcon.linalg.compiled_ldl import copy, dot, fill
+from torchcon.linalg.compiled_ldl import copy, copy_where, dot
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled.arrays import (
     CEILING,
     MU,
     SHORT_STEPS,
     SMALL_THETA,
+    VALUES,
     Data,
     Direction,
     Functions,
@@ -25,7 +36,7 @@ from torchcon.methods.interior.compiled.arrays import (
     Work,
 )
 from torchcon.methods.interior.compiled.functions import evaluate, residual_of
-from torchcon.methods.interior.compiled.iterate import find_direction, infinity_norm, step_to_boundary
+from torchcon.methods.interior.compiled.iterate import find_direction, infinity_norm, push, step_to_boundary
 
 _SAFE_PRODUCT = 1e100
 """Gaps are multiplied before their logarithm is taken, for as long as the product is this far from overflowing."""
@@ -34,41 +45,42 @@ _SAFE_PRODUCT = 1e100
 class Test(NamedTuple):
     """``FilterTest``, with the rest of what is constant during a search."""
 
-    mu: float
-    theta: float
-    phi: float
-    slope: float
-    theta_noise: float
-    phi_noise: float
-    switching_step: float
+    mu: Number
+    theta: Number
+    phi: Number
+    slope: Number
+    theta_noise: Number
+    phi_noise: Number
+    switching_step: Number
     """A longer step is judged by phi alone."""
-    fraction_to_boundary: float
+    fraction_to_boundary: Number
 
 
 class Found(NamedTuple):
-    t: float
+    t: Number
     """Zero if no step was accepted."""
-    theta: float
-    evaluations: int
+    theta: Number
 
 
 @inlined
-def _barrier(data: Data, objective: float, gaps: Floats, mu: float) -> float:
-    logarithms, product = 0.0, 1.0
+def _barrier(data: Data, objective: Number, gaps: Numbers, mu: Number) -> Number:
+    logarithms, product, is_inside = 0.0, 1.0, True
     for gap in range(len(gaps)):
-        if not gaps[gap] > 0:
-            return math.inf
-        product *= gaps[gap] if data.real[gap] else 1.0
-        if not 1 / _SAFE_PRODUCT < product < _SAFE_PRODUCT:
-            logarithms, product = logarithms + math.log(product), 1.0
-    return objective + mu * (dot(data.damping, gaps) - logarithms - math.log(product))
+        is_inside &= gaps[gap] > 0
+        product *= where(data.real[gap] > 0, gaps[gap], 1.0)
+        is_extreme = (product < 1 / _SAFE_PRODUCT) | (product > _SAFE_PRODUCT)
+        if any_lane(is_extreme):
+            logarithms += where(is_extreme, math.log(product), 0.0)
+            product = where(is_extreme, 1.0, product)
+    return where(is_inside, objective + mu * (dot(data.damping, gaps) - logarithms - math.log(product)), math.inf)
 
 
 @helper
-def prepare_test(shape: Shape, work: Work, mu: float, settings: Settings) -> Test:
+def prepare_test(shape: Shape, work: Work, mu: Number, settings: Settings) -> Test:
     """``Search.along``. It also clears the filter, if that is due."""
     data, iterate, point, direction, eps = work.data, work.iterate, work.point, work.direction, settings.eps
-    theta, theta_noise, noise, slope = 0.0, 0.0, abs(point.values[0]), dot(point.gradient, direction.x)
+    theta = theta_noise = zero_like(mu)
+    noise, slope = abs(point.values[0]), dot(point.gradient, direction.x)
     for row in range(len(point.residual)):
         theta, size = theta + abs(point.residual[row]), abs(point.values[1 + row])
         theta_noise, noise = theta_noise + size, noise + abs(iterate.multipliers[row]) * size
@@ -81,22 +93,23 @@ def prepare_test(shape: Shape, work: Work, mu: float, settings: Settings) -> Tes
         slope += mu * (data.damping[gap] - data.real[gap] / iterate.gaps[gap]) * direction.gaps[gap]
     phi = _barrier(data, point.values[0], iterate.gaps, mu)
     faint = settings.faint * (abs(phi) + data.units[0] * data.scales[0])
-    noise = ROUNDING * eps * noise + (faint if abs(slope) < faint else 0.0)
+    noise = ROUNDING * eps * noise + where(abs(slope) < faint, faint, 0.0)
 
-    is_held_back = int(iterate.scalars[SHORT_STEPS]) % constants.FILTER_RESET == constants.FILTER_RESET - 1
-    if mu != iterate.scalars[MU] or is_held_back:
-        fill(iterate.thetas, math.inf)
-    switching = math.inf
-    if theta <= iterate.scalars[SMALL_THETA] and slope < 0:
-        switching = theta**filter.THETA_POWER / (-slope) ** filter.PHI_POWER
+    rounds = (iterate.scalars[SHORT_STEPS] + 1) / constants.FILTER_RESET
+    is_cleared = (mu != iterate.scalars[MU]) | (rounds == np.floor(rounds))
+    for entry in range(len(iterate.thetas)):
+        iterate.thetas[entry] = where(is_cleared, math.inf, iterate.thetas[entry])
+    switching, may_switch = zero_like(mu) + math.inf, (theta <= iterate.scalars[SMALL_THETA]) & (slope < 0)
+    if any_lane(may_switch):
+        switching = where(may_switch, theta**filter.THETA_POWER / (-slope) ** filter.PHI_POWER, math.inf)
     fraction = min(max(1 - mu, constants.LEAST_FRACTION_TO_BOUNDARY), 1 - ROUNDING_MARGIN * eps)
     return Test(mu, theta, phi, slope, ROUNDING * eps * theta_noise, noise, switching, fraction)
 
 
 @helper
 def _attempt(
-    shape: Shape, functions: Functions, data: Data, iterate: Iterate, direction: Direction, t: float, trial: Trial
-) -> float:
+    shape: Shape, functions: Functions, data: Data, iterate: Iterate, direction: Direction, t: Number, trial: Trial
+) -> Number:
     """Fill in the trial, and return its theta."""
     for variable in range(len(trial.x)):
         moved = iterate.x[variable] + t * direction.x[variable]
@@ -109,77 +122,78 @@ def _attempt(
     return residual_of(shape, trial.values, trial.gaps, trial.residual)
 
 
-@inlined
-def _accepts(work: Work, test: Test, t: float, theta: float) -> bool:
+@helper
+def _accepts(work: Work, test: Test, t: Number, theta: Number) -> Mask:
     theta = theta - test.theta_noise
     phi = _barrier(work.data, work.trial.values[0], work.trial.gaps, test.mu) - test.phi_noise
-    is_sane = theta <= work.iterate.scalars[CEILING] and math.isfinite(phi)
-    if not (is_sane and phi - test.phi < filter.EXPLOSION * max(abs(test.phi), filter.LEAST_PHI)):
-        return False
+    is_allowed = (theta <= work.iterate.scalars[CEILING]) & math.isfinite(phi)
+    is_allowed &= phi - test.phi < filter.EXPLOSION * max(abs(test.phi), filter.LEAST_PHI)
     for entry in range(len(work.iterate.thetas)):
-        if theta > work.iterate.thetas[entry] and phi > work.iterate.phis[entry]:
-            return False
-    if t > test.switching_step:
-        return phi <= test.phi + ARMIJO * t * test.slope
-    return theta <= (1 - filter.THETA_MARGIN) * test.theta or phi <= test.phi - filter.PHI_MARGIN * test.theta
+        is_allowed &= ~((theta > work.iterate.thetas[entry]) & (phi > work.iterate.phis[entry]))
+    by_phi, descends = t > test.switching_step, phi <= test.phi + ARMIJO * t * test.slope
+    improves = (theta <= (1 - filter.THETA_MARGIN) * test.theta) | (phi <= test.phi - filter.PHI_MARGIN * test.theta)
+    return is_allowed & ((by_phi & descends) | (~by_phi & improves))
 
 
 @inlined
-def _shortest(test: Test) -> float:
-    bound = min(filter.PHI_MARGIN * test.theta / -test.slope, test.switching_step) if test.slope < 0 else 1.0
+def _shortest(test: Test) -> Number:
+    bound = where(test.slope < 0, min(filter.PHI_MARGIN * test.theta / -test.slope, test.switching_step), 1.0)
     return max(filter.SAFETY * min(bound, filter.THETA_MARGIN), filter.SHORTEST_STEP)
 
 
 @helper
-def _corrected(shape: Shape, work: Work, system: System, test: Test, first: float, theta: float) -> Found:
-    """Corrections for the constraints' curvature, while they lower the violation."""
-    data, iterate, residual, corrected, t = work.data, work.iterate, work.accumulated, work.corrected, first
-    copy(work.point.residual, residual)
-    for count in range(1, constants.MOST_CORRECTIONS + 1):
+def _corrected(shape: Shape, work: Work, system: System, test: Test, first: Found, running: Mask) -> Found:
+    """Corrections for the constraints' curvature, while they lower the violation.
+
+    An accepted one becomes ``work.direction``. Lanes that are not running repeat their own trial.
+    """
+    data, iterate, point, residual, corrected = work.data, work.iterate, work.point, work.accumulated, work.corrected
+    t, theta, found = first.t, first.theta, zero_like(first.t)
+    copy(point.residual, residual)
+    for _ in range(constants.MOST_CORRECTIONS):
         for row in range(len(residual)):
             residual[row] = t * residual[row] + work.trial.residual[row]
-        find_direction(
-            shape, data, iterate, work.point.lagrangian_gradient, residual, work.target, system, corrected, True
-        )
-        t = step_to_boundary(iterate.gaps, corrected.gaps, test.fraction_to_boundary)
+        find_direction(shape, data, iterate, point.lagrangian_gradient, residual, work.target, system, corrected, True)
+        if any_lane(~running):
+            copy_where(~running, work.direction.whole, corrected.whole)
+        longest = step_to_boundary(iterate.gaps, corrected.gaps, test.fraction_to_boundary)
+        t = where(running, longest, where(found > 0, found, first.t))
         last, theta = theta, _attempt(shape, work.functions, data, iterate, corrected, t, work.trial)
-        if _accepts(work, test, first, theta):
-            copy(corrected.multipliers, work.direction.multipliers)
-            copy(corrected.duals, work.direction.duals)
-            return Found(t, theta, count)
-        if not theta < constants.CORRECTION_GAIN * last:
+        work.tallies[VALUES] += running
+        is_accepted = running & _accepts(work, test, first.t, theta)
+        copy_where(is_accepted, corrected.whole, work.direction.whole)
+        found = where(is_accepted, t, found)
+        running &= ~is_accepted & (theta < constants.CORRECTION_GAIN * last)
+        if not any_lane(running):
             break
-    return Found(0.0, theta, count)
+    return Found(found, theta)
 
 
 @helper
-def search(shape: Shape, work: Work, system: System, test: Test) -> Found:
-    """``Search.run``. The accepted point is left in ``work.trial``, and its dual step in ``work.direction``."""
-    iterate, direction, evaluations = work.iterate, work.direction, 0
+def search(shape: Shape, work: Work, system: System, test: Test, running: Mask) -> Found:
+    """``Search.run``. The accepted point is left in ``work.trial``, and its direction in ``work.direction``."""
+    iterate, direction, has_failed = work.iterate, work.direction, ~running
     t = step_to_boundary(iterate.gaps, direction.gaps, test.fraction_to_boundary)
     t = min(t, constants.LONGEST_STEP * max(infinity_norm(iterate.x), 1.0) / infinity_norm(direction.x))
     for trial in range(constants.MOST_TRIALS + 1):
-        theta, evaluations = (
-            _attempt(shape, work.functions, work.data, iterate, direction, t, work.trial),
-            evaluations + 1,
-        )
-        if _accepts(work, test, t, theta):
-            return Found(t, theta, evaluations)
-        if trial == 0 and test.theta <= theta < math.inf and theta > test.theta_noise:
-            found = _corrected(shape, work, system, test, t, theta)
-            evaluations += found.evaluations
-            if found.t > 0:
-                return Found(found.t, found.theta, evaluations)
-        if trial > 0 and t < _shortest(test):
+        theta = _attempt(shape, work.functions, work.data, iterate, direction, t, work.trial)
+        work.tallies[VALUES] += running
+        running &= ~_accepts(work, test, t, theta)
+        is_curved = running & (test.theta <= theta) & (theta < math.inf) & (theta > test.theta_noise)
+        if trial == 0 and any_lane(is_curved):
+            found = _corrected(shape, work, system, test, Found(t, theta), is_curved)
+            t, theta, running = where(found.t > 0, found.t, t), found.theta, running & ~(found.t > 0)
+        if trial > 0:
+            has_failed |= running & (t < _shortest(test))
+            running &= ~has_failed
+        if not any_lane(running):
             break
-        t *= 1 / 2 if t > constants.QUICK_SHORTENING_BELOW else 1 / 4
-    return Found(0.0, theta, evaluations)
+        t *= where(running, where(t > constants.QUICK_SHORTENING_BELOW, 1 / 2, 1 / 4), 1.0)
+    return Found(where(has_failed | running, 0.0, t), theta)
 
 
 @inlined
-def augment_filter(iterate: Iterate, test: Test, t: float) -> None:
-    if not t > test.switching_step:
-        for entry in range(1, len(iterate.thetas)):
-            iterate.thetas[entry - 1], iterate.phis[entry - 1] = iterate.thetas[entry], iterate.phis[entry]
-        iterate.thetas[-1] = (1 - filter.THETA_MARGIN) * test.theta
-        iterate.phis[-1] = test.phi - filter.PHI_MARGIN * test.theta
+def augment_filter(iterate: Iterate, test: Test, t: Number) -> None:
+    is_augmented = ~(t > test.switching_step)
+    push(is_augmented, iterate.thetas, (1 - filter.THETA_MARGIN) * test.theta)
+    push(is_augmented, iterate.phis, test.phi - filter.PHI_MARGIN * test.theta)

@@ -1,10 +1,15 @@
-"""The first iterate of one row, cold or warm, and the fresh one after a restoration."""
+"""The first iterate, cold or warm, and the fresh one after a restoration."""
 
 import math
 
 from torchcon.analysis.multipliers import GREATEST_ESTIMATE
 from torchcon.batch.tensors import ROUNDING_MARGIN
 from torchcon.derivatives.graph.compilation import helper, inlined
+from torchcon.derivatives.graph.lanes import (
+    Mask,
+    Number,
+    where,
+)
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation import filter
 from torchcon.linalg.compiled_ldl import copy, fill
@@ -16,14 +21,11 @@ from torchcon.methods.interior.compiled.iterate import factorised, infinity_norm
 
 
 @helper
-def interior(data: Data, variable: int, x: float, margin: float) -> float:
+def interior(data: Data, variable: int, x: Number, margin: Number) -> Number:
     """``Model.interior`` for one variable."""
     lower, upper = data.lower[variable], data.upper[variable]
-    if lower > -math.inf:
-        x = max(x, lower + margin * min(max(abs(lower), 1.0), upper - lower))
-    if upper < math.inf:
-        x = min(x, upper - margin * min(max(abs(upper), 1.0), upper - lower))
-    return x
+    x = where(lower > -math.inf, max(x, lower + margin * min(max(abs(lower), 1.0), upper - lower)), x)
+    return where(upper < math.inf, min(x, upper - margin * min(max(abs(upper), 1.0), upper - lower)), x)
 
 
 @helper
@@ -31,12 +33,12 @@ def lay_out(shape: Shape, data: Data) -> None:
     """``Gaps``: which of them this row has, and their damping."""
     fill(data.real, 1.0)
     fill(data.damping, 0.0)
-    count = len(data.real) - len(shape.columns)
+    count: Number = len(data.real) - len(shape.columns)
     for gap in range(len(shape.columns)):
         lower, upper = data.lower[shape.columns[gap]], data.upper[shape.columns[gap]]
-        is_real = lower < upper and math.isfinite(lower if shape.signs[gap] > 0 else upper)
+        is_real = (lower < upper) & math.isfinite(lower if shape.signs[gap] > 0 else upper)
         data.real[gap], count = is_real, count + is_real
-        data.damping[gap] = constants.DAMPING if is_real and math.isinf(upper - lower) else 0.0
+        data.damping[gap] = where(is_real & math.isinf(upper - lower), constants.DAMPING, 0.0)
     data.scalars[arrays.GAP_COUNT] = max(count, 1)
 
 
@@ -47,11 +49,11 @@ def _set_gaps_to_bounds(shape: Shape, work: Work) -> None:
         variable = shape.columns[gap]
         x = iterate.x[variable]
         distance = x - data.lower[variable] if shape.signs[gap] > 0 else data.upper[variable] - x
-        iterate.gaps[gap] = distance if data.real[gap] else 1.0
+        iterate.gaps[gap] = where(data.real[gap] > 0, distance, 1.0)
 
 
 @helper
-def _complete(shape: Shape, work: Work, settings: Settings, mu: float) -> None:
+def _complete(shape: Shape, work: Work, settings: Settings, mu: Number) -> None:
     """The rest of ``InteriorPoint._state_at``, once the gaps and multipliers stand. The counts are kept."""
     iterate, point, scalars = work.iterate, work.point, work.iterate.scalars
     copy(point.gradient, point.lagrangian_gradient)
@@ -70,7 +72,7 @@ def _complete(shape: Shape, work: Work, settings: Settings, mu: float) -> None:
 
 
 @helper
-def _estimate_multipliers(shape: Shape, work: Work, system: System, dual: float) -> None:
+def _estimate_multipliers(shape: Shape, work: Work, system: System, dual: Number) -> None:
     """``first_estimate``, where every other multiplier is ``dual``."""
     point, places, right, n = work.point, system.places, system.right, len(work.iterate.x)
     first = len(system.numeric.upper)
@@ -89,13 +91,13 @@ def _estimate_multipliers(shape: Shape, work: Work, system: System, dual: float)
             right[places[shape.jacobian_columns[entry]]] -= point.jacobian[entry] * dual
     factorised(work.data, system, 0.0, 0.0)
     solve(system, work.direction, True)
-    if infinity_norm(work.direction.multipliers) <= GREATEST_ESTIMATE:
-        for row in range(shape.m_eq):
-            work.iterate.multipliers[row] = work.direction.multipliers[row]
+    is_moderate = infinity_norm(work.direction.multipliers) <= GREATEST_ESTIMATE
+    for row in range(shape.m_eq):
+        work.iterate.multipliers[row] = where(is_moderate, work.direction.multipliers[row], 0.0)
 
 
 @helper
-def cold_start(shape: Shape, work: Work, system: System, settings: Settings, mu: float) -> None:
+def cold_start(shape: Shape, work: Work, system: System, settings: Settings, mu: Number) -> None:
     """At a point that has been linearised."""
     iterate, offset, dual = work.iterate, len(shape.columns) - shape.m_eq, min(mu / settings.mu0, 1.0)
     _set_gaps_to_bounds(shape, work)
@@ -111,7 +113,7 @@ def cold_start(shape: Shape, work: Work, system: System, settings: Settings, mu:
 
 
 @helper
-def warm_start(shape: Shape, work: Work, settings: Settings) -> bool:
+def warm_start(shape: Shape, work: Work, settings: Settings) -> Mask:
     """``InteriorPoint.init`` at a point linearised with the given multipliers. It returns whether all is finite."""
     data, iterate, point, offset = work.data, work.iterate, work.point, len(shape.columns) - shape.m_eq
     x, gradient, error = iterate.x, point.lagrangian_gradient, violation(shape, point.values)
@@ -126,7 +128,7 @@ def warm_start(shape: Shape, work: Work, settings: Settings) -> bool:
 
     _set_gaps_to_bounds(shape, work)
     for gap in range(len(shape.columns)):
-        pressure = gradient[shape.columns[gap]] * shape.signs[gap] if iterate.gaps[gap] < constants.NEAR_BOUND else 0.0
+        pressure = where(iterate.gaps[gap] < constants.NEAR_BOUND, gradient[shape.columns[gap]] * shape.signs[gap], 0.0)
         iterate.duals[gap] = max(pressure, mu / iterate.gaps[gap])
     for row in range(shape.m_eq, len(iterate.multipliers)):
         given = iterate.multipliers[row]

@@ -1,0 +1,36 @@
+"""A row that has finished goes on stepping with the rows in the other lanes, so its state is set aside until later."""
+
+from torchcon.derivatives.graph.compilation import helper, inlined
+from torchcon.derivatives.graph.lanes import Mask, any_lane, width_of
+from torchcon.linalg.compiled_ldl import copy, copy_where
+from torchcon.methods.interior.compiled.arrays import Settings, Shape, Work
+from torchcon.methods.interior.compiled.functions import linearize
+from torchcon.methods.interior.compiled.residuals import measure
+
+
+@inlined
+def _has_lanes(work: Work) -> bool:
+    return width_of(work.tallies[0]) > 1
+
+
+@helper
+def set_aside(work: Work, finished: Mask) -> None:
+    if _has_lanes(work) and any_lane(finished):
+        copy_where(finished, work.iterate.whole, work.kept_iterate)
+        copy_where(finished, work.tallies, work.kept_tallies)
+
+
+@inlined
+def resume_tallies(work: Work) -> None:
+    if _has_lanes(work):
+        copy(work.kept_tallies, work.tallies)
+
+
+@helper
+def resume(shape: Shape, work: Work, settings: Settings) -> None:
+    """Return each lane to where it was set aside."""
+    if _has_lanes(work):
+        copy(work.kept_iterate, work.iterate.whole)
+        linearize(shape, work)
+        measure(shape.m_eq, work, settings)
+        resume_tallies(work)
