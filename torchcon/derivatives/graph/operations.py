@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from torchcon.derivatives.graph.compilation import compiled_as, helper, inlined
+from torchcon.derivatives.graph.compilation import compiled_as, helper, in_lanes, inlined
 from torchcon.derivatives.graph.lanes import (
     Number,
     lane_of,
@@ -61,7 +61,11 @@ def apply(op: int, a: Number, b: Number) -> Number:
         return a / b
     if op == KEEP:
         return _keep(a, b)
-    if width_of(a) > 1 and SIN <= op <= COS:
+    return _function(op, a, b)
+
+
+def _function_in_lanes(op: int, a: Number, b: Number) -> Number:
+    if SIN <= op <= COS:
         return sine(a, op == COS)
     for lane in range(width_of(a)):
         a = with_lane(a, lane, _function(op, lane_of(a, lane), lane_of(b, lane)))
@@ -69,7 +73,8 @@ def apply(op: int, a: Number, b: Number) -> Number:
 
 
 @inlined
-def _function(op: int, a: float, b: float) -> float:
+@in_lanes(_function_in_lanes)
+def _function(op: int, a: Number, b: Number) -> Number:
     if op < LESS:
         return _elementary(op, a, b)
     return _flat(op, a, b) if op < ERF else _special(op, a, b)

@@ -10,7 +10,7 @@ from torchcon.derivatives.graph.lanes import Number, any_lane, lane_of, where, w
 _REACH = 1e5
 """Up to here, the number of quarter turns times either of the first two parts below is exact."""
 _QUARTER_TURN = 1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21
-"""pi / 2 in parts of 33, 33 and 53 bits, for the reduction of Cody and Waite."""
+"""pi / 2 in parts of at most 33, 33 and 53 bits, for the reduction of Cody and Waite."""
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
 """Taylor's coefficients after the first, from the highest down. They are exact to rounding within pi / 4."""
@@ -29,6 +29,7 @@ def sine(x: Number, is_cosine: bool) -> Number:
     value = where(quadrant < 2, value, -value)
     if any_lane(abs(x) > _REACH):
         for lane in range(width_of(x)):
-            if abs(angle := lane_of(x, lane)) > _REACH:
+            angle = lane_of(x, lane)
+            if abs(angle) > _REACH:
                 value = with_lane(value, lane, math.cos(angle) if is_cosine else math.sin(angle))
     return value
