@@ -16,7 +16,7 @@ from torchcon.result import Result
 _DIFFERENCED = 500
 """Up to this many variables, differences stand in for second derivatives that are nowhere finite."""
 _LINEAR_ALGEBRA = {
-    "compiled loop": "Interior-point steps ran in compiled code, row after row, with a sparse LDL' factorisation.",
+    "compiled loop": "Interior-point steps ran in compiled code, with a sparse LDL' factorisation.",
     "quadratic": "As a convex quadratic program, it took predictor-corrector steps without a line search.",
     "sparse": "Linear systems were solved by a sparse LDL' factorisation.",
     "dense": "Linear algebra ran on dense matrices.",

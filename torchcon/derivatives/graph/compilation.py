@@ -12,7 +12,6 @@ import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -37,8 +36,8 @@ T = TypeVar("T")
 
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 """Division by zero gives infinity, and arrays are passed without counting references."""
-_NOTICE = "torchcon is compiling its kernels. This happens once for an installation, and usually takes 15 to 30 s."
-_EXTENSIONS = ("references.py", "lanes.py", "vectors.py")
+_NOTICE = "torchcon is compiling its kernels. This happens once for an installation, and usually takes 10 to 30 s."
+_EXTENSIONS = ("references.py", "spans.py", "lanes.py", "vectors.py", "linking.py")
 _LONGEST_WAIT = 120
 """The seconds for which a process waits for another one's compilation before it starts its own."""
 
@@ -51,9 +50,6 @@ _widths: dict[Any, int] = {}
 """Those of the large kernels."""
 _compiled: dict[Any, Any] = {}
 _lock = threading.Lock()
-_shares_library = ContextVar("shares_library", default=False)
-"""Whether helpers are lowered into their kernel's own library. Otherwise each is optimised again with every caller
-above it, which pays only if several kernels share it."""
 
 
 def inlined(function: F) -> F:
@@ -172,7 +168,6 @@ def _compile_all(group: list[Any], digest: str) -> dict[Any, Any]:
             stack.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
         stack.enter_context(event.install_listener("numba:compile", Notice()))
         stack.enter_context(collection_paused())
-        stack.callback(_shares_library.reset, _shares_library.set(len(group) == 1))
         return {entry: _compile(entry, digest) for entry in group}
 
 
@@ -183,66 +178,17 @@ def _give_notice() -> None:
 
 @cache
 def _register(function: Any) -> None:
-    """Unlike ``register_jitable``, this compiles a helper once, and not for each mix of integer widths."""
-    from numba import types
-    from numba.core.typing.templates import infer_global, make_concrete_template
+    """Unlike ``register_jitable``, this compiles a helper once for each width, and not for each mix of integer types."""
+    from torchcon.derivatives.graph import linking, vectors  # noqa: F401
+    from torchcon.derivatives.graph.references import passed_as
 
-    import torchcon.derivatives.graph.vectors  # noqa: F401
-    from torchcon.derivatives.graph.references import Reference
-
-    nested = frozenset(_referenced)
-    forms: dict[tuple[Any, ...], tuple[Any, Any]] = {}
+    forms: dict[Any, Callable[..., Any]] = {}
     for width, implementation in ((1, _helpers[function]), (WIDTH, _in_lanes.get(function, _helpers[function]))):
         own = _signature(function, width)
-        kinds = [
-            Reference(each, nested) if getattr(each, "instance_class", None) in nested else each for each in own.args
-        ]
-        forms.setdefault(tuple(kinds), (own.return_type(*kinds), implementation))
-    signatures = [signature for signature, _ in forms.values()]
-    infer_global(function, types.Function(make_concrete_template(function.__name__, function, signatures)))
-    for signature, implementation in forms.values():
-        _lower(function, signature, implementation)
-
-
-def _lower(function: Any, signature: Any, implementation: Any) -> None:
-    """Say how a call with this signature is compiled, should there be one."""
-    from numba import extending, njit, types
-    from numba.core import compiler
-    from numba.core.registry import cpu_target
-
-    @cache
-    def dispatcher() -> Any:
-        return njit(signature, no_cpython_wrapper=True, forceinline=function in _inlined, **_OPTIONS)(implementation)
-
-    @cache
-    def in_library(library: Any, context: Any) -> Any:
-        flags = compiler.Flags()
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.error_model, flags.nrt, flags.forceinline = _OPTIONS["error_model"], False, function in _inlined
-        flags.fastmath = {"contract"}  # Only fused multiply-adds, which keep the rules for NaN and infinity.
-        arguments: tuple[Any, ...] = signature.args, signature.return_type, flags, {}
-        _optimise_for_size(library)
-        return compiler.compile_extra(context.typing_context, context, implementation, *arguments, library=library)
-
-    @extending.lower_builtin(function, *signature.args)
-    def call(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        if not _shares_library.get():
-            return context.get_function(types.Dispatcher(dispatcher()), signature)(builder, arguments)
-        description = in_library(context.active_code_library, cpu_target.target_context).fndesc
-        return context.call_internal(builder, description, signature, arguments)
-
-
-@cache
-def _optimise_for_size(library: Any) -> None:
-    """LLVM would unroll each loop eight times, which slows the short loops of small problems, and the compilation."""
-    add = library.add_ir_module
-
-    def add_marked(module: Any) -> None:
-        for function in module.functions:
-            function.attributes.add("optsize")
-        add(module)
-
-    library.add_ir_module = add_marked
+        forms.setdefault(
+            own.return_type(*(passed_as(each, frozenset(_referenced)) for each in own.args)), implementation
+        )
+    linking.declare(function, forms, function in _inlined)
 
 
 def _compile(function: Any, digest: str) -> Any:

@@ -11,6 +11,8 @@ from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate
 
+from torchcon.derivatives.graph.spans import lightened
+
 
 class Reference(types.Type):
     """The address of a tuple. Its fields can be read; those of the ``nested`` classes become references in turn."""
@@ -28,8 +30,12 @@ class Reference(types.Type):
 
     def field(self, name: str) -> tuple[int, Any]:
         index = self.target.fields.index(name)
-        own = self.target.types[index]
-        return index, Reference(own, self.nested) if getattr(own, "instance_class", None) in self.nested else own
+        return index, passed_as(self.target.types[index], self.nested)
+
+
+def passed_as(kind: Any, referenced: frozenset[type]) -> Any:
+    """The type as which a helper gets a value."""
+    return Reference(kind, referenced) if getattr(kind, "instance_class", None) in referenced else lightened(kind)
 
 
 @extending.register_model(Reference)
@@ -55,7 +61,7 @@ class _Fields(AttributeTemplate):
 def _read_field(context: Any, builder: Any, kind: Reference, address: Any, name: str) -> Any:
     index, own = kind.field(name)
     place = cgutils.gep_inbounds(builder, address, 0, index)
-    return place if isinstance(own, Reference) else builder.load(place)
+    return place if isinstance(own, Reference) else context.cast(builder, builder.load(place), kind.target[index], own)
 
 
 @extending.lower_cast(types.BaseTuple, Reference)

@@ -185,4 +185,5 @@ def push(mask: Mask, queue: Numbers, entry: Number) -> None:
     """In the masked lanes, drop the first entry and append another."""
     for index in range(1, len(queue)):
         queue[index - 1] = where(mask, queue[index], queue[index - 1])
-    queue[-1] = where(mask, entry, queue[-1])
+    last = len(queue) - 1
+    queue[last] = where(mask, entry, queue[last])
