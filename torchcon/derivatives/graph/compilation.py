@@ -178,7 +178,7 @@ def _give_notice() -> None:
 
 @cache
 def _register(function: Any) -> None:
-    """Unlike ``register_jitable``, this compiles a helper once for each width, and not for each mix of integer types."""
+    """Unlike ``register_jitable``, this compiles a helper once for a width, not for each mix of integer types."""
     from torchcon.derivatives.graph import linking, vectors  # noqa: F401
     from torchcon.derivatives.graph.references import passed_as
 
