@@ -114,6 +114,7 @@ def _corrected(model: Model, guess: _Guess) -> _Guess:
     weak = torch.where(guess.active, duals.abs() <= dual_noise, slacks.abs() <= slack_noise) & is_optional & ~repelling
     is_stable, length = (active == guess.active).all(1), infinity_norm(step / x.abs().clamp_min(1))
     moves = is_stable & ~singular & ~repelling.any(1) & (length <= _LONGEST_STEP) & finite(duals)
+    is_final = (length <= epsilon(x) ** 0.5) | (guess.steps + 1 >= (1 if model.is_quadratic_program else _MOST_STEPS))
     return _Guess(
         choose(moves, model.project(x + step), x),
         choose(moves, model.signed(duals[:, :m]), guess.multipliers),
@@ -122,7 +123,7 @@ def _corrected(model: Model, guess: _Guess) -> _Guess:
         repelling,
         guess.steps + moves,
         is_stable,
-        done=is_stable & (~moves | (length <= epsilon(x) ** 0.5) | (guess.steps + 1 >= _MOST_STEPS)),
+        done=is_stable & (~moves | is_final),
     )
 
 

@@ -205,12 +205,16 @@ class Solver(WithOptions, Generic[S]):
         best, solved = outcome.best, outcome.status == Status.CONVERGED
         if not needs_gradient(model, best.x, solved, *inputs):
             return outcome
-        chunks, size = [], rows_at_once(self.name, model, best.x, self.matrix_order(model))
+        size = rows_at_once(self.name, model, best.x, self.matrix_order(model))
+        if size >= len(solved):
+            with torch.no_grad():
+                return outcome.replace(best=attach(model, best, solved, *inputs, tol))
+        chunks = []
         for rows in model.rows.split(size):
-            params, bounds = inputs if size >= len(solved) else _rows_of(inputs, rows)
+            params, bounds = _rows_of(inputs, rows)
             with torch.no_grad():
                 chunks.append(attach(model.take(rows), best.take(rows), solved[rows], params, bounds, tol))
-        return outcome.replace(best=chunks[0] if len(chunks) == 1 else concatenate(chunks))
+        return outcome.replace(best=concatenate(chunks))
 
     def _solve(
         self, model: UserModel, x: Tensor, batched: bool, callback: Callable[[Progress], Any] | None

@@ -143,6 +143,11 @@ class Model(Rows):
         raise NotImplementedError
 
     @property
+    def is_quadratic_program(self) -> bool:
+        """Whether the objective is known to be quadratic and the constraints linear."""
+        return False
+
+    @property
     def activations(self) -> int:
         """The number of intermediate entries that evaluating the functions holds for each row."""
         return 0
