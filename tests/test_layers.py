@@ -23,7 +23,7 @@ LAYERS = [
     {"derivatives"},
     {"problem", "result", "history"},
     {"host"},
-    {"batch", "options", "clock"},
+    {"batch", "options", "clock", "threads"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")

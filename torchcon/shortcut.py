@@ -20,6 +20,7 @@ from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.driver.messages import SUCCESS
 from torchcon.driver.solver import Solver
 from torchcon.history import History
+from torchcon.host import below_autograd
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.attempts import Attempter
 from torchcon.methods.interior.method import InteriorPoint
@@ -94,7 +95,8 @@ class Shortcut:
             return None
         starts = np.minimum(np.maximum(starts, attempter.lower), attempter.upper)
         terms = self._terms(starts[:, :0], *(each.reshape(count, -1) for each in inputs.params))
-        warm = None if warm_start is None else model.read_multipliers(warm_start).numpy()
+        with below_autograd():
+            warm = None if warm_start is None else model.read_multipliers(warm_start).numpy()
         batch = attempter.batch(terms, starts, warm)
         tables = attempter.run(batch, clock)
         if batch.tallies[:, arrays.ENDING].min() < self._least_ending:
@@ -108,7 +110,8 @@ class Shortcut:
         history = History(count, self._batched)
         for table in tables:
             history.append_table(table)
-        return self._result(points[:, :n], derivatives[:, 0], findings, batch.tallies, history, clock)
+        with below_autograd():
+            return self._result(points[:, :n], derivatives[:, 0], findings, batch.tallies, history, clock)
 
     def _result(
         self, x: np.ndarray, objective: np.ndarray, found: Findings, tallies: np.ndarray, history: History, clock: Clock

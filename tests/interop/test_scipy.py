@@ -9,6 +9,7 @@ from scipy.optimize import (
     LinearConstraint,
     NonlinearConstraint,
     OptimizeWarning,
+    basinhopping,
     minimize,
     rosen,
     rosen_der,
@@ -166,6 +167,11 @@ def test_as_the_local_method_of_shgo():
     constraint = {"type": "ineq", "fun": lambda x: x.sum() - 1}
     found = shgo(lambda x: x @ x, [(-2, 2)] * 2, constraints=constraint, minimizer_kwargs={"method": scipy_method()})
     close(found.x, [0.5, 0.5], 1e-5)
+
+
+def test_as_the_local_method_of_basinhopping():
+    local = {"method": scipy_method(), "constraints": {"type": "ineq", "fun": lambda x: x.sum() - 1}}
+    close(basinhopping(lambda x: x @ x, [2.0, 0.0], niter=2, minimizer_kwargs=local, seed=0).x, [0.5, 0.5], 1e-5)
 
 
 def test_a_callback_written_for_trust_constr():

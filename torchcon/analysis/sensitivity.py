@@ -108,7 +108,9 @@ def _solutions(
     x, z = own.x if system is None else system.x, -model.lagrangian_gradient(point, y) * ~active.free
     is_fixed, (params, (lower, upper)) = model.lower == model.upper, twins
     with torch.enable_grad():
-        own_params = None if params is None else map_leaves(lambda leaf: leaf if len(leaf) == len(rows) else leaf[rows], params)
+        own_params = (
+            None if params is None else map_leaves(lambda leaf: leaf if len(leaf) == len(rows) else leaf[rows], params)
+        )
         with stand_ins if stand_ins.twins else nullcontext():
             values, gradient = model.path.joined(x, own_params, torch.nn.functional.pad(y, (1, 0), value=1.0))
         at_lower = torch.where(is_fixed, z <= 0, x - model.lower <= model.upper - x)

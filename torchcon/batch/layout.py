@@ -50,9 +50,15 @@ class Layout:
         self.sizes = [math.prod(shape) for shape in self.shapes.values()]
         self.size = sum(self.sizes)
         self._nesting = map_leaves(lambda _: None, example)
+        self._is_list_of_vectors = self._nesting == [None] * len(self.sizes) and {*map(len, self.shapes.values())} == {
+            1
+        }
+        """A loop over time steps makes long ones, so they have a quick way."""
 
     def flatten(self, tree: Any, like: Tensor, batch: tuple[int, ...] = ()) -> Tensor:
         """The entries of ``tree`` as ``[*batch, size]``, in the dtype of ``like``."""
+        if self._is_list_of_vectors and type(tree) is list and _are_vectors(tree, self.sizes, like, batch):
+            return torch.cat(tree, -1)
         found = dict(leaves(tree))
         expected = {path: (*batch, *shape) for path, shape in self.shapes.items()}
         shapes = {path: tuple(getattr(leaf, "shape", ())) for path, leaf in found.items()}
@@ -74,8 +80,10 @@ class Layout:
     def unflatten(self, flat: Tensor) -> Any:
         """The user's structure, from ``[..., size]``."""
         batch, pieces = flat.shape[:-1], flat.split_with_sizes(self.sizes, -1) if len(self.sizes) > 1 else [flat]
+        if self._is_list_of_vectors:
+            return list(pieces)
         parts = zip(pieces, self.shapes.values(), strict=False)
-        shaped = (piece if len(shape) == 1 else piece.reshape(batch + shape) for piece, shape in parts)
+        shaped = (piece if len(shape) == 1 else piece.reshape((*batch, *shape)) for piece, shape in parts)
         return map_leaves(lambda _: next(shaped), self._nesting)
 
     def label(self, index: int) -> str:
@@ -86,6 +94,12 @@ class Layout:
                 return f"{self.name}{path}" + (f"[{place}]" if place else "")
             index -= size
         raise IndexError(index)
+
+
+def _are_vectors(entries: list[Any], sizes: list[int], like: Tensor, batch: tuple[int, ...]) -> bool:
+    dtype, shapes = like.dtype, [(*batch, size) for size in sizes]
+    found = [each.shape if type(each) is Tensor and each.dtype is dtype and each.is_cpu else None for each in entries]
+    return like.is_cpu and found == shapes
 
 
 def _describe(shapes: dict[str, tuple[int, ...]]) -> str:

@@ -1,7 +1,6 @@
 """Runs the kernel on a batch, with the rows spread over threads."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Protocol
 
@@ -25,6 +24,7 @@ from torchcon.methods.interior.compiled.plan import Plan
 from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.units import LEAST_UNIT_POWER
+from torchcon.threads import together
 
 _OPERATIONS_AT_ONCE = 3 * 10**7
 """A call of the kernel takes about so many, some 50 ms, so that the time limit and Ctrl-C are noticed."""
@@ -91,7 +91,8 @@ class Runner:
         if width > 1:
             settings = settings._replace(attempt_steps=min(settings.attempt_steps, _STEPS_IN_LANES))
         size, threads = self._share(count, width)
-        starts, is_stopped = iter(range(0, count, size)), False
+        starts = iter(range(0, count, size))
+        stops: list[bool] = []
         found: dict[int, list[Table]] = {}
         least = width * settings.attempt_steps + min(
             settings.steps_at_once, size * WINDOW, _TYPICAL_STEPS * _MOST_ROWS_AT_ONCE
@@ -104,7 +105,7 @@ class Runner:
                 for start in starts:
                     own = [array[start : start + size] for array in batch[:-1]] if is_large else batch[:-1]
                     while not batch.tallies[start : start + size, arrays.ENDING].all():  # UNFINISHED is zero.
-                        if is_stopped or clock.expired():
+                        if stops or clock.expired():
                             return
                         if len(records) < least:
                             room = least + is_large * _TYPICAL_STEPS * (count - start) // threads
@@ -121,14 +122,7 @@ class Runner:
         if threads == 1:
             serve()
         else:
-            with ThreadPoolExecutor(threads - 1) as pool:
-                tasks = [pool.submit(serve) for _ in range(threads - 1)]
-                try:
-                    serve()
-                    for task in tasks:
-                        task.result()
-                finally:
-                    is_stopped = True
+            together(serve, threads, lambda: stops.append(True))
         return [piece for start in sorted(found) for piece in found[start]]
 
     def _share(self, count: int, width: int) -> tuple[int, int]:
