@@ -43,10 +43,10 @@ def small_problem(name: str) -> dict[str, Any]:
     return {"problem": name} | {way: f"{milliseconds(work):.2g}" for way, work in ways.items()}
 
 
-def first_solve(title: str, steps: int) -> dict[str, Any]:
+def first_solve(title: str, steps: int, size: int = 1) -> dict[str, Any]:
     """In a new process: with an empty cache, and then with the cache that this has filled."""
     code = (
-        f"import torchcon.problems.families as f, torchcon; problem, x0, arguments = f.pendulum({steps}, 1);"
+        f"import torchcon.problems.families as f, torchcon; problem, x0, arguments = f.pendulum({steps}, {size});"
         "print(torchcon.solve(problem, x0, **arguments).time)"
     )
     with tempfile.TemporaryDirectory() as cache:
@@ -89,7 +89,8 @@ def passes(title: str, problem: torchcon.Problem, x0: torch.Tensor, arguments: d
 if __name__ == "__main__":
     torch.set_num_threads(1)
     print(markdown(map(small_problem, ("rosen_suzuki", "powell", "hs71"))), end="\n\n")
-    print(markdown([first_solve("6 variables", 2), first_solve("300 variables", 100)]), end="\n\n")
+    cases = ("6 variables", 2), ("300 variables", 100), ("512 pendulums", 30, 512)
+    print(markdown([first_solve(*case) for case in cases]), end="\n\n")
     print(markdown([passes("4,096 HS71", *families.varied_hs71()), passes("512 pendulums", *families.pendulum())]))
     torch.set_default_dtype(torch.float64)
     print("\n" + markdown(map(recording, (50, 900))))
