@@ -38,6 +38,8 @@ def times(matrix: Matrix, vector: Tensor) -> Tensor:
     """``matrix @ vector`` for each row of the batch."""
     if isinstance(matrix, SparseMatrix):
         return matrix.times(vector)
+    if len(matrix) > 1:  # On a CPU, a batch of rows times matrices is several times quicker than the converse.
+        return transpose_times(matrix.mT, vector)
     return torch.bmm(matrix, vector.unsqueeze(-1)).squeeze(-1)
 
 
