@@ -30,7 +30,7 @@ from torchcon.result import Result, Status
 
 _GREATEST_COST = 3 * 10**5
 """The operations of one step in all the rows. Beyond it, the general path's own work is a small share of a call."""
-_METHOD = "interior_point"
+_METHOD = InteriorPoint().name
 
 
 class Inputs:

@@ -50,9 +50,8 @@ class Layout:
         self.sizes = [math.prod(shape) for shape in self.shapes.values()]
         self.size = sum(self.sizes)
         self._nesting = map_leaves(lambda _: None, example)
-        self._is_list_of_vectors = self._nesting == [None] * len(self.sizes) and {*map(len, self.shapes.values())} == {
-            1
-        }
+        are_vectors = {len(shape) for shape in self.shapes.values()} == {1}
+        self._is_list_of_vectors = are_vectors and self._nesting == [None] * len(self.sizes)
         """A loop over time steps makes long ones, so they have a quick way."""
 
     def flatten(self, tree: Any, like: Tensor, batch: tuple[int, ...] = ()) -> Tensor:

@@ -150,10 +150,10 @@ class Analysis:
 
     @cached_property
     def _budget(self) -> Budget:
-        if ("budget", self._batch) not in self._found:
-            m = sum(self.functions.layouts[role].size for role in ROLES[1:])
-            self._found["budget", self._batch] = graph_budget(self.tape, m, self._batch)
-        return self._found["budget", self._batch]
+        m = sum(self.functions.layouts[role].size for role in ROLES[1:])
+        budget = self.once(("budget", self._batch), lambda: graph_budget(self.tape, m, self._batch))
+        assert isinstance(budget, Budget)
+        return budget
 
     @cached_property
     def probe(self) -> tuple[Tensor, Tensor | float]:

@@ -98,7 +98,7 @@ def _by_autograd(analysis: Analysis, x: Tensor, params: Any, multipliers: Tensor
         # Autograd refuses some code that the graph takes, such as a loop that fills in a tensor from its own entries.
         with suppress(RuntimeError):
             return analysis.autograd.gradient(x, params, _weights(multipliers))
-    if len(x) == 1:
+    if len(x) == 1:  # This spares the setting up of ``analysis.autograd``.
         first = None if params is None else map_leaves(lambda leaf: leaf[0], params)
         return analysis.functions(x[0], first).unsqueeze(0), None
     return analysis.autograd.values(x, params), None

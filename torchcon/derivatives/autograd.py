@@ -60,10 +60,7 @@ class Autograd:
     def gradient_if_vectorised(self, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor] | None:
         """``gradient`` by the plain ``vmap``, without first trying that on the sample; None if anything fails."""
         try:
-            with torch.enable_grad():
-                x = x.detach().requires_grad_()
-                values = _mapped(self._function, params)(x, params)
-                return values.detach(), backward((values * weights).sum(), x)
+            return _weighted_gradient(_mapped(self._function, params), x, params, weights)
         except Exception:  # The usual way raises again if the fault is not vmap's.
             return None
 
@@ -132,10 +129,7 @@ class Autograd:
 
     def gradient(self, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and the gradient of ``weights . values``."""
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            values = self.values(x, params)
-            return values.detach(), backward((values * weights).sum(), x)
+        return _weighted_gradient(self.values, x, params, weights)
 
     def joined(self, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The same, joined to the graph of the parameters and of captured tensors.
@@ -225,6 +219,13 @@ class Autograd:
         for start in range(0, count, size):
             gradients[:, start : start + size] = chunk(start, start + size)
         return gradients
+
+
+def _weighted_gradient(of_batch: Function, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        values = of_batch(x, params)
+        return values.detach(), backward((values * weights).sum(), x)
 
 
 def _mapped(function: Function, params: Any) -> Function:

@@ -28,7 +28,6 @@ Integers = Annotated[np.ndarray, "int32", 1]
 Addresses = Annotated[np.ndarray, "uint32", 1]
 """Unsigned, which spares compiled code the test for a negative index."""
 Floats = Annotated[np.ndarray, "float64", 1]
-IntegerRows = Annotated[np.ndarray, "int32", 2]
 FloatRows = Annotated[np.ndarray, "float64", 2]
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -88,7 +88,7 @@ def attempt(attempter: Attempter, name: MethodName, x: Tensor, context: SolveCon
 
     again = (tallies[:, arrays.ENDING] == arrays.DEAD_END).nonzero()[0]
     spent, allowed = tallies[again, arrays.STEPS], min(context.max_iterations, steps + _STEPS_OF_ALL_RESTARTS)
-    for restart in range(attempter.effort.restarts if len(again) else 0):
+    for restart in range(attempter.effort.restarts):
         again, spent = again[spent + steps <= allowed], spent[spent + steps <= allowed]
         if len(again) == 0 or model.meter.expired():
             break
