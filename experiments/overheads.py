@@ -50,7 +50,7 @@ def first_solve(title: str, steps: int, size: int = 1) -> dict[str, Any]:
         "print(torchcon.solve(problem, x0, **arguments).time)"
     )
     with tempfile.TemporaryDirectory() as cache:
-        options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "stderr": subprocess.DEVNULL}
+        options = {"env": os.environ | {"TORCHCON_CACHE_DIR": cache}, "stderr": subprocess.DEVNULL}
         cold, warm = (float(subprocess.check_output([sys.executable, "-c", code], **options)) for _ in range(2))
     return {"first solve": title, "of an installation (s)": f"{cold:.0f}", "of a process (s)": f"{warm:.1f}"}
 

@@ -1,9 +1,21 @@
-"""When the kernels are compiled, and where they are kept. Each case runs in a process of its own."""
+"""When the kernels are compiled, and where they are kept."""
 
 import os
 import subprocess
 import sys
 
+import numpy as np
+import pytest
+
+from torchcon.derivatives.graph import machine_code
+from torchcon.derivatives.graph.compilation import compiled
+from torchcon.derivatives.graph.interpreter import Instructions, run_rows
+from torchcon.derivatives.graph.operations import MUL
+
+COUNTING = """from torchcon.derivatives.graph import machine_code
+keep = machine_code.keep
+machine_code.keep = lambda file, name: (keep(file, name), print(name))
+"""
 SOLVE = "import sys, torchcon; from torchcon.problems import families, get\n"
 LARGE = SOLVE + "p, x, a = families.pendulum(100, 1); print(torchcon.solve(p, x, time_limit=4, **a).success.item())"
 
@@ -20,12 +32,34 @@ def test_small_problems_and_the_tensor_path_never_import_numba():
     assert start(code).communicate() == ("True True False\n", "")
 
 
-def test_workers_that_start_together_compile_once_and_outside_the_time_limit(tmp_path):
-    cold = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "TMPDIR": str(tmp_path)}
-    outputs = [worker.communicate() for worker in [start(LARGE, NUMBA_DEBUG_CACHE="1", **cold) for _ in range(2)]]
-    assert all(printed.endswith("True\n") for printed, _ in outputs)
-    saved = [line for printed, _ in outputs for line in printed.splitlines() if "data saved" in line]
-    assert 0 < len(saved) == len(set(saved))
+def test_workers_that_start_together_compile_once_and_later_ones_need_no_numba(tmp_path):
+    cold = {"TORCHCON_CACHE_DIR": str(tmp_path / "cache"), "TMPDIR": str(tmp_path)}
+    outputs = [worker.communicate() for worker in [start(COUNTING + LARGE, **cold) for _ in range(2)]]
+    assert all(printed.endswith("True\n") for printed, _ in outputs), "Compiling must not count against the time limit."
+    kept = [line for printed, _ in outputs for line in printed.splitlines()[:-1]]
+    assert len(kept) == len(set(kept)) == len(list((tmp_path / "cache").iterdir())) > 0
     notices = [errors for _, errors in outputs if errors]
     assert notices and all("compiling" in notice and notice.count("\n") == 1 for notice in notices)
-    assert start(LARGE, **cold).communicate() == ("True\n", "")
+    later = start(LARGE + "; print('numba' in sys.modules)", **cold).communicate()
+    assert later == (f"True\n{sys.platform != 'linux'}\n", "")
+
+
+def test_a_damaged_file_counts_as_missing_and_a_blocked_folder_is_passed_over(tmp_path, monkeypatch):
+    (tmp_path / "blocked").touch()
+    monkeypatch.setattr(machine_code, "_folders", lambda: [tmp_path / "blocked" / "cache", tmp_path / "open"])
+    file = machine_code.ObjectFile(b"two\nlines", ["sin"])
+    machine_code.keep(file, "kernel")
+    assert machine_code.cached("kernel") == file
+    (path,) = (tmp_path / "open").iterdir()
+    path.write_bytes(path.read_bytes()[:-1])
+    assert machine_code.cached("kernel") is None
+
+
+@pytest.mark.parametrize("wrong", [np.ones((2, 2), np.float32), np.ones((2, 4))[:, ::2], np.ones(2), [[1.0, 1.0]] * 2])
+def test_a_kernel_refuses_an_array_of_another_layout(wrong):
+    code = Instructions(np.array([MUL], np.uint8), *np.array([[0], [1], [2]], np.uint32))
+    outputs, results = np.array([2], np.uint32), np.zeros((2, 1))
+    compiled(run_rows)(code, np.zeros(3), np.array([[2.0, 3.0], [4.0, 5.0]]), outputs, results)
+    assert results.tolist() == [[6], [20]]
+    with pytest.raises(TypeError, match="annotation"):
+        compiled(run_rows)(code, np.zeros(3), wrong, outputs, results)

@@ -1,7 +1,7 @@
 """Kernels are plain Python functions. Numba compiles them at first need, once for an installation.
 
-Nothing is compiled for a problem, and a small graph runs the same kernels without compiling them, so Numba is
-imported only here and only when it is needed. Kernels allocate nothing: their callers hand them every array.
+Nothing is compiled for a problem, and a small graph runs the same kernels without compiling them, and Numba is
+imported only to compile. Kernels allocate nothing: their callers hand them every array.
 """
 
 import hashlib
@@ -14,12 +14,12 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
-from types import FunctionType
 from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from torchcon.clock import off_the_clock
+from torchcon.derivatives.graph import machine_code
 from torchcon.derivatives.graph.lanes import MASK, NUMBER, WIDTH
 from torchcon.derivatives.tape import collection_paused
 
@@ -33,10 +33,8 @@ FloatRows = Annotated[np.ndarray, "float64", 2]
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-"""Division by zero gives infinity, and arrays are passed without counting references."""
 _NOTICE = "torchcon is compiling its kernels. This happens once for an installation, and usually takes 10 to 30 s."
-_EXTENSIONS = ("references.py", "spans.py", "lanes.py", "vectors.py", "linking.py")
+_EXTENSIONS = ("references.py", "spans.py", "lanes.py", "vectors.py", "linking.py", "entry.py")
 _LONGEST_WAIT = 120
 """The seconds for which a process waits for another one's compilation before it starts its own."""
 
@@ -114,60 +112,25 @@ def compiled(function: F) -> F:
     return _compiled[function]
 
 
-@cache
-def unchecked(function: F) -> F:
-    """The same without a check of the arguments' types, which takes long for nested tuples."""
-    (overload,) = compiled(function).overloads.values()  # type: ignore[attr-defined]
-    return overload.entry_point
-
-
 def _load_group(function: Any) -> None:
     """The small kernels are needed together, so they are loaded or compiled together."""
-    group, digest = [function] if function in _widths else _entries, _source_digest()
-    found = {entry: _from_cache(entry, digest) for entry in group}
-    _compiled.update(found if all(found.values()) else _compile_all(group, digest))
+    names = {each: f"{each.__name__}_{_source_digest()}" for each in ([function] if function in _widths else _entries)}
+    files = {each: machine_code.cached(name) for each, name in names.items()}
+    for each, file in (files if all(files.values()) else _compile_all(names)).items():
+        assert file is not None
+        _compiled[each] = machine_code.load(file, names[each])
 
 
-def _from_cache(function: Any, digest: str) -> Any:
-    """The kernel if it is cached, or None.
-
-    Numba's own way to its cache first sets up the whole compiler, which doubles the time and adds 40 MB. This takes
-    a private short cut. If that ever fails, ``_compile_all`` still finds the cache by the public way.
-    """
-    import numba
-
-    with suppress(Exception):
-        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(_renamed(function, digest))
-        signature = _signature(function, _widths.get(function, 1))
-        dispatcher.add_overload(dispatcher._cache._load_overload(signature, dispatcher.targetctx))
-        dispatcher.disable_compile()
-        return dispatcher
-    return None
-
-
-def _compile_all(group: list[Any], digest: str) -> dict[Any, Any]:
+def _compile_all(names: dict[Any, str]) -> dict[Any, machine_code.ObjectFile]:
     import filelock
-    from numba.core import event
 
-    class Notice(event.Listener):
-        """Numba reports only real compilations, not the loading of cached code."""
-
-        def on_start(self, _: object) -> None:
-            _give_notice()
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    for function in _helpers:
-        _register(function)
-    lock = Path(tempfile.gettempdir()) / f"torchcon-{getattr(os, 'getuid', int)()}-{digest}.lock"
+    lock = Path(tempfile.gettempdir()) / f"torchcon-{getattr(os, 'getuid', int)()}-{_source_digest()}.lock"
     with ExitStack() as stack:
-        # Numba replaces its cache files atomically, so the lock only saves workers from repeating the work.
+        # Files are replaced atomically, so the lock only saves workers from repeating the work.
         with suppress(OSError):
             stack.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
-        stack.enter_context(event.install_listener("numba:compile", Notice()))
         stack.enter_context(collection_paused())
-        return {entry: _compile(entry, digest) for entry in group}
+        return {function: machine_code.cached(name) or _compile(function, name) for function, name in names.items()}
 
 
 @cache
@@ -190,24 +153,18 @@ def _register(function: Any) -> None:
     linking.declare(function, forms, function in _inlined)
 
 
-def _compile(function: Any, digest: str) -> Any:
-    import numba
+def _compile(function: Any, name: str) -> machine_code.ObjectFile:
+    _give_notice()
+    from numba.core.compiler_lock import global_compiler_lock
 
-    signature, renamed = _signature(function, _widths.get(function, 1)), _renamed(function, digest)
-    try:
-        return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(renamed)
-    except (RuntimeError, OSError):  # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(signature, nogil=True, **_OPTIONS)(renamed)
+    from torchcon.derivatives.graph.entry import object_file
 
-
-def _renamed(function: Any, digest: str) -> Any:
-    """Numba notices changes only in a kernel's own file, but names the cache after the function.
-
-    So a name that holds a digest of all the kernels' files makes it notice the rest.
-    """
-    renamed = FunctionType(function.__code__, function.__globals__)
-    renamed.__qualname__ = f"{function.__name__}_{digest}"
-    return renamed
+    with global_compiler_lock:
+        for each in _helpers:
+            _register(each)
+        file = object_file(function, _signature(function, _widths.get(function, 1)), name)
+    machine_code.keep(file, name)
+    return file
 
 
 def _signature(function: Any, width: int) -> Any:

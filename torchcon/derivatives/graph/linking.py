@@ -32,6 +32,14 @@ def declare(function: Any, implementations: dict[Any, Callable[..., Any]], is_in
         extending.lower_builtin(function, *signature.args)(_caller(_Form(signature, implementation, is_inlined)))
 
 
+def flags_for_kernels() -> Any:
+    """Division by zero gives infinity, arrays are passed without counting references, and no machine code is made."""
+    flags = compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.error_model, flags.nrt = "numpy", False
+    return flags
+
+
 def _caller(form: _Form) -> Callable[..., Any]:
     def call(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         description, library = _lowered(form)
@@ -44,9 +52,8 @@ def _caller(form: _Form) -> Callable[..., Any]:
 @cache
 def _lowered(form: _Form) -> tuple[Any, Any]:
     """The function's description, and a library that holds it and is never finished."""
-    context, flags = cpu_target.target_context, compiler.Flags()
-    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-    flags.error_model, flags.nrt, flags.forceinline = "numpy", False, form.is_inlined
+    context, flags = cpu_target.target_context, flags_for_kernels()
+    flags.forceinline = form.is_inlined
     flags.fastmath = {"contract"}  # Only fused multiply-adds, which keep the rules for NaN and infinity.
     library = context.codegen().create_library(form.implementation.__name__)
     _own_libraries.add(library)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcon.derivatives.graph.compilation import unchecked
+from torchcon.derivatives.graph.compilation import compiled
 from torchcon.derivatives.graph.interpreter import Instructions, interpret, run_rows
 from torchcon.derivatives.graph.lanes import new_numbers, spread
 
@@ -57,7 +57,7 @@ class Program:
         if not self.is_compiled:
             return self._uncompiled(inputs)
         registers, results = self.new_registers(), np.empty((len(inputs), len(self.outputs)))
-        unchecked(run_rows)(self.code, registers, np.ascontiguousarray(inputs), self.outputs, results)
+        compiled(run_rows)(self.code, registers, np.ascontiguousarray(inputs), self.outputs, results)
         return results
 
     def _uncompiled(self, inputs: np.ndarray) -> np.ndarray:

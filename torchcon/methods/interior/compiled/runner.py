@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcon.analysis.degeneracy import LEAST_RATE_POWER, limit_for
 from torchcon.clock import Clock
 from torchcon.derivatives.compiled_path import CompiledPath
-from torchcon.derivatives.graph.compilation import unchecked
+from torchcon.derivatives.graph.compilation import compiled
 from torchcon.driver.log import listed_columns
 from torchcon.globalisation.line_search import FAINT_POWER
 from torchcon.globalisation.progress import STILL_POWER, WINDOW
@@ -87,7 +87,7 @@ class Runner:
 
         Each thread takes the next few rows when it is free. No row's arithmetic depends on that.
         """
-        kernel, settings, count = unchecked(advance if width == 1 else advance_in_lanes), self.settings, len(batch.data)
+        kernel, settings, count = compiled(advance if width == 1 else advance_in_lanes), self.settings, len(batch.data)
         if width > 1:
             settings = settings._replace(attempt_steps=min(settings.attempt_steps, _STEPS_IN_LANES))
         size, threads = self._share(count, width)
