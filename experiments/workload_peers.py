@@ -40,11 +40,11 @@ class Ipopt:
         self._limits["lbg"] = np.repeat([0, -np.inf], [h.numel(), g.numel()])
         model = {"x": x, "p": ca.vertcat(ca.SX(), *p), "f": f, "g": ca.vertcat(h, g)}
         settings = {"print_time": False, "ipopt": CASADI_OPTIONS["ipopt"]["ipopt"] | options}
-        self._solver = ca.nlpsol("peer", "ipopt", model, settings)
+        self.solver = ca.nlpsol("peer", "ipopt", model, settings)
 
     def solve(self, **inputs: Any) -> dict[str, Any]:
-        found = self._solver(**self._limits, **inputs)
-        return found | {"f": float(found["f"]) if self._solver.stats()["success"] else np.nan}
+        found = self.solver(**self._limits, **inputs)
+        return found | {"f": float(found["f"]) if self.solver.stats()["success"] else np.nan}
 
     def __call__(self) -> np.ndarray:
         return np.array([self.solve(x0=x0, p=p)["f"] for x0, p in zip(self.starts, self.params, strict=True)])
@@ -112,7 +112,7 @@ def heated_plate(workload: work.Workload) -> Run:
     return Ipopt(workload, ca.vertcat(temperature, heat), spacing**2 / 2 * cost, [steady_state])
 
 
-def power_grid(workload: work.Workload, case: str = work.GRID) -> Run:
+def power_grid(workload: work.Workload, case: str = work.GRID, **options: Any) -> Ipopt:
     """IPOPT gets each pair of limits on an angle difference as two inequalities, as torchcon does."""
     grid = read_grid(case)
     buses, generators = len(grid.demand), len(grid.generator_bus)
@@ -139,7 +139,7 @@ def power_grid(workload: work.Workload, case: str = work.GRID) -> Run:
     flow_limits = real_flow**2 + reactive_flow**2 - np.tile(grid.rating, 2) ** 2
     limits = [flow_limits, across - grid.greatest_angle, -across + grid.least_angle]
     cost = sum(ca.dot(ca.DM(coefficients), real**power) for power, coefficients in enumerate(grid.costs))
-    return Ipopt(workload, ca.vertcat(angle, voltage, real, reactive), cost, balance, limits)
+    return Ipopt(workload, ca.vertcat(angle, voltage, real, reactive), cost, balance, limits, **options)
 
 
 def learned_control(workload: work.Workload, activation: type[nn.Module] = nn.Tanh) -> Run:
