@@ -2,7 +2,10 @@
 
 import json
 import multiprocessing
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
@@ -30,19 +33,51 @@ def finished(log: Path) -> dict[Task, Run]:
     return {(run["method"], run["problem"]): run for run in (json.loads(line) for line in lines if line.endswith("}"))}
 
 
-def completed(
-    attempt: Callable[[Task], Run], tasks: Iterable[Task], log: Path, jobs: int, own_processes: bool = False
-) -> dict[Task, Run]:
+def completed(run_all: Callable[[list[Task]], Iterable[Run]], tasks: Iterable[Task], log: Path) -> dict[Task, Run]:
     """All the runs in the log, once those ``tasks`` that it lacked have been added."""
     log.parent.mkdir(parents=True, exist_ok=True)
     done = finished(log)
     left = [task for task in tasks if task not in done]
-    with multiprocessing.Pool(jobs, maxtasksperchild=1 if own_processes else None) as pool, log.open("a") as file:
-        for count, run in enumerate(pool.imap_unordered(attempt, left), 1):
+    with log.open("a") as file:
+        for count, run in enumerate(run_all(left), 1):
             print(f"\n{json.dumps(run)}", end="", file=file, flush=True)
             outcome = "solved" if run["solved"] else "UNSOLVED"
             print(f"{count}/{len(left)} {run['method']} {run['problem']}: {outcome}, {run['status']}", flush=True)
     return finished(log)
+
+
+def in_own_processes(
+    attempt: Callable[[Task], Run], tasks: list[Task], jobs: int, seconds: float, lost: Run
+) -> Iterator[Run]:
+    """A process that dies, or is ended after so many ``seconds``, gives a run with the figures in ``lost``."""
+    waiting, running = tasks[::-1], {}
+    while waiting or running:
+        while waiting and len(running) < jobs:
+            task, (receiver, sender) = waiting.pop(), multiprocessing.Pipe(duplex=False)
+            process = multiprocessing.Process(target=_send, args=(attempt, task, sender), daemon=True)
+            process.start()
+            sender.close()
+            running[receiver] = task, process, time.monotonic() + seconds
+        ready = wait(list(running), timeout=1)
+        for receiver, ((method, problem), process, deadline) in list(running.items()):
+            if receiver in ready or time.monotonic() > deadline:
+                run = {
+                    "method": method,
+                    "problem": problem,
+                    "solved": False,
+                    "claimed": False,
+                    "status": "ended",
+                } | lost
+                with suppress(EOFError):
+                    run = receiver.recv() if receiver in ready else run
+                process.kill()
+                process.join()
+                del running[receiver]
+                yield run
+
+
+def _send(attempt: Callable[[Task], Run], task: Task, sender: Any) -> None:
+    sender.send(attempt(task))
 
 
 def counts(method: str, runs: list[Run]) -> dict[str, Any]:

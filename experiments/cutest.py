@@ -85,7 +85,10 @@ def main() -> None:
 
     log = arguments.output / f"runs-{arguments.time_limit:g}s.jsonl"
     tasks = [(method, name) for method in arguments.methods for name in arguments.problems]
-    done = benchmark.completed(partial(attempt, seconds=arguments.time_limit), tasks, log, arguments.jobs)
+    with multiprocessing.Pool(arguments.jobs) as pool:
+        done = benchmark.completed(
+            partial(pool.imap_unordered, partial(attempt, seconds=arguments.time_limit)), tasks, log
+        )
     runs = {method: [done[method, name] for name in arguments.problems] for method in arguments.methods}
     report(runs, arguments.output, arguments.figure or arguments.output / "profiles.png")
 

@@ -11,6 +11,7 @@ model building is left out. Run it again with the same --output to go on where i
 
 import argparse
 import csv
+import math
 import resource
 import statistics
 import sys
@@ -35,6 +36,8 @@ with Path(__file__).with_name("large_problems.csv").open() as file:
 TITLES = {"power": "power flows", "quadratic": "quadratic programs"}
 WARM_UP = {"power": "case118_ieee", "quadratic": "QBANDM"}
 PEERS, PREPARED = ("ipopt", "piqp"), "prepared"
+SET_UP = 90
+"""Seconds beyond the limit, for building a model, after which a process is ended. IPOPT can overrun its own."""
 SHIFT = 0.01
 """Seconds that are added to both times in a ratio, so that the smallest problems do not decide it."""
 
@@ -157,7 +160,8 @@ def main() -> None:
 
     tasks = [(method, name) for name in names for method in arguments.methods if applies(method, set_of(name))]
     log, one = arguments.output / f"runs-{seconds:g}s.jsonl", partial(attempt, folder=folder, seconds=seconds)
-    done = benchmark.completed(one, tasks, log, arguments.jobs, own_processes=True)
+    limits = {"seconds": seconds + SET_UP, "lost": {"iterations": math.inf, "time": seconds, "peak": 0}}
+    done = benchmark.completed(partial(benchmark.in_own_processes, one, jobs=arguments.jobs, **limits), tasks, log)
     sets: dict[str, dict[str, list[Run]]] = {}
     for method, name in tasks:
         sets.setdefault(set_of(name), {}).setdefault(method, []).append(done[method, name])
