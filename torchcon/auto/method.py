@@ -25,6 +25,9 @@ from torchcon.options import require_choice, require_count, require_flag
 
 _DENSE_ORDER, _DENSE_JACOBIAN = 4000, 10**7
 """Up to this order a dense KKT matrix is affordable, and up to this many entries a dense Jacobian."""
+_SMALL_PROGRAM = 150
+_ROWS_FOR_AN_ATTEMPT = 8
+"""So many quadratic programs first try the compiled loop, whose steps are cheaper, although it takes more of them."""
 _INTERIOR_POINT = InteriorPoint()
 
 
@@ -72,6 +75,8 @@ class Auto(Solver[State]):
 
     def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None:
         name, is_watched = MethodName(_INTERIOR_POINT.name, _INTERIOR_POINT.advice), context.log.is_watched
+        if self._takes_predictor_corrector(model) and len(x) < _ROWS_FOR_AN_ATTEMPT:
+            return None
         if _takes_compiled_loop(model):
             # A callback must see every iteration, so then an attempt serves only to find a better start.
             is_useful = self.restarts or not is_watched
@@ -95,9 +100,22 @@ class Auto(Solver[State]):
     def reviewed(self, model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
         return reviewed(model, outcome, context) if self.review and model.structure != "matrix_free" else outcome
 
+    def _takes_predictor_corrector(self, model: Model) -> bool:
+        """The general method does better from a warm start, and on a program so small that only overheads count."""
+        if not isinstance(model, TorchModel) or model.warm is not None or model.n + model.m <= _SMALL_PROGRAM:
+            return False
+        if model.is_compiled:
+            return model.structure != "matrix_free" and model.is_quadratic_program
+        may_compile = self.codegen is not False and model.lower.device.type == "cpu"
+        return may_compile and model.structure == "sparse" and model.is_quadratic_program
+
     def _plan(self, model: Model) -> Iterator[Stage]:
         """The budgets are a few times what each method needs on the problems that it solves at all."""
         tol = self.tol
+        if self._takes_predictor_corrector(model):
+            from torchcon.methods.interior.sparse_quadratic.method import PredictorCorrector  # It imports SciPy.
+
+            yield Stage(PredictorCorrector(tol=tol), budget=300, structure="sparse")
         if model.structure == "matrix_free":
             yield Stage(SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1), budget=40)
             yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)

@@ -38,6 +38,8 @@ class Code(NamedTuple):
     """What is left of that once the first derivatives have been computed on the same registers."""
     jacobian: Pattern
     hessian: Pattern
+    is_quadratic_program: bool
+    """Whether the Jacobian and the Hessian are constant, and nothing has a kink or a jump."""
 
 
 class ParameterCode(NamedTuple):
@@ -97,6 +99,7 @@ def _code(shop: Workshop) -> Code:
         *shop.nested_programs([x, terms, weights], values, first, second),
         _pattern(jacobian.rows, jacobian.columns, (m, len(x))),
         _pattern(rows, columns, (len(x), len(x))),
+        shop.are_constant(np.concatenate([jacobian.nodes, triangle.nodes])),
     )
 
 

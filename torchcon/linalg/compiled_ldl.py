@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcon.derivatives.graph.compilation import Addresses, by_reference, helper, inlined
+from torchcon.derivatives.graph.compilation import Addresses, by_reference, helper, in_lanes, inlined
 from torchcon.derivatives.graph.lanes import (
     Mask,
     Number,
@@ -18,12 +18,16 @@ from torchcon.derivatives.graph.lanes import (
     new_numbers,
     where,
 )
-from torchcon.linalg.refinement import ACCURACY, LEAST_GAIN, MOST_STEPS
+from torchcon.linalg import supernodal
+from torchcon.linalg.refinement import LEAST_GAIN, MOST_STEPS, PIVOT_ROUNDING
+from torchcon.linalg.supernodal import Supernodes
 
 _TINY = 12
 """Up to this order, no ordering saves as much time as it takes to find."""
 _CACHED = 2000
 """Up to this order, the factors stay in the processor's cache in any ordering."""
+_SUPERNODAL_WORK, _SUPERNODAL_FILL = 3 * 10**5, 15
+"""Supernodes pay beyond so many multiplications in all, and so many for each entry of L."""
 
 
 @by_reference
@@ -41,6 +45,8 @@ class Symbolic(NamedTuple):
     row_columns: Addresses
     row_places: Addresses
     """Where each entry of a row stands among those of the columns."""
+    supernodes: Supernodes
+    """If there are any, they take the place of all the fields about L but its starts."""
 
 
 @by_reference
@@ -55,6 +61,7 @@ class Numeric(NamedTuple):
     factor: Numbers
     inverse_pivots: Numbers
     scratch: Numbers
+    supernodal: supernodal.Scratch
 
 
 @by_reference
@@ -71,31 +78,49 @@ def analyse(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[Symbolic,
     """
     is_off = rows != columns
     low, high = np.minimum(rows, columns)[is_off], np.maximum(rows, columns)[is_off]
-    places, factor_rows, factor_columns = (_in_given_order if size <= _TINY else _by_minimum_degree)(low, high, size)
+    places, starts, factor_rows = (_in_given_order if size <= _TINY else _by_minimum_degree)(low, high, size)
+    work = _multiplications(starts)
+    is_supernodal = work > max(_SUPERNODAL_WORK, _SUPERNODAL_FILL * len(factor_rows))
+    factor_columns = np.arange(0 if is_supernodal else size).repeat(0 if is_supernodal else np.diff(starts))
+    if _TINY < size <= _CACHED and not is_supernodal:
+        places, factor_rows, factor_columns = _by_levels(places, factor_rows, factor_columns)
+        starts = _starts(factor_columns, size)
     low, high = np.minimum(places[low], places[high]), np.maximum(places[low], places[high])
-    by_columns, by_rows = np.argsort(high, kind="stable"), np.argsort(factor_rows, kind="stable")
+    by_columns = _stable_order(high, size)
     entry_places = len(low) + places[rows]
     entry_places[np.flatnonzero(is_off)[by_columns]] = np.arange(len(low))
-
-    def starts(indices: np.ndarray) -> np.ndarray:
-        return np.concatenate([[0], np.bincount(indices, minlength=size).cumsum()])
-
-    parts = [starts(high), low[by_columns], high[by_columns], starts(factor_columns), factor_rows, factor_columns]
-    parts += [starts(factor_rows), factor_rows[by_rows], factor_columns[by_rows], by_rows]
-    symbolic = Symbolic(*(each.astype(np.uint32) for each in parts))
+    low, high, nodes = low[by_columns], high[by_columns], supernodal.no_supernodes()
+    if is_supernodal:
+        nodes, factor_rows = supernodal.find_supernodes(starts, factor_rows, low, high), factor_rows[:0]
+    by_rows = _stable_order(factor_rows, size)
+    parts = [_starts(high, size), low, high, starts, factor_rows, factor_columns]
+    parts += [_starts(factor_rows, size), factor_rows[by_rows], factor_columns[by_rows], by_rows]
+    symbolic = Symbolic._make([*(each.astype(np.uint32) for each in parts), nodes])
     return symbolic, places.astype(np.uint32), entry_places.astype(np.uint32)
 
 
+def _starts(indices: np.ndarray, size: int) -> np.ndarray:
+    return np.concatenate([[0], np.bincount(indices, minlength=size).cumsum()])
+
+
+def _stable_order(indices: np.ndarray, size: int) -> np.ndarray:
+    """NumPy sorts 16-bit keys by counting, so longer ones are sorted in two halves."""
+    order = np.argsort(indices.astype(np.uint16), kind="stable")
+    return order if size <= 2**16 else order[np.argsort((indices[order] >> 16).astype(np.uint16), kind="stable")]
+
+
 def _by_minimum_degree(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each unknown's place, and the rows and columns of the entries of L, column by column."""
+    """Each unknown's place, and the starts and rows of the columns of L."""
     import qdldl
     import scipy.sparse  # Importing SciPy takes a while.
 
-    every, dominant = np.arange(size), np.concatenate([np.ones(len(low)), np.full(size, size + 1.0)])
-    matrix = scipy.sparse.csc_matrix((dominant, (np.concatenate([low, every]), np.concatenate([high, every]))))
+    # Entries of zero give the same pattern. Others would decay along the factor into slow, subnormal numbers.
+    every, identity = np.arange(size), np.concatenate([np.zeros(len(low)), np.ones(size)])
+    matrix = scipy.sparse.csc_matrix((identity, (np.concatenate([low, every]), np.concatenate([high, every]))))
     factor, _, order = qdldl.Solver(matrix, upper=True).factors()
-    places, rows, columns = np.argsort(order), factor.indices, every.repeat(np.diff(factor.indptr))
-    return _by_levels(places, rows, columns) if size <= _CACHED else (places, rows, columns)
+    places = np.empty(size, np.int64)
+    places[order] = every
+    return places, factor.indptr.astype(np.int64), factor.indices
 
 
 def _by_levels(places: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -115,26 +140,44 @@ def _in_given_order(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.nd
         later = filled[pivot, pivot + 1 :]
         filled[pivot + 1 :, pivot + 1 :] |= np.outer(later, later)
     columns, rows = np.triu(filled, 1).nonzero()
-    return np.arange(size), rows, columns
+    return np.arange(size), _starts(columns, size), rows
 
 
 def workspace(symbolic: Symbolic, upper: np.ndarray, width: int) -> tuple[Numeric, Krylov]:
     size = len(symbolic.starts) - 1
-    numeric = Numeric(
-        upper, *(new_numbers((count,), width) for count in (size, size, size, len(symbolic.factor_rows), size, size))
-    )
+    counts = size, size, size, int(symbolic.factor_starts[-1]) + supernodal.PADDING, size, size
+    vectors = [new_numbers((count,), width) for count in counts]
+    numeric = Numeric._make([upper, *vectors, supernodal.new_scratch(symbolic.supernodes)])
     directions, images = new_numbers((2, MOST_STEPS, size), width, is_zero=False)
     return numeric, Krylov(new_numbers((size,), width), directions, images)
 
 
 def operations(symbolic: Symbolic) -> int:
     """The multiplications of one factorisation."""
-    return int(np.square(np.diff(symbolic.factor_starts).astype(np.int64)).sum()) // 2
+    return _multiplications(symbolic.factor_starts)
 
 
-@helper
+def _multiplications(starts: np.ndarray) -> int:
+    return int(np.square(np.diff(starts).astype(np.int64)).sum()) // 2
+
+
+@in_lanes(lambda symbolic, numeric: _factorise_by_rows(symbolic, numeric))
 def factorise(symbolic: Symbolic, numeric: Numeric) -> Number:
-    """Row by row, without pivoting. It returns the number of negative pivots."""
+    """Without pivoting. It returns the number of negative pivots."""
+    if len(symbolic.supernodes.firsts) == 0:
+        return _factorise_by_rows(symbolic, numeric)
+    pivots, regularisation, negative = numeric.inverse_pivots, numeric.regularisation, 0.0
+    for row in range(len(pivots)):
+        pivots[row] = numeric.diagonal[row] + regularisation[row]
+    supernodal.factorise(symbolic.supernodes, numeric.upper, regularisation, numeric.factor, pivots, numeric.supernodal)
+    for row in range(len(pivots)):
+        negative += pivots[row] < 0
+        pivots[row] = 1 / (regularisation[row] if math.isinf(regularisation[row]) else pivots[row])
+    return negative
+
+
+@inlined
+def _factorise_by_rows(symbolic: Symbolic, numeric: Numeric) -> Number:
     upper, factor, scratch, inverse_pivots = numeric.upper, numeric.factor, numeric.scratch, numeric.inverse_pivots
     starts, rows, factor_starts, factor_rows = (
         symbolic.starts,
@@ -146,36 +189,46 @@ def factorise(symbolic: Symbolic, numeric: Numeric) -> Number:
     for row in range(len(scratch)):
         for entry in range(starts[row], starts[row + 1]):
             scratch[rows[entry]] = upper[entry]
-        pivot = numeric.diagonal[row] + numeric.regularisation[row]
+        pivot, magnitude = numeric.diagonal[row] + numeric.regularisation[row], 0.0
         for entry in range(row_starts[row], row_starts[row + 1]):
             column, place = row_columns[entry], row_places[entry]
             value, scratch[column] = scratch[column], 0.0
             for above in range(factor_starts[column], place):
                 scratch[factor_rows[above]] -= factor[above] * value
             factor[place] = multiple = value * inverse_pivots[column]
-            pivot -= multiple * value
+            pivot, magnitude = pivot - multiple * value, magnitude + abs(multiple * value)
+        pivot += where(numeric.regularisation[row] > 0, PIVOT_ROUNDING, -PIVOT_ROUNDING) * magnitude
         pivot = where(pivot == 0, numeric.regularisation[row], pivot)
         inverse_pivots[row] = 1 / pivot
         negative += pivot < 0
     return negative
 
 
-@inlined
+@in_lanes(lambda symbolic, numeric, vector: _substitute_by_entries(symbolic, numeric, vector))
 def substitute(symbolic: Symbolic, numeric: Numeric, vector: Numbers) -> None:
-    """Solve with the factors, in place. Flat loops over the entries are quicker than one for each short column."""
+    """Solve with the factors, in place."""
+    if len(symbolic.supernodes.firsts) == 0:
+        _substitute_by_entries(symbolic, numeric, vector)
+    else:
+        supernodal.substitute(symbolic.supernodes, numeric.factor, numeric.inverse_pivots, numeric.supernodal, vector)
+
+
+@inlined
+def _substitute_by_entries(symbolic: Symbolic, numeric: Numeric, vector: Numbers) -> None:
+    """Flat loops over the entries are quicker than one for each short column."""
     rows, columns, factor, inverse_pivots = (
         symbolic.factor_rows,
         symbolic.factor_columns,
         numeric.factor,
         numeric.inverse_pivots,
     )
-    for entry in range(len(factor)):
+    for entry in range(len(rows)):
         vector[rows[entry]] -= factor[entry] * vector[columns[entry]]
     for index in range(len(vector)):
         vector[index] *= inverse_pivots[index]
     rows, columns, places = symbolic.row_rows, symbolic.row_columns, symbolic.row_places
-    for done in range(len(factor)):
-        last = np.uint64(len(factor) - 1 - done)
+    for done in range(len(rows)):
+        last = np.uint64(len(rows) - 1 - done)
         vector[columns[last]] -= factor[places[last]] * vector[rows[last]]
 
 
@@ -233,7 +286,9 @@ def _add_multiple(factor: Number, source: Numbers, target: Numbers) -> None:
 
 
 @helper
-def refine(symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Numbers, solution: Numbers) -> Number:
+def refine(
+    symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Numbers, solution: Numbers, accuracy: float
+) -> Number:
     """``refinement.refined`` for one system. It returns the relative residual."""
     residual, weights, size, whole = krylov.residual, numeric.weights, 0.0, 0.0
     _multiply(symbolic, numeric, solution, residual)
@@ -242,7 +297,7 @@ def refine(symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Numbers,
         size, whole = size + weights[index] * miss * miss, whole + weights[index] * right[index] * right[index]
     running = size > 0
     for step in range(MOST_STEPS):
-        running &= size > ACCURACY * ACCURACY * whole
+        running &= size > accuracy * accuracy * whole
         if not any_lane(running):
             break
         direction, image = krylov.directions[step], krylov.images[step]

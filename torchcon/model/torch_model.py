@@ -73,9 +73,9 @@ class TorchModel(UserModel):
 
     @property
     def is_quadratic_program(self) -> bool:
-        """Whether autograd is used, and the tape shows a quadratic objective and linear constraints."""
-        if self.is_compiled:
-            return False
+        """Whether the graph or the tape shows a quadratic objective and linear constraints."""
+        if isinstance(self.path, CompiledPath):
+            return self.path.code.is_quadratic_program
         constancy = self.analysis.constancy()
         return constancy.objective_is_quadratic and constancy.constraints_are_linear
 

@@ -47,6 +47,15 @@ def with_lane(number: Number, lane: int, entry: float) -> Number:
     return entry
 
 
+def lanes_at(vector: np.ndarray, index: int) -> Any:
+    """So many neighbouring entries of one row's vector as there are lanes, for dense linear algebra."""
+    return vector[index : index + WIDTH].copy()
+
+
+def put_lanes(vector: np.ndarray, index: int, entries: Any) -> None:
+    vector[index : index + WIDTH] = entries
+
+
 def new_numbers(shape: tuple[int, ...], width: int, is_zero: bool = True) -> np.ndarray:
     """An array of numbers, each of which is aligned to its own size."""
     make = np.zeros if is_zero else np.empty

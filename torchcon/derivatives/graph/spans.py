@@ -63,7 +63,7 @@ class _Writing(AbstractTemplate):
         return types.none(span, types.int64, span.entry) if is_ours else None
 
 
-def _place(builder: Any, span: Any, index: Any) -> Any:
+def place_in(builder: Any, span: Any, index: Any) -> Any:
     return builder.gep(builder.extract_value(span, 0), [index], inbounds=True)
 
 
@@ -74,11 +74,11 @@ def _length(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @extending.lower_builtin(operator.getitem, Span, types.Integer)
 def _read(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(_place(builder, *arguments))
+    return builder.load(place_in(builder, *arguments))
 
 
 @extending.lower_builtin(operator.setitem, Span, types.Integer, types.Any)
 def _write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     span, index, value = arguments
-    builder.store(value, _place(builder, span, index))
+    builder.store(value, place_in(builder, span, index))
     return context.get_dummy_value()

@@ -13,6 +13,8 @@ _MANY_ENTRIES = 256
 _DENSE_TERMS, _DENSE_SHARE = 8, 0.1
 """A matrix product counts as dense if its entries have at least this many terms on average, and this
 share of those that BLAS would compute."""
+_FEW_SUMS = 4
+"""A product with no more entries, such as an inner product, gains no more from BLAS than any sum does."""
 
 
 class Unrolling(Algebra):
@@ -71,7 +73,7 @@ class Unrolling(Algebra):
 
     def afford_product(self, terms: int, left_shape: tuple[int, ...], width: int) -> None:
         batch, height, depth = left_shape
-        if terms >= batch * height * width * max(_DENSE_TERMS, _DENSE_SHARE * depth):
+        if height * width > _FEW_SUMS and terms >= batch * height * width * max(_DENSE_TERMS, _DENSE_SHARE * depth):
             self._dense_budget -= terms
             if self._dense_budget < 0:
                 raise Untraceable("its dense matrix products are quicker as tensors")

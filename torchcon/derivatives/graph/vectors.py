@@ -11,11 +11,24 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
-from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.core.typing.templates import AbstractTemplate, infer_global, make_concrete_template
 
-from torchcon.derivatives.graph.lanes import WIDTH, any_lane, lane_of, where, width_of, with_lane, zero_like
+from torchcon.derivatives.graph.lanes import (
+    WIDTH,
+    any_lane,
+    lane_of,
+    lanes_at,
+    put_lanes,
+    where,
+    width_of,
+    with_lane,
+    zero_like,
+)
+from torchcon.derivatives.graph.spans import Span, place_in
 
 _DOUBLES, _BITS, _INDEX = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(1), WIDTH), ir.IntType(32)
+_ALIGNMENT = 8
+"""That of a single double."""
 
 
 class _Vector(types.Type):
@@ -129,6 +142,25 @@ def _any(builder: Any, mask: Any) -> Any:
     return builder.icmp_unsigned("!=", builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
 
 
+def _define_blocks() -> None:
+    span = Span(types.float64[::1])
+
+    def address(builder: Any, vector: Any, index: Any) -> Any:
+        return builder.bitcast(place_in(builder, vector, index), _DOUBLES.as_pointer())
+
+    def load(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        return builder.load(address(builder, *given), align=_ALIGNMENT)
+
+    def store(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        builder.store(given[2], address(builder, *given[:2]), align=_ALIGNMENT)
+        return context.get_dummy_value()
+
+    forms = (lanes_at, LANES(span, types.int64), load), (put_lanes, types.none(span, types.int64, LANES), store)
+    for function, signature, emit in forms:
+        infer_global(function, types.Function(make_concrete_template(function.__name__, function, [signature])))
+        extending.lower_builtin(function, *signature.args)(emit)
+
+
 def _define_all() -> None:
     unary, binary, number, index = LANES(LANES), LANES(LANES, LANES), types.float64, types.int64
     for name, instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
@@ -165,3 +197,4 @@ def _define_all() -> None:
 
 
 _define_all()
+_define_blocks()

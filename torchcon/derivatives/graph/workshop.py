@@ -20,7 +20,7 @@ from torchcon.derivatives.graph.nodes import (
     simplify,
     size_of,
 )
-from torchcon.derivatives.graph.operations import CONSTANT, INPUT, ONE, ZERO
+from torchcon.derivatives.graph.operations import ABS, CONSTANT, FLAT, INPUT, ONE, ZERO
 from torchcon.derivatives.graph.program import Program
 from torchcon.derivatives.graph.sweeps import Adjoints, Entries, Tangents, forward, reverse
 from torchcon.derivatives.ragged import ragged_range
@@ -81,6 +81,13 @@ class Workshop:
             return self.parameters
         needed = self._last_uses(outputs, VARIABLES | WEIGHTS) != NONE
         return np.flatnonzero(needed & (self.graph.depends[: len(needed)] & _ALL_KINDS == PARAMETERS)).astype(np.int32)
+
+    def are_constant(self, derivatives: np.ndarray) -> bool:
+        """Whether these nodes are free of the variables, and no operation without a derivative hides a change."""
+        if (self.graph.depends[derivatives] & VARIABLES).any():
+            return False
+        op, depends = self.graph.op[: self._written], self.graph.depends[: self._written]
+        return not (((op == ABS) | (op >= FLAT.start)) & (depends & VARIABLES > 0)).any()
 
     def program(self, inputs: list[np.ndarray], outputs: np.ndarray) -> Program:
         """The code that computes the ``outputs`` from the ``inputs``."""

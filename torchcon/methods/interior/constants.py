@@ -40,6 +40,8 @@ DUAL_REGULARISATION_POWER = 0.25
 """Dependent constraints are regularised in proportion to this power of mu: kappa_c of WB."""
 LEAST_FRACTION_TO_BOUNDARY = 0.99
 """tau_min of WB."""
+GREATEST_FRACTION_TO_BOUNDARY = 0.9999
+"""In a convex quadratic program, the fraction grows to this as the predictor nears a full step."""
 LONGEST_STEP = 1e3
 """The limit on a step, relative to the size of x."""
 CENTRAL_BAND = 1e10

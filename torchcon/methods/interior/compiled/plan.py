@@ -38,7 +38,7 @@ class Plan:
         self.hessian_outputs = code.second_derivatives.outputs[lower]
         """The registers of one triangle."""
         self.m, self.n, self.terms = m, n, len(code.parameter_terms.outputs)
-        entries = len(self.symbolic.factor_rows) + len(rows) + n + m
+        entries = int(self.symbolic.factor_starts[-1]) + len(rows) + n + m
         self.cost = (
             sum(len(stage.op) for stage in self._stages) + compiled_ldl.operations(self.symbolic) + _PASSES * entries
         )

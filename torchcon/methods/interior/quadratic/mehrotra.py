@@ -12,8 +12,6 @@ from torchcon.methods.interior.quadratic.reduction import Reduced
 
 _STIFF = 1e8
 """A weight above this magnifies the rounding in the duals' step so much that the step is refined."""
-_GREATEST_FRACTION = 0.9999
-"""The fraction to the boundary grows to this as the predictor nears a full step."""
 
 
 @dataclass
@@ -82,7 +80,11 @@ def step(problem: Reduced, at: Iterate, least_mu: Tensor) -> Iterate:
         correction = _solved(factor, -miss) * is_stiff.unsqueeze(1)
         change = problem.times(correction)
         dw, d_gaps, d_duals = dw + correction, d_gaps - change, d_duals + weights * change
-    t = longest(d_gaps, d_duals, (1 - share).clamp(constants.LEAST_FRACTION_TO_BOUNDARY, _GREATEST_FRACTION))
+    t = longest(
+        d_gaps,
+        d_duals,
+        (1 - share).clamp(constants.LEAST_FRACTION_TO_BOUNDARY, constants.GREATEST_FRACTION_TO_BOUNDARY),
+    )
     return Iterate.at(problem, at.w + t * dw, gaps + t * d_gaps, duals + t * d_duals, mu, t.squeeze(1))
 
 

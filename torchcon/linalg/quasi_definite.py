@@ -1,0 +1,84 @@
+"""One sparse quasi-definite matrix whose diagonal changes, factorised by the compiled kernels."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from torchcon.derivatives.graph.compilation import Floats, compiled, large_kernel
+from torchcon.linalg import compiled_ldl
+from torchcon.linalg.compiled_ldl import Krylov, Numeric, Symbolic, copy, factorise, refine, substitute
+from torchcon.linalg.pivoting import POOR_RESIDUAL, Pivoting
+from torchcon.linalg.refinement import ACCURACY
+
+_RESIDUAL, _NEGATIVE_PIVOTS = range(2)
+
+
+@large_kernel(width=1)
+def factorise_and_solve(
+    symbolic: Symbolic,
+    numeric: Numeric,
+    krylov: Krylov,
+    is_new: bool,
+    is_refined: bool,
+    right: Floats,
+    solution: Floats,
+    figures: Floats,
+) -> None:
+    if is_new:
+        figures[_NEGATIVE_PIVOTS] = factorise(symbolic, numeric)
+    copy(right, solution)
+    substitute(symbolic, numeric, solution)
+    figures[_RESIDUAL] = refine(symbolic, numeric, krylov, right, solution, ACCURACY) if is_refined else 0.0
+
+
+class QuasiDefinite:
+    """An equilibrated matrix. Where refinement leaves a poor solution, a factorisation with pivoting takes over."""
+
+    def __init__(
+        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int, kept: dict[Any, Any]
+    ) -> None:
+        """From the entries of one strict triangle. The analysis of the last pattern is ``kept``."""
+        key = size, rows.tobytes(), columns.tobytes()
+        analysis = kept.get(key) or compiled_ldl.analyse(rows, columns, size)
+        kept.clear()
+        kept[key] = analysis
+        self._symbolic: Symbolic = analysis[0]
+        places, entry_places = analysis[1:]
+        self._places, self._order, upper = places.astype(np.intp), np.empty(size, np.intp), np.empty(len(values))
+        self._order[self._places], upper[entry_places] = np.arange(size), values
+        self._numeric, self._krylov = compiled_ldl.workspace(self._symbolic, upper, 1)
+        self._figures, self._is_new = np.zeros(2), True
+        self._pivoting: Pivoting | None = None
+        self._has_pivoted: bool | None = None
+        """Whether pivoting has worked on this diagonal, once it has been tried."""
+
+    def set_diagonal(self, diagonal: np.ndarray, regularisation: np.ndarray) -> None:
+        """The ``regularisation`` has the sign that each pivot should have."""
+        numeric, self._is_new, self._has_pivoted = self._numeric, True, None
+        numeric.diagonal[:], numeric.regularisation[:] = diagonal[self._order], regularisation[self._order]
+        np.divide(1, np.maximum(np.abs(numeric.diagonal), 1), out=numeric.weights)
+
+    def negative_pivots(self, diagonal: np.ndarray) -> int:
+        self.set_diagonal(diagonal, np.copysign(np.finfo(float).tiny, diagonal))
+        self.solve(diagonal, is_refined=False)
+        return int(self._figures[_NEGATIVE_PIVOTS])
+
+    def solve(self, right: np.ndarray, is_refined: bool = True) -> np.ndarray:
+        right, solution = right[self._order], np.empty_like(right)
+        factors = self._symbolic, self._numeric, self._krylov
+        compiled(factorise_and_solve)(*factors, self._is_new, is_refined, right, solution, self._figures)
+        self._is_new, residual = False, self._figures[_RESIDUAL]
+        if not residual <= POOR_RESIDUAL and (pivoting := self._pivoted()) is not None:
+            other, other_residual = pivoting.solve(right, self._numeric.weights)
+            solution = solution if residual <= other_residual else other
+        return solution[self._places]
+
+    def _pivoted(self) -> Pivoting | None:
+        if self._has_pivoted is None:
+            symbolic, numeric, every = self._symbolic, self._numeric, np.arange(len(self._order))
+            places = np.concatenate([symbolic.columns, every]), np.concatenate([symbolic.rows, every])
+            triangle = scipy.sparse.coo_matrix((np.concatenate([numeric.upper, numeric.diagonal]), places))
+            self._pivoting = self._pivoting or Pivoting()
+            self._has_pivoted = self._pivoting.factorise(triangle, numeric.regularisation) is not None
+        return self._pivoting if self._has_pivoted else None

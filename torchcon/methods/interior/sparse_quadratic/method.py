@@ -1,0 +1,134 @@
+"""The method as a stage of ``auto``. It leaps through each row in turn, and the driver judges where it lands."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcon.batch.sparse import SparseMatrix
+from torchcon.clock import Clock
+from torchcon.driver.leap import Horizon, Leap
+from torchcon.driver.log import listed_columns
+from torchcon.driver.solver import Solver
+from torchcon.driver.state import State
+from torchcon.globalisation.progress import Stall
+from torchcon.history import Table
+from torchcon.methods.interior.barrier_parameter import least_mu
+from torchcon.methods.interior.method import InteriorPoint
+from torchcon.methods.interior.sparse_quadratic.presolve import Entries, Program
+from torchcon.methods.interior.sparse_quadratic.run import Run, Target
+from torchcon.model.base import Model
+from torchcon.model.user import UserModel
+from torchcon.result import Status
+
+
+@dataclass
+class QuadraticState(State):
+    shared = ("runs",)
+
+    runs: dict[int, Run]
+    """By the rows' places in the whole batch. Unlike the rest of a state, they change in place."""
+    mu: Tensor
+    step_size: Tensor
+
+
+class PredictorCorrector(Solver[QuadraticState]):
+    """For a sparse model with a quadratic objective and linear constraints. It passes on rows that are not convex."""
+
+    advice: ClassVar[dict[Status, str]] = InteriorPoint.advice
+
+    @property
+    def name(self) -> str:
+        return InteriorPoint().name
+
+    def init(self, model: Model, x: Tensor) -> QuadraticState:
+        point, tol, zero = model.linearize(x), self.tolerance(x), torch.zeros_like(x[:, 0])
+        at_zero = model.replace().linearize(torch.zeros_like(x)) if x.any() else point
+        hessian, jacobian = model.hessian(x, torch.zeros_like(point.constraints)), at_zero.jacobian
+        assert isinstance(hessian, SparseMatrix) and isinstance(jacobian, SparseMatrix)
+        runs, orderings = {}, jacobian.pattern.derived.setdefault(PredictorCorrector, {})
+        for place, row in enumerate(model.rows.tolist()):
+            objective = float(at_zero.objective[place]), _array(at_zero.gradient[place]), _entries(hessian, place)
+            constraints = _array(at_zero.constraints[place]), _entries(jacobian, place), model.m_eq
+            program = Program(*objective, *constraints, _array(model.lower[place]), _array(model.upper[place]))
+            units = float(model.objective_unit[place]), _array(model.constraint_unit[place])
+            with np.errstate(all="ignore"):
+                runs[row] = Run(program, Target(tol, least_mu(model, tol), *units), orderings)
+        is_suitable = point.is_finite() & torch.tensor([run.is_suitable() for run in runs.values()], device=x.device)
+        state = QuadraticState(point, model.first_multipliers(), runs, zero, zero)
+        # This status, unlike a stall, hands a row on without a search for the cause.
+        return state.fail(~is_suitable, Status.MAX_ITERATIONS)
+
+    def is_compiled(self, model: Model) -> bool:
+        return True
+
+    def leap(self, model: Model, state: QuadraticState, horizon: Horizon) -> Leap:
+        assert isinstance(model.origin, UserModel)
+        model.origin.structures.add("quadratic")
+        runs, like, lines = [state.runs[row] for row in model.rows.tolist()], state.point.x, []
+        steps, points, bests = torch.zeros_like(horizon.steps), [], []
+        was_feasible = torch.zeros_like(steps, dtype=torch.bool)
+        for place, run in enumerate(runs):
+            given = _array(like[place]), _array(state.multipliers[place])
+            with np.errstate(all="ignore"):
+                own = _advanced(run, given[0], int(horizon.steps[place]), model.meter)
+                points.append(run.point() if own else given)
+                bests.append(run.point(is_best=True) if own else given)
+            steps[place] = len(own)
+            lines += [{"row": place, "iteration": count} | line for count, line in enumerate(own[:-1], 1)]
+        (x, multipliers), best = (
+            [like.new_tensor(np.array(each)) for each in zip(*own, strict=True)] for own in (points, bests)
+        )
+        figures: dict[str, Any] = {
+            key: like.new_tensor([run.figures[key] for run in runs]) for key in ("mu", "step_size")
+        }
+        with Clock().interrupting():  # Steps that have been taken are never thrown away.
+            state = state.replace(point=model.linearize(x), multipliers=multipliers, **figures)
+        state = state.give_up(was_feasible.new_tensor([run.has_failed for run in runs]), Stall.NO_DESCENT)
+        has_best, history = (best[0] != x).any(1), [_table(lines, len(runs), like)] if lines else []
+        endless = torch.full_like(like[:, 0], torch.inf)
+        return Leap(state, steps, was_feasible, has_best, best[0], best[1], was_feasible, endless, history)
+
+    def report(self, model: Model, state: QuadraticState) -> dict[str, Tensor]:
+        return {"mu": state.mu, "step_size": state.step_size, "hessian_shift": torch.zeros_like(state.mu)}
+
+    def is_strict_minimum(self, model: Model, state: QuadraticState) -> Tensor:
+        """A convex program has nothing lower for a review to find."""
+        return state.failure != Status.MAX_ITERATIONS
+
+
+def _advanced(run: Run, start: np.ndarray, most: int, clock: Clock) -> list[dict[str, Any]]:
+    """Step until the judge should look, and return each step's line of the history."""
+    lines: list[dict[str, Any]] = []
+    system, listed = None, [listed_columns(len(each)) for each in (start, run.program.constraints)]
+    while len(lines) < most and not clock.expired():
+        system = system or run.new_system()
+        run.step(system, start)
+        lines.append(run.figures | {"hessian_shift": 0.0})
+        if any(listed):
+            lines[-1] |= {
+                key: each for key, each, size in zip(("x", "multipliers"), run.point(), listed, strict=True) if size
+            }
+        if run.has_failed or run.may_have_converged:
+            break
+    return lines
+
+
+def _table(lines: list[dict[str, Any]], rows: int, like: Tensor) -> Table:
+    columns: dict[str, int | slice] = {}
+    start = 0
+    for key, entry in lines[0].items():
+        columns[key], start = slice(start, start + len(entry)) if np.ndim(entry) else start, start + np.size(entry)
+    del columns["row"]
+    entries = np.column_stack([np.array([line[key] for line in lines]) for key in lines[0]])
+    return Table(torch.arange(rows, device=like.device), like.new_tensor(entries), columns)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.double().numpy()
+
+
+def _entries(matrix: SparseMatrix, place: int) -> Entries:
+    return Entries(matrix.pattern.rows.numpy(), matrix.pattern.columns.numpy(), _array(matrix.values[place]))
