@@ -12,6 +12,8 @@ from torchcon.linalg.pivoting import POOR_RESIDUAL, Pivoting
 from torchcon.linalg.refinement import ACCURACY
 
 _RESIDUAL, _NEGATIVE_PIVOTS = range(2)
+_PIVOTING_SHARE = 1e-5
+"""Pivoting needs only this share of the regularisation, which is often what has spoilt the solution."""
 
 
 @large_kernel(width=1)
@@ -80,5 +82,6 @@ class QuasiDefinite:
             places = np.concatenate([symbolic.columns, every]), np.concatenate([symbolic.rows, every])
             triangle = scipy.sparse.coo_matrix((np.concatenate([numeric.upper, numeric.diagonal]), places))
             self._pivoting = self._pivoting or Pivoting()
-            self._has_pivoted = self._pivoting.factorise(triangle, numeric.regularisation) is not None
+            regularisation = _PIVOTING_SHARE * numeric.regularisation
+            self._has_pivoted = self._pivoting.factorise(triangle, regularisation) is not None
         return self._pivoting if self._has_pivoted else None

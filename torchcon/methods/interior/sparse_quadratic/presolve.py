@@ -103,7 +103,9 @@ def presolved(program: Program, tol: float) -> Presolved:
     excess = np.where(np.arange(m) < program.m_eq, np.abs(constraints), constraints)[owners < 0]
     is_consistent = bool((width >= -np.maximum(rounding, tol)).all() and (excess <= tol).all())
 
-    factors = _equilibrating_factors(hessian, rows, n, size)
+    # The tolerance applies to the rows as the user has scaled them, so equilibration starts from there.
+    factors = np.concatenate([np.ones(n), np.abs(leading[sources.max(0)[n:]])])
+    factors = _equilibrating_factors(hessian, rows, n, factors)
     hessian = hessian._replace(values=hessian.values * factors[hessian.rows] * factors[hessian.columns])
     rows = rows._replace(values=rows.values * factors[n + rows.rows] * factors[rows.columns])
     gradient, scales = gradient * factors[:n], np.concatenate([1 / factors[:n], factors[n:]])
@@ -150,13 +152,13 @@ def _limits(
     return -tightest[0], tightest[1], sources
 
 
-def _equilibrating_factors(hessian: Entries, rows: Entries, n: int, size: int) -> np.ndarray:
-    """By Ruiz (2001): they bring the largest entry of each row of ``[[P, A'], [A, 0]]`` close to 1."""
+def _equilibrating_factors(hessian: Entries, rows: Entries, n: int, factors: np.ndarray) -> np.ndarray:
+    """By Ruiz (2001), from some first ones: they bring the largest entry of each row of ``[[P, A'], [A, 0]]`` close to 1."""
     is_lower = hessian.rows >= hessian.columns
     first, second, sizes = map(
         np.concatenate, zip(hessian.where(is_lower), rows._replace(rows=n + rows.rows), strict=True)
     )
-    factors, sizes = np.ones(size), np.abs(sizes)
+    size, sizes = len(factors), np.abs(sizes)
     for _ in range(_EQUILIBRATION_PASSES):
         scaled = sizes * factors[first] * factors[second]
         largest = np.maximum(_row_sizes(first, scaled, size), _row_sizes(second, scaled, size))
