@@ -1,8 +1,11 @@
 """The constants of the interior-point method.
 
 "WB" cites Wächter and Biegler (2006), and "NWW" Nocedal, Wächter and Waltz (2009). The others were chosen on the
-CUTEst problems of the benchmark. Those of the filter and of the inertia correction stand in their own modules.
+problems of the benchmarks. Those of the filter and of the inertia correction stand in their own modules.
 """
+
+LARGE_ORDER = 200
+"""A problem with more variables and constraints starts nearer to the central path, and is never called strained."""
 
 # The start
 SLACK_PUSH = 1e-2

@@ -58,10 +58,11 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
     - The primal regularisation first grows by 30, not 100. Nearly dependent constraints are regularised too.
     - Restoration minimises the squared violation with the shared inner minimisers, and then starts afresh. It is also
       called when the steps are tiny, the violation stays level, or the multipliers explode.
-    - It also restores if, near the feasible set, large multipliers of equalities make the Hessian very indefinite.
-      Until the next restoration, it then regularises them in proportion to the KKT error, as stabilised SQP does
-      (Wright 1998).
-    - Sparse problems start their equalities' multipliers at zero, not at the least-squares estimate.
+    - On a small problem, it also restores if, near the feasible set, large multipliers of equalities make the Hessian
+      very indefinite. Until the next restoration, it then regularises them in proportion to the KKT error, as
+      stabilised SQP does (Wright 1998).
+    - Sparse problems start their equalities' multipliers at zero, not at the least-squares estimate. Large ones
+      start with slacks and duals that are nearer to the central path.
     - The project's judge decides convergence, and scale factors are powers of two.
 
     Options:
@@ -233,12 +234,13 @@ def _kept_as_it_was(state: InteriorState) -> InteriorState:
 
 def _is_strained(model: Model, state: InteriorState) -> Tensor:
     """Near dependent gradients, the linearised equalities forbid moves along the feasible set, and Newton crawls."""
-    if model.m_eq == 0 or not maybe_any(state.regularisation > constants.STRAINED_REGULARISATION):
+    is_large = model.n + model.m > constants.LARGE_ORDER
+    if model.m_eq == 0 or is_large or not maybe_any(state.regularisation > constants.STRAINED_REGULARISATION):
         return torch.zeros_like(state.is_stabilised)
     unit = infinity_norm(state.point.gradient).clamp_min(1)
-    is_large = infinity_norm(state.multipliers[:, : model.m_eq]) > constants.STRAINED_MULTIPLIER * unit
+    is_heavy = infinity_norm(state.multipliers[:, : model.m_eq]) > constants.STRAINED_MULTIPLIER * unit
     is_bent = state.regularisation > constants.STRAINED_REGULARISATION * unit
-    return is_large & is_bent & (model.violation(state.point) < constants.STRAINED_VIOLATION) & ~state.is_stabilised
+    return is_heavy & is_bent & (model.violation(state.point) < constants.STRAINED_VIOLATION) & ~state.is_stabilised
 
 
 def _watched(old: InteriorState, new: InteriorState, found: Candidate, theta: Tensor) -> tuple[InteriorState, Tensor]:

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.multipliers import first_estimate
+from torchcon.batch.tensors import infinity_norm
 from torchcon.globalisation.filter import Filter
 from torchcon.methods.interior.barrier_parameter import BarrierParameter
-from torchcon.methods.interior.constants import MU_TO_MARGIN, NEAR_BOUND, SLACK_PUSH
+from torchcon.methods.interior.constants import LARGE_ORDER, MU_TO_MARGIN, NEAR_BOUND, SLACK_PUSH
 from torchcon.methods.interior.iterate import Gaps, PrimalDual
 from torchcon.model.base import Model, Point
 
@@ -27,11 +28,20 @@ class InteriorState(PrimalDual):
 
 
 def cold_start(model: Model, layout: Gaps, point: Point, mu: Tensor, mu0: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The gaps, duals and multipliers of Section 3.6 of the paper. A restart with a smaller mu has smaller duals."""
+    """The gaps, duals and multipliers of Section 3.6 of the paper. A restart with a smaller mu has smaller duals.
+
+    Among many gaps, some pair far from the central path would block every step. So in a large problem a violated
+    inequality gets a slack as large as its violation, and each dual is the objective's gradient over its gap.
+    """
     mu, room = mu.unsqueeze(1), -point.constraints[:, model.m_eq :]
-    slacks = torch.maximum(room, (MU_TO_MARGIN * mu).clamp_max(SLACK_PUSH) * room.abs().clamp_min(1))
+    is_large = model.n + model.m > LARGE_ORDER
+    slacks = torch.maximum(
+        room.abs() if is_large else room, (MU_TO_MARGIN * mu).clamp_max(SLACK_PUSH) * room.abs().clamp_min(1)
+    )
     gaps = torch.cat([layout.to_bounds(point.x), slacks], 1)
     duals = (mu / mu0).clamp_max(1).expand_as(gaps)
+    if is_large:
+        duals = duals * infinity_norm(point.gradient).clamp_min(1).unsqueeze(1) / gaps.clamp_min(1)
     known, force = layout.on_constraints(duals), layout.on_variables(torch.zeros_like(point.x), -duals * layout.real)
     return gaps, duals, known + first_estimate(model, point, force, known)
 

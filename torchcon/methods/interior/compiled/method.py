@@ -75,6 +75,7 @@ def _needs_restoration(work: Work, test: Test, found: Found, is_tiny: Mask) -> M
 def _is_strained(shape: Shape, work: Work) -> Mask:
     scalars, largest = work.iterate.scalars, 0.0
     may_be = (scalars[arrays.STABILISED] == 0) & (scalars[arrays.REGULARISATION] > 0)
+    may_be &= len(work.iterate.x) + len(work.iterate.multipliers) <= constants.LARGE_ORDER
     if not any_lane(may_be):
         return may_be
     for row in range(shape.m_eq):

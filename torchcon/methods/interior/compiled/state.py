@@ -72,8 +72,8 @@ def _complete(shape: Shape, work: Work, settings: Settings, mu: Number) -> None:
 
 
 @helper
-def _estimate_multipliers(shape: Shape, work: Work, system: System, dual: Number) -> None:
-    """``first_estimate``, where every other multiplier is ``dual``."""
+def _estimate_multipliers(shape: Shape, work: Work, system: System) -> None:
+    """``first_estimate``, once the duals and the other multipliers stand."""
     point, places, right, n = work.point, system.places, system.right, len(work.iterate.x)
     first = len(system.numeric.upper)
     fill(system.entries, 0.0)
@@ -83,12 +83,14 @@ def _estimate_multipliers(shape: Shape, work: Work, system: System, dual: Number
     for row in range(shape.m_eq, len(point.residual)):
         system.entries[first + places[n + row]] = -1.0
     for gap in range(len(shape.columns)):
-        right[places[shape.columns[gap]]] += shape.signs[gap] * work.data.real[gap] * dual
+        right[places[shape.columns[gap]]] += shape.signs[gap] * work.data.real[gap] * work.iterate.duals[gap]
     for entry in range(len(point.jacobian)):
         if shape.jacobian_rows[entry] < shape.m_eq:
             system.entries[system.jacobian_places[entry]] = point.jacobian[entry]
         else:
-            right[places[shape.jacobian_columns[entry]]] -= point.jacobian[entry] * dual
+            right[places[shape.jacobian_columns[entry]]] -= (
+                point.jacobian[entry] * work.iterate.multipliers[shape.jacobian_rows[entry]]
+            )
     factorised(work.data, system, 0.0, 0.0)
     solve(system, work.direction, True)
     is_moderate = infinity_norm(work.direction.multipliers) <= GREATEST_ESTIMATE
@@ -104,11 +106,18 @@ def cold_start(shape: Shape, work: Work, system: System, settings: Settings, mu:
     fill(iterate.duals, dual)
     fill(iterate.multipliers, 0.0)
     push = min(constants.MU_TO_MARGIN * mu, constants.SLACK_PUSH)
+    is_large = len(iterate.x) + len(iterate.multipliers) > constants.LARGE_ORDER
     for row in range(shape.m_eq, len(iterate.multipliers)):
         room = -work.point.values[1 + row]
-        iterate.gaps[offset + row], iterate.multipliers[row] = max(room, push * max(abs(room), 1.0)), dual
+        iterate.gaps[offset + row] = max(abs(room) if is_large else room, push * max(abs(room), 1.0))
+    if is_large:
+        dual *= max(infinity_norm(work.point.gradient), 1.0)
+        for gap in range(len(iterate.gaps)):
+            iterate.duals[gap] = dual / max(iterate.gaps[gap], 1.0)
+    for row in range(shape.m_eq, len(iterate.multipliers)):
+        iterate.multipliers[row] = iterate.duals[offset + row]
     if settings.estimates_multipliers:
-        _estimate_multipliers(shape, work, system, dual)
+        _estimate_multipliers(shape, work, system)
     _complete(shape, work, settings, mu)
 
 
