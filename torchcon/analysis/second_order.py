@@ -5,30 +5,23 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.analysis.active_set import ActiveSet, strongly_active
-from torchcon.batch.rows import Rows, choose, indices, on_rows
-from torchcon.batch.sparse import Matrix, dense
+from torchcon.analysis.active_set import strongly_active
+from torchcon.analysis.negative_curvature import negative_curvature
+from torchcon.batch.rows import Rows, choose, on_rows
 from torchcon.batch.tensors import (
     ROUNDING_MARGIN,
     dot,
     epsilon,
-    euclidean_norm,
     finite,
-    identity,
     infinity_norm,
     non_finite_to_zero,
     times,
 )
-from torchcon.inner.convexification import tangent_basis
 from torchcon.inner.curvature import hessian_or_differences
-from torchcon.linalg.dense import eigh
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Model, Point
 from torchcon.model.scaled import Scaled
 
-_EIGENVALUES = 2000
-"""Negative curvature is looked for up to this many variables of a sparse problem."""
-_DENSE_ENTRIES = 10**7
 _WORTHWHILE = 3
 """Newton's step is proposed if its relative length exceeds this many times the tolerance."""
 _ESCAPE_STEPS = (1e-3, -1e-3, 1e-2, -1e-2, 0.1, -0.1)
@@ -82,31 +75,11 @@ def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Pr
         worthwhile,
         torch.zeros_like(worthwhile),
     )
-    if model.n > _EIGENVALUES and model.structure == "sparse":
+    if not (suspect := system.primal_regularisation > 0).any():
         return newton
-    # The search takes several dense matrices for each row, so it takes a few rows at a time.
-    for rows in indices(system.primal_regularisation > 0).split(
-        max(1, _DENSE_ENTRIES // (model.n * (model.n + model.m)))
-    ):
-        chosen = torch.zeros_like(worthwhile).index_fill(0, rows, True)
-        newton = on_rows(chosen, _escape, newton, model, point, multipliers, hessian, active, newton)
-    return newton
-
-
-def _escape(
-    model: Model, point: Point, multipliers: Tensor, hessian: Matrix, active: ActiveSet, newton: Proposal
-) -> Proposal:
-    x, sizes = point.x, point.x.abs().clamp_min(1)
-    hessian, point = dense(hessian), point.replace(jacobian=point.dense_jacobian)
-    rows = torch.cat([point.dense_jacobian * sizes.unsqueeze(1), identity(x)], 1)
-    tangents = tangent_basis(
-        rows * non_finite_to_zero(torch.cat([active.constraints, ~active.free], 1) / euclidean_norm(rows)).unsqueeze(2)
-    )
-    scaled = hessian * sizes.unsqueeze(1) * sizes.unsqueeze(2)
-    values, vectors = eigh(tangents.mT @ scaled @ tangents)
-    negative = values[:, 0] < -(epsilon(x) ** 0.5) * euclidean_norm(scaled.flatten(1))
-    direction = times(tangents, vectors[:, :, 0]) * sizes
-    return on_rows(negative, _step_off, newton, model, point, multipliers, active.constraints, direction, newton)
+    direction = negative_curvature(hessian, point.formed_jacobian, active, suspect)
+    is_saddle = (direction != 0).any(1)
+    return on_rows(is_saddle, _step_off, newton, model, point, multipliers, active.constraints, direction, newton)
 
 
 def _step_off(

@@ -7,8 +7,8 @@ import scipy.sparse
 
 from torchcon.linalg.refinement import refined
 
-POOR_RESIDUAL = 1e-6
-"""A system that is solved no better after refinement is factorised again with pivoting."""
+_REGULARISATION_SHARE = 1e-5
+"""Pivoting needs only this share of the static regularisation, which is often what has spoilt the solution."""
 _DENSE_ROW = 1000
 """Pivots are not delayed in a matrix with a longer row, since all its neighbours might join it in one dense block."""
 
@@ -19,8 +19,8 @@ class Pivoting:
     def __init__(self) -> None:
         self._solver: Any = None
 
-    def factorise(self, triangle: scipy.sparse.spmatrix, regularisation: np.ndarray) -> int | None:
-        """From the lower triangle, with a full diagonal. It returns the number of negative pivots, or None."""
+    def factorise(self, triangle: scipy.sparse.spmatrix, regularisation: np.ndarray) -> bool:
+        """From the lower triangle, with a full diagonal, and the static regularisation. It says whether it worked."""
         import feral
 
         self._lower = scipy.sparse.csc_matrix(triangle)
@@ -29,12 +29,11 @@ class Pivoting:
             has_dense_row = (np.bincount(self._lower.indices) + np.diff(self._lower.indptr)).max() > _DENSE_ROW
             self._solver = feral.Solver(parallel=False, ordering="amd", static_pivoting=bool(has_dense_row))
         self._diagonal, regularised = self._lower.diagonal(), self._lower.copy()
-        regularised.data[regularised.indptr[:-1]] += regularisation
+        regularised.data[regularised.indptr[:-1]] += _REGULARISATION_SHARE * regularisation
         try:
-            status, inertia = self._solver.factor(feral.from_scipy(regularised))
+            return self._solver.factor(feral.from_scipy(regularised))[0] == feral.FactorStatus.SUCCESS
         except (feral.FeralError, ValueError):
-            return None
-        return inertia.n_neg if status == feral.FactorStatus.SUCCESS else None
+            return False
 
     def solve(self, right: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
         """The solution without the regularisation, and its relative residual. ``weights`` multiply its squares."""

@@ -8,12 +8,10 @@ import scipy.sparse
 from torchcon.derivatives.graph.compilation import Floats, compiled, large_kernel
 from torchcon.linalg import compiled_ldl
 from torchcon.linalg.compiled_ldl import Krylov, Numeric, Symbolic, copy, factorise, refine, substitute
-from torchcon.linalg.pivoting import POOR_RESIDUAL, Pivoting
-from torchcon.linalg.refinement import ACCURACY
+from torchcon.linalg.pivoting import Pivoting
+from torchcon.linalg.refinement import ACCURACY, POOR_RESIDUAL
 
 _RESIDUAL, _NEGATIVE_PIVOTS = range(2)
-_PIVOTING_SHARE = 1e-5
-"""Pivoting needs only this share of the regularisation, which is often what has spoilt the solution."""
 
 
 @large_kernel(width=1)
@@ -82,6 +80,5 @@ class QuasiDefinite:
             places = np.concatenate([symbolic.columns, every]), np.concatenate([symbolic.rows, every])
             triangle = scipy.sparse.coo_matrix((np.concatenate([numeric.upper, numeric.diagonal]), places))
             self._pivoting = self._pivoting or Pivoting()
-            regularisation = _PIVOTING_SHARE * numeric.regularisation
-            self._has_pivoted = self._pivoting.factorise(triangle, regularisation) is not None
+            self._has_pivoted = self._pivoting.factorise(triangle, numeric.regularisation)
         return self._pivoting if self._has_pivoted else None

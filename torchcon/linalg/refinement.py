@@ -13,6 +13,8 @@ PIVOT_ROUNDING = 1e-15
 rounding. Without it, cancellation can turn the sign of a small pivot, and ruin all the later ones."""
 MOST_STEPS, ACCURACY = 10, 1e-10
 """Refinement ends after so many steps, or at this relative residual."""
+POOR_RESIDUAL = 1e-6
+"""A system that is solved no better after refinement is factorised again with pivoting."""
 LEAST_GAIN = 0.9
 """A step must leave at most this share of the residual. One that does not is dropped, and ends the refinement."""
 

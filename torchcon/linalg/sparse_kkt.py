@@ -1,7 +1,8 @@
 """Sparse KKT matrices, factorised by qdldl with the batch as one block-diagonal matrix.
 
 qdldl does not pivot. So each matrix is equilibrated and made quasi-definite by a tiny regularisation, and
-refinement against the true matrix removes its error. The work is done on the CPU, in float64.
+refinement against the true matrix removes its error. Where that fails, the row is factorised again with pivoting.
+The work is done on the CPU, in float64.
 """
 
 from dataclasses import dataclass
@@ -13,10 +14,14 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.sparse import Pattern, SparseMatrix
+from torchcon.clock import check_time
 from torchcon.linalg.factors import Assembled, Factors
-from torchcon.linalg.refinement import STATIC_REGULARISATION, refined
+from torchcon.linalg.pivoting import Pivoting
+from torchcon.linalg.refinement import POOR_RESIDUAL, STATIC_REGULARISATION, refined
 
 _RETRIES_PER_ROW, _RETRY_GROWTH = 4, 30
+_CLEAR_GAIN = 0.01
+"""Pivoting must leave at most this share of the residual. In a singular system it gains little, and magnifies noise."""
 
 
 class _Layout:
@@ -70,6 +75,7 @@ class _Engine:
         """It shares the values of ``upper``."""
         self.solver = qdldl.Solver(self.upper, upper=True)
         self.loaded: Tensor | None = None
+        self.pivoting, self.pivoted_row, self.has_pivoted = Pivoting(), -1, False
 
     def load(self, values: Tensor) -> None:
         """qdldl stops at a zero pivot without saying so. The row that has it is regularised more, and no other."""
@@ -87,13 +93,29 @@ class _Engine:
             regularisation[order[np.argmin(pivots != 0)] // self.layout.size] *= _RETRY_GROWTH
         self.negative = np.bincount(order[pivots < 0] // self.layout.size, minlength=len(self.data))
         self.counted_twice = diagonal + 2 * regularisation.ravel()
-        self.loaded = values
+        self.diagonal, self.loaded, self.pivoted_row = diagonal.reshape(len(self.data), -1), values, -1
 
     def solve(self, right: np.ndarray, refine: bool) -> np.ndarray:
         padded = np.zeros((len(self.data), self.layout.size))
         padded[: len(right)] = right
         solution = self._substitute(padded)
-        return (refined(self._times, self._substitute, padded, solution) if refine else solution)[: len(right)]
+        if refine:
+            solution = refined(self._times, self._substitute, padded, solution)
+            residuals = np.linalg.norm(self._times(solution) - padded, axis=1) / np.linalg.norm(padded, axis=1)
+            for row in np.flatnonzero(residuals > POOR_RESIDUAL).tolist():
+                if self._has_pivoted(row):
+                    other, residual = self.pivoting.solve(padded[row], np.ones(self.layout.size))
+                    solution[row] = other if residual <= _CLEAR_GAIN * residuals[row] else solution[row]
+        return solution[: len(right)]
+
+    def _has_pivoted(self, row: int) -> bool:
+        if row != self.pivoted_row:
+            check_time()
+            layout, values = self.layout, self.data[row].copy()
+            values[layout.diagonal_places.numpy()] = self.diagonal[row]
+            lower = scipy.sparse.coo_matrix((values, (layout.columns.numpy(), layout.rows.numpy())))
+            self.pivoted_row, self.has_pivoted = row, self.pivoting.factorise(lower, self.regularisation[row])
+        return self.has_pivoted
 
     def _substitute(self, right: np.ndarray) -> np.ndarray:
         return self.solver.solve(right.ravel()).reshape(right.shape)

@@ -50,10 +50,14 @@ class NewtonTypeSolver(Solver[S]):
     def scales(self) -> bool:
         return self.scaling
 
+    def scales_by_surroundings(self, model: Model) -> bool:
+        """Whether the constraints of ``model`` are also scaled by their gradients at a point near the start."""
+        return False
+
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         if self.hessian == "exact":
             self.require_hessian(model, "hessian='bfgs'")
-        return scale_by_gradients(model, x) if self.scales else model, x
+        return scale_by_gradients(model, x, self.scales_by_surroundings(model)) if self.scales else model, x
 
     def moved(self, model: Model, state: S, point: Point, multipliers: Tensor, t: Tensor) -> S:
         """The state after a step of length t to ``point``."""

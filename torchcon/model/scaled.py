@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, seeded_random_vector
 from torchcon.model.base import Model, Point, Reformulation, Values
+from torchcon.model.units import linearized_nearby
 
 STEEP = 100.0
 """A gradient above this size is scaled down to it: g_max of Wächter and Biegler (2006)."""
@@ -55,10 +56,15 @@ class Scaled(Reformulation):
         return self.base.restore(unscaled, multipliers * self.factors / self.objective_factor.unsqueeze(1))
 
 
-def scale_by_gradients(model: Model, x: Tensor) -> Model:
-    """Scale down each function whose gradient at x is steep, and scale up each one whose unit is small."""
+def scale_by_gradients(model: Model, x: Tensor, looks_nearby: bool = False) -> Model:
+    """Scale down each function whose gradient at x is steep, and scale up each one whose unit is small.
+
+    With ``looks_nearby``, a constraint that is flat at x but steep close by, as a square is, counts as steep.
+    """
     point = model.linearize(x)
     rows = estimated_lengths(model, x) if point.jacobian is None else infinity_norm(point.jacobian)
+    if looks_nearby and (nearby := linearized_nearby(model.replace(), x)) is not None:
+        rows = torch.maximum(non_finite_to_zero(rows), non_finite_to_zero(infinity_norm(nearby.formed_jacobian)))
     sizes = non_finite_to_zero(torch.cat([infinity_norm(point.gradient).unsqueeze(1), rows], 1))
     wanted = torch.where(sizes > 0, sizes.clamp_max(STEEP) / sizes, 1.0)
     if point.matrix_free:

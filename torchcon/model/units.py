@@ -40,14 +40,16 @@ def _sizes(model: Model, point: Point) -> Tensor:
 
 def _sizes_nearby(model: Model, point: Point, sizes: Tensor) -> Tensor:
     """What the gradients would grow to within a unit of distance."""
-    x = point.x
-    step = REACH * x.abs().clamp_min(1) * seeded_random_vector(x)
-    nearby = model.nudged(x, step)
+    nearby = linearized_nearby(model, point.x)
+    return sizes if nearby is None else torch.maximum(sizes, (_sizes(model, nearby) - sizes).abs() / REACH)
+
+
+def linearized_nearby(model: Model, x: Tensor) -> Point | None:
+    """None if the functions are not defined there."""
     try:
-        there = _sizes(model, model.linearize(nearby))
-    except (ValueError, ArithmeticError, torch.linalg.LinAlgError):  # The functions need not be defined there.
-        return sizes
-    return torch.maximum(sizes, (there - sizes).abs() / REACH)
+        return model.linearize(model.nudged(x, REACH * x.abs().clamp_min(1) * seeded_random_vector(x)))
+    except (ValueError, ArithmeticError, torch.linalg.LinAlgError):
+        return None
 
 
 def _slopes(model: Model, point: Point) -> Tensor:

@@ -5,7 +5,7 @@ problems of the benchmarks. Those of the filter and of the inertia correction st
 """
 
 LARGE_ORDER = 200
-"""A problem with more variables and constraints starts nearer to the central path, and is never called strained."""
+"""A problem with more variables and constraints has a start and a regularisation of its own."""
 
 # The start
 SLACK_PUSH = 1e-2
@@ -45,6 +45,8 @@ LEAST_FRACTION_TO_BOUNDARY = 0.99
 """tau_min of WB."""
 GREATEST_FRACTION_TO_BOUNDARY = 0.9999
 """In a convex quadratic program, the fraction grows to this as the predictor nears a full step."""
+GREATEST_MULTIPLIER_STEP = 1e7
+"""In a large problem, the equalities are regularised by their residual over this."""
 LONGEST_STEP = 1e3
 """The limit on a step, relative to the size of x."""
 CENTRAL_BAND = 1e10

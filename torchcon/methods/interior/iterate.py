@@ -111,6 +111,9 @@ class NewtonSystem(Rows):
             error = torch.maximum(layout.stationarity(gradient, duals), infinity_norm(residual))
             stabilisation = (constants.STABILISATION_SHARE * error).clamp_max(constants.GREATEST_STABILISATION)
             dual_diagonal = dual_diagonal + (stabilisation * state.is_stabilised).unsqueeze(1) * model.is_equality
+        if layout.m_eq and model.n + model.m > constants.LARGE_ORDER:
+            relaxation = infinity_norm(residual) / constants.GREATEST_MULTIPLIER_STEP
+            dual_diagonal = dual_diagonal + relaxation.unsqueeze(1) * model.is_equality
         kkt = factorise_kkt(
             hessian,
             point.formed_jacobian,

@@ -61,6 +61,8 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
     - On a small problem, it also restores if, near the feasible set, large multipliers of equalities make the Hessian
       very indefinite. Until the next restoration, it then regularises them in proportion to the KKT error, as
       stabilised SQP does (Wright 1998).
+    - A large problem's equalities are always regularised a little, in proportion to the violation. Far from the
+      feasible set their linearisation may not fit within the bounds, and would make the multipliers explode.
     - Sparse problems start their equalities' multipliers at zero, not at the least-squares estimate. Large ones
       start with slacks and duals that are nearer to the central path.
     - The project's judge decides convergence, and scale factors are powers of two.
@@ -95,6 +97,9 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
 
     def first_point(self, model: Model, x: Tensor) -> Tensor:
         return model.interior(x, BOUND_PUSH) if model.warm is None and model.is_bounded else x
+
+    def scales_by_surroundings(self, model: Model) -> bool:
+        return model.n + model.m > constants.LARGE_ORDER
 
     def init(self, model: Model, x: Tensor) -> InteriorState:
         if model.warm is None:
@@ -188,6 +193,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
             regularisation=zero,
             last_regularisation=zero,
             is_stabilised=zero > 0,
+            needs_pivoting=zero > 0,
             step_size=zero,
             move=zero + torch.inf,
             short_steps=per_row(x, 0, torch.long),

@@ -25,6 +25,8 @@ class InteriorState(PrimalDual):
     """The last step's relative length."""
     short_steps: Tensor
     """How many steps in a row were shortened."""
+    needs_pivoting: Tensor
+    """Whether poorly solved systems have held up the compiled loop, which from then on leaves them to this one."""
 
 
 def cold_start(model: Model, layout: Gaps, point: Point, mu: Tensor, mu0: float) -> tuple[Tensor, Tensor, Tensor]:

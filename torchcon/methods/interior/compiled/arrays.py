@@ -11,7 +11,8 @@ from torchcon.derivatives.graph.lanes import (
 from torchcon.linalg.compiled_ldl import Krylov, Numeric, Symbolic
 
 MU, ADAPTIVE, REGULARISATION, LAST_REGULARISATION, STEP_SIZE, MOVE, SHORT_STEPS = range(7)
-STALLS, STALL_REASON, SMALL_THETA, CEILING, STABILISED, RESTORATIONS, INNER_ITERATIONS = range(7, 14)
+STALLS, STALL_REASON, SMALL_THETA, CEILING, STABILISED, NEEDS_PIVOTING, ERROR_BEFORE_POOR_STEP = range(7, 14)
+RESTORATIONS, INNER_ITERATIONS = range(14, 16)
 """The entries of ``Iterate.scalars``."""
 GAP_COUNT, LEAST_MU, LARGEST_X, MOST_STEPS = range(4)
 """The entries of ``Data.scalars``."""
@@ -47,6 +48,7 @@ class Settings(NamedTuple):
     is_adaptive: bool
     scales: bool
     estimates_multipliers: bool
+    is_large: bool
     is_warm: bool
     attempt_steps: int
     """The length of an attempt, or zero for a leap."""

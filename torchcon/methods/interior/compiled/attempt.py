@@ -13,7 +13,7 @@ from torchcon.methods.interior.compiled.arrays import ERROR, Settings, Shape, Sy
 from torchcon.methods.interior.compiled.functions import linearize
 from torchcon.methods.interior.compiled.iterate import infinity_norm
 from torchcon.methods.interior.compiled.lockstep import resume, set_aside
-from torchcon.methods.interior.compiled.method import step
+from torchcon.methods.interior.compiled.method import note_progress, step
 from torchcon.methods.interior.compiled.polishing import polish
 from torchcon.methods.interior.compiled.residuals import measure, record
 from torchcon.methods.interior.compiled.scaling import find_scales, find_units
@@ -42,7 +42,7 @@ def _start(shape: Shape, work: Work, system: System, settings: Settings) -> Mask
     if not any_lane(is_finite):
         return is_finite
     find_units(shape, work, settings)
-    if settings.scales and any_lane(find_scales(shape, work)):
+    if settings.scales and any_lane(find_scales(shape, work, settings)):
         for row in range(len(iterate.multipliers)):
             iterate.multipliers[row] *= data.scales[0] / data.scales[1 + row]
         linearize(shape, work)
@@ -70,6 +70,7 @@ def _iterate(shape: Shape, work: Work, system: System, settings: Settings, runni
         has_stepped = step(shape, work, system, settings, running)
         work.tallies[arrays.STEPS] += has_stepped
         measure(shape.m_eq, work, settings)
+        note_progress(work)
         record(shape.m_eq, work, settings, work.trail[line])
 
         error, weight, violation = scalars[ERROR], scalars[arrays.WEIGHT], scalars[arrays.VIOLATION]

@@ -23,7 +23,7 @@ from torchcon.methods.interior.compiled.arrays import (
 )
 from torchcon.methods.interior.compiled.functions import linearize
 from torchcon.methods.interior.compiled.iterate import infinity_norm
-from torchcon.methods.interior.compiled.method import step
+from torchcon.methods.interior.compiled.method import note_progress, step
 from torchcon.methods.interior.compiled.residuals import measure, record
 
 
@@ -102,12 +102,13 @@ def leap_row(shape: Shape, work: Work, system: System, settings: Settings, batch
             tallies[arrays.ENDING] = arrays.FOR_THE_TORCH_STEP
             tallies[arrays.VALUES], tallies[arrays.HESSIANS] = values, hessians
             break
-        # Only a whole step is stored, so the torch code can repeat one that was given up.
-        copy(work.iterate.whole, batch.iterates[row])
         count += is_unseen
         tallies[arrays.STEPS] += 1
         error, delta, weight = scalars[ERROR], scalars[DELTA], scalars[WEIGHT]
         measure(shape.m_eq, work, settings)
+        note_progress(work)
+        # Only a whole step is stored, so the torch code can repeat one that was given up.
+        copy(work.iterate.whole, batch.iterates[row])
         is_at_horizon = tallies[arrays.STEPS] >= work.data.scalars[arrays.MOST_STEPS]
         if is_at_horizon or _is_for_the_driver(work, settings, error, delta, weight):
             tallies[arrays.ENDING] = arrays.FOR_THE_DRIVER

@@ -65,7 +65,8 @@ def _packed(state: InteriorState) -> np.ndarray:
     ]
     scalars = [barrier.mu, barrier.adaptive, state.regularisation, state.last_regularisation, state.step_size]
     scalars += [state.move, state.short_steps, monitor.count, monitor.reason, state.filter.small, state.filter.ceiling]
-    return side_by_side(vectors, [*scalars, state.is_stabilised, state.restorations, state.inner_iterations])
+    scalars += [state.is_stabilised, state.needs_pivoting, torch.zeros_like(state.move)]
+    return side_by_side(vectors, [*scalars, state.restorations, state.inner_iterations])
 
 
 def _unpacked(model: Model, state: InteriorState, packed: Tensor) -> InteriorState:
@@ -73,7 +74,7 @@ def _unpacked(model: Model, state: InteriorState, packed: Tensor) -> InteriorSta
         iterate_sizes(model.n, model.m, state.gaps.shape[1]), 1
     )
     mu, adaptive, regularisation, last_regularisation, step_size, move, *rest = scalars.T.contiguous()
-    short_steps, stalls, reason, small, ceiling, stabilised, restorations, inner_iterations = rest
+    short_steps, stalls, reason, small, ceiling, stabilised, needs_pivoting, _, restorations, inner_iterations = rest
     return state.replace(
         point=model.linearize(x.contiguous()),
         multipliers=multipliers.contiguous(),
@@ -84,6 +85,7 @@ def _unpacked(model: Model, state: InteriorState, packed: Tensor) -> InteriorSta
         regularisation=regularisation,
         last_regularisation=last_regularisation,
         is_stabilised=stabilised > 0,
+        needs_pivoting=needs_pivoting > 0,
         step_size=step_size,
         move=move,
         short_steps=short_steps.long(),

@@ -11,6 +11,7 @@ from torchcon.derivatives.graph.lanes import (
 )
 from torchcon.globalisation.progress import Stall
 from torchcon.linalg.compiled_ldl import copy
+from torchcon.linalg.refinement import POOR_RESIDUAL
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Settings, Shape, System, Work
@@ -75,7 +76,6 @@ def _needs_restoration(work: Work, test: Test, found: Found, is_tiny: Mask) -> M
 def _is_strained(shape: Shape, work: Work) -> Mask:
     scalars, largest = work.iterate.scalars, 0.0
     may_be = (scalars[arrays.STABILISED] == 0) & (scalars[arrays.REGULARISATION] > 0)
-    may_be &= len(work.iterate.x) + len(work.iterate.multipliers) <= constants.LARGE_ORDER
     if not any_lane(may_be):
         return may_be
     for row in range(shape.m_eq):
@@ -87,11 +87,30 @@ def _is_strained(shape: Shape, work: Work) -> Mask:
 
 
 @inlined
-def _stabilise(shape: Shape, work: Work, system: System) -> None:
-    stabilisation = min(constants.STABILISATION_SHARE * kkt_error(shape, work, 1.0), constants.GREATEST_STABILISATION)
-    stabilisation *= work.iterate.scalars[arrays.STABILISED]
+def _regularise_equalities(shape: Shape, work: Work, system: System, settings: Settings) -> None:
+    """As in ``NewtonSystem.at``."""
+    if settings.is_large:
+        amount = infinity_norm(work.point.residual) / constants.GREATEST_MULTIPLIER_STEP
+    else:
+        amount = min(constants.STABILISATION_SHARE * kkt_error(shape, work, 1.0), constants.GREATEST_STABILISATION)
+        amount *= work.iterate.scalars[arrays.STABILISED]
     for row in range(shape.m_eq):
-        system.entries[len(system.numeric.upper) + system.places[len(work.iterate.x) + row]] = -stabilisation
+        system.entries[len(system.numeric.upper) + system.places[len(work.iterate.x) + row]] = -amount
+
+
+@inlined
+def _note_accuracy(work: Work, miss: Number, t: Number) -> None:
+    """Keep the error if this was a full step along a poorly solved direction."""
+    is_poor = (miss > POOR_RESIDUAL) & (t > constants.FULL_STEP)
+    work.iterate.scalars[arrays.ERROR_BEFORE_POOR_STEP] = where(is_poor, work.judged.scalars[arrays.ERROR], 0.0)
+
+
+@inlined
+def note_progress(work: Work) -> None:
+    """Once a step has been measured: a poor one that has not halved the error calls for pivoting."""
+    scalars = work.iterate.scalars
+    before, after = scalars[arrays.ERROR_BEFORE_POOR_STEP], work.judged.scalars[arrays.ERROR]
+    scalars[arrays.NEEDS_PIVOTING] = where((before > 0) & (after > before / 2), 1.0, scalars[arrays.NEEDS_PIVOTING])
 
 
 @in_lanes(lambda shape, work, system, settings, is_strained: False)
@@ -109,8 +128,8 @@ def step(shape: Shape, work: Work, system: System, settings: Settings, running: 
 
     # A-4
     running &= assemble(shape, work.functions, data, iterate, point, system)
-    if any_lane(scalars[arrays.STABILISED] > 0):
-        _stabilise(shape, work, system)
+    if settings.is_large or any_lane(scalars[arrays.STABILISED] > 0):
+        _regularise_equalities(shape, work, system, settings)
     regularisation = correct_inertia(data, iterate, system, settings.eps, 0.0, running)
     running &= ~math.isnan(regularisation)
 
@@ -124,6 +143,7 @@ def step(shape: Shape, work: Work, system: System, settings: Settings, running: 
         regularisation = correct_inertia(data, iterate, system, settings.eps, dual, running)
         miss = find_direction(shape, data, iterate, gradient, residual, work.target, system, work.direction, True)
         running &= ~math.isnan(regularisation) & (miss <= settings.worst_residual)
+    running &= (miss <= POOR_RESIDUAL) | (scalars[arrays.NEEDS_PIVOTING] == 0)
     if not any_lane(running):
         return running
 
@@ -131,6 +151,7 @@ def step(shape: Shape, work: Work, system: System, settings: Settings, running: 
     test = prepare_test(shape, work, mu, settings)
     found = search(shape, work, system, test, running)
     work.tallies[arrays.HESSIANS] += 1
+    _note_accuracy(work, miss, found.t)
 
     # A-7
     augment_filter(iterate, test, found.t)
@@ -142,7 +163,7 @@ def step(shape: Shape, work: Work, system: System, settings: Settings, running: 
     if any_lane(~is_blocked):
         is_tiny = _accept(shape, work, test, found.t, settings.still)
         running &= differentiate(shape, work)
-        is_strained = _is_strained(shape, work)
+        is_strained = False if settings.is_large else _is_strained(shape, work)
         is_blocked |= _needs_restoration(work, test, found, is_tiny) | is_strained
 
     # A-9

@@ -21,6 +21,7 @@ from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Batch, Settings
 from torchcon.methods.interior.compiled.loop import advance, advance_in_lanes
 from torchcon.methods.interior.compiled.plan import Plan
+from torchcon.methods.interior.constants import LARGE_ORDER
 from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.units import LEAST_UNIT_POWER
@@ -69,6 +70,7 @@ class Runner:
             is_adaptive=options.barrier == "adaptive",
             scales=bool(options.scaling),
             estimates_multipliers=model.m_eq > 0 and model.structure != "sparse",
+            is_large=model.n + model.m > LARGE_ORDER,
             is_warm=model.warm is not None,
             attempt_steps=0,
             polishing_steps=0,

@@ -33,22 +33,29 @@ def _sizes(shape: Shape, work: Work, sizes: Numbers) -> Mask:
 
 
 @helper
+def _linearize_nearby(shape: Shape, work: Work) -> None:
+    """It leaves the old x in ``work.trial``."""
+    data, x = work.data, work.iterate.x
+    copy(x, work.trial.x)
+    for variable in range(len(x)):
+        step = units.REACH * max(abs(x[variable]), 1.0) * shape.random[variable]
+        lower, upper = data.lower[variable], data.upper[variable]
+        step = where((lower <= x[variable] + step) & (x[variable] + step <= upper), step, -step)
+        x[variable] = min(max(x[variable] + step, lower), upper)
+    linearize(shape, work)
+
+
+@helper
 def find_units(shape: Shape, work: Work, settings: Settings) -> None:
     """At an unscaled point that has been linearised, and is again so afterwards."""
-    data, x, sizes, nearby = work.data, work.iterate.x, work.data.units, work.trial.values
+    data, sizes, nearby = work.data, work.data.units, work.trial.values
     is_small = _sizes(shape, work, sizes)
     if any_lane(is_small):
-        copy(x, work.trial.x)
-        for variable in range(len(x)):
-            step = units.REACH * max(abs(x[variable]), 1.0) * shape.random[variable]
-            lower, upper = data.lower[variable], data.upper[variable]
-            step = where((lower <= x[variable] + step) & (x[variable] + step <= upper), step, -step)
-            x[variable] = min(max(x[variable] + step, lower), upper)
-        linearize(shape, work)
+        _linearize_nearby(shape, work)
         _sizes(shape, work, nearby)
         for index in range(len(sizes)):
             sizes[index] = max(sizes[index], where(is_small, abs(nearby[index] - sizes[index]) / units.REACH, 0.0))
-        copy(work.trial.x, x)
+        copy(work.trial.x, work.iterate.x)
         linearize(shape, work)
         work.tallies[GRADIENTS] -= where(is_small, 0, 2)
     for row in range(len(data.constraint_sizes)):
@@ -65,14 +72,25 @@ def power_of_two(wanted: Number) -> Number:
 
 
 @helper
-def find_scales(shape: Shape, work: Work) -> Mask:
+def _raise_to_steepest(shape: Shape, work: Work, sizes: Numbers) -> None:
+    for entry in range(len(work.point.jacobian)):
+        index, size = 1 + shape.jacobian_rows[entry], abs(work.point.jacobian[entry])
+        sizes[index] = max(sizes[index], where(math.isfinite(size), size, 0.0))
+
+
+@helper
+def find_scales(shape: Shape, work: Work, settings: Settings) -> Mask:
     """At an unscaled point that has been linearised. It returns whether any factor differs from 1."""
     data, sizes, is_scaled = work.data, work.trial.values, False
     fill(sizes, 0.0)
     sizes[0] = infinity_norm(work.point.gradient)
-    for entry in range(len(work.point.jacobian)):
-        index = 1 + shape.jacobian_rows[entry]
-        sizes[index] = max(sizes[index], abs(work.point.jacobian[entry]))
+    _raise_to_steepest(shape, work, sizes)
+    if settings.is_large:
+        _linearize_nearby(shape, work)
+        _raise_to_steepest(shape, work, sizes)
+        copy(work.trial.x, work.iterate.x)
+        linearize(shape, work)
+        work.tallies[GRADIENTS] -= 1  # It only repeats an earlier one.
     for index in range(len(sizes)):
         wanted = where(sizes[index] > scaled.STEEP, max(scaled.STEEP / sizes[index], scaled.LEAST_FACTOR), 1.0)
         data.scales[index] = power_of_two(where(data.units[index] < 1, 1 / data.units[index], wanted))

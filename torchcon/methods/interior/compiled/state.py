@@ -106,11 +106,10 @@ def cold_start(shape: Shape, work: Work, system: System, settings: Settings, mu:
     fill(iterate.duals, dual)
     fill(iterate.multipliers, 0.0)
     push = min(constants.MU_TO_MARGIN * mu, constants.SLACK_PUSH)
-    is_large = len(iterate.x) + len(iterate.multipliers) > constants.LARGE_ORDER
     for row in range(shape.m_eq, len(iterate.multipliers)):
         room = -work.point.values[1 + row]
-        iterate.gaps[offset + row] = max(abs(room) if is_large else room, push * max(abs(room), 1.0))
-    if is_large:
+        iterate.gaps[offset + row] = max(abs(room) if settings.is_large else room, push * max(abs(room), 1.0))
+    if settings.is_large:
         dual *= max(infinity_norm(work.point.gradient), 1.0)
         for gap in range(len(iterate.gaps)):
             iterate.duals[gap] = dual / max(iterate.gaps[gap], 1.0)

@@ -153,7 +153,7 @@ def _limits(
 
 
 def _equilibrating_factors(hessian: Entries, rows: Entries, n: int, factors: np.ndarray) -> np.ndarray:
-    """By Ruiz (2001), from some first ones: they bring the largest entry of each row of ``[[P, A'], [A, 0]]`` close to 1."""
+    """By Ruiz (2001), from some first ones: each row of ``[[P, A'], [A, 0]]`` gets a largest entry near 1."""
     is_lower = hessian.rows >= hessian.columns
     first, second, sizes = map(
         np.concatenate, zip(hessian.where(is_lower), rows._replace(rows=n + rows.rows), strict=True)
