@@ -64,7 +64,7 @@ def _by_inertia(hessian: SparseMatrix, jacobian: Matrix, active: ActiveSet) -> T
 
 
 def _by_lanczos(system: KKTSystem, like: Tensor, zero: Tensor) -> Tensor:
-    """The ``system`` inverts the shifted Hessian on the tangent space, so its dominant vector has the least curvature."""
+    """The ``system`` inverts the shifted Hessian on the tangent space: its dominant vector curves the least."""
     basis = like.new_zeros(len(like), _LANCZOS_STEPS, like.shape[1])
     images, vector = torch.zeros_like(basis), system.solve(seeded_random_vector(like).expand_as(like), zero)[0]
     for step in range(_LANCZOS_STEPS):
