@@ -13,7 +13,7 @@ PACKAGE = Path(torchcon.__file__).parent
 LAYERS = [
     {"run", "lab"},
     {"problems"},
-    {"solve", "prepare", "shortcut", "auto", "continuation", "multistart", "interop"},
+    {"solve", "prepare", "shortcut", "auto", "continuation", "multistart", "diagnosis", "interop"},
     {"methods"},
     {"driver"},
     {"analysis"},

@@ -1,10 +1,10 @@
 """Batched constrained nonlinear optimisation in PyTorch."""
 
 from torchcon import problems
-from torchcon.analysis.diagnosis import Diagnosis, diagnose
 from torchcon.analysis.sensitivity import GradientWarning
 from torchcon.auto import Auto
 from torchcon.continuation import continuation
+from torchcon.diagnosis import Diagnosis, diagnose
 from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
 from torchcon.interop import scipy_method

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torchcon.derivatives.functions import ROLES
+from torchcon.driver.progress_table import printing
 from torchcon.driver.solver import Solver
 from torchcon.host import outside_compilation
 from torchcon.model.preparation import Preparation
@@ -45,16 +46,21 @@ class PreparedSolver(torch.nn.Module):
         params: Any = None,
         warm_start: Result | None = None,
         callback: Callable[[Progress], Any] | None = None,
+        verbose: bool = False,
     ) -> Result:
-        """Solve from ``x0``. It, ``params``, ``warm_start``, ``callback`` and the result are those of ``solve``."""
+        """Solve from ``x0``. The result is as in ``solve``.
+
+        So are ``params``, ``warm_start``, ``callback`` and ``verbose``.
+        """
         solver, preparation = self.solver, self._preparation
-        inputs = Inputs.read(x0, params) if callback is None else None
+        inputs = Inputs.read(x0, params) if callback is None and verbose is False else None
         form = None if inputs is None else _form(solver, inputs, warm_start)
         shortcut = self._shortcuts.get(form)
         is_current = shortcut and preparation.still_holds(self.problem, shortcut.model.analysis, shortcut.model.lower)
         if inputs and shortcut and is_current and (result := shortcut.solve(inputs, warm_start)) is not None:
             return result
-        result, model = solver._call(self.problem, x0, params, self.batched, warm_start, callback, preparation)
+        with printing(callback, verbose) as watch:
+            result, model = solver._call(self.problem, x0, params, self.batched, warm_start, watch, preparation)
         if inputs and not is_current and (shortcut := self._keep_shortcut(form, model)):
             return shortcut.solve(inputs, warm_start) or result  # So that even the residuals' rounding is as later.
         return result

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchcon.auto import Auto
+from torchcon.driver.progress_table import printing
 from torchcon.driver.solver import Solver
 from torchcon.host import outside_compilation
 from torchcon.methods.alm import SafeguardedALM, StandardALM
@@ -73,6 +74,7 @@ def solve(
     batched: bool = False,
     warm_start: Result | None = None,
     callback: Callable[[Progress], Any] | None = None,
+    verbose: bool = False,
     **options: Any,
 ) -> Result:
     """Find a local solution of ``problem``. A numerical failure is a status of the result, not an exception.
@@ -89,6 +91,7 @@ def solve(
         warm_start (default None): an earlier result whose multipliers are reused. Pass its ``x`` as ``x0`` to
             reuse that too.
         callback (default None): called with a ``Progress`` after each iteration; returning True stops the solve.
+        verbose (default False): whether to print a line for each iteration, and after the first 50 one a second.
         options: settings of the method, which ``help(torchcon.METHODS[method])`` lists. All methods take ``tol``,
             ``max_iterations``, ``time_limit`` and ``codegen``.
 
@@ -102,4 +105,5 @@ def solve(
         OutsideClassError: if the method's mathematics does not cover the problem.
     """
     solver = make_solver(method, **options)
-    return solver(problem, x0, params=params, batched=batched, warm_start=warm_start, callback=callback)
+    with printing(callback, verbose) as watch:
+        return solver(problem, x0, params=params, batched=batched, warm_start=warm_start, callback=watch)

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchcon.analysis.active_set import ActiveSet, strongly_active, weakly_active
 from torchcon.analysis.adjoint import Solve, active_set_solver
-from torchcon.batch.rows import Rows, choose, until_done
+from torchcon.analysis.sharpening import sharpened
+from torchcon.batch.rows import Rows, choose, on_rows, until_done
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import epsilon, finite, infinity_norm, non_finite_to_zero, per_row, times, transpose_times
 from torchcon.model.base import Model, Point
@@ -58,13 +59,24 @@ def identify(model: Model, point: Point, multipliers: Tensor, tol: float) -> Ide
         return Identified(multipliers, first, weakly_active(model, point, multipliers, tol), ~no)
     active = torch.cat([first.constraints, ~first.free], 1)
     none = torch.zeros_like(active)
-    found = until_done(
-        _corrected, model, _Guess(point.x, multipliers, active, none, none, no.long(), no, no), _MOST_ROUNDS
-    )
+    found = _Guess(point.x, multipliers, active, none, none, no.long(), no, no)
+    if model.structure == "sparse":
+        corrected = _corrected(model, found)
+        corrected = on_rows(~corrected.is_stable, _from_central_path, corrected, model, found, tol)
+        found = until_done(_corrected, model, corrected, _MOST_STEPS)
+        # Where the corrections do not settle, they run away, and the sharpened guess is the better one.
+        found = choose(found.is_stable, found, corrected)
+    else:
+        found = until_done(_corrected, model, found, _MOST_ROUNDS)
     active_set, weak = (
         ActiveSet(each[:, : model.m], ~each[:, model.m :], found.x) for each in (found.active, found.weak)
     )
     return Identified(found.multipliers * active_set.constraints, active_set, weak, found.is_stable)
+
+
+def _from_central_path(model: Model, first: _Guess, tol: float) -> _Guess:
+    x, multipliers, active = sharpened(model, first.x, first.multipliers, first.active, tol)
+    return first.replace(x=x, multipliers=multipliers, active=active)
 
 
 @dataclass

@@ -58,13 +58,16 @@ def _by_inertia(hessian: SparseMatrix, jacobian: Matrix, active: ActiveSet) -> T
     noise = (epsilon(squares) * dot(squares, times(hessian.square(), squares))).sqrt().unsqueeze(1)
     shift, zero = noise / squares.clamp_min(1), torch.zeros_like(active.constraints, dtype=squares.dtype)
     system = factorise_kkt(hessian, jacobian, shift, zero, free=active.free, used=active.constraints)
-    direction = on_rows(system.primal_regularisation > 0, _by_lanczos, torch.zeros_like(shift), system, shift, zero)
+    direction = on_rows(
+        system.primal_regularisation > 0, least_curved, torch.zeros_like(shift), system, shift.shape[1], zero.shape[1]
+    )
     direction = non_finite_to_zero(direction / euclidean_norm(direction / squares.clamp_min(1).sqrt()).unsqueeze(1))
     return direction * (dot(direction, times(hessian, direction)) < -noise.squeeze(1)).unsqueeze(1)
 
 
-def _by_lanczos(system: KKTSystem, like: Tensor, zero: Tensor) -> Tensor:
-    """The ``system`` inverts the shifted Hessian on the tangent space: its dominant vector curves the least."""
+def least_curved(system: KKTSystem, n: int, m: int) -> Tensor:
+    """By Lanczos's method. The ``system`` inverts the shifted Hessian on the tangent space, in ``n`` variables."""
+    like, zero = (system.primal_regularisation.new_zeros(len(system.done), size) for size in (n, m))
     basis = like.new_zeros(len(like), _LANCZOS_STEPS, like.shape[1])
     images, vector = torch.zeros_like(basis), system.solve(seeded_random_vector(like).expand_as(like), zero)[0]
     for step in range(_LANCZOS_STEPS):

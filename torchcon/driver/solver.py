@@ -23,6 +23,7 @@ from torchcon.driver.log import IterationLog
 from torchcon.driver.memory import rows_at_once
 from torchcon.driver.options import WithOptions
 from torchcon.driver.outcome import Outcome
+from torchcon.driver.progress_table import printing
 from torchcon.driver.report import build_result
 from torchcon.driver.start import usable_start
 from torchcon.driver.state import State
@@ -160,13 +161,15 @@ class Solver(WithOptions, Generic[S]):
         batched: bool = False,
         warm_start: Result | None = None,
         callback: Callable[[Progress], Any] | None = None,
+        verbose: bool = False,
     ) -> Result:
         """Solve ``problem`` from ``x0``.
 
-        ``params``, ``batched``, ``warm_start`` and ``callback``, the result and the errors are those of
+        ``params``, ``batched``, ``warm_start``, ``callback`` and ``verbose``, the result and the errors are those of
         ``torchcon.solve``.
         """
-        return self._call(problem, x0, params, batched, warm_start, callback, None)[0]
+        with printing(callback, verbose) as watch:
+            return self._call(problem, x0, params, batched, warm_start, watch, None)[0]
 
     def _call(
         self,
@@ -178,8 +181,6 @@ class Solver(WithOptions, Generic[S]):
         callback: Callable[[Progress], Any] | None,
         preparation: Preparation | None,
     ) -> tuple[Result, UserModel]:
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of the progress, not {type(callback).__name__}.")
         tracking = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
         buffers: dict[int, tuple[Tensor, Tensor]] = {}
         with isolated(x0, params), ExitStack() as stack:
@@ -224,7 +225,7 @@ class Solver(WithOptions, Generic[S]):
             structure = model.structure if model.meter.is_overdue() else self.structure_for(model)
             model = model.stored_as(structure)
             if model.structure != structure and hasattr(self, "structure"):
-                self.warn_if_set("structure", "on a problem given by NumPy callbacks, whose matrices are dense")
+                self.warn_if_set("structure", "on a problem given by NumPy callbacks, which choose their own matrices")
         size = rows_at_once(self.name, model, x, self.matrix_order(model))
         size = 1 if self.sequential else size
         if size >= len(x):

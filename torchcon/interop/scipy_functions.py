@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,17 @@ from torchcon.derivatives.differences import differentiate, relative_noise
 Array = np.ndarray
 
 _EPSILON = float(np.finfo(float).eps)
+_LEAST_SPARSE_ORDER = 200
+"""Smaller matrices are quicker when dense."""
 _ORDINARY_VALUE, _WIDEST = 1e4, 1e-2
 """A value above the former widens the differences, up to the latter relative width."""
 
 
-def dense(matrix: Any, columns: int) -> Array:
-    """An array, a sparse matrix or a linear operator, as a 2-D array."""
+def as_matrix(matrix: Any, columns: int) -> Any:
+    """An array or a linear operator as a 2-D array, and a sparse matrix in compressed rows."""
     if scipy.sparse.issparse(matrix):
+        if matrix.shape[-1] == columns and matrix.ndim == 2:
+            return scipy.sparse.csr_matrix(matrix, dtype=float)
         matrix = matrix.toarray()
     elif hasattr(matrix, "matvec"):
         matrix = matrix @ np.eye(columns)
@@ -30,6 +35,10 @@ def dense(matrix: Any, columns: int) -> Array:
     if array.size % columns or (array.ndim == 2 and array.shape[1] != columns and array.size != columns):
         raise ValueError(f"A derivative has shape {array.shape}, but there are {columns} variables.")
     return array.reshape(-1, columns)
+
+
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
 
 
 @dataclass
@@ -40,6 +49,7 @@ class Part:
     fun: Callable[[Array], Any]
     jac: Callable[[Array], Any] | None
     hess: Callable[[Array, Array], Any] | None
+    """It may return None for a matrix of zeros."""
     low: Any = -np.inf
     high: Any = np.inf
     calls: int = 0
@@ -63,13 +73,13 @@ class Part:
             raise TypeError(f"{self.name} must return real numbers, but it returned {found}.")
         return value.astype(float).ravel()
 
-    def jacobian(self, x: Array, lower: Array, upper: Array) -> Array:
+    def jacobian(self, x: Array, lower: Array, upper: Array) -> Any:
         value = self(x)
         if self.jac is None:
             return self._differences(x, lower, upper)
-        matrix = dense(self.jac(x.copy()), len(x))
-        if len(matrix) != len(value):
-            raise ValueError(f"The jac of {self.name} has {len(matrix)} rows, but it returns {len(value)} values.")
+        matrix = as_matrix(self.jac(x.copy()), len(x))
+        if matrix.shape[0] != len(value):
+            raise ValueError(f"The jac of {self.name} has {matrix.shape[0]} rows, but it returns {len(value)} values.")
         return matrix
 
     def measure_precision(self, x: Array, lower: Array, upper: Array) -> None:
@@ -111,9 +121,9 @@ def _given(function: Any, args: tuple[Any, ...] = ()) -> Any:
 
 
 def objective_part(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> Part:
-    def hessian(x: Array, weight: Array) -> Array:
+    def hessian(x: Array, weight: Array) -> Any:
         matrix = hess(x, *args) if callable(hess) else np.stack([hessp(x, axis, *args) for axis in np.eye(len(x))])
-        return weight[0] * dense(matrix, len(x))
+        return weight[0] * as_matrix(matrix, len(x))
 
     return Part("fun", _given(fun, args), _given(jac, args), hessian if callable(hess) or callable(hessp) else None)
 
@@ -121,8 +131,8 @@ def objective_part(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: 
 def constraint_part(index: int, constraint: Any, n: int) -> Part:
     name = f"constraints[{index}]"
     if isinstance(constraint, scipy.optimize.LinearConstraint):
-        matrix = dense(constraint.A, n)
-        return Part(name, matrix.dot, lambda _: matrix, lambda *_: np.zeros((n, n)), constraint.lb, constraint.ub)
+        matrix = as_matrix(constraint.A, n)
+        return Part(name, matrix.dot, lambda _: matrix, lambda *_: None, constraint.lb, constraint.ub)
     if isinstance(constraint, scipy.optimize.NonlinearConstraint):
         return Part(name, constraint.fun, _given(constraint.jac), _given(constraint.hess), constraint.lb, constraint.ub)
     if not isinstance(constraint, Mapping):
@@ -161,17 +171,28 @@ class SciPyFunctions:
             inequalities += [(entry, 1, ub) for entry, lb, ub in entries if lb < ub < np.inf]
         self.m_eq, self.m = len(equalities) - 1, len(equalities) - 1 + len(inequalities)
         self._entries, self._signs, self._limits = map(np.array, zip(*equalities, *inequalities, strict=True))
+        self.is_sparse = len(x) + self.m >= _LEAST_SPARSE_ORDER and self._has_sparse_matrix(x)
+
+    def _has_sparse_matrix(self, x: Array) -> bool:
+        jacobians = (part.jac(x.copy()) for part in self.parts[1:] if part.jac)
+        hessians = (part.hess(x.copy(), np.ones(len(part(x)))) for part in self.parts if part.hess and self.has_hessian)
+        return any(map(scipy.sparse.issparse, chain(jacobians, hessians)))
 
     def values(self, x: Array) -> Array:
         return self._signs * (np.concatenate([part(x) for part in self.parts])[self._entries] - self._limits)
 
-    def jacobian(self, x: Array) -> tuple[Array, Array]:
-        matrix = np.vstack([part.jacobian(x, *self._bounds) for part in self.parts])
-        return self.values(x), self._signs[:, None] * matrix[self._entries]
+    def jacobian(self, x: Array) -> tuple[Array, Any]:
+        matrices = [part.jacobian(x, *self._bounds) for part in self.parts]
+        if self.is_sparse:
+            matrix = scipy.sparse.vstack([scipy.sparse.csr_matrix(each) for each in matrices], "csr")
+            return self.values(x), scipy.sparse.diags(self._signs, dtype=float) @ matrix[self._entries]
+        return self.values(x), self._signs[:, None] * np.vstack([dense(each) for each in matrices])[self._entries]
 
-    def hessian(self, x: Array, weights: Array) -> Array:
+    def hessian(self, x: Array, weights: Array) -> Any:
         pairs = zip(self.parts, self.by_part(weights), strict=True)
-        return np.sum([dense(part.hess(x.copy(), own), len(x)) for part, own in pairs if part.hess], 0)
+        given = [part.hess(x.copy(), own) for part, own in pairs if part.hess]
+        stored = scipy.sparse.csr_matrix if self.is_sparse else dense
+        return sum(stored(as_matrix(each, len(x))) for each in given if each is not None)
 
     def by_part(self, weights: Array) -> list[Array]:
         """Weights on the outputs, as weights on each part's own values."""

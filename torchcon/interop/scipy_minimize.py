@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 from torchcon.batch.tensors import ROUNDING_MARGIN
-from torchcon.interop.scipy_functions import SciPyFunctions, constraint_part, objective_part
+from torchcon.interop.scipy_functions import SciPyFunctions, constraint_part, dense, objective_part
 from torchcon.model.callbacks import ArrayProblem
 from torchcon.result import Progress, Result, Status
 from torchcon.solve import METHODS, make_solver
@@ -94,7 +94,9 @@ def _is_confirmed(result: Result, functions: SciPyFunctions, lower: np.ndarray, 
     x = result.x.numpy()
     weights = [np.ones(1), *_by_constraint(result, functions)]
     doubt = sum(np.abs(own) @ part.doubt(x, lower, upper) for part, own in zip(functions.parts, weights, strict=True))
-    return bool(doubt <= ROUNDING_MARGIN * tol * max(1, np.abs(functions.parts[0].jacobian(x, lower, upper)).max()))
+    return bool(
+        doubt <= ROUNDING_MARGIN * tol * max(1, np.abs(dense(functions.parts[0].jacobian(x, lower, upper))).max())
+    )
 
 
 def _read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -183,7 +185,7 @@ def _translated(
     result: Result, functions: SciPyFunctions, lower: np.ndarray, upper: np.ndarray, bounded: bool
 ) -> scipy.optimize.OptimizeResult:
     x = result.x.numpy()
-    gradient = functions.parts[0].jacobian(x, lower, upper)[0]
+    gradient = dense(functions.parts[0].jacobian(x, lower, upper))[0]
     return scipy.optimize.OptimizeResult(
         x=x,
         **_common_fields(result, functions, result.iterations),

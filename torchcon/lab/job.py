@@ -13,18 +13,19 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchcon.analysis.diagnosis import diagnose
 from torchcon.batch.layout import leaves
+from torchcon.diagnosis import diagnose
+from torchcon.driver.progress_table import RESIDUALS, IterationTable
 from torchcon.lab.dashboard import Dashboard
 from torchcon.lab.environment import catching_signals, isolated
 from torchcon.lab.files import clear_run, write_json, write_run
 from torchcon.lab.instance import Instance, as_dict, make_instance, make_solver
 from torchcon.lab.naming import problem_name, register_resolvers, settings
 from torchcon.lab.resume import fingerprint, finished
-from torchcon.lab.series import RESIDUALS, numbers
+from torchcon.lab.series import numbers
 from torchcon.lab.store import write_atomically
 from torchcon.lab.summary import JOB_FILE, finish_sweep
-from torchcon.lab.terminal import IterationTable, show_location
+from torchcon.lab.terminal import show_location
 from torchcon.options import require_choice
 from torchcon.result import Progress, Result
 

@@ -12,8 +12,8 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from torchcon.driver.progress_table import RESIDUALS
 from torchcon.lab.files import write_table
-from torchcon.lab.series import RESIDUALS
 from torchcon.lab.terminal import show_location
 
 _FIGURES = ("objective", *RESIDUALS, "iterations", "inner_iterations")

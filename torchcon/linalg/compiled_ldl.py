@@ -19,7 +19,7 @@ from torchcon.derivatives.graph.lanes import (
     where,
 )
 from torchcon.linalg import supernodal
-from torchcon.linalg.refinement import LEAST_GAIN, MOST_STEPS, PIVOT_ROUNDING
+from torchcon.linalg.refinement import LEAST_GAIN, MOST_STEPS
 from torchcon.linalg.supernodal import Supernodes
 
 _TINY = 12
@@ -161,15 +161,20 @@ def _multiplications(starts: np.ndarray) -> int:
     return int(np.square(np.diff(starts).astype(np.int64)).sum()) // 2
 
 
-@in_lanes(lambda symbolic, numeric: _factorise_by_rows(symbolic, numeric))
-def factorise(symbolic: Symbolic, numeric: Numeric) -> Number:
-    """Without pivoting. It returns the number of negative pivots."""
+@in_lanes(lambda symbolic, numeric, rounding: _factorise_by_rows(symbolic, numeric, rounding))
+def factorise(symbolic: Symbolic, numeric: Numeric, rounding: float) -> Number:
+    """Without pivoting. It returns the number of negative pivots.
+
+    Each pivot is moved towards the sign of its regularisation, by the share ``rounding`` of the sizes of its terms.
+    """
     if len(symbolic.supernodes.firsts) == 0:
-        return _factorise_by_rows(symbolic, numeric)
+        return _factorise_by_rows(symbolic, numeric, rounding)
     pivots, regularisation, negative = numeric.inverse_pivots, numeric.regularisation, 0.0
     for row in range(len(pivots)):
         pivots[row] = numeric.diagonal[row] + regularisation[row]
-    supernodal.factorise(symbolic.supernodes, numeric.upper, regularisation, numeric.factor, pivots, numeric.supernodal)
+    supernodal.factorise(
+        symbolic.supernodes, numeric.upper, regularisation, rounding, numeric.factor, pivots, numeric.supernodal
+    )
     for row in range(len(pivots)):
         negative += pivots[row] < 0
         pivots[row] = 1 / (regularisation[row] if math.isinf(regularisation[row]) else pivots[row])
@@ -177,7 +182,7 @@ def factorise(symbolic: Symbolic, numeric: Numeric) -> Number:
 
 
 @inlined
-def _factorise_by_rows(symbolic: Symbolic, numeric: Numeric) -> Number:
+def _factorise_by_rows(symbolic: Symbolic, numeric: Numeric, rounding: float) -> Number:
     upper, factor, scratch, inverse_pivots = numeric.upper, numeric.factor, numeric.scratch, numeric.inverse_pivots
     starts, rows, factor_starts, factor_rows = (
         symbolic.starts,
@@ -197,7 +202,7 @@ def _factorise_by_rows(symbolic: Symbolic, numeric: Numeric) -> Number:
                 scratch[factor_rows[above]] -= factor[above] * value
             factor[place] = multiple = value * inverse_pivots[column]
             pivot, magnitude = pivot - multiple * value, magnitude + abs(multiple * value)
-        pivot += where(numeric.regularisation[row] > 0, PIVOT_ROUNDING, -PIVOT_ROUNDING) * magnitude
+        pivot += where(numeric.regularisation[row] > 0, rounding, -rounding) * magnitude
         pivot = where(pivot == 0, numeric.regularisation[row], pivot)
         inverse_pivots[row] = 1 / pivot
         negative += pivot < 0

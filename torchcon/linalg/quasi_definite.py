@@ -12,6 +12,8 @@ from torchcon.linalg.pivoting import Pivoting
 from torchcon.linalg.refinement import ACCURACY, POOR_RESIDUAL
 
 _RESIDUAL, _NEGATIVE_PIVOTS = range(2)
+_PIVOT_ROUNDING = 1e-15
+"""Without this allowance, cancellation can turn the sign of a small pivot, and ruin all the later ones."""
 
 
 @large_kernel(width=1)
@@ -26,7 +28,7 @@ def factorise_and_solve(
     figures: Floats,
 ) -> None:
     if is_new:
-        figures[_NEGATIVE_PIVOTS] = factorise(symbolic, numeric)
+        figures[_NEGATIVE_PIVOTS] = factorise(symbolic, numeric, _PIVOT_ROUNDING)
     copy(right, solution)
     substitute(symbolic, numeric, solution)
     figures[_RESIDUAL] = refine(symbolic, numeric, krylov, right, solution, ACCURACY) if is_refined else 0.0

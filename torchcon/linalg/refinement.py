@@ -8,9 +8,6 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 STATIC_REGULARISATION = 1e-10 * 2**0.5
 """Larger ones slow the refinement on long chains of constraints. It is irrational, so that no entry cancels it."""
-PIVOT_ROUNDING = 1e-15
-"""The compiled factorisations move each pivot towards its proper sign by this share of its terms, which is about their
-rounding. Without it, cancellation can turn the sign of a small pivot, and ruin all the later ones."""
 MOST_STEPS, ACCURACY = 10, 1e-10
 """Refinement ends after so many steps, or at this relative residual."""
 POOR_RESIDUAL = 1e-6

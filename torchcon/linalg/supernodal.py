@@ -12,7 +12,6 @@ import numpy as np
 from torchcon.derivatives.graph.compilation import Addresses, Floats, by_reference, helper, inlined
 from torchcon.derivatives.graph.lanes import WIDTH, lane_of, lanes_at, put_lanes
 from torchcon.derivatives.ragged import ragged_range
-from torchcon.linalg.refinement import PIVOT_ROUNDING
 
 _WIDEST = 48
 """Wider supernodes are split, so that a block of one stays in the processor's first cache."""
@@ -166,7 +165,13 @@ def _add_multiple(multiple: float, source: Floats, begin: int, target: Floats, p
 
 @inlined
 def _eliminate(
-    nodes: Supernodes, node: int, regularisation: Floats, factor: Floats, pivots: Floats, scratch: Scratch
+    nodes: Supernodes,
+    node: int,
+    regularisation: Floats,
+    rounding: float,
+    factor: Floats,
+    pivots: Floats,
+    scratch: Scratch,
 ) -> None:
     """Factorise a supernode that has had all its updates."""
     first, length = nodes.firsts[node], nodes.row_starts[node + 1] - nodes.row_starts[node]
@@ -177,7 +182,7 @@ def _eliminate(
             _subtract_product(nodes, node, left, left, right, factor, pivots, scratch)
         for k in range(left, right):
             column = first + k
-            pivot = pivots[column] + math.copysign(PIVOT_ROUNDING * scratch.magnitudes[column], regularisation[column])
+            pivot = pivots[column] + math.copysign(rounding * scratch.magnitudes[column], regularisation[column])
             pivots[column] = pivot = regularisation[column] if pivot == 0 else pivot
             origin, inverse = _origin(nodes, first, column), 1 / pivot
             for later in range(k + 1, right):
@@ -193,7 +198,13 @@ def _eliminate(
 
 @helper
 def factorise(
-    nodes: Supernodes, upper: Floats, regularisation: Floats, factor: Floats, pivots: Floats, scratch: Scratch
+    nodes: Supernodes,
+    upper: Floats,
+    regularisation: Floats,
+    rounding: float,
+    factor: Floats,
+    pivots: Floats,
+    scratch: Scratch,
 ) -> None:
     """``pivots`` holds the regularised diagonal, and then D."""
     for place in range(len(factor)):
@@ -215,7 +226,7 @@ def factorise(
                 _subtract_product(
                     nodes, source, width, nodes.begins[update], nodes.ends[update], factor, pivots, scratch
                 )
-        _eliminate(nodes, node, regularisation, factor, pivots, scratch)
+        _eliminate(nodes, node, regularisation, rounding, factor, pivots, scratch)
 
 
 @inlined

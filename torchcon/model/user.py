@@ -138,5 +138,6 @@ def _is_known_to_equal(x: Tensor, other: Tensor) -> bool:
 
 def _where_finite(matrix: Any, substitute: Any) -> Matrix:
     if isinstance(matrix, SparseMatrix):
-        return matrix.replace(values=_where_finite(matrix.values, substitute.values))
+        # A pattern that has grown in between has its new entries at the end.
+        return matrix.replace(values=_where_finite(matrix.values, substitute.values[:, : matrix.values.shape[1]]))
     return matrix.where(matrix.isfinite(), substitute)

@@ -42,7 +42,7 @@ class GroupFunctions:
     The objective is a sum of groups, and each constraint is one group.
     """
 
-    has_hessian = True
+    has_hessian, is_sparse = True, False
 
     def __init__(self, native: Any) -> None:
         native.getglobs()

@@ -86,7 +86,7 @@ def factorised(data: Data, system: System, primal: Number, dual: Number) -> Numb
                 where(is_fixed, 0.0, weights[place]),
                 where(is_fixed, math.inf, static[place]),
             )
-    return factorise(system.symbolic, numeric)
+    return factorise(system.symbolic, numeric, 0.0)
 
 
 @inlined

@@ -1,0 +1,180 @@
+"""Examines one point. The linear algebra is that of ``dense``, or for a large problem that of ``sparse``."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcon.analysis.judge import default_tolerance
+from torchcon.batch.sparse import Matrix, SparseMatrix
+from torchcon.batch.tensors import seeded_random_vector
+from torchcon.diagnosis import dense
+from torchcon.diagnosis.report import Diagnosis
+from torchcon.host import isolated, outside_compilation
+from torchcon.inner.curvature import hessian_or_differences
+from torchcon.model.build import build_model
+from torchcon.model.inputs import read_start
+from torchcon.model.modules import module_as_variables
+from torchcon.model.slacks import BoundsAsConstraints
+from torchcon.model.user import UserModel
+from torchcon.options import require_between
+from torchcon.problem import Problem
+
+_LEAST_SPARSE, _LARGEST_DENSE = 300, 5000
+"""These count the variables and constraints."""
+_TOLERANCE_FACTOR, _LOOSEST_TOLERANCE = 100, 1e-3
+"""The default tolerance is looser than a solve's, so that a converged point's active constraints are seen."""
+_NEARBY, _DIRECTIONS = (1e-2, -1e-3, 0.1), 4
+"""Gradients are sampled at these relative distances, in so many directions."""
+
+
+@outside_compilation
+def diagnose(
+    problem: Problem, x: Any, *, params: Any = None, tol: float | None = None, verbose: bool = True
+) -> Diagnosis:
+    """Print and return what holds at x: the KKT conditions, constraint qualifications, and curvature.
+
+    Args:
+        problem: the functions and bounds.
+        x: the point, structured like a start. It need not be a solution, or feasible.
+        params (default None): those of one instance.
+        tol (default None): what counts as zero, for residuals and for the distance to a constraint. None means
+            1e-6 in float64 and 1e-3 in float32.
+        verbose (default True): whether to print the report.
+
+    Returns:
+        A ``Diagnosis``.
+
+    Raises:
+        ValueError: if a function or derivative is not finite at x, or the derivatives are dense and there are over
+            5,000 variables and constraints.
+    """
+    if tol is not None:
+        require_between("tol", tol, 0)
+    with isolated(x, params), torch.no_grad():
+        report = _diagnose(*module_as_variables(problem, x), params, tol)
+    if verbose:
+        print(report)
+    return report
+
+
+def _model(problem: Problem, x: Any, params: Any, n: int) -> UserModel:
+    model = build_model(problem, x, params, codegen=n > _LEAST_SPARSE and "auto")[0]
+    if model.n + model.m > _LEAST_SPARSE and model.has_hessian and model.is_sparse():
+        return model.stored_as("sparse")
+    if model.n + model.m > _LARGEST_DENSE:
+        raise ValueError(
+            f"This problem has dense derivatives, or no second ones, so diagnose takes at most {_LARGEST_DENSE} "
+            "variables and constraints."
+        )
+    return model
+
+
+def _diagnose(problem: Problem, x: Any, params: Any, tol: float | None) -> Diagnosis:
+    import scipy.sparse  # Importing SciPy takes a while.
+
+    flat = read_start(x, False)[1]
+    base = _model(problem, x, params, flat.shape[1])
+    tol = min(_TOLERANCE_FACTOR * default_tolerance(flat), _LOOSEST_TOLERANCE) if tol is None else tol
+    model, point = BoundsAsConstraints(base), base.linearize(flat)
+    if not point.is_finite():
+        raise ValueError("A function or derivative is not finite at x, so nothing can be said about it.")
+    c, gradient, names = _array(model.evaluate(flat).constraints), _array(point.gradient), np.array(model.labels(base))
+    is_equality, unit = model.is_equality.cpu().numpy(), max(1.0, float(np.abs(gradient).max()))
+
+    moves = [
+        size * flat.abs().clamp_min(1) * seeded_random_vector(flat, seed)
+        for seed in range(_DIRECTIONS)
+        for size in _NEARBY
+    ]
+    jacobian, *nearby = (_jacobian(model, each) for each in (flat, *(flat + move for move in moves)))
+    nearby = [each for each in nearby if np.isfinite(each.data).all()]
+    # Against its size nearby, a gradient can be told to vanish, however the constraint is scaled.
+    sizes = np.max([_lengths(each) for each in (jacobian, *nearby)], 0)
+    sizes[sizes == 0] = 1
+    normals, *nearby = (scipy.sparse.diags(1 / sizes) @ each for each in (jacobian, *nearby))
+    margin = tol * np.maximum(sizes, 1)
+    active, violation = is_equality | (np.abs(c) <= margin), np.where(is_equality, np.abs(c), np.maximum(c, 0))
+    reached, y, usable = active | (c > 0), np.zeros_like(c), _lengths(normals) > tol
+
+    algebra: Any = dense
+    if base.structure == "sparse":
+        from torchcon.diagnosis import sparse
+
+        algebra, distances = sparse, np.abs(c) / sizes * ~is_equality
+        y[usable] = sparse.best_fit(normals[usable], gradient, distances[usable], is_equality[usable], tol)
+    else:
+        usable &= active
+        y[usable] = dense.best_fit(normals[usable], gradient, is_equality[usable], tol / _TOLERANCE_FACTOR)
+    y /= sizes
+    residuals = (
+        violation.max(initial=0),
+        np.abs(gradient + jacobian.T @ y).max(),
+        np.abs(y * c)[~is_equality].max(initial=0),
+    )
+    is_kkt = bool(residuals[0] <= tol and max(residuals[1:]) <= tol * unit)
+    weak, samples = active & ~is_equality & (y * sizes <= tol * unit), [each[active] for each in nearby]
+    found = extended = algebra.qualifications(normals[active], samples, is_equality[active], tol)
+    if (reached != active).any():
+        extended = algebra.qualifications(normals[reached], [], is_equality[reached], tol)
+
+    multipliers, verdict, curvature = torch.from_numpy(y).to(flat).unsqueeze(0), "no KKT point", None
+    own = multipliers[:, model.fixed : model.fixed + base.m]
+    if is_kkt:
+        # A constraint that is only nearly active, but carries a force, holds the point as well.
+        strong = (active & ~weak) | (y * sizes > np.maximum(tol, np.abs(c) / sizes) * unit)
+        hessian = _matrix(hessian_or_differences(base, point, own))
+        curvature, sign = algebra.curvature(hessian, normals[strong], normals[weak], tol)
+        # Without LICQ other multipliers might show positive curvature, unless the constraints are linear.
+        decisive = found.licq or dense.are_linear(normals[active], samples)
+        verdict = "strict minimum" if sign > 0 else "no minimum" if sign < 0 and decisive else "inconclusive"
+    on_bounds, (equality, inequality) = model.on_bounds(multipliers)[0], base.split(own[0])
+    return Diagnosis(
+        is_kkt=is_kkt,
+        feasibility=float(residuals[0]),
+        stationarity=float(residuals[1]),
+        complementarity=float(residuals[2]),
+        eq_multipliers=equality,
+        ineq_multipliers=inequality,
+        lower_multipliers=base.variables.unflatten((0 - on_bounds).clamp_min(0)),
+        upper_multipliers=base.variables.unflatten(on_bounds.clamp_min(0)),
+        active=names[active].tolist(),
+        violated=names[violation > tol].tolist(),
+        licq=found.licq,
+        mfcq=found.mfcq,
+        emfcq=extended.mfcq,
+        cpld=found.cpld,
+        dependent=[names[active][group].tolist() for group in found.dependent],
+        strict_complementarity=not weak.any(),
+        weakly_active=names[weak].tolist(),
+        second_order=verdict,
+        least_curvature=curvature,
+    )
+
+
+def _array(batch: Tensor) -> np.ndarray:
+    return batch[0].double().cpu().numpy()
+
+
+def _matrix(batch: Matrix) -> Any:
+    import scipy.sparse
+
+    if not isinstance(batch, SparseMatrix):
+        return scipy.sparse.csr_matrix(_array(batch))
+    places = batch.pattern.rows.cpu().numpy(), batch.pattern.columns.cpu().numpy()
+    return scipy.sparse.csr_matrix((_array(batch.values), places), batch.pattern.shape)
+
+
+def _jacobian(model: BoundsAsConstraints, x: Tensor) -> Any:
+    import scipy.sparse
+
+    columns = model.columns.cpu().numpy()
+    places = np.arange(len(columns)), columns
+    of_bounds = scipy.sparse.csr_matrix((_array(model.signs[None]), places), (len(columns), model.n))
+    own = _matrix(model.base.linearize(x).formed_jacobian)
+    return scipy.sparse.vstack([of_bounds[: model.fixed], own, of_bounds[model.fixed :]], "csr")
+
+
+def _lengths(matrix: Any) -> np.ndarray:
+    return np.sqrt(matrix.power(2) @ np.ones(matrix.shape[1]))
