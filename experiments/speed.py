@@ -120,6 +120,7 @@ WORKS = {
     "power_flow_complex": written(
         "power flow, complex tensors", workloads.complex_power_grid, (PLAIN,), plain=workloads.power_grid
     ),
+    "load_cases": written("128 load cases on 118 buses", workloads.load_cases, ("ipopt",)),
     "cart_pole": written("cart-pole, multiple shooting", workloads.cart_pole, (BUILT,)),
     "cart_pole_prepared": written("cart-pole, prepared", workloads.cart_pole, ("ipopt",), is_prepared=True),
     "cart_pole_single_shooting": written("cart-pole, single shooting", workloads.cart_pole_single_shooting, (BUILT,)),

@@ -112,7 +112,7 @@ def heated_plate(workload: work.Workload) -> Run:
     return Ipopt(workload, ca.vertcat(temperature, heat), spacing**2 / 2 * cost, [steady_state])
 
 
-def power_grid(workload: work.Workload, case: str = work.GRID, **options: Any) -> Ipopt:
+def power_grid(workload: work.Workload, case: str = work.GRID, has_extra_demand: bool = False, **options: Any) -> Ipopt:
     """IPOPT gets each pair of limits on an angle difference as two inequalities, as torchcon does."""
     grid = read_grid(case)
     buses, generators = len(grid.demand), len(grid.generator_bus)
@@ -139,7 +139,13 @@ def power_grid(workload: work.Workload, case: str = work.GRID, **options: Any) -
     flow_limits = real_flow**2 + reactive_flow**2 - np.tile(grid.rating, 2) ** 2
     limits = [flow_limits, across - grid.greatest_angle, -across + grid.least_angle]
     cost = sum(ca.dot(ca.DM(coefficients), real**power) for power, coefficients in enumerate(grid.costs))
-    return Ipopt(workload, ca.vertcat(angle, voltage, real, reactive), cost, balance, limits, **options)
+    extra = [ca.SX.sym("extra", buses) for _ in balance] if has_extra_demand else []
+    balance = [mismatch + own for mismatch, own in zip(balance, extra or (0, 0), strict=True)]
+    return Ipopt(workload, ca.vertcat(angle, voltage, real, reactive), cost, balance, limits, extra, **options)
+
+
+def load_cases(workload: work.Workload) -> Run:
+    return power_grid(workload, work.LOADED_GRID, has_extra_demand=True)
 
 
 def learned_control(workload: work.Workload, activation: type[nn.Module] = nn.Tanh) -> Run:

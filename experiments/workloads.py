@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -176,11 +177,27 @@ def heated_plate(spelling: str) -> Workload:
     return problem, {"temperature": torch.zeros(n, n), "heat": torch.zeros(n, n)}, {}
 
 
-GRID = "case1354_pegase"
+GRID, LOADED_GRID = "case1354_pegase", "case118_ieee"
 
 
 def power_grid(case: str = GRID) -> Workload:
     return *power_flow.load(case), {}
+
+
+def load_cases(size: int = 128) -> Workload:
+    """One grid under many loads. Each scales all the demands by 0.7 to 1.1, and then each one by up to a tenth."""
+    grid, (plain, x0) = power_flow.read_grid(LOADED_GRID), power_flow.load(LOADED_GRID)
+    random, demand = np.random.default_rng(0), np.concatenate([grid.demand.real, grid.demand.imag])
+    factors = random.uniform(0.7, 1.1, (size, 1)) * np.tile(random.uniform(0.9, 1.1, (size, len(grid.demand))), 2)
+    problem = Problem(
+        lambda x, _: plain.objective(x),
+        lambda x, extra_demand: torch.cat(list(plain.equality(x).values())) + extra_demand,
+        lambda x, _: plain.inequality(x),
+        plain.lower,
+        plain.upper,
+    )
+    starts = {key: start.expand(size, -1) for key, start in x0.items()}
+    return problem, starts, {"params": torch.tensor((factors - 1) * demand), "batched": True}
 
 
 def complex_power_grid(case: str = GRID) -> Workload:

@@ -22,7 +22,7 @@ _LONGEST_STEP = 0.1
 
 def sharpened(model: Model, x: Tensor, multipliers: Tensor, guess: Tensor, tol: float) -> tuple[Tensor, Tensor, Tensor]:
     """x, the multipliers, and a better ``guess`` of which constraints, and which nearer bounds, are active."""
-    point, m, n = model.linearize(x), model.m, model.n
+    point, m = model.linearize(x), model.m
     at_lower, free = x - model.lower <= model.upper - x, model.lower < model.upper
     nearer, inwards = torch.where(at_lower, model.lower, model.upper), torch.where(at_lower, 1.0, -1.0).to(x)
     is_pair = torch.cat([~model.is_equality.expand_as(multipliers), nearer.isfinite() & free], 1)

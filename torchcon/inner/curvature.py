@@ -15,6 +15,8 @@ from torchcon.model.base import Model, Point
 HESSIANS = ("auto", "exact", "bfgs")
 _GREATEST_RESCALING = 1e4
 """The first pair may scale the identity up or down by this factor."""
+_JACOBIAN_ENTRIES = 10**7
+"""Differences hold the Jacobians of several points at once, but no more entries than this."""
 
 
 class Curvature(Rows):
@@ -61,8 +63,11 @@ def hessian_or_differences(model: Model, point: Point, multipliers: Tensor) -> M
         return model.hessian(point.x, multipliers)
 
     def gradients(rows: Tensor, points: Tensor) -> Tensor:
-        copies = model.take(rows)
-        return copies.lagrangian_gradient(copies.linearize(points), multipliers[rows])
+        size, parts = max(1, _JACOBIAN_ENTRIES // (model.n * max(model.m, 1))), []
+        for own, at in zip(rows.split(size), points.split(size), strict=True):
+            copies = model.take(own)
+            parts.append(copies.lagrangian_gradient(copies.linearize(at), multipliers[own]))
+        return torch.cat(parts)
 
     here = model.lagrangian_gradient(point, multipliers)
     matrix = non_finite_to_zero(differentiate(gradients, point.x, here, (model.lower, model.upper), second_order=False))
