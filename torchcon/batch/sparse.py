@@ -13,6 +13,8 @@ class Pattern:
     rows: Tensor
     columns: Tensor
     shape: tuple[int, int]
+    is_compiled: bool = False
+    """Whether it comes from a scalar graph, so that compiled kernels may work on it."""
     derived: dict[Any, Any] = field(default_factory=dict)
     """What has been worked out from this pattern, such as a symbolic factorisation."""
 

@@ -85,7 +85,7 @@ def _code(shop: Workshop) -> Code:
     gradient, jacobian = shop.gradient(values[:1], np.array([ONE], np.int32)), shop.jacobian(values[1:])
     check_time()
     weights = shop.weights(1 + m)
-    triangle = shop.hessian(shop.gradient(values, weights))
+    triangle = shop.hessian(values, weights)
     check_time()
     mirrored = triangle.rows != triangle.columns
     rows, columns, second = (
@@ -104,7 +104,7 @@ def _code(shop: Workshop) -> Code:
 
 
 def _pattern(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Pattern:
-    return Pattern(torch.from_numpy(rows.astype(np.int64)), torch.from_numpy(columns.astype(np.int64)), shape)
+    return Pattern(torch.from_numpy(rows.astype(np.int64)), torch.from_numpy(columns.astype(np.int64)), shape, True)
 
 
 def _parameter_code(shop: Workshop) -> ParameterCode:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchcon.batch.sparse import Pattern
 from torchcon.derivatives.graph.compilation import Addresses, by_reference, helper, in_lanes, inlined
 from torchcon.derivatives.graph.lanes import (
     Mask,
@@ -71,11 +72,16 @@ class Krylov(NamedTuple):
     images: NumberRows
 
 
-def analyse(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[Symbolic, np.ndarray, np.ndarray]:
-    """From one triangle's entries: the patterns, each unknown's place, and each entry's place.
+class Analysis(NamedTuple):
+    symbolic: Symbolic
+    places: np.ndarray
+    """Those of the unknowns."""
+    entry_places: np.ndarray
+    """An entry on the diagonal is placed after all the others, by its unknown's place."""
 
-    An entry on the diagonal is placed after all the others, by its unknown's place.
-    """
+
+def analyse(rows: np.ndarray, columns: np.ndarray, size: int) -> Analysis:
+    """From one triangle's entries."""
     is_off = rows != columns
     low, high = np.minimum(rows, columns)[is_off], np.maximum(rows, columns)[is_off]
     places, starts, factor_rows = (_in_given_order if size <= _TINY else _by_minimum_degree)(low, high, size)
@@ -96,7 +102,17 @@ def analyse(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[Symbolic,
     parts = [_starts(high, size), low, high, starts, factor_rows, factor_columns]
     parts += [_starts(factor_rows, size), factor_rows[by_rows], factor_columns[by_rows], by_rows]
     symbolic = Symbolic._make([*(each.astype(np.uint32) for each in parts), nodes])
-    return symbolic, places.astype(np.uint32), entry_places.astype(np.uint32)
+    return Analysis(symbolic, places.astype(np.uint32), entry_places.astype(np.uint32))
+
+
+def analyse_kkt(hessian: Pattern, jacobian: Pattern) -> Analysis:
+    """From the Hessian's lower triangle and then the Jacobian. The result is kept with the patterns."""
+    if (key := (Analysis, hessian)) not in jacobian.derived:
+        (m, n), lower = jacobian.shape, (hessian.rows >= hessian.columns).numpy()
+        rows = np.concatenate([hessian.rows.numpy()[lower], n + jacobian.rows.numpy()])
+        columns = np.concatenate([hessian.columns.numpy()[lower], jacobian.columns.numpy()])
+        jacobian.derived[key] = analyse(rows, columns, n + m)
+    return jacobian.derived[key]
 
 
 def _starts(indices: np.ndarray, size: int) -> np.ndarray:

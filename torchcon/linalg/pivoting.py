@@ -7,6 +7,8 @@ import scipy.sparse
 
 from torchcon.linalg.refinement import refined
 
+CLEAR_GAIN = 0.01
+"""In a system that may be singular, pivoting must leave at most this share of the residual, or it magnifies noise."""
 _REGULARISATION_SHARE = 1e-5
 """Pivoting needs only this share of the static regularisation, which is often what has spoilt the solution."""
 _DENSE_ROW = 1000

@@ -16,12 +16,10 @@ from torch import Tensor
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.clock import check_time
 from torchcon.linalg.factors import Assembled, Factors
-from torchcon.linalg.pivoting import Pivoting
+from torchcon.linalg.pivoting import CLEAR_GAIN, Pivoting
 from torchcon.linalg.refinement import POOR_RESIDUAL, STATIC_REGULARISATION, refined
 
 _RETRIES_PER_ROW, _RETRY_GROWTH = 4, 30
-_CLEAR_GAIN = 0.01
-"""Pivoting must leave at most this share of the residual. In a singular system it gains little, and magnifies noise."""
 
 
 class _Layout:
@@ -105,7 +103,7 @@ class _Engine:
             for row in np.flatnonzero(residuals > POOR_RESIDUAL).tolist():
                 if self._has_pivoted(row):
                     other, residual = self.pivoting.solve(padded[row], np.ones(self.layout.size))
-                    solution[row] = other if residual <= _CLEAR_GAIN * residuals[row] else solution[row]
+                    solution[row] = other if residual <= CLEAR_GAIN * residuals[row] else solution[row]
         return solution[: len(right)]
 
     def _has_pivoted(self, row: int) -> bool:

@@ -29,6 +29,8 @@ _SPARSE_SHARE = 0.1
 class TorchModel(UserModel):
     """Takes its derivatives from the compiled path or the tensor path, as dense or sparse matrices or as products."""
 
+    shared = (*UserModel.shared, "workspaces")
+
     def __init__(
         self,
         problem: Problem,
@@ -49,6 +51,8 @@ class TorchModel(UserModel):
         layouts = self.analysis.functions.layouts
         super().__init__(variables, layouts["equality"], layouts["inequality"], bounds, meter)
         self._why_dense: list[str] = []
+        self.workspaces: dict[Any, Any] = {}
+        """Arrays that compiled code uses again during this solve."""
         try:
             self.path = self._chosen_path(codegen)
         except OutOfTime:

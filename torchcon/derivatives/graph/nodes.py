@@ -25,8 +25,9 @@ from torchcon.derivatives.graph.operations import (
     apply,
 )
 
-PARAMETERS, VARIABLES, WEIGHTS, MASKS = 1, 2, 4, 8
-"""The bits that say on what a node depends. Weights are the multipliers and cotangents that seed a sweep."""
+PARAMETERS, VARIABLES, WEIGHTS, MASKS, CURVED = 1, 2, 4, 8, 16
+"""The bits that say on what a node depends. Weights are the multipliers and cotangents that seed a sweep. A curved node
+is not affine in the variables."""
 NONE = -1
 MINUS_ONE = 2
 """The node after ``ZERO`` and ``ONE``."""
@@ -264,6 +265,8 @@ def _append(graph: Graph, op: int, a: int, b: int) -> int:
         raise GraphFull
     graph.cached[_SIZE] = node + 1
     graph.op[node], graph.left[node], graph.right[node] = op, a, b
-    graph.depends[node] = graph.depends[a] | graph.depends[b] | (MASKS if op == KEEP else 0)
+    left, right = np.int64(graph.depends[a]), np.int64(graph.depends[b])
+    curving = left & right if op == MUL else right if op == DIV else 0 if op <= NEG else left | right
+    graph.depends[node] = left | right | (MASKS if op == KEEP else 0) | (CURVED if curving & VARIABLES else 0)
     graph.latest_user[node] = NONE
     return node

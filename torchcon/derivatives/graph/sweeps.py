@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from torchcon.derivatives.graph.compilation import Integers, helper, inlined, kernel
-from torchcon.derivatives.graph.nodes import MASKS, NONE, VARIABLES, Graph, GraphFull, emit
+from torchcon.derivatives.graph.nodes import CURVED, MASKS, NONE, VARIABLES, Graph, GraphFull, emit
 from torchcon.derivatives.graph.operations import ADD, CONSTANT, INPUT, KEEP, ONE, ZERO
 from torchcon.derivatives.graph.partials import LEFT, RIGHT, chain, partial
 
@@ -47,10 +47,12 @@ def reverse(graph: Graph, seeds: Entries, kind: int, work: Adjoints, found: Entr
     """Pull back adjoints to the inputs of one ``kind``, and return how many entries were ``found``.
 
     A seed gives the node in its column an adjoint in its row. The columns of the result are input nodes. The
-    sweep gives up when it has handled as many terms as the workspace has cells.
+    sweep gives up when it has handled as many terms as the workspace has cells. If the ``kind`` includes ``CURVED``,
+    terms that add only a constant to the gradient are left out, as a Hessian does not need them.
     """
+    is_whole, kind = kind & CURVED == 0, kind & ~CURVED
     for index in range(len(seeds.rows)):
-        if graph.depends[seeds.columns[index]] & kind:
+        if graph.depends[seeds.columns[index]] & (kind if is_whole else CURVED):
             _push(work, seeds.columns[index], seeds.rows[index], seeds.nodes[index])
     count = 0
     for node in range(len(work.first) - 1, ONE, -1):
@@ -70,8 +72,11 @@ def reverse(graph: Graph, seeds: Entries, kind: int, work: Adjoints, found: Entr
                 if is_input:
                     found.rows[count], found.columns[count], found.nodes[count] = row, node, adjoint
                     count += 1
-                _push(work, a, row, chain(graph, node, by_a, adjoint))
-                _push(work, b, row, chain(graph, node, by_b, adjoint))
+                varies = is_whole or graph.depends[adjoint] & VARIABLES != 0
+                if varies or graph.depends[a] & CURVED or graph.depends[by_a] & VARIABLES:
+                    _push(work, a, row, chain(graph, node, by_a, adjoint))
+                if varies or graph.depends[b] & CURVED or graph.depends[by_b] & VARIABLES:
+                    _push(work, b, row, chain(graph, node, by_b, adjoint))
             cell = following
     return count
 

@@ -9,6 +9,7 @@ import numpy as np
 from torchcon.derivatives.graph.compilation import compiled
 from torchcon.derivatives.graph.interpreter import Instructions, allocate, mark_uses
 from torchcon.derivatives.graph.nodes import (
+    CURVED,
     NONE,
     PARAMETERS,
     VARIABLES,
@@ -54,7 +55,7 @@ class Workshop:
 
     def gradient(self, outputs: np.ndarray, weights: np.ndarray, kind: int = VARIABLES) -> np.ndarray:
         """The gradient of ``weights . outputs`` by the variables, or by the parameters."""
-        inputs = self.variables if kind == VARIABLES else self.parameters
+        inputs = self.variables if kind & VARIABLES else self.parameters
         found = self._reverse(Entries(np.zeros_like(outputs), outputs, weights), kind, self.capacity)
         gradient = np.full_like(inputs, ZERO)
         gradient[found.columns - inputs[:1]] = found.nodes
@@ -71,9 +72,9 @@ class Workshop:
         order = np.argsort(found.rows[::-1], kind="stable")
         return Entries(*(column[::-1][order] for column in found._replace(columns=found.columns - self.variables[0])))
 
-    def hessian(self, gradient: np.ndarray) -> Entries:
-        """The lower triangle of a gradient's Jacobian."""
-        return self._forward(gradient, self.variables)
+    def hessian(self, outputs: np.ndarray, weights: np.ndarray) -> Entries:
+        """The lower triangle of that of ``weights . outputs``."""
+        return self._forward(self.gradient(outputs, weights, VARIABLES | CURVED), self.variables)
 
     def parameter_terms(self, outputs: np.ndarray) -> np.ndarray:
         """The nodes that depend on the parameters alone, and on which the rest of the work for ``outputs`` rests."""

@@ -28,9 +28,7 @@ class Plan:
     def __init__(self, code: Code) -> None:
         (m, n), hessian, jacobian = code.jacobian.shape, code.hessian, code.jacobian
         lower = (hessian.rows >= hessian.columns).numpy()
-        rows = np.concatenate([hessian.rows.numpy()[lower], n + jacobian.rows.numpy()])
-        columns = np.concatenate([hessian.columns.numpy()[lower], jacobian.columns.numpy()])
-        self.symbolic, self.places, entry_places = compiled_ldl.analyse(rows, columns, n + m)
+        self.symbolic, self.places, entry_places = compiled_ldl.analyse_kkt(hessian, jacobian)
         self.hessian_places, self.jacobian_places = np.split(entry_places, [lower.sum()])
         self._program = code.first_derivatives
         further = Instructions(*(column[len(code.values) :] for column in self._program.code))
@@ -38,7 +36,7 @@ class Plan:
         self.hessian_outputs = code.second_derivatives.outputs[lower]
         """The registers of one triangle."""
         self.m, self.n, self.terms = m, n, len(code.parameter_terms.outputs)
-        entries = int(self.symbolic.factor_starts[-1]) + len(rows) + n + m
+        entries = int(self.symbolic.factor_starts[-1]) + len(entry_places) + n + m
         self.cost = (
             sum(len(stage.op) for stage in self._stages) + compiled_ldl.operations(self.symbolic) + _PASSES * entries
         )
@@ -59,12 +57,12 @@ class Plan:
         return Shape(m_eq, columns.astype(np.uint32), signs.astype(np.float64), rows, entries, self._random)
 
     @contextmanager
-    def workspace(self, gaps: int, width: int) -> Iterator[tuple[Work, System]]:
-        """One that no other thread uses. That of a small problem is kept for the next solve."""
-        own = self._spare.pop((gaps, width), None) or self._new_workspace(gaps, width)
+    def workspace(self, gaps: int, width: int, for_this_solve: dict[Any, Any]) -> Iterator[tuple[Work, System]]:
+        """One that no other thread uses. A large one is kept ``for_this_solve``, and a small one for later ones too."""
+        spare = self._spare if self.cost <= _KEPT_COST else for_this_solve
+        own = spare.pop((gaps, width), None) or self._new_workspace(gaps, width)
         yield own
-        if self.cost <= _KEPT_COST:
-            self._spare[gaps, width] = own
+        spare[gaps, width] = own
 
     def _new_workspace(self, gaps: int, width: int) -> tuple[Work, System]:
         def views(*sizes: int) -> list[Any]:

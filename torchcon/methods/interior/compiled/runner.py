@@ -54,6 +54,7 @@ class Runner:
         assert isinstance(origin, TorchModel) and isinstance(origin.path, CompiledPath)
         origin.structures.add("compiled loop")
         self.model, self.terms, self.plan = model, origin.path.terms.numpy(), Plan.of(origin.path.code)
+        self._workspaces = origin.workspaces
         self.shape = self.plan.shape(model.m_eq, columns, signs)
         precision = torch.finfo(model.lower.dtype)
         self.settings = Settings(
@@ -103,7 +104,8 @@ class Runner:
 
         def serve() -> None:
             records = batch.records
-            with self.plan.workspace(len(self.shape.columns) + self.model.m - self.model.m_eq, width) as (work, system):
+            gaps = len(self.shape.columns) + self.model.m - self.model.m_eq
+            with self.plan.workspace(gaps, width, self._workspaces) as (work, system):
                 for start in starts:
                     own = [array[start : start + size] for array in batch[:-1]] if is_large else batch[:-1]
                     while not batch.tallies[start : start + size, arrays.ENDING].all():  # UNFINISHED is zero.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from torchcon.linalg.quasi_definite import QuasiDefinite
+from torchcon.linalg.compiled_system import CompiledSystem
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.sparse_quadratic.presolve import Entries, Presolved
 
@@ -78,7 +78,7 @@ class Mehrotra:
         self._regularisation = _REGULARISATION * np.concatenate([np.ones(n), -1.0 * self._is_equality])
         self._regularisation[n:] -= np.finfo(float).tiny  # Its sign tells the kind of pivot.
 
-    def is_convex(self, new_system: Callable[[], QuasiDefinite]) -> bool:
+    def is_convex(self, new_system: Callable[[], CompiledSystem]) -> bool:
         """By diagonal dominance, or else by the inertia of the system with its constraints all but cut off."""
         hessian, n, m = self.problem.hessian, self.problem.n, len(self._targets)
         sums = np.bincount(hessian.rows, np.abs(hessian.values), n)
@@ -90,9 +90,11 @@ class Mehrotra:
                 np.full(m, -(np.finfo(float).max ** 0.5)),
             ]
         )
-        return new_system().negative_pivots(diagonal) == m
+        system = new_system()
+        system.set_diagonal(diagonal, np.copysign(np.finfo(float).tiny, diagonal))
+        return system.negative_pivots() == m
 
-    def start(self, system: QuasiDefinite, x: np.ndarray) -> Iterate:
+    def start(self, system: CompiledSystem, x: np.ndarray) -> Iterate:
         """Minimise the objective plus the squared distance from the nearest w within the limits; then move inside."""
         problem, n = self.problem, self.problem.n
         nearest = np.clip(np.concatenate([x, (self._stacked @ x)[n:]]), problem.least, problem.greatest)
@@ -118,7 +120,7 @@ class Mehrotra:
         of_gaps = self._signs * (w[self._places] - self._limits) - at.gaps
         return Residuals(w, gradient, forces, stationarity, (w[n:] - self._targets) * self._is_equality, of_gaps)
 
-    def step(self, system: QuasiDefinite, at: Iterate, residuals: Residuals, least_mu: float) -> Step:
+    def step(self, system: CompiledSystem, at: Iterate, residuals: Residuals, least_mu: float) -> Step:
         n, gaps, duals, places, signs = self.problem.n, at.gaps, at.duals, self._places, self._signs
         inverse_gaps = 1 / (gaps + _GAP_REGULARISATION * duals)
         weights = duals * inverse_gaps
@@ -158,7 +160,7 @@ class Mehrotra:
         """From one entry for each gap to one for each entry of w."""
         return np.bincount(self._places, entries, len(self.problem.least)).astype(float, copy=False)
 
-    def _load(self, system: QuasiDefinite, stiffness: np.ndarray) -> np.ndarray:
+    def _load(self, system: CompiledSystem, stiffness: np.ndarray) -> np.ndarray:
         """Give the system its diagonal for this D, and return ``1 / D_w``."""
         n = self.problem.n
         compliance = ~self._is_equality / (stiffness[n:] + self._is_equality)

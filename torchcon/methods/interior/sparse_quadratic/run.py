@@ -8,7 +8,8 @@ import numpy as np
 from torchcon.analysis.judge import TOTAL_ALLOWANCE
 from torchcon.batch.tensors import ROUNDING_MARGIN
 from torchcon.globalisation.progress import GAIN
-from torchcon.linalg.quasi_definite import QuasiDefinite
+from torchcon.linalg.compiled_ldl import analyse
+from torchcon.linalg.compiled_system import CompiledSystem
 from torchcon.methods.interior.sparse_quadratic.mehrotra import Iterate, Mehrotra, Residuals
 from torchcon.methods.interior.sparse_quadratic.presolve import Program, presolved
 
@@ -28,7 +29,7 @@ class Target(NamedTuple):
 
 class Run:
     def __init__(self, program: Program, target: Target, orderings: dict[Any, Any]) -> None:
-        """Rows with one pattern share its analysis through ``orderings``."""
+        """Rows with one pattern share its analysis through ``orderings``, which keeps the last one."""
         self.program, self.target, self._orderings = program, target, orderings
         self.problem = problem = presolved(program, target.tol)
         self.method = Mehrotra(problem)
@@ -40,14 +41,20 @@ class Run:
         self._inverse_units = 1 / np.append(target.constraint_units, 1)[problem.sources]
         self._to_gradient = problem.scales[: problem.n] / problem.objective_scale
 
-    def new_system(self) -> QuasiDefinite:
+    def new_system(self) -> CompiledSystem:
         """It is not kept, since a batch's factors together might not fit in memory."""
-        return QuasiDefinite(*self.method.triangle, len(self.problem.least), self._orderings)
+        (rows, columns, values), size = self.method.triangle, len(self.problem.least)
+        key = size, rows.tobytes(), columns.tobytes()
+        analysis = self._orderings.get(key) or analyse(rows, columns, size)
+        self._orderings.clear()
+        self._orderings[key], upper = analysis, np.empty(len(values))
+        upper[analysis.entry_places] = values
+        return CompiledSystem(analysis, upper)
 
     def is_suitable(self) -> bool:
         return self.problem.n > 0 and self.problem.is_consistent and self.method.is_convex(self.new_system)
 
-    def step(self, system: QuasiDefinite, start: np.ndarray) -> None:
+    def step(self, system: CompiledSystem, start: np.ndarray) -> None:
         """``start`` is the user's, which only the first step reads."""
         problem = self.problem
         if self._iterate is None:

@@ -1,13 +1,11 @@
-"""One sparse quasi-definite matrix whose diagonal changes, factorised by the compiled kernels."""
-
-from typing import Any
+"""One sparse KKT matrix whose diagonal changes, factorised by the compiled kernels."""
 
 import numpy as np
 import scipy.sparse
 
 from torchcon.derivatives.graph.compilation import Floats, compiled, large_kernel
 from torchcon.linalg import compiled_ldl
-from torchcon.linalg.compiled_ldl import Krylov, Numeric, Symbolic, copy, factorise, refine, substitute
+from torchcon.linalg.compiled_ldl import Analysis, Krylov, Numeric, Symbolic, copy, factorise, refine, substitute
 from torchcon.linalg.pivoting import Pivoting
 from torchcon.linalg.refinement import ACCURACY, POOR_RESIDUAL
 
@@ -34,21 +32,14 @@ def factorise_and_solve(
     figures[_RESIDUAL] = refine(symbolic, numeric, krylov, right, solution, ACCURACY) if is_refined else 0.0
 
 
-class QuasiDefinite:
+class CompiledSystem:
     """An equilibrated matrix. Where refinement leaves a poor solution, a factorisation with pivoting takes over."""
 
-    def __init__(
-        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int, kept: dict[Any, Any]
-    ) -> None:
-        """From the entries of one strict triangle. The analysis of the last pattern is ``kept``."""
-        key = size, rows.tobytes(), columns.tobytes()
-        analysis = kept.get(key) or compiled_ldl.analyse(rows, columns, size)
-        kept.clear()
-        kept[key] = analysis
-        self._symbolic: Symbolic = analysis[0]
-        places, entry_places = analysis[1:]
-        self._places, self._order, upper = places.astype(np.intp), np.empty(size, np.intp), np.empty(len(values))
-        self._order[self._places], upper[entry_places] = np.arange(size), values
+    def __init__(self, analysis: Analysis, upper: np.ndarray) -> None:
+        """``upper`` holds the strict triangle's entries in the order of the ``analysis``."""
+        self._symbolic, self._places = analysis.symbolic, analysis.places.astype(np.intp)
+        self._order = np.empty_like(self._places)
+        self._order[self._places] = np.arange(len(self._places))
         self._numeric, self._krylov = compiled_ldl.workspace(self._symbolic, upper, 1)
         self._figures, self._is_new = np.zeros(2), True
         self._pivoting: Pivoting | None = None
@@ -61,19 +52,20 @@ class QuasiDefinite:
         numeric.diagonal[:], numeric.regularisation[:] = diagonal[self._order], regularisation[self._order]
         np.divide(1, np.maximum(np.abs(numeric.diagonal), 1), out=numeric.weights)
 
-    def negative_pivots(self, diagonal: np.ndarray) -> int:
-        self.set_diagonal(diagonal, np.copysign(np.finfo(float).tiny, diagonal))
-        self.solve(diagonal, is_refined=False)
+    def negative_pivots(self) -> int:
+        if self._is_new:
+            self.solve(np.zeros(len(self._order)), is_refined=False)
         return int(self._figures[_NEGATIVE_PIVOTS])
 
-    def solve(self, right: np.ndarray, is_refined: bool = True) -> np.ndarray:
+    def solve(self, right: np.ndarray, is_refined: bool = True, gain: float = 1.0) -> np.ndarray:
+        """A solution with pivoting is taken if it leaves at most the share ``gain`` of the residual."""
         right, solution = right[self._order], np.empty_like(right)
         factors = self._symbolic, self._numeric, self._krylov
         compiled(factorise_and_solve)(*factors, self._is_new, is_refined, right, solution, self._figures)
         self._is_new, residual = False, self._figures[_RESIDUAL]
         if not residual <= POOR_RESIDUAL and (pivoting := self._pivoted()) is not None:
             other, other_residual = pivoting.solve(right, self._numeric.weights)
-            solution = solution if residual <= other_residual else other
+            solution = solution if gain * residual <= other_residual else other
         return solution[self._places]
 
     def _pivoted(self) -> Pivoting | None:
