@@ -1,5 +1,7 @@
 """The examples of SciPy's own documentation, with its printed answers."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -187,3 +189,27 @@ def test_a_callback_written_for_trust_constr():
 def test_keep_feasible_is_refused_by_a_method_that_leaves_the_bounds(name):
     with pytest.raises(ValueError, match="cannot keep_feasible"):
         minimize(rosen, [0.5, 0.5], method=scipy_method(name), bounds=Bounds(0, 1, keep_feasible=True))
+
+
+@pytest.mark.parametrize("has_hessians", [True, False])
+def test_sparse_matrices_stay_sparse(has_hessians):
+    """Each pair is projected on the unit disc. At the start, the Jacobian has dropped all its entries as zeros."""
+    n = 6000
+    target, pairs = np.sin(np.arange(n)) * 1.5, scipy.sparse.kron(scipy.sparse.eye(n // 2), [[1, 1]], "csr")
+    second = {"hess": lambda x, v: scipy.sparse.diags(2 * v.repeat(2))} if has_hessians else {}
+    discs = NonlinearConstraint(
+        lambda x: pairs @ x**2, -np.inf, 1, lambda x: pairs @ scipy.sparse.diags(2 * x), **second
+    )
+    tracemalloc.start()
+    found = minimize(
+        lambda x: (x - target) @ (x - target) / 2,
+        np.zeros(n),
+        jac=lambda x: x - target,
+        hess=(lambda x: scipy.sparse.eye(n)) if has_hessians else None,
+        constraints=[discs, LinearConstraint(pairs, -5, 5)],
+        method=scipy_method("auto"),
+    )
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found.success and peak < n * n  # A dense Jacobian would take four times as many bytes.
+    np.testing.assert_allclose(found.x, target / np.sqrt(np.maximum(pairs @ target**2, 1)).repeat(2), atol=1e-5)

@@ -25,6 +25,8 @@ from torchcon.options import require_choice, require_count, require_flag
 
 _DENSE_ORDER, _DENSE_JACOBIAN = 4000, 10**7
 """Up to this order a dense KKT matrix is affordable, and up to this many entries a dense Jacobian."""
+_PATIENCE = 40
+"""Hardly any run that solves a small problem goes so long without halving its error."""
 _SMALL_PROGRAM = 150
 _ROWS_FOR_AN_ATTEMPT = 8
 """So many quadratic programs first try the compiled loop, whose steps are cheaper, although it takes more of them."""
@@ -120,7 +122,7 @@ class Auto(Solver[State]):
             yield Stage(SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1), budget=40)
             yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
         elif model.n + model.m > SMALL:
-            yield Stage(InteriorPoint(tol=tol), budget=500)
+            yield Stage(InteriorPoint(tol=tol), budget=500, patience=4 * _PATIENCE)
             yield Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), budget=1000)
             structure = "matrix_free" if model.structure == "sparse" else None
             yield Stage(SafeguardedALM(tol=tol), budget=100, structure=structure, doubts_infeasibility=False)
@@ -130,10 +132,15 @@ class Auto(Solver[State]):
             is_interior_faster = model.structure == "sparse" or interior.is_compiled(model)
             interior_first = is_interior_faster or (model.has_hessian and model.warm is None)
             one, other = (InteriorPoint, SQP) if interior_first else (SQP, InteriorPoint)
-            yield Stage(interior if interior_first else SQP(tol=tol), budget=200)
-            yield Stage(other(tol=tol), budget=100, from_best=True, structure="dense")
-            yield Stage(other(tol=tol), budget=300, structure="dense")
-            yield Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), budget=300, structure="dense")
+            yield Stage(interior if interior_first else SQP(tol=tol), budget=200, patience=_PATIENCE)
+            yield Stage(other(tol=tol), budget=100, from_best=True, structure="dense", patience=_PATIENCE)
+            yield Stage(other(tol=tol), budget=300, structure="dense", patience=2 * _PATIENCE)
+            yield Stage(
+                InteriorPoint(tol=tol, barrier="monotone", scaling=False),
+                budget=300,
+                structure="dense",
+                patience=2 * _PATIENCE,
+            )
             yield Stage(SafeguardedALM(tol=tol), budget=40, structure="dense")
             yield Stage(SQP(tol=tol), budget=300, from_best=True, structure="dense")
             yield Stage(one(tol=tol), budget=None, from_best=True, structure="dense")

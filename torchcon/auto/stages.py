@@ -38,6 +38,8 @@ class Stage:
     structure: str | None = None
     doubts_infeasibility: bool = True
     """Whether it takes the rows that an earlier stage has called infeasible."""
+    patience: int | None = None
+    """It hands on a row that has not halved its KKT error in so many iterations."""
 
     def takes(self, model: Model, x: Tensor, outcome: Outcome) -> Tensor:
         """Which of the rows that earlier stages have left open it works on."""
@@ -62,7 +64,9 @@ class Stage:
             stored, x = stored.replace(warm=warm), earlier.best.x
         elif earlier is not None:
             x = choose(has_stalled(earlier, Stall.LOWER_NEIGHBOUR), earlier.best.x, x)
-        task = loop.Task(self.solver, earlier, self.budget, is_impatient=self.budget is not None)
+        task = loop.Task(
+            self.solver, earlier, self.budget, is_impatient=self.budget is not None, patience=self.patience
+        )
         for finished in loop.iterate(task, stored, x, context):
             if finished is not None:
                 places, later = finished

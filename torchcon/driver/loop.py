@@ -80,6 +80,8 @@ class Task:
     """A limit on this run's iterations, within the limit for the whole solve."""
     is_impatient: bool = False
     """Whether a row that crawls towards a point without multipliers should stop, since others can take it over."""
+    patience: int | None = None
+    """How many iterations a row may take without halving its KKT error."""
 
 
 def run(task: Task, model: Model, x: Tensor, context: SolveContext) -> Outcome:
@@ -193,7 +195,9 @@ def _started(task: Task, index: int, model: Model, x: Tensor, places: Tensor, co
         outcome = Outcome.starting_at(verdict, index, tol)
     else:
         outcome = earlier.with_candidate(origin, verdict, index, tol).replace(last_x=earlier.last_x)
-    termination = Termination.starting_at(verdict, outcome.iterations, task.budget, context.max_iterations)
+    termination = Termination.starting_at(
+        verdict, outcome.iterations, task.budget, context.max_iterations, task.patience
+    )
     return _Running(model, state, verdict, outcome, termination, places)
 
 
@@ -207,6 +211,8 @@ def _decided(
     """Each row's status, and the number of rows in which it is final."""
     origin, verdict, iterations, tol = running.model.origin, running.verdict, running.outcome.iterations, context.tol
     termination, state = running.termination, running.state
+    if task.patience is not None:
+        termination = termination.with_error(verdict.error, iterations)
     if may_end_window:
         termination, state = termination.watched(state, verdict, iterations)
     if origin.m:

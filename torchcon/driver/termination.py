@@ -39,9 +39,15 @@ class Termination(Rows):
     """The start of the current window."""
     window_end: Tensor
     multipliers: MultiplierWatch
+    patience: int | None
+    halved_error: Tensor
+    halved_at: Tensor
+    """The KKT error, and the count, when the error was last halved."""
 
     @staticmethod
-    def starting_at(verdict: Verdict, iterations: Tensor, budget: int | None, max_iterations: int) -> "Termination":
+    def starting_at(
+        verdict: Verdict, iterations: Tensor, budget: int | None, max_iterations: int, patience: int | None
+    ) -> "Termination":
         last_iteration = (iterations + (max_iterations if budget is None else budget)).clamp_max(max_iterations)
         return Termination(
             last_iteration,
@@ -50,6 +56,24 @@ class Termination(Rows):
             _milestone(verdict),
             iterations + WINDOW,
             MultiplierWatch.fresh(verdict.x),
+            patience,
+            verdict.error,
+            iterations,
+        )
+
+    def with_error(self, error: Tensor, iterations: Tensor) -> "Termination":
+        has_halved = error < self.halved_error / 2
+        return self.replace(
+            halved_error=error.where(has_halved, self.halved_error),
+            halved_at=iterations.where(has_halved, self.halved_at),
+        )
+
+    def _limit(self) -> Tensor:
+        """A row that crawls for longer than the ``patience`` has used up its budget."""
+        return (
+            self.last_iteration
+            if self.patience is None
+            else self.last_iteration.minimum(self.halved_at + self.patience)
         )
 
     def watched(self, state: State, verdict: Verdict, iterations: Tensor) -> tuple["Termination", State]:
@@ -61,7 +85,7 @@ class Termination(Rows):
         ), state
 
     def horizon(self, outcome: Outcome, is_watched: bool, tol: float) -> Horizon:
-        steps = self.last_iteration.minimum(self.window_end) - outcome.iterations
+        steps = self._limit().minimum(self.window_end) - outcome.iterations
         return Horizon(steps.clamp_max(1) if is_watched else steps, self._largest_x(), outcome.best, tol)
 
     def is_due_for_tests(self, verdict: Verdict) -> Tensor:
@@ -82,7 +106,7 @@ class Termination(Rows):
 
     def status(self, model: Model, state: State, verdict: Verdict, iterations: Tensor, interrupted: bool) -> Tensor:
         """Later rules take precedence."""
-        status = torch.where(iterations >= self.last_iteration, int(Status.MAX_ITERATIONS), RUNNING)
+        status = torch.where(iterations >= self._limit(), int(Status.MAX_ITERATIONS), RUNNING)
         is_late = model.meter.expired()
         if interrupted or is_late:
             status = torch.full_like(status, Status.INTERRUPTED if interrupted else Status.TIME_LIMIT)

@@ -63,7 +63,7 @@ class CompiledSystem:
         factors = self._symbolic, self._numeric, self._krylov
         compiled(factorise_and_solve)(*factors, self._is_new, is_refined, right, solution, self._figures)
         self._is_new, residual = False, self._figures[_RESIDUAL]
-        if not residual <= POOR_RESIDUAL and (pivoting := self._pivoted()) is not None:
+        if gain > 0 and not residual <= POOR_RESIDUAL and (pivoting := self._pivoted()) is not None:
             other, other_residual = pivoting.solve(right, self._numeric.weights)
             solution = solution if gain * residual <= other_residual else other
         return solution[self._places]

@@ -22,6 +22,9 @@ _REGULARISATION = 1e-9
 """That of the factors. It is the variables' and the equalities', and refinement takes it away again."""
 _GAP_REGULARISATION = 1e-17
 """A dual regularisation of the limits. Without an interior, gaps fall below their own rounding, and duals explode."""
+_HELD, _RELEASED = 1e-10, 1e-20
+"""A gap of the first share of its dual holds a limit, without drowning the dual's step in rounding. A dual of the
+second share of its gap has no effect."""
 _START_MARGIN, _LEAST_START = 1.5, 1e-4
 """The first gaps and duals are raised by so many times the most negative one, and to no less than the second number."""
 _CONVEXITY_MARGIN = 1e-9
@@ -121,26 +124,10 @@ class Mehrotra:
         return Residuals(w, gradient, forces, stationarity, (w[n:] - self._targets) * self._is_equality, of_gaps)
 
     def step(self, system: CompiledSystem, at: Iterate, residuals: Residuals, least_mu: float) -> Step:
-        n, gaps, duals, places, signs = self.problem.n, at.gaps, at.duals, self._places, self._signs
-        inverse_gaps = 1 / (gaps + _GAP_REGULARISATION * duals)
-        weights = duals * inverse_gaps
-        compliance, pull = self._load(system, self._summed(weights)), -weights * (gaps + residuals.of_gaps)
-
-        def direction(wanted: np.ndarray, is_refined: bool) -> Iterate:
-            """``wanted`` is the change of the duals if w stays where it is."""
-            force = self._summed(signs * wanted)
-            right = np.concatenate(
-                [force[:n] - residuals.stationarity, force[n:] * compliance - residuals.of_equalities]
-            )
-            dw = system.solve(right, is_refined)
-            dy = dw[n:] * self._is_equality
-            dw[n:] = (dw[n:] + force[n:]) * compliance
-            approach = signs * dw[places]
-            d_duals = wanted - weights * approach
-            return Iterate(dw[:n], dy, approach + residuals.of_gaps + _GAP_REGULARISATION * d_duals, d_duals)
+        gaps, duals, direction = at.gaps, at.duals, self._newton(system, at, residuals)
 
         # The predictor
-        change, mu, primal, dual = direction(pull, is_refined=len(gaps) == 0), 0.0, 1.0, 1.0
+        change, mu, primal, dual = direction(0.0, is_refined=len(gaps) == 0), 0.0, 1.0, 1.0
         if len(gaps):
             primal, dual, total = _longest(gaps, change.gaps, 1.0), _longest(duals, change.duals, 1.0), gaps @ duals
             share = (gaps + primal * change.gaps) @ (duals + dual * change.duals) / total
@@ -148,13 +135,46 @@ class Mehrotra:
 
             # The corrector
             mu = max(centring * total / len(gaps), least_mu)
-            change = direction(pull + (mu - change.gaps * change.duals) * inverse_gaps, is_refined=True)
+            change = direction(mu - change.gaps * change.duals)
             fraction = min(
                 max(1 - share, constants.LEAST_FRACTION_TO_BOUNDARY), constants.GREATEST_FRACTION_TO_BOUNDARY
             )
             primal, dual = _longest(gaps, change.gaps, fraction), _longest(duals, change.duals, fraction)
         moved = (old + length * new for old, new, length in zip(at, change, (primal, dual, primal, dual), strict=True))
         return Step(Iterate(*moved), mu, primal)
+
+    def polished(self, system: CompiledSystem, at: Iterate) -> Iterate:
+        """The minimiser on the limits that seem active. Interior steps locate a weakly active one only slowly."""
+        is_active = at.duals > at.gaps
+        at = at._replace(
+            gaps=np.where(is_active, _HELD * at.duals, at.gaps),
+            duals=np.where(is_active, at.duals, _RELEASED * at.gaps),
+        )
+        change = self._newton(system, at, self.residuals(at))(0.0, may_pivot=False)
+        duals = np.maximum(at.duals + change.duals, 0) * is_active
+        return Iterate(
+            at.x + change.x, at.multipliers + change.multipliers, np.maximum(at.gaps + change.gaps, 0), duals
+        )
+
+    def _newton(self, system: CompiledSystem, at: Iterate, residuals: Residuals) -> Callable[..., Iterate]:
+        """Load the system, and return what gives the direction towards some targets for ``gap * dual``."""
+        n, places, signs = self.problem.n, self._places, self._signs
+        inverse_gaps = 1 / (at.gaps + _GAP_REGULARISATION * at.duals)
+        weights = at.duals * inverse_gaps
+        compliance, pull = self._load(system, self._summed(weights)), -weights * (at.gaps + residuals.of_gaps)
+
+        def direction(targets: np.ndarray | float, is_refined: bool = True, may_pivot: bool = True) -> Iterate:
+            wanted = pull + targets * inverse_gaps  # The change of the duals if w stays where it is.
+            force = self._summed(signs * wanted)
+            right = force[:n] - residuals.stationarity, force[n:] * compliance - residuals.of_equalities
+            dw = system.solve(np.concatenate(right), is_refined, gain=float(may_pivot))
+            dy = dw[n:] * self._is_equality
+            dw[n:] = (dw[n:] + force[n:]) * compliance
+            approach = signs * dw[places]
+            d_duals = wanted - weights * approach
+            return Iterate(dw[:n], dy, approach + residuals.of_gaps + _GAP_REGULARISATION * d_duals, d_duals)
+
+        return direction
 
     def _summed(self, entries: np.ndarray) -> np.ndarray:
         """From one entry for each gap to one for each entry of w."""

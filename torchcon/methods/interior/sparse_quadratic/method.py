@@ -111,6 +111,8 @@ def _advanced(run: Run, start: np.ndarray, most: int, clock: Clock) -> list[dict
             lines[-1] |= {
                 key: each for key, each, size in zip(("x", "multipliers"), run.point(), listed, strict=True) if size
             }
+        if run.error <= run.target.tol:
+            run.polish(system)
         if run.has_failed or run.may_have_converged:
             break
     return lines

@@ -36,6 +36,9 @@ class Run:
         self.error = self.least_error = math.inf
         self.has_failed, self.figures = False, {"mu": math.nan, "step_size": math.nan}
         self._iterate: Iterate | None = None
+        self._has_tried_polishing = False
+        self._shown: Residuals
+        """Those of the last iterate, or of its polished form."""
         self._lows, self._idle, self._last_error = np.full(3, np.inf), 0, math.inf
         self._to_violation = np.abs(problem.leading)[problem.sources] / problem.scales
         self._inverse_units = 1 / np.append(target.constraint_units, 1)[problem.sources]
@@ -69,6 +72,14 @@ class Run:
         self._arrive(step.iterate)
         self.figures |= {"mu": step.mu, "step_size": step.length}
 
+    def polish(self, system: CompiledSystem) -> None:
+        """Once, put the polished point in the place of one within the tolerance, if it is within the tolerance too."""
+        if self._has_tried_polishing or self._iterate is None or len(self._iterate.gaps) == 0:
+            return
+        self._has_tried_polishing, error, polished = True, self.error, self.method.polished(system, self._iterate)
+        self._measure(polished, residuals := self.method.residuals(polished))
+        self._shown, self.error = residuals if self.error <= self.target.tol else self._shown, error
+
     @property
     def may_have_converged(self) -> bool:
         """The judge may put an error that stays level down to rounding."""
@@ -77,12 +88,13 @@ class Run:
 
     def point(self, is_best: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The user's x and multipliers, at the last iterate or at the one with the least error."""
-        residuals, problem = self._best if is_best else self._residuals, self.problem
+        residuals, problem = self._best if is_best else self._shown, self.problem
         x = np.clip(problem.user_x(residuals.w[: problem.n]), self.program.lower, self.program.upper)
         return x, problem.user_multipliers(residuals.forces)
 
     def _arrive(self, at: Iterate) -> None:
         self._iterate, self._residuals = at, self.method.residuals(at)
+        self._shown = self._residuals
         self._measure(at, self._residuals)
         if not self.error >= self.least_error or self.least_error == math.inf:
             self.least_error, self._best = self.error, self._residuals

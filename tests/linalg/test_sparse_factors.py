@@ -1,0 +1,56 @@
+"""The compiled factorisations and the fallback on pivoting, against dense linear algebra."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from hypothesis import given, strategies
+
+from tests.truth import close, seeds
+from torchcon.batch.sparse import Pattern, SparseMatrix
+from torchcon.linalg import compiled_ldl, kkt
+from torchcon.linalg.compiled_system import CompiledSystem
+
+
+def loaded(matrix, regularisation):
+    entries = scipy.sparse.coo_matrix(np.tril(matrix, -1))
+    analysis = compiled_ldl.analyse(entries.row.astype(int), entries.col.astype(int), len(matrix))
+    upper = np.empty(entries.nnz)
+    upper[analysis.entry_places] = entries.data
+    system = CompiledSystem(analysis, upper)
+    system.set_diagonal(matrix.diagonal().copy(), regularisation)
+    return system, analysis
+
+
+@given(seeds, strategies.sampled_from([(40, 0.1), (150, 1.0), (330, 0.03), (500, 0.012)]))
+def test_one_substitution_solves_and_the_pivots_give_the_inertia(seed, form):
+    (size, density), random = form, np.random.default_rng(seed)
+    matrix = np.tril(random.normal(size=(size, size)) * (random.random((size, size)) < density), -1)
+    matrix[-1, :-1] = 1  # A dense row.
+    matrix += matrix.T
+    signs, right = random.choice([-1.0, 1.0], size), random.normal(size=size)
+    matrix += np.diag(signs * (1 + np.abs(matrix).sum(1)))
+    system, analysis = loaded(matrix, 1e-300 * signs)
+    assert (len(analysis.symbolic.supernodes.firsts) > 0) == (size > 40)
+    close(system.solve(right, is_refined=False), np.linalg.solve(matrix, right), 1e-12)
+    assert system.negative_pivots() == (np.linalg.eigvalsh(matrix) < 0).sum()
+
+
+def second_differences(n):
+    """Many eigenvalues of J J' lie below the static regularisation. The solution is planted."""
+    jacobian = scipy.sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (n - 2, n)).tocoo()
+    x = np.sin(np.linspace(0, 40, n))
+    return jacobian, x - np.polyval(np.polyfit(np.arange(n), x, 1), np.arange(n))
+
+
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_pivoting_solves_what_refinement_cannot(is_compiled):
+    n = 20_000
+    jacobian, x = second_differences(n)
+    every, places = torch.arange(n), (torch.from_numpy(each).long() for each in (jacobian.row, jacobian.col))
+    hessian = SparseMatrix(torch.ones(1, n).double(), Pattern(every, every, (n, n), is_compiled))
+    constraints = SparseMatrix(torch.from_numpy(jacobian.data)[None], Pattern(*places, jacobian.shape, is_compiled))
+    right = torch.from_numpy(jacobian @ x)[None]
+    system = kkt.factorise_kkt(hessian, constraints, 0 * hessian.values, 0 * right)
+    close(system.solve(0 * hessian.values, right)[0][0], x, 1e-5)
+    assert (system.solve(0 * hessian.values, right, refine=False)[0][0] - torch.from_numpy(x)).abs().max() > 0.1
