@@ -18,7 +18,7 @@ class ArrayFunctions(Protocol):
     m: int
     has_hessian: bool
     is_sparse: bool
-    """Whether the matrices come as SciPy's sparse ones, and not as arrays."""
+    """Whether the matrices come as SciPy's sparse ones, and not as arrays. That needs a Hessian."""
 
     def values(self, x: np.ndarray) -> np.ndarray: ...
 
@@ -55,8 +55,9 @@ class GrowingPattern:
     def holding(self, matrices: list[Any], like: Tensor) -> SparseMatrix:
         shape, entries = self.pattern.shape, [matrix.tocoo() for matrix in matrices]
         keys = [each.row.astype(np.int64) * shape[1] + each.col for each in entries]
-        if len(new := np.setdiff1d(np.concatenate(keys), self._sorted)):
-            self._keys = np.concatenate([self._keys, new])
+        given = np.concatenate(keys)
+        if len(new := given[np.append(self._sorted, -1)[np.searchsorted(self._sorted, given)] != given]):
+            self._keys = np.concatenate([self._keys, np.unique(new)])
             self._order = np.argsort(self._keys)
             self._sorted = self._keys[self._order]
             rows, columns = (torch.from_numpy(each).to(like.device) for each in np.divmod(self._keys, shape[1]))

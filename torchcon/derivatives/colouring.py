@@ -16,7 +16,7 @@ from torchcon.derivatives.autograd import Autograd, backward
 from torchcon.derivatives.products import AutogradProducts
 from torchcon.derivatives.tape import Untraceable
 
-_MOST_COLOURS = 200
+MOST_COLOURS = 200
 
 
 class _Colouring:
@@ -28,11 +28,11 @@ class _Colouring:
         entries, self.shape = sets.tocoo(), sets.shape
         counts = np.bincount(entries.col, minlength=sets.shape[1])
         # A dense column costs one pass; otherwise there are as many colours as the fullest column has entries.
-        order = np.argsort(-counts, kind="stable")[:_MOST_COLOURS]
+        order = np.argsort(-counts, kind="stable")[:MOST_COLOURS]
         self.dense = np.sort(order[: np.argmin(2 * np.arange(len(order)) + counts[order])])
         self.rows, self.columns = entries.row.astype(np.int64), entries.col.astype(np.int64)
         self.apart = np.isin(self.columns, self.dense)
-        self.colours = _colour_rows(self.rows[~self.apart], self.columns[~self.apart], sets.shape)
+        self.colours = colour_rows(self.rows[~self.apart], self.columns[~self.apart], sets.shape)
         rows, columns = (torch.from_numpy(each).to(like.device) for each in (self.rows, self.columns))
         self.pattern = Pattern(rows, columns, sets.shape)
 
@@ -48,7 +48,7 @@ class _Colouring:
         return self.colours[self.rows] * self.shape[1] + self.columns
 
 
-def _colour_rows(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+def colour_rows(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Greedy: each row takes the first colour that none of its columns has seen. Empty rows get -1."""
     colours = np.where(np.bincount(rows, minlength=shape[0]) > 0, 0, -1)
     # A column with one entry causes no clash, so the loop is spared it.
@@ -60,7 +60,7 @@ def _colour_rows(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) 
         for column in own:
             taken |= seen[column]
         free = ~taken & (taken + 1)
-        if free >> _MOST_COLOURS:
+        if free >> MOST_COLOURS:
             raise Untraceable("its derivatives need too many colours")
         for column in own:
             seen[column] |= free

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from torchcon.clock import check_time
 from torchcon.derivatives.differences import differentiate, relative_noise
+from torchcon.derivatives.tape import Untraceable
+from torchcon.interop.sparse_hessian import DifferencedHessian
 
 Array = np.ndarray
 
@@ -77,10 +79,15 @@ class Part:
         value = self(x)
         if self.jac is None:
             return self._differences(x, lower, upper)
-        matrix = as_matrix(self.jac(x.copy()), len(x))
+        matrix = self.given_jacobian(x)
         if matrix.shape[0] != len(value):
             raise ValueError(f"The jac of {self.name} has {matrix.shape[0]} rows, but it returns {len(value)} values.")
         return matrix
+
+    def given_jacobian(self, x: Array) -> Any:
+        assert self.jac is not None
+        check_time()
+        return as_matrix(self.jac(x.copy()), len(x))
 
     def measure_precision(self, x: Array, lower: Array, upper: Array) -> None:
         """Find out whether the values are coarser than float64, as they are if any step computes in float32."""
@@ -171,11 +178,27 @@ class SciPyFunctions:
             inequalities += [(entry, 1, ub) for entry, lb, ub in entries if lb < ub < np.inf]
         self.m_eq, self.m = len(equalities) - 1, len(equalities) - 1 + len(inequalities)
         self._entries, self._signs, self._limits = map(np.array, zip(*equalities, *inequalities, strict=True))
-        self.is_sparse = len(x) + self.m >= _LEAST_SPARSE_ORDER and self._has_sparse_matrix(x)
+        self.is_sparse = (
+            len(x) + self.m >= _LEAST_SPARSE_ORDER and self._has_sparse_matrix(x) and self._find_hessians(x)
+        )
+        self.has_hessian |= self.is_sparse
+
+    def _find_hessians(self, x: Array) -> bool:
+        """Differences stand in for those that are missing, if all of them are sparse. BFGS would be dense."""
+        lacking = [part for part in self.parts if part.hess is None]
+        if any(part.jac is None for part in lacking):
+            return False
+        try:
+            found = [DifferencedHessian(part.given_jacobian, x, *self._bounds) for part in lacking]
+        except Untraceable:
+            return False
+        for part, hessian in zip(lacking, found, strict=True):
+            part.hess = hessian
+        return True
 
     def _has_sparse_matrix(self, x: Array) -> bool:
         jacobians = (part.jac(x.copy()) for part in self.parts[1:] if part.jac)
-        hessians = (part.hess(x.copy(), np.ones(len(part(x)))) for part in self.parts if part.hess and self.has_hessian)
+        hessians = (part.hess(x.copy(), np.ones(len(part(x)))) for part in self.parts if part.hess)
         return any(map(scipy.sparse.issparse, chain(jacobians, hessians)))
 
     def values(self, x: Array) -> Array:

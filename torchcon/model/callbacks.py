@@ -4,12 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from torchcon.batch.layout import Layout
-from torchcon.batch.sparse import Matrix, SparseMatrix
-from torchcon.batch.tensors import times
+from torchcon.batch.sparse import Matrix
+from torchcon.batch.tensors import times, transpose_times
 from torchcon.derivatives.callbacks import (
     ArrayFunctions,
     GrowingPattern,
@@ -22,8 +21,6 @@ from torchcon.derivatives.callbacks import (
 from torchcon.model.base import Meter, Point, Values
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem
-
-_DENSE_ORDER = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,38 +41,20 @@ class CallbackModel(UserModel):
         super().__init__(variables, equality, inequality, bounds, meter)
         self._functions = functions
         self._jacobian, self._curvature = GrowingPattern((self.m, self.n)), GrowingPattern((self.n, self.n))
-        self._at: tuple[Tensor, SparseMatrix] | None = None
-        """The last point of a matrix-free method, and the Jacobian there."""
 
     def is_sparse(self) -> bool:
-        return self._functions.is_sparse and self.has_hessian
+        return self._functions.is_sparse
 
     def stored_as(self, structure: str) -> Self:
-        """Without second derivatives, a sparse problem is matrix-free only if a dense BFGS model is out of reach."""
-        if not self._functions.is_sparse or (not self.has_hessian and self.n + self.m <= _DENSE_ORDER):
-            structure = "dense"
-        elif structure == "sparse" and not self.has_hessian:
-            structure = "matrix_free"
-        return self if structure == self.structure else self.replace(structure=structure, _last=None)
-
-    def pullback(self, point: Point, multipliers: Tensor) -> Tensor:
-        if not point.matrix_free:
-            return super().pullback(point, multipliers)
-        return self._jacobian_at(point.x).times(multipliers, transposed=True)
+        if structure == self.structure or not self.is_sparse():
+            return self
+        return self.replace(structure="dense" if structure == "dense" else "sparse", _last=None)
 
     def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
         if self.structure == "dense":
             return super().products(x, multipliers, stiffness, weight)
-        hessian, jacobian = self.hessian(x, multipliers, weight), self._jacobian_at(x)
-        return lambda vector: (
-            times(hessian, vector) + jacobian.times(stiffness * jacobian.times(vector), transposed=True)
-        )
-
-    def _jacobian_at(self, x: Tensor) -> SparseMatrix:
-        if self._at is None or not torch.equal(self._at[0], x):
-            self._linearize(x)
-        assert self._at is not None
-        return self._at[1]
+        hessian, jacobian = self.hessian(x, multipliers, weight), self.linearize(x).formed_jacobian
+        return lambda vector: times(hessian, vector) + transpose_times(jacobian, stiffness * times(jacobian, vector))
 
     @property
     def has_hessian(self) -> bool:
@@ -94,8 +73,7 @@ class CallbackModel(UserModel):
     def _linearize(self, x: Tensor) -> Point:
         if self.structure != "dense":
             values, gradient, jacobian = sparse_jacobian_at(self._functions, x, self._jacobian)
-            self._at = x, jacobian
-            return Point(x, values[:, 0], values[:, 1:], gradient, jacobian if self.structure == "sparse" else None)
+            return Point(x, values[:, 0], values[:, 1:], gradient, jacobian)
         values, matrix = jacobian_at(self._functions, x)
         return Point(x, values[:, 0], values[:, 1:], matrix[:, 0], matrix[:, 1:])
 
