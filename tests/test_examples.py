@@ -1,10 +1,13 @@
 """The examples and reproductions of ``experiments/``, at small sizes."""
 
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import scipy.io
+import scipy.sparse
 
 from tests.truth import close
 
@@ -27,6 +30,24 @@ def test_only_the_constrained_network_is_monotone():
     fits = [example["fit"](monotone, width=3) for monotone in (False, True)]
     free, monotone = (net(example["GRID"]).diff(dim=0).min() for net, _ in fits)
     assert free < -1e-2 and monotone >= -1e-8 and fits[1][1].success
+
+
+def test_the_large_benchmark_judges_from_x_and_goes_on_where_it_stopped(tmp_path):
+    """HS21 in the layout of the Maros-Mészáros files. Its minimum is -99.96."""
+    data = {
+        "P": scipy.sparse.diags([0.02, 2.0]).tocsc(),
+        "q": [0.0, 0.0],
+        "r": -100.0,
+        "l": [10, 2, -50],
+        "u": [1e20, 50, 50],
+    }
+    scipy.io.savemat(tmp_path / "HS21.mat", data | {"A": scipy.sparse.csc_matrix([[10.0, -1], [1, 0], [0, 1]])})
+    command = [sys.executable, EXPERIMENTS / "large.py", "auto", "--problems", "HS21", "--maros-meszaros", tmp_path]
+    first = subprocess.run([*command, "--output", tmp_path], capture_output=True, text=True, check=True).stdout
+    command.insert(3, "auto:max_iterations=1")
+    second = subprocess.run([*command, "--output", tmp_path], capture_output=True, text=True, check=True).stdout
+    assert first.startswith("1/1 auto HS21: solved") and second.startswith("1/1 auto:max_iterations=1 HS21: UNSOLVED")
+    assert "`auto`: none" in (tmp_path / "table.md").read_text() and (tmp_path / "profiles.png").exists()
 
 
 def test_the_car_reaches_its_destination_and_hits_nothing():

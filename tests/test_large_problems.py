@@ -91,6 +91,13 @@ def test_both_loops_treat_a_large_problem_alike(tmp_path):
     assert assert_same_run(Problem(*functions, *bounds), flat, {"tol": 1e-6}).success
 
 
+def test_auto_hands_on_a_run_that_crawls():
+    """The objective jumps at its infimum, so no method can halve its error for long."""
+    problem, seen = Problem(lambda x: (x + 5 * (x < 0)).sum(), lower=-1.0), []
+    solve(problem, [1.0], restarts=0, callback=lambda progress: seen.append(progress.method))
+    assert 0 < seen.index("sqp") <= 60
+
+
 def test_verbose_prints_each_iteration_beside_a_callback(capsys):
     example, seen = get("hs71"), []
     result = solve(example.problem, example.x0, verbose=True, callback=lambda progress: seen.append(progress.objective))
