@@ -52,7 +52,7 @@ def first_solve(title: str, steps: int, size: int = 1) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as cache:
         options = {"env": os.environ | {"TORCHCON_CACHE_DIR": cache}, "stderr": subprocess.DEVNULL}
         cold, warm = (float(subprocess.check_output([sys.executable, "-c", code], **options)) for _ in range(2))
-    return {"first solve": title, "of an installation (s)": f"{cold:.0f}", "of a process (s)": f"{warm:.1f}"}
+    return {"first solve": title, "of an installation (s)": f"{cold:.0f}", "of a process (s)": f"{warm:.2f}"}
 
 
 def recording(steps: int) -> dict[str, Any]:
@@ -89,7 +89,7 @@ def passes(title: str, problem: torchcon.Problem, x0: torch.Tensor, arguments: d
 if __name__ == "__main__":
     torch.set_num_threads(1)
     print(markdown(map(small_problem, ("rosen_suzuki", "powell", "hs71"))), end="\n\n")
-    cases = ("6 variables", 2), ("300 variables", 100), ("512 pendulums", 30, 512)
+    cases = ("6 variables", 2), ("300 variables", 100), ("6,000 variables", 2000), ("512 pendulums", 30, 512)
     print(markdown([first_solve(*case) for case in cases]), end="\n\n")
     print(markdown([passes("4,096 HS71", *families.varied_hs71()), passes("512 pendulums", *families.pendulum())]))
     torch.set_default_dtype(torch.float64)

@@ -33,20 +33,20 @@ def test_only_the_constrained_network_is_monotone():
 
 
 def test_the_large_benchmark_judges_from_x_and_goes_on_where_it_stopped(tmp_path):
-    """HS21 in the layout of the Maros-Mészáros files. Its minimum is -99.96."""
+    """HS21, shifted by 1 in x[1], in the layout of the Maros-Mészáros files. Its minimum is -99.96."""
     data = {
         "P": scipy.sparse.diags([0.02, 2.0]).tocsc(),
-        "q": [0.0, 0.0],
-        "r": -100.0,
-        "l": [10, 2, -50],
+        "q": [0.0, -2.0],
+        "r": -99.0,
+        "l": [9, 2, -50],
         "u": [1e20, 50, 50],
     }
     scipy.io.savemat(tmp_path / "HS21.mat", data | {"A": scipy.sparse.csc_matrix([[10.0, -1], [1, 0], [0, 1]])})
     command = [sys.executable, EXPERIMENTS / "large.py", "auto", "--problems", "HS21", "--maros-meszaros", tmp_path]
     first = subprocess.run([*command, "--output", tmp_path], capture_output=True, text=True, check=True).stdout
-    command.insert(3, "auto:max_iterations=1")
+    command.insert(3, "auto:max_iterations=0")
     second = subprocess.run([*command, "--output", tmp_path], capture_output=True, text=True, check=True).stdout
-    assert first.startswith("1/1 auto HS21: solved") and second.startswith("1/1 auto:max_iterations=1 HS21: UNSOLVED")
+    assert first.startswith("1/1 auto HS21: solved") and second.startswith("1/1 auto:max_iterations=0 HS21: UNSOLVED")
     assert "`auto`: none" in (tmp_path / "table.md").read_text() and (tmp_path / "profiles.png").exists()
 
 

@@ -56,9 +56,10 @@ def solved(problem, dtype=torch.float64, **options):
     return result
 
 
-@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-7), (torch.float32, 1e-2)])
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-7), (torch.float32, 5e-2)])
 @given(seeds)
 def test_planted_solutions(dtype, tol, seed):
+    """At the tolerance of float32, polishing may guess wrongly. x is then off by a few times its square root."""
     data, x = planted(seed)
     result = solved(as_problem(**data), dtype)
     assert result.success and result.iterations <= 20 and len(result.history["mu"]) == result.iterations

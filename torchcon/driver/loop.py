@@ -212,7 +212,7 @@ def _decided(
     origin, verdict, iterations, tol = running.model.origin, running.verdict, running.outcome.iterations, context.tol
     termination, state = running.termination, running.state
     if task.patience is not None:
-        termination = termination.with_error(verdict.error, iterations)
+        termination = termination.with_error(verdict, iterations)
     if may_end_window:
         termination, state = termination.watched(state, verdict, iterations)
     if origin.m:

@@ -42,7 +42,7 @@ class Termination(Rows):
     patience: int | None
     halved_error: Tensor
     halved_at: Tensor
-    """The KKT error, and the count, when the error was last halved."""
+    """The largest KKT residual, and the count, when it was last halved."""
 
     @staticmethod
     def starting_at(
@@ -57,11 +57,12 @@ class Termination(Rows):
             iterations + WINDOW,
             MultiplierWatch.fresh(verdict.x),
             patience,
-            verdict.error,
+            _largest_residual(verdict),
             iterations,
         )
 
-    def with_error(self, error: Tensor, iterations: Tensor) -> "Termination":
+    def with_error(self, verdict: Verdict, iterations: Tensor) -> "Termination":
+        error = _largest_residual(verdict)
         has_halved = error < self.halved_error / 2
         return self.replace(
             halved_error=error.where(has_halved, self.halved_error),
@@ -135,6 +136,11 @@ class Termination(Rows):
 
 def is_same_point(x: Tensor, other: Tensor) -> Tensor:
     return infinity_norm((x - other) / x.abs().clamp_min(1)) <= _SAME_POINT
+
+
+def _largest_residual(verdict: Verdict) -> Tensor:
+    """Unlike the judge's relative error, it falls on the way down a steep objective."""
+    return verdict.feasibility.maximum(verdict.stationarity).maximum(verdict.complementarity)
 
 
 def _milestone(verdict: Verdict) -> Milestone:

@@ -20,6 +20,8 @@ from torchcon.linalg.pivoting import CLEAR_GAIN, Pivoting
 from torchcon.linalg.refinement import POOR_RESIDUAL, STATIC_REGULARISATION, refined
 
 _RETRIES_PER_ROW, _RETRY_GROWTH = 4, 30
+_PIVOTING_ORDER = 200
+"""Refinement fails on a smaller system only if it is as good as singular, and ``auto`` then turns to dense matrices."""
 
 
 class _Layout:
@@ -99,6 +101,7 @@ class _Engine:
         solution = self._substitute(padded)
         if refine:
             solution = refined(self._times, self._substitute, padded, solution)
+        if refine and self.layout.size > _PIVOTING_ORDER:
             residuals = np.linalg.norm(self._times(solution) - padded, axis=1) / np.linalg.norm(padded, axis=1)
             for row in np.flatnonzero(residuals > POOR_RESIDUAL).tolist():
                 if self._has_pivoted(row):
