@@ -107,7 +107,7 @@ class Auto(Solver[State]):
         if not isinstance(model, TorchModel) or model.warm is not None or model.n + model.m <= _SMALL_PROGRAM:
             return False
         if model.is_compiled:
-            return model.structure != "matrix_free" and model.is_quadratic_program
+            return self.structure != "dense" and model.structure != "matrix_free" and model.is_quadratic_program
         may_compile = self.codegen is not False and model.lower.device.type == "cpu"
         return may_compile and model.structure == "sparse" and model.is_quadratic_program
 
