@@ -137,7 +137,7 @@ def report(sets: dict[str, dict[str, list[Run]]], folder: Path, figure: Path) ->
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("methods", nargs="*", default=["auto", PREPARED, *PEERS], help="NAME or NAME:option=value")
+    parser.add_argument("methods", nargs="*", default=["auto", *PEERS, PREPARED], help="NAME or NAME:option=value")
     parser.add_argument("--maros-meszaros", type=Path, metavar="FOLDER")
     parser.add_argument("--problems", nargs="+", help="default: all those in large_problems.csv")
     parser.add_argument("--time-limit", type=float, default=120, help="seconds for each solve")

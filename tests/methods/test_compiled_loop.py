@@ -1,6 +1,9 @@
 """The compiled interior-point loop and the torch loop are one algorithm."""
 
+import runpy
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -65,6 +68,17 @@ def test_planted_kkt_points_cold_and_warm(seed):
 @pytest.mark.parametrize("limit", [1, 3, 7, 12])
 def test_a_run_that_is_cut_short_keeps_the_same_best_point(limit):
     assert_same_run(LIBRARY["hs27"].problem, LIBRARY["hs27"].x0, {"max_iterations": limit})
+
+
+def test_a_small_singular_row_stays_with_the_restarts(request):
+    """An arm's Jacobian loses rank at its dead ends. A row that asked for pivoting there would go to the torch step."""
+    request.addfinalizer(partial(torch.set_default_dtype, torch.get_default_dtype()))
+    torch.set_default_dtype(torch.float64)
+    problem, x0, arguments = runpy.run_path(str(Path(__file__).parents[2] / "experiments" / "workloads.py"))[
+        "arm_poses"
+    ]()
+    result = solve(problem, x0, **arguments)
+    assert result.success.all() and set(result.method) == {"interior_point"}
 
 
 def test_fixed_variables_and_bounds_that_only_some_rows_have():

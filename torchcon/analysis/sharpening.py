@@ -31,9 +31,8 @@ def sharpened(model: Model, x: Tensor, multipliers: Tensor, guess: Tensor, tol: 
     duals = torch.cat([multipliers, inwards * model.lagrangian_gradient(point, multipliers)], 1).clamp_min(0) * is_pair
     # Most pairs of an interior method's solution have about the median product. The others are moved towards it.
     mu = (gaps * duals).where(is_pair & (duals > 0), torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(tol**2)
-    duals = (
-        torch.minimum(duals, mu / gaps * _SPREAD).where(gaps * gaps > mu, duals).maximum(mu / gaps).where(is_pair, 1.0)
-    )
+    central, is_inactive = mu / gaps, gaps * gaps > mu
+    duals = torch.where(is_inactive, duals.minimum(_SPREAD * central), duals).maximum(central).where(is_pair, 1.0)
     is_active, is_running = guess, torch.ones_like(guess[:, 0])
     for _ in range(_STEPS):
         check_time()

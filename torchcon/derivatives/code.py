@@ -19,7 +19,7 @@ from torchcon.derivatives.lowering import lower
 from torchcon.derivatives.tape import Tape, Untraceable
 
 _FEW_OPERATIONS, _FEW_NODES = 400, 1500
-"""Within these sizes the kernels run as plain Python, which takes less time than importing Numba."""
+"""Within these sizes the kernels run as plain Python, which spares them a first compilation."""
 
 T = TypeVar("T")
 

@@ -36,7 +36,7 @@ class Budget(NamedTuple):
     nodes: int
     """The nodes of the graph with its derivatives."""
     is_hot: bool = False
-    """Whether the graph is run so often that even a small one is worth loading Numba for."""
+    """Whether the graph is run so often that even a small one is worth compiling the kernels for."""
 
 
 UNLIMITED = Budget(_MOST_NODES, math.inf, _MOST_NODES)

@@ -151,7 +151,8 @@ def step(shape: Shape, work: Work, system: System, settings: Settings, running: 
     test = prepare_test(shape, work, mu, settings)
     found = search(shape, work, system, test, running)
     work.tallies[arrays.HESSIANS] += 1
-    _note_accuracy(work, miss, found.t)
+    if settings.is_large:
+        _note_accuracy(work, miss, found.t)
 
     #
     augment_filter(iterate, test, found.t)

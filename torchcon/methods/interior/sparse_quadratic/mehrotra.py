@@ -28,7 +28,7 @@ second share of its gap has no effect."""
 _START_MARGIN, _LEAST_START = 1.5, 1e-4
 """The first gaps and duals are raised by so many times the most negative one, and to no less than the second number."""
 _CONVEXITY_MARGIN = 1e-9
-"""P counts as positive semidefinite if this shift makes it definite."""
+"""P counts as positive semidefinite if this relative shift, or its own rounding, makes it definite."""
 
 
 class Iterate(NamedTuple):
@@ -81,15 +81,15 @@ class Mehrotra:
         self._regularisation = _REGULARISATION * np.concatenate([np.ones(n), -1.0 * self._is_equality])
         self._regularisation[n:] -= np.finfo(float).tiny  # Its sign tells the kind of pivot.
 
-    def is_convex(self, new_system: Callable[[], CompiledSystem]) -> bool:
+    def is_convex(self, new_system: Callable[[], CompiledSystem], eps: float) -> bool:
         """By diagonal dominance, or else by the inertia of the system with its constraints all but cut off."""
         hessian, n, m = self.problem.hessian, self.problem.n, len(self._targets)
-        sums = np.bincount(hessian.rows, np.abs(hessian.values), n)
-        if (2 * self._curvature >= (1 - _CONVEXITY_MARGIN) * sums).all():
+        sums, margin = np.bincount(hessian.rows, np.abs(hessian.values), n), max(_CONVEXITY_MARGIN, eps)
+        if (2 * self._curvature >= (1 - margin) * sums).all():
             return True
         diagonal = np.concatenate(
             [
-                self._curvature + _CONVEXITY_MARGIN * np.where(sums > 0, sums, 1),
+                self._curvature + margin * np.where(sums > 0, sums, 1),
                 np.full(m, -(np.finfo(float).max ** 0.5)),
             ]
         )

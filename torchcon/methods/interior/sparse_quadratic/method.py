@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.sparse import SparseMatrix
+from torchcon.batch.tensors import epsilon
 from torchcon.clock import Clock
 from torchcon.driver.leap import Horizon, Leap
 from torchcon.driver.log import listed_columns
@@ -56,7 +57,8 @@ class PredictorCorrector(Solver[QuadraticState]):
             units = float(model.objective_unit[place]), _array(model.constraint_unit[place])
             with np.errstate(all="ignore"):
                 runs[row] = Run(program, Target(tol, least_mu(model, tol), *units), orderings)
-        is_suitable = point.is_finite() & torch.tensor([run.is_suitable() for run in runs.values()], device=x.device)
+        is_suitable = point.is_finite()
+        is_suitable &= is_suitable.new_tensor([run.is_suitable(epsilon(x)) for run in runs.values()])
         state = QuadraticState(point, model.first_multipliers(), runs, zero, zero)
         # This status, unlike a stall, hands a row on without a search for the cause.
         return state.fail(~is_suitable, Status.MAX_ITERATIONS)
@@ -67,29 +69,33 @@ class PredictorCorrector(Solver[QuadraticState]):
     def leap(self, model: Model, state: QuadraticState, horizon: Horizon) -> Leap:
         assert isinstance(model.origin, UserModel)
         model.origin.structures.add("quadratic")
-        runs, like, lines = [state.runs[row] for row in model.rows.tolist()], state.point.x, []
-        steps, points, bests = torch.zeros_like(horizon.steps), [], []
-        was_feasible = torch.zeros_like(steps, dtype=torch.bool)
+        runs, like = [state.runs[row] for row in model.rows.tolist()], state.point.x
+        steps, lines = torch.zeros_like(horizon.steps), []
+        x, multipliers, best_x, best_multipliers = (each.clone() for each in (like, state.multipliers) * 2)
         for place, run in enumerate(runs):
-            given = _array(like[place]), _array(state.multipliers[place])
             with np.errstate(all="ignore"):
-                own = _advanced(run, given[0], int(horizon.steps[place]), model.meter)
-                points.append(run.point() if own else given)
-                bests.append(run.point(is_best=True) if own else given)
+                own = _advanced(run, _array(like[place]), int(horizon.steps[place]), model.meter)
+                if own:
+                    x[place], multipliers[place] = map(torch.from_numpy, run.point())
+                    best_x[place], best_multipliers[place] = map(torch.from_numpy, run.point(is_best=True))
             steps[place] = len(own)
+            # The driver records the last step itself.
             lines += [{"row": place, "iteration": count} | line for count, line in enumerate(own[:-1], 1)]
-        (x, multipliers), best = (
-            [like.new_tensor(np.array(each)) for each in zip(*own, strict=True)] for own in (points, bests)
-        )
-        figures: dict[str, Any] = {
-            key: like.new_tensor([run.figures[key] for run in runs]) for key in ("mu", "step_size")
-        }
+        mu, step_size = (like.new_tensor([run.figures[key] for run in runs]) for key in ("mu", "step_size"))
         with Clock().interrupting():  # Steps that have been taken are never thrown away.
-            state = state.replace(point=model.linearize(x), multipliers=multipliers, **figures)
-        state = state.give_up(was_feasible.new_tensor([run.has_failed for run in runs]), Stall.NO_DESCENT)
-        has_best, history = (best[0] != x).any(1), [_table(lines, len(runs), like)] if lines else []
-        endless = torch.full_like(like[:, 0], torch.inf)
-        return Leap(state, steps, was_feasible, has_best, best[0], best[1], was_feasible, endless, history)
+            state = state.replace(point=model.linearize(x), multipliers=multipliers, mu=mu, step_size=step_size)
+        none = torch.zeros_like(steps, dtype=torch.bool)
+        return Leap(
+            state.give_up(none.new_tensor([run.has_failed for run in runs]), Stall.NO_DESCENT),
+            steps,
+            needs_step=none,
+            has_best=(best_x != x).any(1),
+            best_x=best_x,
+            best_multipliers=best_multipliers,
+            was_feasible=none,
+            least_weight=torch.full_like(mu, torch.inf),
+            history=[_table(lines, len(runs), like)] if lines else [],
+        )
 
     def report(self, model: Model, state: QuadraticState) -> dict[str, Tensor]:
         return {"mu": state.mu, "step_size": state.step_size, "hessian_shift": torch.zeros_like(state.mu)}

@@ -54,8 +54,9 @@ class Run:
         upper[analysis.entry_places] = values
         return CompiledSystem(analysis, upper)
 
-    def is_suitable(self) -> bool:
-        return self.problem.n > 0 and self.problem.is_consistent and self.method.is_convex(self.new_system)
+    def is_suitable(self, eps: float) -> bool:
+        """``eps`` is the precision to which the program's data were rounded."""
+        return self.problem.n > 0 and self.problem.is_consistent and self.method.is_convex(self.new_system, eps)
 
     def step(self, system: CompiledSystem, start: np.ndarray) -> None:
         """``start`` is the user's, which only the first step reads."""
@@ -112,9 +113,9 @@ class Run:
         stationarity, products = _largest(residuals.stationarity * self._to_gradient), at.gaps * at.duals / scale
         shift = abs(at.multipliers @ residuals.of_equalities) + abs(at.duals @ residuals.of_gaps)
         terms = max(self._unit, np.abs(residuals.gradient) @ np.abs(at.x) / scale)
-        self.violation, complementarity = (violations * self._inverse_units).max(initial=0), products.max(initial=0)
+        violation, complementarity = (violations * self._inverse_units).max(initial=0), products.max(initial=0)
         total = (shift / scale + products.sum()) / (TOTAL_ALLOWANCE * terms)
-        self.error = max(self.violation, stationarity / self._unit, complementarity / self._unit, total)
+        self.error = max(violation, stationarity / self._unit, complementarity / self._unit, total)
         self.figures |= {
             "objective": problem.offset + at.x @ (residuals.gradient + problem.gradient) / (2 * scale),
             "feasibility": violations.max(initial=0),
