@@ -52,8 +52,7 @@ def minimise_violation(model: Model, x: Tensor, tol: float) -> LeastViolation:
     """Minimise ``|h|^2 + |g+|^2`` within the bounds, from x.
 
     A stationary point may be a saddle, or an inflection that no second derivative reveals. So it
-    counts as a minimum only if searches from several nearby points find nothing lower. A search that only crawls
-    is repeated once.
+    counts as a minimum only if searches from several nearby points find nothing lower.
     """
     kind = SparseLevenbergMarquardt if model.structure == "sparse" else MINIMISERS[suitable_minimiser(model)]
     minimiser = kind(max_iterations=MOST_ITERATIONS)
@@ -75,7 +74,7 @@ def minimise_violation(model: Model, x: Tensor, tol: float) -> LeastViolation:
         return choose(is_lower, new, old).replace(iterations=old.iterations + new.iterations)
 
     found = descend(model, x)
-    for count, (seed, size) in enumerate(_PERTURBATIONS):
+    for seed, size in _PERTURBATIONS:
         perturbation = (size * seeded_random_vector(x, seed)).expand_as(x)
-        found = on_rows(~found.feasible & (found.infeasible | (count == 0)), retry, found, model, found, perturbation)
+        found = on_rows(~found.feasible, retry, found, model, found, perturbation)
     return found.replace(infeasible=found.infeasible & (not model.meter.expired()))
