@@ -20,7 +20,7 @@ from torchcon.derivatives.graph.lanes import (
     where,
 )
 from torchcon.linalg import supernodal
-from torchcon.linalg.refinement import LEAST_GAIN, MOST_STEPS
+from torchcon.linalg.refinement import ACCURACY, LEAST_GAIN, MOST_STEPS
 from torchcon.linalg.supernodal import Supernodes
 
 _TINY = 12
@@ -28,7 +28,8 @@ _TINY = 12
 _CACHED = 2000
 """Up to this order, the factors stay in the processor's cache in any ordering."""
 _SUPERNODAL_WORK, _SUPERNODAL_FILL = 3 * 10**5, 15
-"""Supernodes pay beyond so many multiplications in all, and so many for each entry of L."""
+"""Supernodes pay beyond so many multiplications in all, and so many for each entry of L. Lanes cannot use them,
+so the first number must be at least the greatest cost of an attempt's step."""
 
 
 @by_reference
@@ -307,9 +308,7 @@ def _add_multiple(factor: Number, source: Numbers, target: Numbers) -> None:
 
 
 @helper
-def refine(
-    symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Numbers, solution: Numbers, accuracy: float
-) -> Number:
+def refine(symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Numbers, solution: Numbers) -> Number:
     """``refinement.refined`` for one system. It returns the relative residual."""
     residual, weights, size, whole = krylov.residual, numeric.weights, 0.0, 0.0
     _multiply(symbolic, numeric, solution, residual)
@@ -318,7 +317,7 @@ def refine(
         size, whole = size + weights[index] * miss * miss, whole + weights[index] * right[index] * right[index]
     running = size > 0
     for step in range(MOST_STEPS):
-        running &= size > accuracy * accuracy * whole
+        running &= size > ACCURACY * ACCURACY * whole
         if not any_lane(running):
             break
         direction, image = krylov.directions[step], krylov.images[step]

@@ -32,12 +32,13 @@ MOST_ATTEMPTS = 40
 
 def _assemble(hessian: Any, jacobian: Matrix, keep: Tensor | None, first_inequality: int | None) -> Assembled:
     if isinstance(jacobian, SparseMatrix):
-        from torchcon.linalg.compiled_kkt import assemble_compiled  # Importing SciPy takes a while.
-        from torchcon.linalg.sparse_kkt import assemble_sparse
-
         batch, m, n = jacobian.shape
         if jacobian.pattern.is_compiled and hessian is not None and batch == 1 and n + m > _COMPILED_ORDER:
+            from torchcon.linalg.compiled_kkt import assemble_compiled  # Importing SciPy takes a while.
+
             return assemble_compiled(hessian, jacobian, keep)
+        from torchcon.linalg.sparse_kkt import assemble_sparse
+
         return assemble_sparse(hessian, jacobian, keep)
     return assemble_dense(hessian, jacobian, keep, first_inequality)
 

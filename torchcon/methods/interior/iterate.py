@@ -18,6 +18,10 @@ from torchcon.methods.newton_type import NewtonTypeState
 from torchcon.model.base import Model, Point, Values
 
 
+def is_large(model: Model) -> bool:
+    return model.n + model.m > constants.LARGE_ORDER
+
+
 class Gaps(Rows):
     """Which bounds exist, and the maps between variables and gaps."""
 
@@ -111,7 +115,7 @@ class NewtonSystem(Rows):
             error = torch.maximum(layout.stationarity(gradient, duals), infinity_norm(residual))
             stabilisation = (constants.STABILISATION_SHARE * error).clamp_max(constants.GREATEST_STABILISATION)
             dual_diagonal = dual_diagonal + (stabilisation * state.is_stabilised).unsqueeze(1) * model.is_equality
-        if layout.m_eq and model.n + model.m > constants.LARGE_ORDER:
+        if layout.m_eq and is_large(model):
             relaxation = infinity_norm(residual) / constants.GREATEST_MULTIPLIER_STEP
             dual_diagonal = dual_diagonal + relaxation.unsqueeze(1) * model.is_equality
         kkt = factorise_kkt(

@@ -22,7 +22,7 @@ from torchcon.methods.interior import constants
 from torchcon.methods.interior.barrier_parameter import BarrierParameter, least_mu
 from torchcon.methods.interior.compiled.attempts import Attempter, Effort, attempt
 from torchcon.methods.interior.compiled.leaps import leap
-from torchcon.methods.interior.iterate import Gaps, NewtonSystem
+from torchcon.methods.interior.iterate import Gaps, NewtonSystem, is_large
 from torchcon.methods.interior.search import Candidate, Search
 from torchcon.methods.interior.state import InteriorState, cold_start, warm_start
 from torchcon.methods.newton_type import NewtonTypeSolver
@@ -99,7 +99,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         return model.interior(x, BOUND_PUSH) if model.warm is None and model.is_bounded else x
 
     def scales_by_surroundings(self, model: Model) -> bool:
-        return model.n + model.m > constants.LARGE_ORDER
+        return is_large(model)
 
     def init(self, model: Model, x: Tensor) -> InteriorState:
         if model.warm is None:
@@ -240,8 +240,7 @@ def _kept_as_it_was(state: InteriorState) -> InteriorState:
 
 def _is_strained(model: Model, state: InteriorState) -> Tensor:
     """Near dependent gradients, the linearised equalities forbid moves along the feasible set, and Newton crawls."""
-    is_large = model.n + model.m > constants.LARGE_ORDER
-    if model.m_eq == 0 or is_large or not maybe_any(state.regularisation > constants.STRAINED_REGULARISATION):
+    if model.m_eq == 0 or is_large(model) or not maybe_any(state.regularisation > constants.STRAINED_REGULARISATION):
         return torch.zeros_like(state.is_stabilised)
     unit = infinity_norm(state.point.gradient).clamp_min(1)
     is_heavy = infinity_norm(state.multipliers[:, : model.m_eq]) > constants.STRAINED_MULTIPLIER * unit

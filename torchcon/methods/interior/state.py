@@ -9,8 +9,8 @@ from torchcon.analysis.multipliers import first_estimate
 from torchcon.batch.tensors import infinity_norm
 from torchcon.globalisation.filter import Filter
 from torchcon.methods.interior.barrier_parameter import BarrierParameter
-from torchcon.methods.interior.constants import LARGE_ORDER, MU_TO_MARGIN, NEAR_BOUND, SLACK_PUSH
-from torchcon.methods.interior.iterate import Gaps, PrimalDual
+from torchcon.methods.interior.constants import MU_TO_MARGIN, NEAR_BOUND, SLACK_PUSH
+from torchcon.methods.interior.iterate import Gaps, PrimalDual, is_large
 from torchcon.model.base import Model, Point
 
 
@@ -36,13 +36,12 @@ def cold_start(model: Model, layout: Gaps, point: Point, mu: Tensor, mu0: float)
     inequality gets a slack as large as its violation, and each dual is the objective's gradient over its gap.
     """
     mu, room = mu.unsqueeze(1), -point.constraints[:, model.m_eq :]
-    is_large = model.n + model.m > LARGE_ORDER
     slacks = torch.maximum(
-        room.abs() if is_large else room, (MU_TO_MARGIN * mu).clamp_max(SLACK_PUSH) * room.abs().clamp_min(1)
+        room.abs() if is_large(model) else room, (MU_TO_MARGIN * mu).clamp_max(SLACK_PUSH) * room.abs().clamp_min(1)
     )
     gaps = torch.cat([layout.to_bounds(point.x), slacks], 1)
     duals = (mu / mu0).clamp_max(1).expand_as(gaps)
-    if is_large:
+    if is_large(model):
         duals = duals * infinity_norm(point.gradient).clamp_min(1).unsqueeze(1) / gaps.clamp_min(1)
     known, force = layout.on_constraints(duals), layout.on_variables(torch.zeros_like(point.x), -duals * layout.real)
     return gaps, duals, known + first_estimate(model, point, force, known)

@@ -21,7 +21,7 @@ from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Batch, Settings
 from torchcon.methods.interior.compiled.loop import advance, advance_in_lanes
 from torchcon.methods.interior.compiled.plan import Plan
-from torchcon.methods.interior.constants import LARGE_ORDER
+from torchcon.methods.interior.iterate import is_large
 from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.units import LEAST_UNIT_POWER
@@ -71,7 +71,7 @@ class Runner:
             is_adaptive=options.barrier == "adaptive",
             scales=bool(options.scaling),
             estimates_multipliers=model.m_eq > 0 and model.structure != "sparse",
-            is_large=model.n + model.m > LARGE_ORDER,
+            is_large=is_large(model),
             is_warm=model.warm is not None,
             attempt_steps=0,
             polishing_steps=0,
@@ -100,25 +100,25 @@ class Runner:
         least = width * settings.attempt_steps + min(
             settings.steps_at_once, size * WINDOW, _TYPICAL_STEPS * _MOST_ROWS_AT_ONCE
         )
-        is_large = count > size
+        is_split = count > size
 
         def serve() -> None:
             records = batch.records
             gaps = len(self.shape.columns) + self.model.m - self.model.m_eq
             with self.plan.workspace(gaps, width, self._workspaces) as (work, system):
                 for start in starts:
-                    own = [array[start : start + size] for array in batch[:-1]] if is_large else batch[:-1]
+                    own = [array[start : start + size] for array in batch[:-1]] if is_split else batch[:-1]
                     while not batch.tallies[start : start + size, arrays.ENDING].all():  # UNFINISHED is zero.
                         if stops or clock.expired():
                             return
                         if len(records) < least:
-                            room = least + is_large * _TYPICAL_STEPS * (count - start) // threads
+                            room = least + is_split * _TYPICAL_STEPS * (count - start) // threads
                             records = np.empty((room, records.shape[1]))
                         if written := kernel(self.shape, work, system, settings, Batch._make([*own, records])):
                             # A large batch's history stays where it was written, and a small one's frees the rest.
                             lines, records = (
                                 (records[:written], records[written:])
-                                if is_large
+                                if is_split
                                 else (records[:written].copy(), records)
                             )
                             found.setdefault(start, []).append(self._table(lines, rows[start : start + size]))
