@@ -20,7 +20,7 @@ from torchcon.derivatives.graph.lanes import (
     where,
 )
 from torchcon.linalg import supernodal
-from torchcon.linalg.refinement import ACCURACY, LEAST_GAIN, MOST_STEPS
+from torchcon.linalg.refinement import LEAST_GAIN, MOST_STEPS
 from torchcon.linalg.supernodal import Supernodes
 
 _TINY = 12
@@ -121,9 +121,13 @@ def _starts(indices: np.ndarray, size: int) -> np.ndarray:
 
 
 def _stable_order(indices: np.ndarray, size: int) -> np.ndarray:
-    """NumPy sorts 16-bit keys by counting, so longer ones are sorted in two halves."""
-    order = np.argsort(indices.astype(np.uint16), kind="stable")
-    return order if size <= 2**16 else order[np.argsort((indices[order] >> 16).astype(np.uint16), kind="stable")]
+    """By a counting sort. NumPy has one for 16-bit keys, and SciPy's transposition is one for any."""
+    if size <= 2**16:
+        return np.argsort(indices.astype(np.uint16), kind="stable")
+    import scipy.sparse
+
+    row = scipy.sparse.csr_matrix((np.arange(len(indices)), indices, [0, len(indices)]), (1, size))
+    return row.tocsc().data
 
 
 def _by_minimum_degree(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -308,7 +312,9 @@ def _add_multiple(factor: Number, source: Numbers, target: Numbers) -> None:
 
 
 @helper
-def refine(symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Numbers, solution: Numbers) -> Number:
+def refine(
+    symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Numbers, solution: Numbers, accuracy: float
+) -> Number:
     """``refinement.refined`` for one system. It returns the relative residual."""
     residual, weights, size, whole = krylov.residual, numeric.weights, 0.0, 0.0
     _multiply(symbolic, numeric, solution, residual)
@@ -317,7 +323,7 @@ def refine(symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Numbers,
         size, whole = size + weights[index] * miss * miss, whole + weights[index] * right[index] * right[index]
     running = size > 0
     for step in range(MOST_STEPS):
-        running &= size > ACCURACY * ACCURACY * whole
+        running &= size > accuracy * accuracy * whole
         if not any_lane(running):
             break
         direction, image = krylov.directions[step], krylov.images[step]

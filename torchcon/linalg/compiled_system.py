@@ -7,7 +7,7 @@ from torchcon.derivatives.graph.compilation import Floats, compiled, large_kerne
 from torchcon.linalg import compiled_ldl
 from torchcon.linalg.compiled_ldl import Analysis, Krylov, Numeric, Symbolic, copy, factorise, refine, substitute
 from torchcon.linalg.pivoting import Pivoting
-from torchcon.linalg.refinement import POOR_RESIDUAL
+from torchcon.linalg.refinement import ACCURACY, POOR_RESIDUAL
 
 _RESIDUAL, _NEGATIVE_PIVOTS = range(2)
 _PIVOT_ROUNDING = 1e-15
@@ -29,7 +29,7 @@ def factorise_and_solve(
         figures[_NEGATIVE_PIVOTS] = factorise(symbolic, numeric, _PIVOT_ROUNDING)
     copy(right, solution)
     substitute(symbolic, numeric, solution)
-    figures[_RESIDUAL] = refine(symbolic, numeric, krylov, right, solution) if is_refined else 0.0
+    figures[_RESIDUAL] = refine(symbolic, numeric, krylov, right, solution, ACCURACY) if is_refined else 0.0
 
 
 class CompiledSystem:

@@ -7,7 +7,7 @@ from torchcon.derivatives.graph.lanes import (
     Numbers,
 )
 from torchcon.derivatives.graph.nodes import NONE, Graph
-from torchcon.derivatives.graph.operations import INPUT, apply
+from torchcon.derivatives.graph.operations import CONSTANT, INPUT, apply
 
 
 class Instructions(NamedTuple):
@@ -19,16 +19,25 @@ class Instructions(NamedTuple):
     result: Addresses
 
 
+COMPUTED, LOADED = 8, 16
+"""The three low bits of a node's mark say which lists of outputs need it. These say that an instruction computes it,
+or that it is a constant."""
+
+
 @kernel
-def mark_uses(graph: Graph, kinds: int, last_use: Integers) -> None:
-    """Find the last user of each node that is needed, given the outputs' entries of ``last_use``.
+def mark_uses(graph: Graph, kinds: int, marks: Bytes) -> None:
+    """Mark each node that is needed, given the outputs' ``marks``.
 
     A node that depends on none of the ``kinds`` is taken as given, and its operands are not needed.
     """
-    for node in range(len(last_use) - 1, -1, -1):
-        if last_use[node] != NONE and graph.op[node] > INPUT and graph.depends[node] & kinds:
-            for operand in (graph.left[node], graph.right[node]):
-                last_use[operand] = max(last_use[operand], node)
+    for node in range(len(marks) - 1, -1, -1):
+        uses = marks[node]
+        if uses and graph.op[node] == CONSTANT:
+            marks[node] = uses | LOADED
+        elif uses and graph.op[node] != INPUT and graph.depends[node] & kinds:
+            marks[graph.left[node]] |= uses
+            marks[graph.right[node]] |= uses
+            marks[node] = uses | COMPUTED
 
 
 @kernel

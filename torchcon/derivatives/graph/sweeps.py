@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torchcon.derivatives.graph.compilation import Integers, helper, inlined, kernel
 from torchcon.derivatives.graph.nodes import CURVED, MASKS, NONE, VARIABLES, Graph, GraphFull, emit
-from torchcon.derivatives.graph.operations import ADD, CONSTANT, INPUT, KEEP, ONE, ZERO
+from torchcon.derivatives.graph.operations import ADD, CONSTANT, INPUT, KEEP, MUL, ONE, ZERO
 from torchcon.derivatives.graph.partials import LEFT, RIGHT, chain, partial
 
 
@@ -63,8 +63,10 @@ def reverse(graph: Graph, seeds: Entries, kind: int, work: Adjoints, found: Entr
             _add_up(graph, work, cell)
         is_input = graph.op[node] == INPUT
         a, b = graph.left[node], graph.right[node]
+        # A square takes one term with twice the adjoint, which all the squares of a sum then share.
+        is_square = graph.op[node] == MUL and a == b
         by_a = partial(graph, node, LEFT) if graph.depends[a] & kind else ZERO
-        by_b = partial(graph, node, RIGHT) if graph.depends[b] & kind else ZERO
+        by_b = partial(graph, node, RIGHT) if graph.depends[b] & kind and not is_square else ZERO
         while cell != NONE:
             row, adjoint, following = work.row[cell], work.term[cell], work.following[cell]
             work.following[cell], work.counters[_FREE] = work.counters[_FREE], cell
@@ -73,6 +75,8 @@ def reverse(graph: Graph, seeds: Entries, kind: int, work: Adjoints, found: Entr
                     found.rows[count], found.columns[count], found.nodes[count] = row, node, adjoint
                     count += 1
                 varies = is_whole or graph.depends[adjoint] & VARIABLES != 0
+                if is_square:
+                    adjoint = emit(graph, ADD, adjoint, adjoint)
                 if varies or graph.depends[a] & CURVED or graph.depends[by_a] & VARIABLES:
                     _push(work, a, row, chain(graph, node, by_a, adjoint))
                 if varies or graph.depends[b] & CURVED or graph.depends[by_b] & VARIABLES:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchcon.derivatives.graph.compilation import compiled
-from torchcon.derivatives.graph.interpreter import Instructions, allocate, mark_uses
+from torchcon.derivatives.graph.interpreter import COMPUTED, LOADED, Instructions, allocate, mark_uses
 from torchcon.derivatives.graph.nodes import (
     CURVED,
     NONE,
@@ -21,7 +21,7 @@ from torchcon.derivatives.graph.nodes import (
     simplify,
     size_of,
 )
-from torchcon.derivatives.graph.operations import ABS, CONSTANT, FLAT, INPUT, ONE, ZERO
+from torchcon.derivatives.graph.operations import ABS, FLAT, INPUT, ONE, ZERO
 from torchcon.derivatives.graph.program import Program
 from torchcon.derivatives.graph.sweeps import Adjoints, Entries, Tangents, forward, reverse
 from torchcon.derivatives.ragged import ragged_range
@@ -29,6 +29,9 @@ from torchcon.derivatives.ragged import ragged_range
 _REVERSE_WORK = 12
 """A Jacobian's reverse sweep gives way to a forward one after this many terms for each node."""
 _ALL_KINDS = PARAMETERS | VARIABLES | WEIGHTS
+_STAGES = (0b111, 0b011, 0b110, 0b010, 0b100)
+"""The order of the code, by who needs it: the values (the lowest bit), the first derivatives, or the second. Within a
+stage, what the second derivatives share comes first, so that their own program can skip the rest."""
 
 
 class Workshop:
@@ -80,8 +83,9 @@ class Workshop:
         """The nodes that depend on the parameters alone, and on which the rest of the work for ``outputs`` rests."""
         if len(self.parameters) == 0:
             return self.parameters
-        needed = self._last_uses(outputs, VARIABLES | WEIGHTS) != NONE
-        return np.flatnonzero(needed & (self.graph.depends[: len(needed)] & _ALL_KINDS == PARAMETERS)).astype(np.int32)
+        marks = self._marks(VARIABLES | WEIGHTS, outputs)
+        given = np.flatnonzero((marks > 0) & (marks < COMPUTED)).astype(np.int32)
+        return given[self.graph.depends[given] & _ALL_KINDS == PARAMETERS]
 
     def are_constant(self, derivatives: np.ndarray) -> bool:
         """Whether these nodes are free of the variables, and no operation without a derivative hides a change."""
@@ -92,8 +96,8 @@ class Workshop:
 
     def program(self, inputs: list[np.ndarray], outputs: np.ndarray) -> Program:
         """The code that computes the ``outputs`` from the ``inputs``."""
-        needed = np.flatnonzero(self._last_uses(outputs, _ALL_KINDS) != NONE).astype(np.int32)
-        return self._written_out(inputs, outputs, needed, needed[self._is_computed(needed, _ALL_KINDS)])
+        marks = self._marks(_ALL_KINDS, outputs)
+        return self._written_out(inputs, outputs, marks, np.flatnonzero(marks & COMPUTED))
 
     def nested_programs(
         self, inputs: list[np.ndarray], values: np.ndarray, first: np.ndarray, second: np.ndarray
@@ -103,16 +107,10 @@ class Workshop:
         The program for ``first`` begins with that for the ``values``. The last result is the code that goes on from its
         end to the ``second`` ones. All that depends on the parameters alone must be among the ``inputs``.
         """
-        kinds, outputs = VARIABLES | WEIGHTS, np.concatenate([values, first, second])
-        for_values, for_first, for_second = (
-            self._last_uses(each, kinds, outputs.max() + 1) != NONE for each in (values, first, second)
-        )
-        needed = np.flatnonzero(for_first | for_second).astype(np.int32)
-        computed = needed[self._is_computed(needed, kinds)]
-        # Within a stage, what the second derivatives share comes first, so that their own program can skip the rest.
-        stages = (2 * (np.uint8(2) - for_values - for_first) + ~for_second)[computed]
-        whole = self._written_out(inputs, outputs, needed, computed[np.argsort(stages, kind="stable")])
-        ends = [0, *np.bincount(stages, minlength=5).cumsum().tolist()]
+        marks = self._marks(VARIABLES | WEIGHTS, values, first, second)
+        stages = [np.flatnonzero(marks == COMPUTED + uses) for uses in _STAGES]
+        whole = self._written_out(inputs, np.concatenate([values, first, second]), marks, np.concatenate(stages))
+        ends = [0, *itertools.accumulate(map(len, stages))]
         parts, middle = [slice(*pair) for pair in itertools.pairwise(ends)], len(values) + len(first)
         return (
             whole.part([slice(ends[2])], slice(len(values))),
@@ -121,13 +119,10 @@ class Workshop:
             Instructions(*(column[parts[4]] for column in whole.code)),
         )
 
-    def _is_computed(self, nodes: np.ndarray, kinds: int) -> np.ndarray:
-        return (self.graph.op[nodes] > INPUT) & (self.graph.depends[nodes] & kinds > 0)
-
     def _written_out(
-        self, inputs: list[np.ndarray], outputs: np.ndarray, needed: np.ndarray, computed: np.ndarray
+        self, inputs: list[np.ndarray], outputs: np.ndarray, marks: np.ndarray, computed: np.ndarray
     ) -> Program:
-        graph, constants = self.graph, needed[self.graph.op[needed] == CONSTANT]
+        graph, constants, computed = self.graph, np.flatnonzero(marks >= LOADED), computed.astype(np.int32)
         given = np.concatenate([*inputs, constants])
         register, last_use = np.empty((2, size_of(graph)), np.int32)
         register[given] = np.arange(len(given))
@@ -136,11 +131,12 @@ class Workshop:
         first_constant, places = len(given) - len(constants), register[outputs].astype(np.uint32)
         return Program(code, graph.value[constants], first_constant, count, places, self.is_compiled)
 
-    def _last_uses(self, outputs: np.ndarray, kinds: int, size: int | None = None) -> np.ndarray:
-        last_use = np.full(size or outputs.max(initial=ZERO) + 1, NONE, np.int32)
-        last_use[outputs] = len(last_use)
-        self._run(mark_uses, self.graph, kinds, last_use)
-        return last_use
+    def _marks(self, kinds: int, *outputs: np.ndarray) -> np.ndarray:
+        marks = np.zeros(max(each.max(initial=ZERO) for each in outputs) + 1, np.uint8)
+        for bit, each in enumerate(outputs):
+            marks[each] |= 1 << bit
+        self._run(mark_uses, self.graph, kinds, marks)
+        return marks
 
     def _reverse(self, seeds: Entries, kind: int, cells: int) -> Entries:
         first, waiting = (np.full(each.max(initial=0) + 1, NONE, np.int32) for each in (seeds.columns, seeds.rows))

@@ -47,6 +47,8 @@ GREATEST_FRACTION_TO_BOUNDARY = 0.9999
 """In a convex quadratic program, the fraction grows to this as the predictor nears a full step."""
 GREATEST_MULTIPLIER_STEP = 1e7
 """In a large problem, the equalities are regularised by their residual over this."""
+LARGE_STEP_ACCURACY = 1e-9
+"""The relative residual to which the compiled loop refines a large problem's Newton step."""
 LONGEST_STEP = 1e3
 """The limit on a step, relative to the size of x."""
 CENTRAL_BAND = 1e10

@@ -13,7 +13,7 @@ from torchcon.derivatives.graph.lanes import (
 )
 from torchcon.linalg import kkt
 from torchcon.linalg.compiled_ldl import copy, factorise, fill, refine, substitute
-from torchcon.linalg.refinement import STATIC_REGULARISATION
+from torchcon.linalg.refinement import ACCURACY, STATIC_REGULARISATION
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled.arrays import (
     LAST_REGULARISATION,
@@ -118,7 +118,8 @@ def solve(system: System, direction: Direction, is_refined: bool) -> Number:
     places, right, solution, n = system.places, system.right, system.solution, len(direction.x)
     copy(right, solution)
     substitute(system.symbolic, system.numeric, solution)
-    miss = refine(system.symbolic, system.numeric, system.krylov, right, solution) if is_refined else 0.0
+    accuracy = constants.LARGE_STEP_ACCURACY if len(right) > constants.LARGE_ORDER else ACCURACY
+    miss = refine(system.symbolic, system.numeric, system.krylov, right, solution, accuracy) if is_refined else 0.0
     for variable in range(n):
         direction.x[variable] = solution[places[variable]]
     for row in range(len(direction.multipliers)):

@@ -87,7 +87,8 @@ class Plan:
         ]
         work = Work._make([*parts, new_numbers((arrays.ATTEMPT_STEPS, line), width, is_zero=False)])
         entries, *vectors = views(len(self.symbolic.rows) + size, size, size)[1:]
-        signs = np.where(np.argsort(self.places) < n, 1.0, -1.0)
+        signs = np.ones(size)
+        signs[self.places[n:]] = -1
         numeric = compiled_ldl.workspace(self.symbolic, entries[: len(self.symbolic.rows)], width)
         places = self.places, self.hessian_places, self.jacobian_places
         return work, System(self.symbolic, *numeric, *places, signs, entries, *vectors)
