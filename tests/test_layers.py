@@ -16,6 +16,7 @@ LAYERS = [
     {"solve", "prepare", "shortcut", "auto", "continuation", "multistart", "diagnosis", "interop"},
     {"methods"},
     {"driver"},
+    {"kinks"},
     {"analysis"},
     {"inner", "globalisation"},
     {"linalg"},

@@ -21,6 +21,7 @@ from torchcon.driver.messages import SUCCESS
 from torchcon.driver.solver import Solver
 from torchcon.history import History
 from torchcon.host import below_autograd
+from torchcon.kinks.nearness import do_derivatives_jump
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.attempts import Attempter
 from torchcon.methods.interior.method import InteriorPoint
@@ -74,12 +75,15 @@ class Shortcut:
         self._terms, self._derivatives = code.parameter_terms.compiled(), code.first_derivatives.compiled()
         self._judge = CompiledJudge(model, code.jacobian, attempter.runner.settings.tol)
         self._least_ending = arrays.STRICT_MINIMUM if attempter.effort.polishes else arrays.SOLUTION
+        self._has_kinks = model.analysis.kinks() is not None
         self._notes = "\n".join(model.replace(structures={"compiled loop", model.structure}).notes())
 
     @staticmethod
     def after(model: Model, solver: Any, batched: bool) -> "Shortcut | None":
         """For calls like the one that has just solved ``model``; or None if they gain nothing."""
         if type(solver) not in (Auto, InteriorPoint) or not isinstance(model, TorchModel):
+            return None
+        if (program := model.analysis.kinks()) is not None and (program.jumps or model.is_rewritten_at_once):
             return None
         attempter = solver._attempter(model, solver.tolerance(model.lower), solver.max_iterations)
         if attempter is None or len(model.rows) * attempter.runner.plan.cost > _GREATEST_COST:
@@ -106,6 +110,9 @@ class Shortcut:
         derivatives = self._derivatives(points[:, :n], terms).astype(starts.dtype, copy=False)
         findings = self._judge.passed(points[:, : n + m], points[:, 2 * n + m :], derivatives)
         if findings is None:
+            return None
+        bounds = attempter.lower, attempter.upper
+        if self._has_kinks and do_derivatives_jump(self._derivatives, points[:, :n], terms, *bounds).any():
             return None
         history = History(count, self._batched)
         for table in tables:

@@ -39,6 +39,9 @@ class Verdict(Rows):
     """The largest residual, each relative to its unit; infinite where anything is not finite."""
     converged: Tensor
 
+    def to(self, dtype: torch.dtype) -> "Verdict":
+        return self.replace(**{name: own.to(dtype) for name, own in vars(self).items() if own.is_floating_point()})
+
 
 def default_tolerance(like: Tensor) -> float:
     return 1e-8 if like.dtype == torch.float64 else 1e-4

@@ -1,6 +1,7 @@
 """The default method: a plan of stages, each of which takes the rows that the earlier ones left unsolved."""
 
 from collections.abc import Iterator
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -13,11 +14,13 @@ from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
+from torchcon.kinks.model import RewrittenModel
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.interior.compiled.attempts import Attempter, Effort, attempt
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.interior.quadratic import attempts as quadratic
+from torchcon.methods.interior.smoothing import SmoothedInteriorPoint
 from torchcon.methods.sqp import SQP
 from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
@@ -30,6 +33,8 @@ _PATIENCE = 40
 _SMALL_PROGRAM = 150
 _ROWS_FOR_AN_ATTEMPT = 8
 """So many quadratic programs first try the compiled loop, whose steps are cheaper, although it takes more of them."""
+_STEPS_BESIDE_KINKS = 20
+"""An attempt cannot tell that a kink holds it up, so without restarts it takes no more steps."""
 _INTERIOR_POINT = InteriorPoint()
 
 
@@ -40,6 +45,8 @@ class Auto(Solver[State]):
     point so far, then from the start. All stages share ``max_iterations`` and ``time_limit``.
 
     Options:
+        rewrite_kinks: whether kinks that hold up the solve, as in ``abs``, ``max``, norms and ReLU, are replaced: by
+            epigraphs where that is exact, and otherwise by a smoothing that is tightened.
         review: whether to check each solution to second order, leaving saddles and maxima and taking
             Newton steps on the active set for as long as they lower the objective.
         structure: ``"dense"`` or ``"sparse"`` matrices, ``"matrix_free"`` products, or ``"auto"`` to choose by
@@ -49,9 +56,12 @@ class Auto(Solver[State]):
     """
 
     max_iterations: int = 3000
+    rewrite_kinks: bool = True
     review: bool = True
     structure: str = "auto"
     restarts: int = 40
+
+    smooths_kinks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,8 +91,10 @@ class Auto(Solver[State]):
             return None
         if _takes_compiled_loop(model):
             # A callback must see every iteration, so then an attempt serves only to find a better start.
-            is_useful = self.restarts or not is_watched
-            attempter = self._attempter(model, context.tol, context.max_iterations) if is_useful else None
+            restarts, steps = self.restarts, context.max_iterations
+            if context.wariness is not None and not context.wariness.allows_restarts:
+                restarts, steps = 0, min(steps, _STEPS_BESIDE_KINKS)
+            attempter = self._attempter(model, context.tol, steps, restarts) if restarts or not is_watched else None
             return None if attempter is None else attempt(attempter, name, x, context)
         if self.restarts:
             self.warn_if_set("restarts", "on a problem that the compiled loop does not take")
@@ -90,11 +102,18 @@ class Auto(Solver[State]):
             return quadratic.attempt(name, model, x, context) if model.is_quadratic_program else None
         return None
 
-    def _attempter(self, model: Model, tol: float, max_iterations: int) -> Attempter | None:
-        effort = Effort(self.review, self.restarts)
+    def _attempter(self, model: Model, tol: float, max_iterations: int, restarts: int = 0) -> Attempter | None:
+        effort = Effort(self.review, restarts)
         return (
             Attempter.of(_INTERIOR_POINT, model, tol, max_iterations, effort) if _takes_compiled_loop(model) else None
         )
+
+    def for_rewritten(self, model: Model, tol: float) -> Solver[Any] | None:
+        if not (isinstance(model, RewrittenModel) and model.rewriting.smoothed):
+            return super().for_rewritten(model, tol)
+        structure = self.structure_for(model)
+        has_matrices = structure != "matrix_free" and model.has_hessian
+        return SmoothedInteriorPoint(tol=tol, structure=structure) if has_matrices else None
 
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:
         return Schedule(self._plan(model), model, x, context).completed()

@@ -9,10 +9,9 @@ from torchcon.analysis.neighbours import feasible_near
 from torchcon.analysis.second_order import propose
 from torchcon.auto.stages import Stage, may_go_on
 from torchcon.batch.rows import choose, indices, on_rows
-from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon
 from torchcon.clock import OutOfTime
 from torchcon.driver.context import SolveContext
-from torchcon.driver.outcome import Outcome
+from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import Stall
@@ -26,8 +25,6 @@ SMALL = 400
 _MOST_REVIEWS = 50
 _RESUMED_ITERATIONS = 300
 """The budget for going on from a point that the review proposed."""
-_REAL_SHARE = 0.1
-"""A relative decrease above this share of the tolerance is real."""
 
 
 def reviewed(model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
@@ -40,7 +37,7 @@ def reviewed(model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
         is_all = len(rows) == len(in_doubt)
         own_model, before = (model, outcome) if is_all else (model.take(rows), outcome.take(rows))
         after = _reviewed_once(own_model, before, context)
-        has_fallen = before.best.objective - after.best.objective > _real_decrease(before, context.tol)
+        has_fallen = before.best.objective - after.best.objective > real_decrease(before, context.tol)
         in_doubt = torch.zeros_like(in_doubt).index_copy(0, rows, has_fallen & (after.status == Status.CONVERGED))
         outcome = outcome if after is before else outcome.put(rows, after)
     return outcome
@@ -58,7 +55,7 @@ def _reviewed_once(model: Model, before: Outcome, context: SolveContext) -> Outc
     # A proposal that is no solution itself, but promises a real decrease, is a start for more work.
     refused = (outcome.best.x == before.best.x).all(1) & proposal.worthwhile
     is_small = model.n + model.m <= SMALL
-    promising = proposal.escapes | (proposal.decrease > _real_decrease(before, tol))
+    promising = proposal.escapes | (proposal.decrease > real_decrease(before, tol))
     promising |= is_small and model.structure == "dense"
     stage = Stage(
         (SQP if is_small else InteriorPoint)(tol=tol), _RESUMED_ITERATIONS, structure="dense" if is_small else None
@@ -74,7 +71,7 @@ def _reviewed_once(model: Model, before: Outcome, context: SolveContext) -> Outc
 
 def _refuted(model: Model, outcome: Outcome, escape: Tensor, tol: float) -> Outcome:
     """Nothing lower was certified. If a lower feasible point exists all the same, the saddle is no success."""
-    found = feasible_near(model, escape, outcome.best, _real_decrease(outcome, tol), tol)
+    found = feasible_near(model, escape, outcome.best, real_decrease(outcome, tol), tol)
     lower = outcome.replace(best=found).ended(Status.STALLED, Stall.LOWER_NEIGHBOUR)
     return choose(found.objective < outcome.best.objective, lower, outcome)
 
@@ -84,9 +81,3 @@ class _AsProposed(Solver[State]):
 
     def init(self, model: Model, x: Tensor) -> State:
         return State(model.linearize(x), model.first_multipliers())
-
-
-def _real_decrease(outcome: Outcome, tol: float) -> Tensor:
-    """A decrease of the objective that neither the tolerance nor rounding explains."""
-    objective, unit = outcome.best.objective.abs(), outcome.best.unit.clamp_max(1)
-    return max(_REAL_SHARE * tol, ROUNDING_MARGIN * epsilon(objective)) * objective.maximum(unit)

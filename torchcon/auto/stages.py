@@ -107,7 +107,7 @@ def has_stalled(outcome: Outcome, reason: Stall) -> Tensor:
 def is_open(model: Model, outcome: Outcome, context: SolveContext) -> Tensor:
     """The rows that are neither settled nor at a limit of the whole solve."""
     settled = (outcome.status == Status.CONVERGED) | (outcome.status == Status.UNBOUNDED) | outcome.is_confirmed
-    return ~settled & may_go_on(model, outcome, context)
+    return ~(settled | has_stalled(outcome, Stall.KINK)) & may_go_on(model, outcome, context)
 
 
 def may_go_on(model: Model, outcome: Outcome, context: SolveContext) -> Tensor:

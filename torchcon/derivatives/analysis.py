@@ -23,10 +23,11 @@ from torchcon.derivatives.colouring import ColouredDerivatives
 from torchcon.derivatives.cost import UNLIMITED, Budget, graph_budget
 from torchcon.derivatives.degrees import LINEAR, QUADRATIC, find_degrees
 from torchcon.derivatives.functions import ROLES, FlatFunctions
+from torchcon.derivatives.kinks.program import Program, may_have_kinks
 from torchcon.derivatives.products import AutogradProducts
 from torchcon.derivatives.recording import record
 from torchcon.derivatives.side_effects import find_side_effect
-from torchcon.derivatives.tape import Slot, Untraceable
+from torchcon.derivatives.tape import Slot, Tape, Untraceable
 from torchcon.problem import Problem
 
 _LARGEST_STEP = 10**8
@@ -59,13 +60,17 @@ class Analysis:
         # Indices and masks that all rows share count as constants, so that they can shape the patterns.
         self._is_input = [leaf.is_floating_point() or bool((leaf != leaf[0]).any()) for leaf in _tensors(params)]
 
-        start, data = x[0].clone(), None if params is None else map_leaves(lambda leaf: leaf[0].clone(), params)
-        inputs = [start, *self._inputs_among(data)]
-        self.tape, outputs = record(lambda: [self.functions.call(role, start, data) for role in ROLES], inputs)
+        self.tape, outputs = self._recorded([])
         self.functions.read_layouts(outputs, x)
         self.captures_gradient = any(getattr(leaf, "requires_grad", False) for _, leaf in leaves(outputs))
         """Whether a tensor that the functions capture requires a gradient, as far as the first row shows."""
         self._found = self._recall(problem, (self.tape, self._is_input, x.device))
+
+    def _recorded(self, captured: list[Tensor]) -> tuple[Tape, Any]:
+        start, params = self._x[0].clone(), self.params
+        data = None if params is None else map_leaves(lambda leaf: leaf[0].clone(), params)
+        inputs = [start, *self.inputs_among(data), *captured]
+        return record(lambda: [self.functions.call(role, start, data) for role in ROLES], inputs)
 
     @staticmethod
     def _recall(problem: Problem, identity: tuple[Any, ...]) -> dict[Any, Any]:
@@ -80,7 +85,7 @@ class Analysis:
 
     def flat_parameters(self, params: Any, batch: int) -> Tensor:
         """The tape's inputs after x, as ``[batch, entries]`` in float64."""
-        parts = [leaf.reshape(batch, leaf[0].numel()).double() for leaf in self._inputs_among(params)]
+        parts = [leaf.reshape(batch, leaf[0].numel()).double() for leaf in self.inputs_among(params)]
         return torch.cat(parts, 1) if parts else self._x.new_zeros(batch, 0, dtype=torch.float64)
 
     @cached_property
@@ -143,6 +148,26 @@ class Analysis:
         found = self.once("constancy", self._find_constancy)
         return Constancy() if isinstance(found, Untraceable) else found
 
+    def kinks(self) -> Program | None:
+        """The tape as a program, if it has a kink or a jump, or may hide one."""
+
+        def work() -> Program | None:
+            is_opaque = self.tape.obstacle is not None or not self.tape.is_plain
+            if not (is_opaque or may_have_kinks(self.tape)):
+                return None
+            program = self._program(self.tape)
+            return program if is_opaque or program.kinks or program.jumps or program.switches else None
+
+        found = self.once("kinks", work)
+        return None if isinstance(found, Untraceable) else found
+
+    def program_with(self, captured: list[Tensor]) -> Program:
+        """The same program, with these tensors as further inputs in place of constants."""
+        return self._program(self._recorded(captured)[0])
+
+    def _program(self, tape: Tape) -> Program:
+        return Program(tape, [len(self.functions.layouts[role].shapes) for role in ROLES])
+
     def is_for(self, params: Any) -> bool:
         """Whether the parameters that the tape took for constants have the same values in these, in every row."""
         pairs = zip(_tensors(params), _tensors(self.params), self._is_input, strict=True)
@@ -162,7 +187,8 @@ class Analysis:
         is_defined = self.once("defined", lambda: self._sample()[0] is not self._x)
         return (probe, reach) if is_defined else (self._x, 0.0)
 
-    def _inputs_among(self, params: Any) -> list[Tensor]:
+    def inputs_among(self, params: Any) -> list[Tensor]:
+        """The parameters that are inputs of the tape."""
         return [leaf for leaf, is_input in zip(_tensors(params), self._is_input, strict=True) if is_input]
 
     def once(self, key: Any, work: Callable[[], T]) -> T | Untraceable:

@@ -1,7 +1,7 @@
 """Derivatives from the compiled scalar graph. It runs on the CPU, in float64, and never calls the user's functions."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -25,6 +25,9 @@ class CompiledPath(Path[MatrixProducts]):
     @property
     def has_hessian(self) -> bool:
         return True
+
+    def with_parameters(self, params: Any) -> Self:
+        return type(self)(self.analysis, self.code, params, self.rows)
 
     def values(self, x: Tensor) -> Tensor:
         return _like(x, self.code.values(x.numpy(), self.terms.numpy()))

@@ -1,6 +1,6 @@
 """The interface of the two paths on which a batch's derivatives are computed."""
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from torch import Tensor
 
@@ -40,6 +40,10 @@ class Path(Rows, Generic[P]):
     def activations(self) -> int:
         """The number of intermediate entries that are held for each row."""
         return 0
+
+    def with_parameters(self, params: Any) -> Self:
+        """The same rows with other parameters. Derivatives that do not depend on x must not depend on the change."""
+        raise NotImplementedError
 
     def values(self, x: Tensor) -> Tensor:
         raise NotImplementedError

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 _WRITES = {"STORE_GLOBAL", "STORE_ATTR"}
 _ACTS = {"print", "sleep", "next", "warn", "info", "debug", "write"}
+_REWRITINGS = "torchcon.kinks."
+"""Their functions only run a tape again."""
 _DEPTH = 4
 """How many references are followed from each function."""
 
@@ -69,7 +71,7 @@ def _reach(objects: Iterable[Any], seen: set[int], depth: int) -> Iterator[Any]:
 def _is_library(each: Any) -> bool:
     """A wrapper, such as that of ``torch.compile``, takes the user's module name, but keeps its own globals."""
     module = each.__globals__.get("__name__") if isinstance(each, FunctionType) else getattr(each, "__module__", "")
-    return str(module).split(".")[0] in ("torch", "numpy")
+    return str(module).split(".")[0] in ("torch", "numpy") or str(module).startswith(_REWRITINGS)
 
 
 def _referents(each: Any) -> list[Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -67,6 +67,9 @@ class TensorPath(Path[AutogradProducts]):
     @property
     def activations(self) -> int:
         return self.autograd.activations
+
+    def with_parameters(self, params: Any) -> Self:
+        return self.replace(params=params, _latest=None)
 
     def values(self, x: Tensor) -> Tensor:
         return self.autograd.values(x, self.params)

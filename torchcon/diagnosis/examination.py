@@ -1,5 +1,6 @@
 """Examines one point. The linear algebra is that of ``dense``, or for a large problem that of ``sparse``."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torchcon.analysis.judge import default_tolerance
 from torchcon.batch.sparse import Matrix, SparseMatrix
 from torchcon.batch.tensors import seeded_random_vector
 from torchcon.diagnosis import dense
+from torchcon.diagnosis.kinks import at_kinks
 from torchcon.diagnosis.report import Diagnosis
 from torchcon.host import isolated, outside_compilation
 from torchcon.inner.curvature import hessian_or_differences
@@ -72,11 +74,21 @@ def _model(problem: Problem, x: Any, params: Any, n: int) -> UserModel:
 
 
 def _diagnose(problem: Problem, x: Any, params: Any, tol: float | None) -> Diagnosis:
-    import scipy.sparse  # Importing SciPy takes a while.
-
     flat = read_start(x, False)[1]
     base = _model(problem, x, params, flat.shape[1])
     tol = min(_TOLERANCE_FACTOR * default_tolerance(flat), _LOOSEST_TOLERANCE) if tol is None else tol
+    if (found := at_kinks(problem, base, flat, tol)) is None:
+        return _examined(base, base, flat, tol)
+    straight, bent = (_model(found.problem, found.x, each, base.n) for each in (found.straight, found.bent))
+    report = _examined(straight, bent, flat.double(), tol)
+    verdict = "inconclusive" if found.is_concave and report.second_order == "strict minimum" else report.second_order
+    return replace(report, second_order=verdict, kinks=found.operations)
+
+
+def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> Diagnosis:
+    """The Hessian comes from the model that is ``curved``, and all else from the ``base``."""
+    import scipy.sparse  # Importing SciPy takes a while.
+
     model, point = BoundsAsConstraints(base), base.linearize(flat)
     if not point.is_finite():
         raise ValueError("A function or derivative is not finite at x, so nothing can be said about it.")
@@ -124,7 +136,7 @@ def _diagnose(problem: Problem, x: Any, params: Any, tol: float | None) -> Diagn
     if is_kkt:
         # A constraint that is only nearly active, but carries a force, holds the point as well.
         strong = (active & ~weak) | (y * sizes > np.maximum(tol, np.abs(c) / sizes) * unit)
-        hessian = _matrix(hessian_or_differences(base, point, own))
+        hessian = _matrix(hessian_or_differences(curved, point, own))
         curvature, sign = algebra.curvature(hessian, normals[strong], normals[weak], tol)
         # Without LICQ other multipliers might show positive curvature, unless the constraints are linear.
         decisive = found.licq or dense.are_linear(normals[active], samples)
@@ -154,7 +166,7 @@ def _diagnose(problem: Problem, x: Any, params: Any, tol: float | None) -> Diagn
 
 
 def _array(batch: Tensor) -> np.ndarray:
-    return batch[0].double().cpu().numpy()
+    return batch[0].double().numpy(force=True)
 
 
 def _matrix(batch: Matrix) -> Any:

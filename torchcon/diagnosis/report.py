@@ -29,6 +29,7 @@ class Diagnosis:
         weakly_active: those that have none.
         second_order: ``"strict minimum"``, ``"no minimum"``, ``"inconclusive"``, or ``"no KKT point"``.
         least_curvature: the Lagrangian's least curvature on the critical cone, or None if it is not known.
+        kinks: if x lies on a kink, the operations that can have one. All the rest then holds for subgradients.
     """
 
     is_kkt: bool
@@ -50,6 +51,7 @@ class Diagnosis:
     weakly_active: list[str]
     second_order: str
     least_curvature: float | None
+    kinks: str = ""
 
     def __repr__(self) -> str:
         words = {True: "holds", False: "fails", None: "not decided"}
@@ -65,6 +67,7 @@ class Diagnosis:
             + f" at {_listed(self.weakly_active)}" * bool(self.weakly_active),
             "second order": self.second_order + curvature,
         }
+        lines |= {"kinks": f"subgradients stand for the derivatives of {self.kinks}"} if self.kinks else {}
         head = "Diagnosis: a KKT point" if self.is_kkt else "Diagnosis: not a KKT point"
         return "\n".join([head, *(f"  {name:<23} {text}" for name, text in lines.items())])
 

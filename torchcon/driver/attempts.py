@@ -78,7 +78,7 @@ def _judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed |
         kept = [(table, torch.isin(table.owners(), model.rows)) for table in history]
         history = [table._replace(entries=table.entries[own]) for table, own in kept if own.any()]
     for table in history:
-        context.log.history.append_table(table)
+        context.log.append_table(table)
     zero = torch.zeros_like(claims.iterations)
     outcome = Outcome(
         best=verdict,

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchcon.driver.kink_watch import Wariness
 from torchcon.driver.log import IterationLog
 from torchcon.result import Status
 
@@ -26,6 +27,13 @@ class SolveContext:
     """For each row that passed from one method to another, all of them in order."""
     restarts: dict[int, int] = field(default_factory=dict)
     """For each row that began from a displaced start, how many starts led nowhere."""
+    rewrites_kinks: bool = False
+    wariness: Wariness | None = None
+    """How soon a row that a kink holds up is stopped; None for never."""
+    rewritten: set[int] = field(default_factory=set)
+    """The rows whose solution was judged with subgradients."""
+    notes: list[str] = field(default_factory=list)
+    """What ran besides the user's own model."""
 
     def index_of(self, method: MethodName) -> int:
         if method not in self.methods:

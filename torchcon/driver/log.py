@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchcon.analysis.judge import Verdict
 from torchcon.batch.tensors import euclidean_norm, infinity_norm, per_row
-from torchcon.history import History
+from torchcon.history import History, Table
+from torchcon.model.base import Model
 from torchcon.model.user import UserModel
 from torchcon.result import Progress
 
@@ -33,6 +34,13 @@ class IterationLog:
     def is_watched(self) -> bool:
         """Whether a callback must see every iteration."""
         return self._callback is not None
+
+    def append(self, rows: Tensor, values: dict[str, Tensor]) -> None:
+        """Iterations that compiled code has taken, which no callback sees."""
+        self.history.append(rows, values)
+
+    def append_table(self, table: Table) -> None:
+        self.history.append_table(table)
 
     def begin(self, rows: Tensor, verdict: Verdict) -> None:
         """Take note of the first start. Rows that no method has reached yet show it, with infinite residuals."""
@@ -90,3 +98,53 @@ class IterationLog:
             method=method,
             time=self._model.meter.elapsed(),
         )
+
+
+class ContinuedLog(IterationLog):
+    """The log of a later run on some rows, perhaps in a rewriting. It goes on in the solve's, in the user's terms."""
+
+    def __init__(
+        self,
+        log: IterationLog,
+        model: Model,
+        spent: Tensor,
+        own_constraints: Callable[[Tensor], Tensor] = lambda each: each,
+    ) -> None:
+        """``model`` holds the rows as written, and ``own_constraints`` picks its constraints from those of the run."""
+        self._log, self._written, self._own_constraints, self.interrupted = log, model, own_constraints, False
+        self._callback, self._spent = log._callback, torch.zeros_like(log._model.rows).index_copy(0, model.rows, spent)
+
+    def append(self, rows: Tensor, values: dict[str, Tensor]) -> None:
+        model, values = self._written, values | {"iteration": values["iteration"] + self._spent[rows]}
+        if not 0 < model.m_eq < model.m:
+            values = {name: each for name, each in values.items() if name not in ("equality_norm", "inequality_norm")}
+        if "x" in values:
+            values["x"] = values["x"][:, : model.n]
+        if (multipliers := values.pop("multipliers", None)) is not None and model.m:
+            values["multipliers"] = self._own_constraints(multipliers)
+        self._log.append(rows, self._in_dtype(values))
+
+    def append_table(self, table: Table) -> None:
+        self.append(*table.record())
+
+    def begin(self, rows: Tensor, verdict: Verdict) -> None:
+        if self.is_watched:
+            self._log.begin(rows, self._as_written(verdict))
+
+    def record(self, method: str, rows: Tensor, iterations: Tensor, verdict: Verdict, own: dict[str, Tensor]) -> None:
+        self._log.record(method, rows, iterations + self._spent[rows], self._as_written(verdict), self._in_dtype(own))
+        self.interrupted = self._log.interrupted
+
+    def _as_written(self, verdict: Verdict) -> Verdict:
+        n, own = self._written.n, self._own_constraints
+        return verdict.replace(
+            x=verdict.x[:, :n],
+            bound_multipliers=verdict.bound_multipliers[:, :n],
+            constraints=own(verdict.constraints),
+            multipliers=own(verdict.multipliers),
+        ).to(self._written.lower.dtype)
+
+    def _in_dtype(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {
+            name: each.to(self._written.lower) if each.is_floating_point() else each for name, each in values.items()
+        }

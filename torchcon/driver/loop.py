@@ -13,12 +13,13 @@ from torchcon.analysis.judge import Verdict, judge, without_derivatives
 from torchcon.batch.rows import Rows, concatenate, indices, on_rows
 from torchcon.clock import OutOfTime
 from torchcon.driver.context import MethodName, SolveContext
+from torchcon.driver.kink_watch import KinkWatch
 from torchcon.driver.leap import Horizon, Leap
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.start import usable_start
 from torchcon.driver.state import RUNNING, State
 from torchcon.driver.termination import Termination, conclude
-from torchcon.globalisation.progress import WINDOW
+from torchcon.globalisation.progress import WINDOW, Stall
 from torchcon.model.base import Model, Values
 from torchcon.result import Status
 
@@ -59,6 +60,7 @@ class _Running(Rows):
     termination: Termination
     places: Tensor
     """Each row's place among those with which the run began."""
+    kinks: KinkWatch | None
 
 
 class Finished(NamedTuple):
@@ -151,13 +153,14 @@ def _arrived(
 def _leapt(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
     """Several compiled steps in each row, or where none can be taken, one ordinary step."""
     model, outcome, tol = running.model, running.outcome, context.tol
+    horizon = running.termination.horizon(outcome, context.log.is_watched, tol)
+    if running.kinks is not None:
+        horizon.steps = horizon.steps.minimum(running.kinks.next_look - outcome.iterations)
     with model.meter.interrupting():  # This keeps the first compilation off the clock.
-        leap = method.leap(model, running.state, running.termination.horizon(outcome, context.log.is_watched, tol))
+        leap = method.leap(model, running.state, horizon)
     for table in leap.history:
         rows, piece = table.record()
-        context.log.history.append(
-            model.rows[rows], piece | {"iteration": piece["iteration"] + outcome.iterations[rows]}
-        )
+        context.log.append(model.rows[rows], piece | {"iteration": piece["iteration"] + outcome.iterations[rows]})
     state, steps = leap.state, leap.steps
     with suppress(OutOfTime), model.meter.interrupting():
         state, steps = on_rows(leap.needs_step, method.step, state, model, running.state), steps + leap.needs_step
@@ -198,7 +201,8 @@ def _started(task: Task, index: int, model: Model, x: Tensor, places: Tensor, co
     termination = Termination.starting_at(
         verdict, outcome.iterations, task.budget, context.max_iterations, task.patience
     )
-    return _Running(model, state, verdict, outcome, termination, places)
+    kinks = None if context.wariness is None else KinkWatch.starting_at(context.wariness, verdict, outcome.iterations)
+    return _Running(model, state, verdict, outcome, termination, places, kinks)
 
 
 def _judged(model: Model, state: State, tol: float) -> Verdict:
@@ -225,6 +229,12 @@ def _decided(
             termination, state = termination.tested_for_degeneracy(origin, state, verdict, tol)
             status = termination.status(origin, state, verdict, iterations, context.log.interrupted)
             termination, verdict, status = termination.tested_for_unboundedness(origin, verdict, status, tol)
+        ended = int((status != RUNNING).sum())
+    if running.kinks is not None:
+        with suppress(OutOfTime), origin.meter.interrupting():
+            kinks, is_held = running.kinks.looked(origin, verdict, iterations, status)
+            state = state.replace(stall=state.stall.masked_fill(is_held, Stall.KINK))
+            running, status = running.replace(kinks=kinks), status.masked_fill(is_held, Status.STALLED)
         ended = int((status != RUNNING).sum())
     return running.replace(termination=termination, state=state, verdict=verdict), status, ended
 

@@ -4,9 +4,11 @@ from functools import cache
 
 import numpy as np
 
+from torchcon.derivatives.kinks.program import Program
 from torchcon.driver.context import SolveContext
 from torchcon.driver.outcome import Outcome
 from torchcon.globalisation.progress import EXPLANATIONS, Stall
+from torchcon.model.torch_model import TorchModel
 from torchcon.model.user import UserModel
 from torchcon.result import Status
 
@@ -37,6 +39,15 @@ _FINDINGS = {
     "objective, from which no solution was found. Try another start.",
 }
 """Stalls that are findings about the problem, and so have a message of their own."""
+_SUBGRADIENTS = "They were checked with subgradients at the kinks of {kinks}."
+_JUMPS = "The value of {jumps} jumps, and its derivative is zero, so no step can aim for a better one. Use a smooth \
+stand-in, such as tanh for sign, or fix that value and solve for each choice."
+_KINK = "x is at a kink or a jump, where no step makes progress."
+_NOT_REWRITTEN = "Its kinks cannot be rewritten, because {obstacle}. Use tensor operations such as abs, max and relu."
+_UNRESOLVED = (
+    "It may come from {operations}. Write it with abs, max, relu or a norm, or smooth it, as softplus does relu."
+)
+_NOT_ASKED = "If x is at a kink of {kinks}, pass rewrite_kinks=True, or use method='auto'."
 _START = "No iterate was better than the start, so x is the start; last_x is the last iterate."
 _RESTARTED = "The given start led to a dead end, so x comes from displaced start number {count}."
 _SHARED = -1
@@ -45,17 +56,23 @@ _SHARED = -1
 def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) -> list[str]:
     """One for each row. Only infeasibility, a restart and a handover give a row a message of its own."""
 
-    def message(row: int, status: int, stall: int, method: int, at_start: bool) -> str:
+    program = model.analysis.kinks() if isinstance(model, TorchModel) else None
+
+    def message(row: int, status: int, stall: int, method: int, at_start: bool, is_rewritten: bool) -> str:
         reason = EXPLANATIONS.get(Stall(stall))
         parts = [_ADVICE[Status(status)].format(reason=f": {reason}" if reason else "")]
         if status == Status.STALLED and stall in _FINDINGS:
             parts = [_FINDINGS[Stall(stall)]]
+        elif status == Status.STALLED and stall == Stall.KINK:
+            parts = [_KINK, _START * at_start]
         elif status == Status.MAX_ITERATIONS and stall in _FINDINGS:
             parts = ["The iteration limit was reached.", _FINDINGS[Stall(stall)]]
         elif at_start and status != Status.NON_FINITE:
             parts.append(_START)
         if status == Status.INFEASIBLE:
             parts.append(_worst_constraints(model, outcome, row, context.tol))
+        if program is not None:
+            parts.append(_about_kinks(program, status, stall, is_rewritten, context.rewrites_kinks))
         if row in context.restarts:
             parts.append(_RESTARTED.format(count=context.restarts[row]))
         if row in context.handovers:
@@ -65,12 +82,37 @@ def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) ->
 
     if len(outcome.status) == 1:
         status, stall, method = int(outcome.status), int(outcome.stall), int(outcome.method)
-        return [message(0, status, stall, method, status > Status.UNBOUNDED and outcome.best.x.equal(outcome.first_x))]
+        return [
+            message(
+                0,
+                status,
+                stall,
+                method,
+                status > Status.UNBOUNDED and outcome.best.x.equal(outcome.first_x),
+                bool(context.rewritten),
+            )
+        ]
     keys = _keys(outcome, context)
     texts, cached = [message(*keys[0].tolist())] * len(keys), cache(message)
     for row in np.flatnonzero((keys != keys[0]).any(1)).tolist():
         texts[row] = cached(*keys[row].tolist())
     return texts
+
+
+def _about_kinks(program: Program, status: int, stall: int, is_rewritten: bool, may_rewrite: bool) -> str:
+    parts = [_SUBGRADIENTS.format(kinks=program.kinks)] * is_rewritten
+    if program.jumps:
+        parts.append(_JUMPS.format(jumps=program.jumps))
+    elif status == Status.STALLED and stall == Stall.KINK:
+        operations, obstacle = ", ".join(filter(None, [program.switches, program.kinks])), program.tape.obstacle
+        parts.append(
+            _NOT_REWRITTEN.format(obstacle=obstacle)
+            if obstacle
+            else _UNRESOLVED.format(operations=operations or "a custom function")
+        )
+    elif Status.MAX_ITERATIONS <= status <= Status.STALLED and program.can_be_rewritten and not may_rewrite:
+        parts.append(_NOT_ASKED.format(kinks=program.kinks))
+    return " ".join(parts)
 
 
 def _keys(outcome: Outcome, context: SolveContext) -> np.ndarray:
@@ -82,7 +124,9 @@ def _keys(outcome: Outcome, context: SolveContext) -> np.ndarray:
     own_rows = np.where(status == Status.INFEASIBLE, np.arange(len(status)), _SHARED)
     for row in (*context.handovers, *context.restarts):
         own_rows[row] = row
-    return np.stack([own_rows, status, stall, method, is_start], 1)
+    is_rewritten = np.zeros_like(is_start)
+    is_rewritten[list(context.rewritten)] = True
+    return np.stack([own_rows, status, stall, method, is_start, is_rewritten], 1)
 
 
 def _worst_constraints(model: UserModel, outcome: Outcome, row: int, tol: float) -> str:

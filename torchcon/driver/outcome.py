@@ -19,6 +19,8 @@ NEARLY_FEASIBLE = 0.05
 """Up to this violation, multipliers and gradients tell roughly what removing it would cost."""
 PRICE_MARGIN = 4
 """Any factor above 1 makes the penalty exact at a regular solution, and this one also does at a cubic cusp."""
+_REAL_SHARE = 0.1
+"""A relative decrease above this share of the tolerance is real."""
 
 
 @dataclass
@@ -69,12 +71,32 @@ class Outcome(Rows):
             was_feasible=self.was_feasible | (verdict.violation <= tol),
         )
 
+    def followed_by(self, model: Model, later: "Outcome", wins: Tensor, tol: float) -> "Outcome":
+        """After a run with counts of its own. Unless that ``wins``, the status stays, with the better of two points."""
+        is_better = wins | ((self.status > Status.UNBOUNDED) & _is_better(model, later.best, self.best, tol))
+        kept = self.replace(
+            best=choose(is_better, later.best, self.best), method=later.method.where(is_better, self.method)
+        )
+        return choose(wins, later, kept).replace(
+            last_x=later.last_x,
+            first_x=self.first_x,
+            was_feasible=self.was_feasible | later.was_feasible,
+            iterations=self.iterations + later.iterations,
+            inner_iterations=self.inner_iterations + later.inner_iterations,
+        )
+
     def ended(self, status: Status, reason: Stall = Stall.UNKNOWN) -> "Outcome":
         return self.replace(status=torch.full_like(self.status, status), stall=torch.full_like(self.stall, reason))
 
     def with_statistics_of(self, later: "Outcome") -> "Outcome":
         """This point and status, with the work that has been spent since."""
         return later.replace(best=self.best, method=self.method, status=self.status, stall=self.stall)
+
+
+def real_decrease(outcome: Outcome, tol: float) -> Tensor:
+    """A decrease of the objective that neither the tolerance nor rounding explains."""
+    objective, unit = outcome.best.objective.abs(), outcome.best.unit.clamp_max(1)
+    return max(_REAL_SHARE * tol, ROUNDING_MARGIN * epsilon(objective)) * objective.maximum(unit)
 
 
 def _is_better(model: Model, new: Verdict, old: Verdict, tol: float) -> Tensor:

@@ -21,6 +21,12 @@ def build_result(model: UserModel, outcome: Outcome, context: SolveContext, batc
     best, variables, names = outcome.best, model.variables, [method.name for method in context.methods]
     equality, inequality = model.split(shown(best.multipliers))
     of_bounds = shown(best.bound_multipliers)
+    # A problem that was rewritten at once has had no derivatives of its own.
+    notes = (
+        (model.notes() if model.structures or not context.notes else [])
+        + context.notes
+        + [QUASI_NEWTON] * model.lacks_hessian
+    )
     return Result(
         x=variables.unflatten(shown(best.x)),
         objective=shown(best.objective),
@@ -40,5 +46,5 @@ def build_result(model: UserModel, outcome: Outcome, context: SolveContext, batc
         method=shown(list(map(names.__getitem__, outcome.method.tolist()))),
         time=model.meter.elapsed(),
         last_x=variables.unflatten(shown(outcome.last_x)),
-        notes="\n".join(model.notes() + [QUASI_NEWTON] * model.lacks_hessian),
+        notes="\n".join(dict.fromkeys(notes)),
     )

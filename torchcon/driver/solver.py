@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from copy import copy
 from functools import cache
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import default_tolerance
+from torchcon.analysis.judge import Verdict, default_tolerance
 from torchcon.analysis.sensitivity import attach, needs_gradient
 from torchcon.batch.layout import leaves, map_leaves
 from torchcon.batch.rows import concatenate, indices
@@ -18,6 +19,8 @@ from torchcon.derivatives.audit import Answer
 from torchcon.driver import loop
 from torchcon.driver.attempts import Attempts, judged
 from torchcon.driver.context import MethodName, SolveContext
+from torchcon.driver.kink_gradients import local_model
+from torchcon.driver.kink_stages import solve_with_kinks
 from torchcon.driver.leap import Horizon, Leap
 from torchcon.driver.log import IterationLog
 from torchcon.driver.memory import rows_at_once
@@ -25,6 +28,7 @@ from torchcon.driver.options import WithOptions
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.progress_table import printing
 from torchcon.driver.report import build_result
+from torchcon.driver.rewritten import Solved
 from torchcon.driver.start import usable_start
 from torchcon.driver.state import State
 from torchcon.host import below_autograd, isolated, noting_buffers, outside_compilation, restore_buffers
@@ -41,6 +45,7 @@ from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
 
 S = TypeVar("S", bound=State)
+M = TypeVar("M", bound=Model)
 
 _DISAGREEMENT = "the functions did not agree with their scalar graph at its answer, so the solve was repeated"
 
@@ -58,12 +63,14 @@ class Solver(WithOptions, Generic[S]):
         codegen: whether to compile the functions and their derivatives into a scalar graph. ``"auto"`` does so
             where that is possible and is estimated to be quicker; True raises where it is not possible; and
             False calls the functions themselves at every point.
+        rewrite_kinks: whether kinks, as in ``abs``, ``max`` and norms, are replaced by epigraphs where that is exact.
     """
 
     tol: float | None = None
     max_iterations: int = 1000
     time_limit: float | None = None
     codegen: bool | str = "auto"
+    rewrite_kinks: bool = False
 
     advice: ClassVar[dict[Status, str]] = {}
     """What to add to a status's message."""
@@ -71,12 +78,15 @@ class Solver(WithOptions, Generic[S]):
     """Whether the method evaluates the functions only within the bounds."""
     sequential: ClassVar[bool] = False
     """Whether the method takes one row at a time, as one that pivots does."""
+    smooths_kinks: ClassVar[bool] = False
+    """Whether ``for_rewritten`` has a method for smoothed kinks."""
 
     def __post_init__(self) -> None:
         if self.tol is not None:
             require_between("tol", self.tol, 0)
         if self.codegen != "auto":
             require_flag("codegen, unless 'auto',", self.codegen)
+        require_flag("rewrite_kinks", self.rewrite_kinks)
         require_count("max_iterations", self.max_iterations)
         if self.time_limit is not None:
             require_positive("time_limit", self.time_limit)
@@ -123,6 +133,12 @@ class Solver(WithOptions, Generic[S]):
     def step(self, model: Model, state: S) -> S:
         """The state after one iteration from ``state``. Both it and ``model`` hold only the unfinished rows."""
         raise NotImplementedError
+
+    def for_rewritten(self, model: Model, tol: float) -> "Solver[Any] | None":
+        """The method for ``model``, the problem with its kinks rewritten, to the tolerance ``tol``; or None."""
+        solver = copy(self)
+        solver.tol = tol
+        return solver
 
     def is_compiled(self, model: Model) -> bool:
         """Whether ``leap`` takes the place of ``step`` on ``model``."""
@@ -188,39 +204,68 @@ class Solver(WithOptions, Generic[S]):
             problem, x0 = module_as_variables(problem, x0)
             with torch.no_grad():
                 with noting_buffers(buffers):
-                    model, x = build_model(problem, x0, params, batched, self.time_limit, self.codegen, preparation)
+                    model, x = build_model(
+                        problem, x0, params, batched, self.time_limit, self.codegen, preparation, self.rewrite_kinks
+                    )
                 if warm_start is not None:
                     model.warm = model.read_multipliers(warm_start)
-                model, outcome, context = self._solve(model, x, batched, callback)
-                if isinstance(model, TorchModel) and not _agrees_with_functions(model, outcome):
-                    model, outcome, context = self._solve(model.on_tensors(_DISAGREEMENT), x, batched, callback)
+                model, outcome, context, rewritten = self._solve(model, x, batched, callback)
+                if isinstance(model, TorchModel) and not _agrees_with_functions(model, outcome, rewritten):
+                    model, outcome, context, rewritten = self._solve(
+                        model.on_tensors(_DISAGREEMENT), x, batched, callback
+                    )
             if tracking and isinstance(model, TorchModel) and _may_want_gradient(model, problem, params):
                 # Read again with gradients enabled, these stay joined to the user's tensors.
                 bounds = read_bounds(problem.lower, problem.upper, model.variables, x, batched)
-                outcome = self._with_gradients(model, outcome, (read_params(params, x, batched), bounds), context.tol)
+                outcome = self._with_gradients(
+                    model, outcome, rewritten, (read_params(params, x, batched), bounds), context.tol
+                )
                 return build_result(model, outcome, context, batched), model
             with below_autograd():
                 return build_result(model, outcome, context, batched), model
 
-    def _with_gradients(self, model: TorchModel, outcome: Outcome, inputs: tuple[Any, Any], tol: float) -> Outcome:
+    def _with_gradients(
+        self, model: TorchModel, outcome: Outcome, rewritten: list[Solved], inputs: tuple[Any, Any], tol: float
+    ) -> Outcome:
         best, solved = outcome.best, outcome.status == Status.CONVERGED
         if not needs_gradient(model, best.x, solved, *inputs):
             return outcome
+        best = self._attached(model, best, _without(solved, rewritten), inputs, tol)
+        for part in rewritten:
+            local, own_inputs = local_model(model, part, inputs, self.codegen)
+            own = part.certificate.verdict
+            own = self._attached(
+                local.stored_as(self.structure_for(local)), own, own.converged, own_inputs, default_tolerance(own.x)
+            )
+            best = best.put(part.rows, own.to(best.x.dtype))
+        return outcome.replace(best=best)
+
+    def _attached(
+        self, model: TorchModel, best: Verdict, solved: Tensor, inputs: tuple[Any, Any], tol: float
+    ) -> Verdict:
         size = rows_at_once(self.name, model, best.x, self.matrix_order(model))
         if size >= len(solved):
             with torch.no_grad():
-                return outcome.replace(best=attach(model, best, solved, *inputs, tol))
+                return attach(model, best, solved, *inputs, tol)
         chunks = []
-        for rows in model.rows.split(size):
+        for rows in torch.arange(len(solved), device=solved.device).split(size):
             params, bounds = _rows_of(inputs, rows)
             with torch.no_grad():
                 chunks.append(attach(model.take(rows), best.take(rows), solved[rows], params, bounds, tol))
-        return outcome.replace(best=concatenate(chunks))
+        return concatenate(chunks)
 
     def _solve(
         self, model: UserModel, x: Tensor, batched: bool, callback: Callable[[Progress], Any] | None
-    ) -> tuple[UserModel, Outcome, SolveContext]:
+    ) -> tuple[UserModel, Outcome, SolveContext, list[Solved]]:
         context = SolveContext(self.tolerance(x), self.max_iterations, IterationLog(model, batched, callback))
+        context.rewrites_kinks = self.rewrite_kinks
+        if isinstance(model, TorchModel) and (program := model.analysis.kinks()) is not None:
+            model, outcome, rewritten = solve_with_kinks(self, model, program, x, context)
+            return model, outcome, context, rewritten
+        return *self.solve_model(model, x, context), context, []
+
+    def solve_model(self, model: M, x: Tensor, context: SolveContext) -> tuple[M, Outcome]:
+        """The ``model`` in the structure that the method wants, and its outcome from ``x`` in this ``context``."""
         with suppress(OutOfTime), model.meter.interrupting():
             structure = model.structure if model.meter.is_overdue() else self.structure_for(model)
             model = model.stored_as(structure)
@@ -229,12 +274,12 @@ class Solver(WithOptions, Generic[S]):
         size = rows_at_once(self.name, model, x, self.matrix_order(model))
         size = 1 if self.sequential else size
         if size >= len(x):
-            return model, self._solve_chunk(model, x, context), context
-        chunks, rows = [], model.rows
+            return model, self._solve_chunk(model, x, context)
+        chunks, rows = [], torch.arange(len(x), device=x.device)
         while len(rows):
             own, rows = (rows, rows[:0]) if model.meter.expired() else (rows[:size], rows[size:])
             chunks.append(self._solve_chunk(model.take(own), x[own], context, is_skipped=len(own) > size))
-        return model, concatenate(chunks), context
+        return model, concatenate(chunks)
 
     def _solve_chunk(self, model: Model, x: Tensor, context: SolveContext, is_skipped: bool = False) -> Outcome:
         """First by an attempt, if that is possible. A callback must see each iteration, so needs the loop."""
@@ -291,7 +336,13 @@ def _rows_of(tree: Any, rows: Tensor) -> Any:
     return map_leaves(lambda leaf: leaf if leaf is None else leaf[rows], tree)
 
 
-def _agrees_with_functions(model: TorchModel, outcome: Outcome) -> bool:
+def _without(mask: Tensor, rewritten: list[Solved]) -> Tensor:
+    return mask.index_fill(0, torch.cat([part.rows for part in rewritten]), False) if rewritten else mask
+
+
+def _agrees_with_functions(model: TorchModel, outcome: Outcome, rewritten: list[Solved]) -> bool:
     """Whether the functions themselves agree with the model wherever a status makes a claim about x."""
     claims = (outcome.status == int(Status.CONVERGED)) | (outcome.status == int(Status.INFEASIBLE))
-    return model.confirms(indices(claims), Answer(*(getattr(outcome.best, name) for name in Answer._fields)))
+    return model.confirms(
+        indices(_without(claims, rewritten)), Answer(*(getattr(outcome.best, name) for name in Answer._fields))
+    )

@@ -164,7 +164,7 @@ def conclude(model: Model, outcome: Outcome, last: Verdict, watch: MultiplierWat
     )
     outcome = choose(about_last, outcome.replace(best=last, method=torch.full_like(status, method)), outcome)
     outcome = outcome.replace(status=status)
-    has_failed = (status == Status.STALLED) | (status == Status.MAX_ITERATIONS)
+    has_failed = ((status == Status.STALLED) & (outcome.stall != Stall.KINK)) | (status == Status.MAX_ITERATIONS)
     with suppress(OutOfTime), model.meter.interrupting():
         return on_rows(has_failed & outcome.best.error.isfinite(), _explained, outcome, model, outcome, watch, tol)
     return outcome

@@ -23,6 +23,7 @@ def build_model(
     time_limit: float | None = None,
     codegen: bool | str = False,
     preparation: Preparation | None = None,
+    rewrites_kinks: bool = False,
 ) -> tuple[UserModel, Tensor]:
     """The checked problem as a model, and the flat start, moved inside the bounds."""
     if not isinstance(problem, Problem):
@@ -43,5 +44,5 @@ def build_model(
         return CallbackModel(problem.functions, variables, bounds, meter), x
     with meter.interrupting():
         return TorchModel(
-            problem, variables, x, bounds, read_params(params, x, batched), meter, codegen, preparation
+            problem, variables, x, bounds, read_params(params, x, batched), meter, codegen, preparation, rewrites_kinks
         ), x

@@ -41,6 +41,7 @@ class TorchModel(UserModel):
         meter: Meter,
         codegen: bool | str,
         preparation: Preparation | None = None,
+        rewrites_kinks: bool = False,
     ) -> None:
         """``codegen`` asks for the compiled path never, where it pays (``"auto"``), or whatever it costs."""
         self.params = params
@@ -53,12 +54,18 @@ class TorchModel(UserModel):
         self._why_dense: list[str] = []
         self.workspaces: dict[Any, Any] = {}
         """Arrays that compiled code uses again during this solve."""
+        kinks = self.analysis.kinks() if rewrites_kinks and codegen and self.analysis.tape.is_plain else None
+        self.is_rewritten_at_once = kinks is not None and kinks.is_surely_held_up(
+            [each[0] for each in (x, *self.analysis.inputs_among(params))]
+        )
         try:
             self.path = self._chosen_path(codegen)
         except OutOfTime:
             self.path = TensorPath(self.analysis, params, self.rows, OUT_OF_TIME)
 
     def _chosen_path(self, codegen: bool | str) -> Path[Any]:
+        if self.is_rewritten_at_once and not self.is_prepared:
+            return TensorPath(self.analysis, self.params, self.rows, "its kinks were rewritten first")
         code = self.analysis.code(forced=codegen is True) if codegen else Untraceable("codegen is False")
         if not isinstance(code, Untraceable):
             path = CompiledPath(self.analysis, code, self.params, self.rows)
@@ -96,7 +103,7 @@ class TorchModel(UserModel):
         """The same model on the tensor path, with dense matrices."""
         self.analysis.check()
         path = TensorPath(self.analysis, self.params, self.rows, reason)
-        return self.replace(path=path, structure="dense", structures=set(), _last=None)
+        return self.replace(path=path, structure="dense", structures=set(), _last=None, is_rewritten_at_once=False)
 
     @property
     def has_hessian(self) -> bool:

@@ -1,0 +1,162 @@
+"""The stages of a solve whose functions have kinks.
+
+1  The problem as written, for as long as no kink holds it up. One that is sure to be held up skips this.
+2  Its rewritings, one after the other. The judge holds each answer to the problem as written.
+3  The problem as written again, with more patience.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+from torch import Tensor
+
+from torchcon.analysis.neighbours import lower_neighbour
+from torchcon.batch.rows import choose, indices, on_rows
+from torchcon.clock import OutOfTime
+from torchcon.derivatives.kinks.program import MISFITS, Program
+from torchcon.driver import loop
+from torchcon.driver.context import MethodName, SolveContext
+from torchcon.driver.kink_watch import BESIDE_JUMPS, EAGER, PATIENT, Wariness
+from torchcon.driver.log import ContinuedLog
+from torchcon.driver.outcome import Outcome, real_decrease
+from torchcon.driver.rewritten import Rewriter, Solved
+from torchcon.globalisation.progress import Stall
+from torchcon.kinks.nearness import is_on_kink
+from torchcon.model.torch_model import TorchModel
+from torchcon.result import Status
+
+_LARGEST_MATRIX_FREE = 10**6
+"""A matrix-free problem that computes more entries, such as a large network, stays as written."""
+_FRESH_STARTS = 2
+"""The factors in a cone's epigraph can end at a point that the judge refuses. From there, new ones do better."""
+
+
+class Method(Protocol):
+    """What the stages need of a ``Solver``."""
+
+    rewrite_kinks: bool
+    codegen: bool | str
+    smooths_kinks: ClassVar[bool]
+
+    @property
+    def name(self) -> str: ...
+
+    def solve_model(self, model: Any, x: Tensor, context: SolveContext) -> tuple[Any, Outcome]: ...
+
+    def for_rewritten(self, model: Any, tol: float) -> Any: ...
+
+
+class KinkOutcome(NamedTuple):
+    model: TorchModel
+    outcome: Outcome
+    rewritten: list[Solved]
+    """The rows whose solution comes from a rewriting."""
+
+
+def solve_with_kinks(
+    method: Method, model: TorchModel, program: Program, x: Tensor, context: SolveContext
+) -> KinkOutcome:
+    is_large = model.analysis.tape.activations() > _LARGEST_MATRIX_FREE
+    if not (method.rewrite_kinks and program.can_be_rewritten) or (is_large and _is_matrix_free(method, model)):
+        is_watched = method.rewrite_kinks and method.smooths_kinks and not program.can_be_rewritten
+        model, outcome = method.solve_model(
+            model, x, replace(context, wariness=_patient(program) if is_watched else None)
+        )
+        return KinkOutcome(model, _without_false_minima(model, outcome, _on_kink(model, outcome), context.tol), [])
+
+    # 1
+    if model.is_rewritten_at_once or not method.smooths_kinks:
+        outcome = loop.unstarted(model, x, context.index_of(MethodName(method.name, {})), context.tol)
+        outcome = outcome if model.meter.expired() else outcome.ended(Status.STALLED, Stall.KINK)
+    else:
+        model, outcome = method.solve_model(model, x, replace(context, wariness=EAGER))
+    is_doubtful = _on_kink(model, outcome)
+    if not (is_doubtful | (outcome.status != Status.CONVERGED)).any():
+        return KinkOutcome(model, outcome, [])
+
+    # 2
+    rewriter, starts = Rewriter(method, model, program, context), choose(is_doubtful, outcome.best.x, x)
+    pending = is_doubtful | _is_unsolved(outcome)
+    try:
+        with suppress(OutOfTime), model.meter.interrupting():
+            plans = rewriter.plans(starts, pending & _may_go_on(model, outcome, context))
+            for count, plan in enumerate(plans + [each for each in plans[-1:] if each.lifted] * _FRESH_STARTS):
+                starts = starts if count < len(plans) else outcome.best.x
+                rows = indices(pending & _may_go_on(model, outcome, context))
+                if len(rows):
+                    outcome, is_settled = rewriter.solved(plan, rows, starts, outcome)
+                    pending = pending & ~is_settled
+    except MISFITS as error:
+        context.notes.append(f"The kinks could not be rewritten: {str(error).partition(chr(10))[0]}")
+
+    # 3
+    outcome = _without_false_minima(model, outcome, pending & is_doubtful, context.tol)
+    if len(rows := indices(pending & ~is_doubtful & _may_go_on(model, outcome, context))):
+        outcome = outcome.put(rows, _as_written_again(method, model.take(rows), x[rows], outcome.take(rows), context))
+    return KinkOutcome(model, _with_limits(model, outcome, context), rewriter.solutions)
+
+
+def _patient(program: Program | None) -> Wariness:
+    return BESIDE_JUMPS if program is not None and program.jumps else PATIENT
+
+
+def _is_matrix_free(method: Any, model: TorchModel) -> bool:
+    with suppress(OutOfTime), model.meter.interrupting():
+        return bool(method.structure_for(model) == "matrix_free")
+    return True
+
+
+def _is_unsolved(outcome: Outcome) -> Tensor:
+    return (outcome.status != Status.CONVERGED) & (outcome.status != Status.UNBOUNDED) & ~outcome.is_confirmed
+
+
+def _may_go_on(model: TorchModel, outcome: Outcome, context: SolveContext) -> Tensor:
+    return (outcome.iterations < context.max_iterations) & (not (context.log.interrupted or model.meter.expired()))
+
+
+def _on_kink(model: TorchModel, outcome: Outcome) -> Tensor:
+    """The successes that rest on autograd's choice of a slope at a kink."""
+    best, is_solved = outcome.best, outcome.status == Status.CONVERGED
+    with suppress(OutOfTime), model.meter.interrupting():
+        return on_rows(is_solved, is_on_kink, is_solved, model, best.x, best.multipliers, best.unit)
+    return is_solved
+
+
+def _without_false_minima(model: TorchModel, outcome: Outcome, rows: Tensor, tol: float) -> Outcome:
+    def examined(model: TorchModel, outcome: Outcome) -> Outcome:
+        found = lower_neighbour(model, outcome.best, tol)
+        lower = outcome.replace(best=found).ended(Status.STALLED, Stall.LOWER_NEIGHBOUR)
+        return choose(found.objective < outcome.best.objective - real_decrease(outcome, tol), lower, outcome)
+
+    with suppress(OutOfTime), model.meter.interrupting():
+        return on_rows(rows & (outcome.status == Status.CONVERGED), examined, outcome, model, outcome)
+    return choose(rows, outcome.ended(Status.TIME_LIMIT), outcome)
+
+
+def _as_written_again(method: Method, model: TorchModel, x: Tensor, earlier: Outcome, context: SolveContext) -> Outcome:
+    log, left = (
+        ContinuedLog(context.log, model, earlier.iterations),
+        context.max_iterations - int(earlier.iterations.max()),
+    )
+    wariness = _patient(model.analysis.kinks()) if method.smooths_kinks else None
+    model, later = method.solve_model(model, x, replace(context, log=log, max_iterations=left, wariness=wariness))
+    later = _without_false_minima(model, later, _on_kink(model, later), context.tol)
+    is_refuted = (later.status == Status.INFEASIBLE) & earlier.was_feasible
+    later = choose(is_refuted, later.ended(Status.STALLED, Stall.KINK), later)
+    return earlier.followed_by(model, later, later.status <= Status.UNBOUNDED, context.tol).replace(
+        status=later.status, stall=later.stall
+    )
+
+
+def _with_limits(model: TorchModel, outcome: Outcome, context: SolveContext) -> Outcome:
+    """A row that a limit kept from its next stage ends with that limit's status."""
+    limit = (
+        Status.INTERRUPTED
+        if context.log.interrupted
+        else Status.TIME_LIMIT
+        if model.meter.expired()
+        else Status.MAX_ITERATIONS
+    )
+    is_cut = (outcome.status == Status.STALLED) & (outcome.stall == Stall.KINK) & ~_may_go_on(model, outcome, context)
+    return choose(is_cut, outcome.ended(limit), outcome)

@@ -1,0 +1,68 @@
+"""Notices a row that is held up by a kink or a jump, so that no more iterations are spent on it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcon.analysis.judge import Verdict
+from torchcon.batch.rows import Rows, on_rows
+from torchcon.driver.state import RUNNING
+from torchcon.kinks.nearness import is_far_from_kinks, is_near_kink
+from torchcon.model.base import Model
+from torchcon.model.torch_model import TorchModel
+from torchcon.result import Status
+
+
+class Wariness(NamedTuple):
+    first_look: int
+    """The iteration of the first look. The interval between looks then doubles."""
+    gain: float
+    """A row is examined if its error has kept this share since the last look."""
+    reach: float
+    """The relative distance within which a kink counts."""
+    allows_restarts: bool
+    """Whether a dead end may be left by a displaced start."""
+
+
+EAGER = Wariness(first_look=5, gain=0.01, reach=1e-2, allows_restarts=False)
+"""For kinks that can be rewritten, where a false alarm costs little."""
+PATIENT = Wariness(first_look=20, gain=0.5, reach=1e-5, allows_restarts=True)
+"""For those after which the solve ends."""
+BESIDE_JUMPS = PATIENT._replace(allows_restarts=False)
+"""A displaced start would only find the bottom of some other step."""
+
+
+@dataclass
+class KinkWatch(Rows):
+    wariness: Wariness
+    next_look: Tensor
+    interval: Tensor
+    error: Tensor
+    """That of the last look."""
+
+    @staticmethod
+    def starting_at(wariness: Wariness, verdict: Verdict, iterations: Tensor) -> "KinkWatch":
+        interval = torch.full_like(iterations, wariness.first_look)
+        return KinkWatch(wariness, iterations + interval, interval, verdict.error)
+
+    def looked(self, model: Model, verdict: Verdict, iterations: Tensor, status: Tensor) -> tuple["KinkWatch", Tensor]:
+        """The watch, and the rows that are held up. Those that a method is about to give up are examined too."""
+        is_due = (iterations >= self.next_look) & (status == RUNNING)
+        is_suspect = (is_due & (verdict.error > self.wariness.gain * self.error)) | (status == Status.STALLED)
+        if self.wariness == EAGER:
+            is_suspect |= status == Status.INFEASIBLE
+        assert isinstance(model, TorchModel)
+        arguments = model, verdict.x, verdict.multipliers, verdict.unit, self.wariness.reach
+        watch = KinkWatch(
+            self.wariness,
+            self.next_look + self.interval * is_due,
+            self.interval * (1 + is_due),
+            verdict.error.where(is_due, self.error),
+        )
+        is_held = on_rows(is_suspect, is_near_kink, is_suspect, *arguments)
+        if self.wariness == EAGER:  # Steps may also swing to and fro across a kink, without coming near it.
+            is_level = is_due & ~is_held & (self.interval > EAGER.first_look) & (verdict.error > self.error / 2)
+            is_held |= ~on_rows(is_level, is_far_from_kinks, ~is_level, model, verdict.x)
+        return watch, is_held

@@ -1,0 +1,239 @@
+"""Solves some rows in a smooth rewriting, and brings the answer before the judge of the problem as written."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcon.analysis.judge import Verdict
+from torchcon.batch.rows import choose, indices
+from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, seeded_random_vector
+from torchcon.derivatives.checks import AGREEMENT
+from torchcon.derivatives.kinks.program import Program
+from torchcon.driver.context import SolveContext
+from torchcon.driver.log import ContinuedLog
+from torchcon.driver.outcome import Outcome, real_decrease
+from torchcon.globalisation.progress import Stall
+from torchcon.kinks.model import RewrittenModel, SmoothedNorms
+from torchcon.kinks.rewriting import Rewriting, Smoothing, as_parameters, find_leaves, inputs_of
+from torchcon.kinks.subgradients import Certificate, certified, subgradients_from
+from torchcon.kinks.survey import survey
+from torchcon.kinks.treatment import Plan
+from torchcon.model.preparation import Preparation
+from torchcon.model.torch_model import TorchModel
+from torchcon.result import Status
+
+_TOLERANCE_SHARE, _LOOSEST_TOLERANCE = 0.1, 1e-7
+"""A rewriting is solved to this share of the tolerance, and at least so well that its active kinks are clear."""
+_ITERATIONS = 500
+"""The budget of one rewriting."""
+_FIRST_RADIUS, _LOCAL_RADIUS = 0.1, 1e-4
+"""The first radius of the smoothing, relative to each atom's scale: from the start, and from a solution."""
+_NUDGE = 1e-3
+"""A smoothed problem starts this relative distance away, since a concave kink's top is a stationary point."""
+_ACTIVE = 1e-5
+"""A concave kink is examined if its argument is below this share of its scale."""
+_BRANCH = 1e3
+"""A shift of so many times its scale holds a norm on one piece."""
+_MOST_ESCAPES = 4
+
+
+class Solved(NamedTuple):
+    """Rows that a rewriting has solved, with what their gradients need."""
+
+    rewriting: Rewriting
+    rows: Tensor
+    certificate: Certificate
+
+
+class _Run(NamedTuple):
+    outcome: Outcome
+    """In the terms of the problem as written."""
+    certificate: Certificate
+
+
+class Rewriter:
+    def __init__(self, method: Any, model: TorchModel, program: Program, context: SolveContext) -> None:
+        self._method, self._model, self._program, self._context = method, model, program, context
+        self.solutions: list[Solved] = []
+
+    def plans(self, x: Tensor, pending: Tensor) -> list[Plan]:
+        if len(rows := indices(pending)) == 0:
+            return []
+        model = self._model.take(rows)
+        plans = survey(self._program, model, x[rows].double(), inputs_of(model))
+        return plans if self._method.smooths_kinks else plans[:1]
+
+    def solved(self, plan: Plan, rows: Tensor, starts: Tensor, outcome: Outcome) -> tuple[Outcome, Tensor]:
+        """The whole batch's outcome after these ``rows`` have tried a plan, and the rows that it has settled."""
+        model, x, earlier, tol = self._model.take(rows), starts[rows].double(), outcome.take(rows), self._context.tol
+        rewriting = self._rewriting(plan, model, x)
+        run = self._run(rewriting, model, x, earlier.iterations) if rewriting.lifted or rewriting.smoothed else None
+        if run is None:
+            return outcome, torch.zeros_like(outcome.was_feasible)
+        later, certificate = (
+            self._off_concave_kinks(rewriting, model, run, earlier.iterations) if rewriting.smoothed else run
+        )
+
+        is_no_worse = (earlier.status != Status.CONVERGED) | (
+            later.best.objective <= earlier.best.objective + real_decrease(earlier, tol)
+        )
+        is_solved = (later.status == Status.CONVERGED) & is_no_worse
+        is_infeasible = (
+            (later.status == Status.INFEASIBLE) & ~earlier.was_feasible & ~later.was_feasible & (not rewriting.smoothed)
+        )
+        is_unbounded = (later.status == Status.UNBOUNDED) & later.was_feasible
+        is_refuted = (later.stall == Stall.LOWER_NEIGHBOUR) & (later.status == Status.STALLED) & is_no_worse
+        is_settled = is_solved | is_infeasible | is_unbounded | is_refuted | (later.status == Status.INTERRUPTED)
+        if is_solved.any():
+            self.solutions.append(Solved(rewriting, rows[is_solved], certificate.take(indices(is_solved))))
+            self._context.rewritten.update(model.rows[is_solved].tolist())
+        merged = earlier.followed_by(model, later, is_settled, tol)
+        return outcome.put(rows, merged), torch.zeros_like(outcome.was_feasible).index_copy(0, rows, is_settled)
+
+    def near(self, x: Tensor) -> Solved | None:
+        """The end of a solve that keeps close to x, whether or not it is a solution."""
+        model, zero = self._model, torch.zeros_like(self._model.rows)
+        rewriting = self._rewriting(self.plans(x, zero == 0)[0], model, x)
+        branches = x.new_zeros(len(x), rewriting.smoothed_entries.size)
+        run = self._run(rewriting, model, x, zero, branches) if rewriting.leaves else None
+        return None if run is None else Solved(rewriting, model.rows, run.certificate)
+
+    def _rewriting(self, plan: Plan, model: TorchModel, x: Tensor) -> Rewriting:
+        """It is kept with the analysis, so that a later solve reuses its compiled code."""
+
+        def work() -> Rewriting:
+            return Rewriting(self._program, plan, find_leaves(self._program, plan, x, inputs_of(model)), smooths)
+
+        smooths = self._method.smooths_kinks
+        if isinstance(rewriting := model.analysis.once((plan, smooths), work), Exception):
+            raise rewriting
+        return rewriting
+
+    def _run(
+        self, rewriting: Rewriting, model: TorchModel, x: Tensor, spent: Tensor, branches: Tensor | None = None
+    ) -> _Run | None:
+        """None if the method does not take this rewriting."""
+        context, tol = self._context, min(_TOLERANCE_SHARE * self._context.tol, _LOOSEST_TOLERANCE)
+        inner, start = self._built(rewriting, model, x, branches)
+        if (method := self._method.for_rewritten(inner, tol)) is None:
+            return None
+        log = ContinuedLog(context.log, model, spent, inner.written_constraints)
+        left = max(min(context.max_iterations - int(spent.max()), _ITERATIONS), 0)
+        inner, found = method.solve_model(inner, start, replace(context, tol=tol, max_iterations=left, log=log))
+        context.notes[:0] = [note for note in [_note(rewriting), *inner.notes()] if note not in context.notes]
+
+        if rewriting.smoothed:
+            inner = inner.smoothed_by(Smoothing(**inner.latest))
+        best, n = found.best, model.n
+        subgradients = subgradients_from(rewriting, inner.observe(best.x, best.multipliers))
+        point = best.x[:, :n], inner.written_constraints(best.multipliers), subgradients
+        certificate = certified(rewriting, model, inner.params or {}, *point, _unit(model, best), context.tol)
+        verdict = _with_own_values(model, certificate.verdict)
+        is_solved = verdict.converged & ((found.status == Status.CONVERGED) | (best.error <= context.tol))
+        status = found.status.masked_fill(found.status == Status.CONVERGED, int(Status.STALLED)).masked_fill(
+            is_solved, int(Status.CONVERGED)
+        )
+        outcome = found.replace(
+            best=verdict,
+            last_x=found.last_x[:, :n].to(verdict.x),
+            first_x=x.to(verdict.x),
+            status=status,
+            was_feasible=verdict.violation <= context.tol,
+        )
+        return _Run(outcome, certificate)
+
+    def _built(
+        self, rewriting: Rewriting, model: TorchModel, x: Tensor, branches: Tensor | None
+    ) -> tuple[RewrittenModel, Tensor]:
+        inputs, norms = inputs_of(model), None
+        parameters, bounds = as_parameters(inputs), (model.lower.double(), model.upper.double())
+        if rewriting.smoothed and branches is None:
+            x = (x + _NUDGE * x.abs().clamp_min(1) * seeded_random_vector(x)).clamp(*bounds)
+        start, arguments = rewriting.start(x, inputs)
+        if rewriting.smoothed:
+            norms = SmoothedNorms(rewriting, rewriting.scales(x, inputs, *bounds))
+            parameters |= vars(_first_smoothing(norms, non_finite_to_zero(arguments[:, norms.entries]), branches))
+        preparation = model.analysis.once((rewriting, Preparation), Preparation) if model.is_prepared else None
+        assert not isinstance(preparation, Exception)
+        inner = RewrittenModel(rewriting, model, start, parameters, self._method.codegen, preparation)
+        return inner.replace(norms=norms), start
+
+    def _off_concave_kinks(self, rewriting: Rewriting, model: TorchModel, run: _Run, spent: Tensor) -> _Run:
+        """A solution on a concave kink stands only if the objective falls on neither of the kink's sides."""
+        (outcome, certificate), tol = run, self._context.tol
+        x, is_open = certificate.verdict.x, outcome.status == Status.CONVERGED
+        if not (certificate.weights < 0).any():
+            return run
+        norms = SmoothedNorms(
+            rewriting, rewriting.scales(x, inputs_of(model), model.lower.double(), model.upper.double())
+        )
+        sides = (
+            norms.spread(_BRANCH * norms.scales) * seeded_random_vector(certificate.arguments[:, norms.entries]).sign()
+        )
+        held = torch.zeros_like(outcome.iterations)  # How many sides in a row have led no lower.
+        for escape in range(2 * _MOST_ESCAPES):
+            is_concave = certificate.weights[
+                :, norms.groups
+            ] * norms.scales < -tol * certificate.verdict.unit.unsqueeze(1)
+            is_top = is_concave & (norms.size(certificate.arguments[:, norms.entries]) <= _ACTIVE * norms.scales)
+            is_open = is_open & is_top.any(1) & (held < 2)
+            if len(rows := indices(is_open)) == 0:
+                break
+            before, own, branches = (
+                outcome.take(rows),
+                model.take(rows),
+                ((-1) ** escape * sides * norms.spread(is_top))[rows],
+            )
+            after = self._run(rewriting, own, certificate.verdict.x[rows], spent[rows] + before.iterations, branches)
+            assert after is not None
+            has_fallen = after.outcome.was_feasible & (
+                after.outcome.best.objective < before.best.objective - real_decrease(before, tol)
+            )
+            is_uncertified = has_fallen & (after.outcome.status > Status.UNBOUNDED)
+            later = choose(is_uncertified, after.outcome.ended(Status.STALLED, Stall.LOWER_NEIGHBOUR), after.outcome)
+            is_cut = (later.status == Status.TIME_LIMIT) | (later.status == Status.INTERRUPTED)
+            outcome = outcome.put(rows, before.followed_by(own, later, has_fallen | is_cut, tol))
+            certificate = certificate.put(rows, choose(has_fallen, after.certificate, certificate.take(rows)))
+            held, is_open = (
+                held.index_copy(0, rows, (held[rows] + 1) * ~has_fallen),
+                is_open & (outcome.status == Status.CONVERGED),
+            )
+        else:
+            outcome = choose(is_open & (held < 2), outcome.ended(Status.STALLED, Stall.LOWER_NEIGHBOUR), outcome)
+        return _Run(outcome, certificate)
+
+
+def _first_smoothing(norms: SmoothedNorms, arguments: Tensor, branches: Tensor | None) -> Smoothing:
+    zero, typical = torch.zeros_like(arguments), (norms.size(arguments) / norms.scales).mean(1, keepdim=True)
+    if branches is None:
+        return Smoothing(
+            _FIRST_RADIUS * typical.clamp_min(1) * norms.scales, torch.zeros_like(norms.scales), *[zero] * 4
+        )
+    return Smoothing(_LOCAL_RADIUS * norms.scales, -norms.size(branches), branches, *[zero] * 3)
+
+
+def _unit(model: TorchModel, best: Verdict) -> Tensor:
+    """At a kink the pieces' gradients can cancel, so that of one piece gives the objective's size."""
+    slope = infinity_norm(model.path.products(best.x[:, : model.n].to(model.lower)).gradient())
+    return best.unit.clamp_max(1).maximum(non_finite_to_zero(slope).double())
+
+
+def _with_own_values(model: TorchModel, verdict: Verdict) -> Verdict:
+    """In the user's dtype, with the values that the functions themselves give. A success needs those to agree."""
+    verdict = verdict.to(model.lower.dtype)
+    values = (
+        model.path.values(verdict.x) if model.is_prepared else model.analysis.autograd.values(verdict.x, model.params)
+    )
+    ours = torch.cat([verdict.objective.unsqueeze(1), verdict.constraints], 1)
+    agrees = infinity_norm(values - ours) <= AGREEMENT[ours.dtype] * (
+        1 + infinity_norm(ours) + infinity_norm(verdict.x)
+    )
+    return verdict.replace(objective=values[:, 0], constraints=values[:, 1:], converged=verdict.converged & agrees)
+
+
+def _note(rewriting: Rewriting) -> str:
+    lifted, smoothed = (sum(leaf.groups for leaf in each) for each in (rewriting.lifted, rewriting.smoothed))
+    parts = [f"{lifted:,} became epigraphs"] * bool(lifted) + [f"{smoothed:,} were smoothed"] * bool(smoothed)
+    return f"Of the kinks in {rewriting.program.kinks}, {' and '.join(parts)}."
