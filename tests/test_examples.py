@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from tests.truth import close
+from tests.truth import close, vector
 
 EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 
@@ -30,6 +30,13 @@ def test_only_the_constrained_network_is_monotone():
     fits = [example["fit"](monotone, width=3) for monotone in (False, True)]
     free, monotone = (net(example["GRID"]).diff(dim=0).min() for net, _ in fits)
     assert free < -1e-2 and monotone >= -1e-8 and fits[1][1].success
+
+
+def test_the_lasso_path_has_the_slopes_of_its_differences():
+    path, weights = names("lasso_path.py")["path"], vector(0.5, 2, 5)
+    (result, slopes), ahead = path(weights), path(weights + 1e-3)[0]
+    assert result.success.all() and (result.x[-1].abs() < 1e-8).sum() >= 4
+    close(slopes, (ahead.x - result.x) / 1e-3, 1e-4)
 
 
 def test_the_large_benchmark_judges_from_x_and_goes_on_where_it_stopped(tmp_path):

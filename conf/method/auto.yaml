@@ -3,6 +3,7 @@ tol: null
 max_iterations: 3000
 time_limit: null
 codegen: auto
+rewrite_kinks: true
 review: true
 structure: auto
 restarts: 40

@@ -3,4 +3,5 @@ tol: null
 max_iterations: 3000
 time_limit: null
 codegen: auto
+rewrite_kinks: false
 as_printed: false

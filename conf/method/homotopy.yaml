@@ -3,6 +3,7 @@ tol: null
 max_iterations: 300
 time_limit: null
 codegen: auto
+rewrite_kinks: false
 safeguard: true
 embedding: linear
 alpha: 0.5

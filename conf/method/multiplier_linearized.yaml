@@ -3,6 +3,7 @@ tol: null
 max_iterations: 100
 time_limit: null
 codegen: auto
+rewrite_kinks: false
 inner: auto
 max_inner_iterations: 200
 c: null

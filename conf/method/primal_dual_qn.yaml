@@ -3,6 +3,7 @@ tol: null
 max_iterations: 200
 time_limit: null
 codegen: auto
+rewrite_kinks: false
 inner: bfgs_exact
 max_inner_iterations: 200
 c: null

@@ -3,6 +3,7 @@ tol: null
 max_iterations: 1000
 time_limit: null
 codegen: auto
+rewrite_kinks: false
 hessian: auto
 scaling: true
 line_search: true

@@ -62,6 +62,16 @@ def test_gradients(structure):
     close(torch.autograd.grad(result.x[:, 0].sum(), targets)[0].cpu(), [[0.128, -0.096], [1, 0]])
 
 
+@pytest.mark.parametrize("role", ["inequality", "equality"])
+def test_kinks(role):
+    targets = torch.tensor([[3.0, 0.5, -2.0], [0.1, 4.0, 0.2]], dtype=torch.float64).to(DEVICE).requires_grad_()
+    ball = Problem(lambda x, p: (x - p).square().sum(), **{role: lambda x, p: x.abs().sum() - 2})
+    result = solve(ball, targets.detach() / 3, params=targets, batched=True)
+    assert result.success.all() and result.x.device == DEVICE and "Of the kinks" in result.notes
+    close(result.x.cpu(), [[1.5, 0, -0.5], [0, 2, 0]])
+    close(torch.autograd.grad(result.x[:, 0].sum(), targets)[0].cpu(), [[0.5, 0, 0.5], [0, 0, 0]])
+
+
 def test_failures_and_what_is_built_from_several_solves():
     start = torch.ones(1, dtype=torch.float64).to(DEVICE)
     assert solve(Problem(None, lambda x: x.square() + 1), start).status is Status.INFEASIBLE

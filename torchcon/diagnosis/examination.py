@@ -166,7 +166,7 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
 
 
 def _array(batch: Tensor) -> np.ndarray:
-    return batch[0].double().numpy(force=True)
+    return batch[0].double().cpu().numpy(force=True)
 
 
 def _matrix(batch: Matrix) -> Any:

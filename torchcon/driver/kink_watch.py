@@ -32,6 +32,8 @@ PATIENT = Wariness(first_look=20, gain=0.5, reach=1e-5, allows_restarts=True)
 """For those after which the solve ends."""
 BESIDE_JUMPS = PATIENT._replace(allows_restarts=False)
 """A displaced start would only find the bottom of some other step."""
+_LEAST_LEAP = 15
+"""Compiled steps are so cheap, beside a look, that there are at least so many before the first."""
 
 
 @dataclass
@@ -43,8 +45,8 @@ class KinkWatch(Rows):
     """That of the last look."""
 
     @staticmethod
-    def starting_at(wariness: Wariness, verdict: Verdict, iterations: Tensor) -> "KinkWatch":
-        interval = torch.full_like(iterations, wariness.first_look)
+    def starting_at(wariness: Wariness, verdict: Verdict, iterations: Tensor, is_compiled: bool) -> "KinkWatch":
+        interval = torch.full_like(iterations, max(wariness.first_look, _LEAST_LEAP * is_compiled))
         return KinkWatch(wariness, iterations + interval, interval, verdict.error)
 
     def looked(self, model: Model, verdict: Verdict, iterations: Tensor, status: Tensor) -> tuple["KinkWatch", Tensor]:

@@ -201,7 +201,9 @@ def _started(task: Task, index: int, model: Model, x: Tensor, places: Tensor, co
     termination = Termination.starting_at(
         verdict, outcome.iterations, task.budget, context.max_iterations, task.patience
     )
-    kinks = None if context.wariness is None else KinkWatch.starting_at(context.wariness, verdict, outcome.iterations)
+    kinks = context.wariness and KinkWatch.starting_at(
+        context.wariness, verdict, outcome.iterations, method.is_compiled(model)
+    )
     return _Running(model, state, verdict, outcome, termination, places, kinks)
 
 

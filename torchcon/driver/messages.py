@@ -40,12 +40,15 @@ _FINDINGS = {
 }
 """Stalls that are findings about the problem, and so have a message of their own."""
 _SUBGRADIENTS = "They were checked with subgradients at the kinks of {kinks}."
-_JUMPS = "The value of {jumps} jumps, and its derivative is zero, so no step can aim for a better one. Use a smooth \
-stand-in, such as tanh for sign, or fix that value and solve for each choice."
+_JUMPS = (
+    "The value of {jumps} jumps, and its derivative is zero, so no step can aim for a better one. Use a smooth "
+    "stand-in, such as tanh for sign, or fix that value and solve for each choice."
+)
 _KINK = "x is at a kink or a jump, where no step makes progress."
 _NOT_REWRITTEN = "Its kinks cannot be rewritten, because {obstacle}. Use tensor operations such as abs, max and relu."
 _UNRESOLVED = (
-    "It may come from {operations}. Write it with abs, max, relu or a norm, or smooth it, as softplus does relu."
+    "It may come from {operations}. Write a choice with abs, max or relu, constrain only the greatest or the least "
+    "of several eigenvalues, or smooth the function."
 )
 _NOT_ASKED = "If x is at a kink of {kinks}, pass rewrite_kinks=True, or use method='auto'."
 _START = "No iterate was better than the start, so x is the start; last_x is the last iterate."

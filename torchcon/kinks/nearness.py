@@ -1,5 +1,7 @@
 """Whether a point lies on or near a kink or a jump. Most tests take any code, since they only compare gradients."""
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -36,12 +38,16 @@ def do_derivatives_jump(
 ) -> np.ndarray:
     """The same test on a compiled problem's first derivatives."""
     (reach, share), x = _TOUCH[torch.float64], x.astype(np.float64, copy=False)
-    # The multiples of an irrational number make a direction in general position.
-    move = reach * np.maximum(np.abs(x), 1) * (0.5 + np.arange(x.shape[1]) * 2**0.5 % 1)
-    low, high = (x + lower) / 2, (x + upper) / 2
-    ahead, behind = derivatives(np.minimum(x + move, high), terms), derivatives(np.maximum(x - move, low), terms)
+    move = reach * np.maximum(np.abs(x), 1) * _direction(x.shape[1])
+    ends = np.concatenate([np.minimum(x + move, (x + upper) / 2), np.maximum(x - move, (x + lower) / 2)])
+    found = derivatives(ends, np.concatenate([terms, terms]))
     with np.errstate(invalid="ignore"):
-        return (np.abs(ahead - behind) > share * (1 + np.abs(ahead))).any(1)
+        return (np.abs(found[: len(x)] - found[len(x) :]) > share * (1 + np.abs(found[: len(x)]))).any(1)
+
+
+@lru_cache(8)
+def _direction(size: int) -> np.ndarray:
+    return seeded_random_vector(torch.empty(size, dtype=torch.float64, device="cpu")).abs().numpy()
 
 
 def is_near_kink(model: TorchModel, x: Tensor, multipliers: Tensor, unit: Tensor, reach: float) -> Tensor:

@@ -57,7 +57,7 @@ class Patterns:
             return [[a, [], [0] * (name == "dot"), shape]]
         if name == "mse_loss":
             axes, is_mean = list(range(len(a.shape))) if shape == [] else [], [*others, _MEAN][1] == _MEAN
-            return [[[a, b], [1 / math.prod(a.shape)] * is_mean, axes, shape]] if a.shape == b.shape else None
+            return [[[a, b], [1 / math.prod(a.shape)] * is_mean, axes, shape]] if a.shape == others[0].shape else None
         if name == "add" and not step.kwargs:
             left, right = self._squares(a), self._squares(b)
             return left + right if left and right else None
