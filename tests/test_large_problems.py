@@ -94,7 +94,7 @@ def test_both_loops_treat_a_large_problem_alike(tmp_path):
 def test_auto_hands_on_a_run_that_crawls():
     """The objective jumps at its infimum, so no method can halve its error for long."""
     problem, seen = Problem(lambda x: (x + 5 * (x < 0)).sum(), lower=-1.0), []
-    solve(problem, [1.0], restarts=0, callback=lambda progress: seen.append(progress.method))
+    solve(problem, [1.0], restarts=0, rewrite_kinks=False, callback=lambda progress: seen.append(progress.method))
     assert 0 < seen.index("sqp") <= 60
 
 

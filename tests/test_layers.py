@@ -11,9 +11,9 @@ import torchcon
 
 PACKAGE = Path(torchcon.__file__).parent
 LAYERS = [
-    {"run", "lab"},
+    {"run", "train", "lab"},
     {"problems"},
-    {"solve", "prepare", "shortcut", "auto", "continuation", "multistart", "diagnosis", "interop"},
+    {"solve", "prepare", "shortcut", "auto", "continuation", "multistart", "diagnosis", "interop", "training"},
     {"methods"},
     {"driver"},
     {"kinks"},

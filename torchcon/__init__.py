@@ -27,6 +27,7 @@ from torchcon.prepare import PreparedSolver, prepare
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
 from torchcon.solve import METHODS, solve
+from torchcon.training import ConstrainedLoss
 
 __version__ = "0.1.0"
 
@@ -37,6 +38,7 @@ __all__ = [
     "SQP",
     "Auto",
     "Barrier",
+    "ConstrainedLoss",
     "ConvexSimplex",
     "Diagnosis",
     "ExactPenalty",

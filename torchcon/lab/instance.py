@@ -35,7 +35,7 @@ class Instance:
 
 def make_solver(config: DictConfig) -> Solver[Any]:
     extra = {} if config.selection is None else {"selection": config.selection}
-    solver = _call("method", config.method, **extra)
+    solver = call_target("method", config.method, **extra)
     if not isinstance(solver, Solver):
         raise UsageError(f"method._target_ must name a subclass of torchcon.Solver, not {config.method._target_}.")
     return solver
@@ -48,7 +48,7 @@ def read_dtype(config: DictConfig) -> torch.dtype:
 
 def make_instance(config: DictConfig) -> Instance:
     """Call the problem's factory, and apply the config's start, batch, dtype and device."""
-    made = _call("problem", config.problem)
+    made = call_target("problem", config.problem)
     if isinstance(made, Example):
         made = made.problem, made.x0
     if not (isinstance(made, tuple) and len(made) in (2, 3) and isinstance(made[0], Problem)):
@@ -91,7 +91,7 @@ def make_instance(config: DictConfig) -> Instance:
     return instance
 
 
-def _call(group: str, config: DictConfig, **extra: Any) -> Any:
+def call_target(group: str, config: DictConfig, **extra: Any) -> Any:
     """Like Hydra's ``instantiate``, but the target's own exceptions arrive unwrapped."""
     if missing := sorted(OmegaConf.missing_keys(config)):
         example = "my_file.make" if missing[0].endswith("_target_") else "..."

@@ -6,7 +6,7 @@ from torchcon.batch.layout import leaves
 from torchcon.driver.progress_table import summary
 from torchcon.result import Progress
 
-_MULTIPLIER_CAP = 32
+MULTIPLIER_CAP = 32
 
 
 def numbers(progress: Progress) -> dict[str, float]:
@@ -17,5 +17,5 @@ def numbers(progress: Progress) -> dict[str, float]:
     if "x" in progress.values:
         row |= {f"x_{index}": value for index, value in enumerate(progress.values["x"].tolist())}
     parts = [leaf.flatten() for _, leaf in leaves([progress.eq_multipliers, progress.ineq_multipliers])]
-    multipliers = torch.cat(parts)[:_MULTIPLIER_CAP].tolist() if parts else []
+    multipliers = torch.cat(parts)[:MULTIPLIER_CAP].tolist() if parts else []
     return row | {f"multiplier_{index}": value for index, value in enumerate(multipliers)}

@@ -1,0 +1,3 @@
+_target_: torchcon.problems.training.Fairness
+limit: 0.02
+width: 60

@@ -1,0 +1,2 @@
+_target_: torchcon.problems.training.PhysicsInformed
+width: 32

@@ -1,0 +1,3 @@
+_target_: torchcon.problems.training.Sparsity
+limit: 150
+width: 32

@@ -1,0 +1,321 @@
+"""The safeguarded augmented Lagrangian method as a loss module."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, distributed
+
+from torchcon.batch.layout import Layout, leaves, map_leaves
+from torchcon.options import require_between, require_choice, require_count, require_flag
+from torchcon.training import updates
+from torchcon.training.updates import Duals, Rule
+
+_METHODS = ("safeguarded_alm", "standard_alm", "pi", "ascent")
+_KINDS = ("equality", "inequality")
+_BUFFERS = (*Duals._fields, "lowest", "gathered")
+_FIXED_RATE, _FIXED_PENALTY = 0.01, 0.3
+_CALLS_BETWEEN_CHECKS = 100
+"""So often the estimates are compared with their bound."""
+
+
+class ConstrainedLoss(torch.nn.Module):
+    """Turns a loss and constraints ``h = 0`` and ``g <= 0`` into one number for any optimiser to minimise.
+
+        criterion = torchcon.ConstrainedLoss()
+        criterion(loss, equality=h, inequality=g).backward()
+
+    It returns ``loss + lambda . c``, where c holds all the constraints. In training mode it then updates lambda:
+
+        u       <-  clip(P(u + (1 + 8 D^2) rho c / 30), -bound F / C, bound F / C)
+        a       <-  a + (c - a) / 10
+        lambda  <-  P(u + rho a)
+        rho      =  0.3 (U + 0.05 F' / (m C)) / C
+
+    P sets an inequality's negative multiplier to zero, and m is the number of constraints. C is the root mean square of
+    a constraint so far, and F the mean of |loss|. F', U and D are moving averages of |loss|, |u| and c / C. So the
+    units of the loss and of each constraint do not matter, and a lasting violation speeds the ascent.
+
+    The gradient is the augmented Lagrangian's, with a in place of c in the
+    penalty. That damps oscillations; and as a comes from earlier batches, their noise does not bias the answer.
+
+    Args:
+        method (default "safeguarded_alm"): that is the rule above. ``"standard_alm"`` omits the clip. ``"pi"`` is a
+            PI controller with a fixed ``rate`` and ``penalty``, and ``"ascent"`` has a fixed ``rate`` and no penalty.
+        rate (default None): a fixed factor on c in the update of u. For ``"pi"`` and ``"ascent"``, None means 0.01.
+        penalty (default None): a fixed rho. For ``"pi"``, None means 0.3.
+        bound (default 1000.0): the safeguard's. An estimate that sits at it gives a warning.
+        samples (default None): the size of the data set, if each sample has constraints and multipliers of its own.
+        accumulation (default 1): the number of calls for each step of the optimiser. Their mean makes one update.
+        synchronised (default True): whether the processes of ``torch.distributed`` average their batches. All of them
+            must then make the same calls in training mode.
+
+    Attributes:
+        multipliers: lambda, with the equalities first. With ``samples``, it has a row for each.
+        penalties: rho.
+        estimates: u.
+        violations: a.
+
+    Raises:
+        TypeError: for an option of the wrong type.
+        ValueError: for an option outside its range.
+    """
+
+    multipliers: Tensor
+    penalties: Tensor
+    estimates: Tensor
+    violations: Tensor
+    lowest: Tensor
+    gathered: Tensor
+    """The sum of the loss and the constraints over the calls of one step."""
+
+    def __init__(
+        self,
+        method: str = "safeguarded_alm",
+        *,
+        rate: float | None = None,
+        penalty: float | None = None,
+        bound: float = 1000.0,
+        samples: int | None = None,
+        accumulation: int = 1,
+        synchronised: bool = True,
+    ) -> None:
+        super().__init__()
+        require_choice("method", method, _METHODS)
+        for name, value in {"rate": rate, "penalty": penalty, "bound": bound}.items():
+            if value is not None or name == "bound":
+                require_between(name, value, 0)
+        require_count("samples", 1 if samples is None else samples, 1)
+        require_count("accumulation", accumulation, 1)
+        require_flag("synchronised", synchronised)
+        if method == "ascent" and penalty is not None:
+            raise ValueError("Plain ascent has no penalty. Use method='pi'.")
+        if method in ("pi", "ascent"):
+            rate, penalty = rate or _FIXED_RATE, (penalty or _FIXED_PENALTY) * (method == "pi")
+        self.method, self.samples, self.accumulation, self.synchronised = method, samples, accumulation, synchronised
+        self._rule = Rule(rate, penalty, bound if method == "safeguarded_alm" else None)
+        self._calls, self._has_warned = 0, False
+        self._shapes: list[dict[str, tuple[int, ...]]] | None = None
+        self._layouts: list[Layout] = []
+        self._at_bound: Tensor | None = None
+        for name in _BUFFERS:
+            self.register_buffer(name, torch.zeros(0, dtype=torch.float64))
+
+    def forward(
+        self,
+        loss: Tensor,
+        equality: Any = None,
+        inequality: Any = None,
+        *,
+        equality_surrogate: Any = None,
+        inequality_surrogate: Any = None,
+        index: Tensor | None = None,
+    ) -> Tensor:
+        """The Lagrangian of one batch. A batch with a value that is not finite changes no multiplier.
+
+        Args:
+            loss: one number.
+            equality (default None): a tensor of any shape, or a list, tuple or dict of tensors.
+            inequality (default None): the same.
+            equality_surrogate (default None): shaped like ``equality``. The gradient comes from it, and the
+                multipliers from ``equality``, which then needs no gradient.
+            inequality_surrogate (default None): the same for ``inequality``, such as a hinge for an error rate.
+            index (default None): with ``samples``, the batch's places in the data set. Each constraint then leads with
+                the batch dimension, the result has their mean, and each multiplier uses its own c in place of a.
+
+        Returns:
+            The number to call ``backward`` on, in float32 at the least.
+
+        Raises:
+            TypeError: for an argument that is no real tensor.
+            ValueError: if the constraints' shapes differ from those of the first call, or from the surrogates'.
+        """
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            raise ValueError("The loss must be a tensor with one entry. Reduce it with .mean().")
+        if (index is None) != (self.samples is None):
+            raise ValueError("Constraints by sample need both ConstrainedLoss(samples=...) and index=... in each call.")
+        dtype, given = torch.promote_types(loss.dtype, torch.float32), (equality, inequality)
+        values = self._flat(given, index, dtype)
+        surrogates = equality_surrogate, inequality_surrogate
+        tracked = values
+        if equality_surrogate is not None or inequality_surrogate is not None:
+            tracked = self._flat(
+                [own if other is None else other for own, other in zip(given, surrogates, strict=True)], index, dtype
+            )
+        if self.estimates.device != loss.device or self.estimates.dtype != torch.float64:
+            self.to(loss.device, torch.float64)
+        if index is None:
+            total = loss + (self.multipliers.to(dtype, copy=True) * tracked).sum()
+        else:
+            index = index.to(loss.device)
+            multipliers = self._of_samples(values.detach(), index)
+            total = loss + (multipliers.to(dtype) * tracked).sum(1).mean()
+        if self.training:
+            self._update(loss.detach().reshape(1), values.detach(), index)
+        return total
+
+    @property
+    def eq_multipliers(self) -> Any:
+        """Those of the equalities, structured like them; None before the first call."""
+        return self._structured(0)
+
+    @property
+    def ineq_multipliers(self) -> Any:
+        """The same for the inequalities."""
+        return self._structured(1)
+
+    def _structured(self, kind: int) -> Any:
+        if not self._layouts:
+            return None
+        return self._layouts[kind].unflatten(
+            self.multipliers.split([each.size for each in self._layouts], -1)[kind].clone()
+        )
+
+    def _flat(self, constraints: Any, index: Tensor | None, dtype: torch.dtype) -> Tensor:
+        """As ``[m]``, or by sample as ``[batch, m]``. The first call settles their shapes."""
+        batch: tuple[int, ...] = () if index is None else (len(index),)
+        found = [
+            {} if tree is None else dict(leaves(tree, kind)) for kind, tree in zip(_KINDS, constraints, strict=True)
+        ]
+        for name, leaf in (found[0] | found[1]).items():
+            if not isinstance(leaf, Tensor) or leaf.dtype == torch.bool or leaf.is_complex():
+                raise TypeError(f"{name} must be a real tensor. For a <= b or a == b, give a - b.")
+            if leaf.shape[: len(batch)] != batch:
+                raise ValueError(
+                    f"{name} has shape {list(leaf.shape)}, but must lead with the {batch[0]} entries of index."
+                )
+        shapes = [{name: tuple(leaf.shape[len(batch) :]) for name, leaf in each.items()} for each in found]
+        if self._shapes is not None and shapes != self._shapes:
+            raise ValueError(
+                f"The constraints had the shapes {self._shapes[0] | self._shapes[1]}, but now they or their "
+                f"surrogates have {shapes[0] | shapes[1]}. Take a mean over the batch, or give each sample its own "
+                "multipliers with samples and index."
+            )
+        parts = [leaf.reshape(*batch, -1).to(dtype) for each in found for leaf in each.values()]
+        if not parts:
+            raise ValueError("Give equality, inequality or both.")
+        if not self._layouts:
+            self._begin(constraints, shapes, len(batch), parts[0].device)
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+    def _begin(self, constraints: Any, shapes: Any, batch_dims: int, device: torch.device) -> None:
+        examples: list[Any] = [[] if tree is None else map_leaves(Tensor.detach, tree) for tree in constraints]
+        self._layouts = [Layout(kind, tree, batch_dims) for kind, tree in zip(_KINDS, examples, strict=True)]
+        if self._shapes is None:
+            m_eq, m = self._layouts[0].size, sum(each.size for each in self._layouts)
+            own = (m,) if self.samples is None else (self.samples, m)
+            sizes = [own, own, own, (m,), (m,), (m,), (m,), (1,), (1,), (1,), (m,), (1 + m,)]
+            with torch.inference_mode(False):  # A check before training must not leave buffers that cannot change.
+                for name, size in zip(_BUFFERS, sizes, strict=True):
+                    setattr(self, name, torch.zeros(size, dtype=torch.float64, device=device))
+                self.lowest[:m_eq] = -math.inf
+            self._shapes = shapes
+
+    def _update(self, loss: Tensor, values: Tensor, index: Tensor | None) -> None:
+        self._calls += 1
+        if index is not None:
+            self._update_samples(*(self._of_all_processes(each) for each in (loss.double(), values.double(), index)))
+        else:
+            batch = torch.cat([loss, values]).double()
+            if self.accumulation > 1:
+                batch = self.gathered.add_(batch) / self.accumulation
+                if self._calls % self.accumulation:
+                    return
+                self.gathered.zero_()
+            self._update_shared(self._of_all_processes(batch[None]).mean(0) if self._is_distributed() else batch)
+        if self._calls % (_CALLS_BETWEEN_CHECKS * self.accumulation) == 0:
+            self._check_bound()
+
+    def _update_shared(self, batch: Tensor) -> None:
+        tensors = self._duals()
+        if batch.is_cpu and not torch.compiler.is_compiling():
+            duals, entries = Duals(*map(Tensor.numpy, tensors)), batch.numpy()
+            if math.isfinite(entries @ entries):
+                new = updates.updated(duals, self._rule, entries[:1], entries[1:], self.lowest.numpy())
+                for array, value in zip(duals, new, strict=True):
+                    array[:] = value
+        else:
+            self._store(tensors, updates.updated(tensors, self._rule, batch[:1], batch[1:], self.lowest), batch)
+
+    def _update_samples(self, losses: Tensor, values: Tensor, index: Tensor) -> None:
+        """A sample is seen once in an epoch, so its estimate makes up for all the steps of one."""
+        old, steps = self._duals(), len(self.estimates) / len(index) / self.accumulation
+        rows = [each[index] for each in old[:3]]
+        new = updates.with_statistics(old, self._rule, losses.mean(), values.square().mean(0), rows[1].abs().mean(0))
+        estimates = updates.ascended(
+            updates.for_samples(new, self._rule, rows[1]),
+            self._rule,
+            rows[1],
+            values,
+            self.lowest,
+            torch.full_like(new.updates, steps),
+        )
+        multipliers = self._of_samples(values, index)
+        self._store(
+            [*rows, *old[3:]], [multipliers, estimates, values, *new[3:]], torch.cat([losses, values.flatten()])
+        )
+        # A sample that comes twice, as in a padded batch, takes the mean. Every process then gets the same.
+        for whole, own in zip(old, rows, strict=False):
+            whole.scatter_reduce_(0, index.long().unsqueeze(1).expand_as(own), own, "mean", include_self=False)
+
+    def _of_samples(self, values: Tensor, index: Tensor) -> Tensor:
+        """A sample's own value has no noise, so it stands in the penalty as it is."""
+        estimates = self.estimates[index]
+        penalties = updates.for_samples(self._duals(), self._rule, estimates).penalties
+        return (estimates + penalties * values).clip(min=self.lowest)
+
+    @staticmethod
+    def _store(tensors: Any, values: Any, batch: Tensor) -> None:
+        is_finite = batch.square().sum().isfinite()
+        for tensor, value in zip(tensors, values, strict=True):
+            tensor.copy_(value.where(is_finite, tensor))
+
+    def _duals(self) -> Duals:
+        return Duals(*map(self._buffers.__getitem__, Duals._fields))
+
+    def _is_distributed(self) -> bool:
+        return self.synchronised and distributed.is_available() and distributed.is_initialized()
+
+    def _of_all_processes(self, own: Tensor) -> Tensor:
+        if not self._is_distributed():
+            return own
+        parts = [torch.empty_like(own) for _ in range(distributed.get_world_size())]
+        distributed.all_gather(parts, own.contiguous())
+        return torch.cat(parts)
+
+    def _check_bound(self) -> None:
+        """Each check reads what the last one began to copy, so that no device is waited for."""
+        if self._rule.bound is None or self._has_warned:
+            return
+        limits = updates.bounds(self._duals(), self._rule.bound)
+        is_at_bound = (self.estimates.abs() >= limits).reshape(-1, len(limits)).any(0)
+        if self._at_bound is None:
+            self._at_bound = torch.zeros(len(limits), dtype=torch.bool, device="cpu", pin_memory=limits.is_cuda)
+        if places := self._at_bound.nonzero()[:, 0].tolist():
+            m_eq, self._has_warned = self._layouts[0].size, True
+            name = self._layouts[places[0] >= m_eq].label(places[0] - m_eq * (places[0] >= m_eq))
+            warnings.warn(
+                f"torchcon: the multiplier of {name} sits at its bound, so that constraint may be infeasible. "
+                "Loosen it, or raise bound.",
+                stacklevel=2,
+            )
+        self._at_bound.copy_(is_at_bound, non_blocking=True)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """What ``state_dict`` holds besides the buffers."""
+        return {"calls": self._calls, "shapes": self._shapes}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Take up the ``state`` that ``get_extra_state`` gave."""
+        self._calls, self._shapes, self._layouts, self._at_bound = state["calls"], state["shapes"], [], None
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: Any, *others: Any, **options: Any) -> None:
+        for name in _BUFFERS:
+            if (saved := state_dict.get(prefix + name)) is not None:
+                setattr(self, name, torch.zeros_like(saved, dtype=torch.float64, device=getattr(self, name).device))
+        super()._load_from_state_dict(state_dict, prefix, *others, **options)
+
+    def extra_repr(self) -> str:
+        """The options, as the module prints them."""
+        return ", ".join(f"{name}={value!r}" for name, value in {"method": self.method, **self._rule._asdict()}.items())
