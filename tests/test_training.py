@@ -11,7 +11,8 @@ import torch
 from hypothesis import given, strategies
 
 from tests.truth import close, randoms, vector
-from torchcon import ConstrainedLoss
+from torchcon import ConstrainedLoss, Problem, solve
+from torchcon.problems.training import Fairness
 
 TARGET = vector(3, 0.5, -2)
 
@@ -266,3 +267,16 @@ def test_the_lab_sweeps_the_updates(tmp_path):
         events, saved = EventAccumulator(str(folder)).Reload(), torch.load(folder / "checkpoint.pt")["criterion"]
         assert {"constraints/equality_norm", "penalty/penalty", "dual/value"} <= set(events.Tags()["scalars"])
         close(events.Scalars("dual/multiplier_1")[-1].value, saved["multipliers"][1])
+
+
+def test_a_full_batch_solve_that_is_cut_short_returns_its_progress():
+    torch.manual_seed(0)
+    task, rows = Fairness(width=30), torch.arange(Fairness.samples)
+    problem, before = (
+        Problem(lambda own: own(rows).loss, inequality=lambda own: own(rows).inequality),
+        task.outcome()[0],
+    )
+    result = solve(problem, task, max_iterations=5)
+    result.load_into(task)
+    loss, violation = task.outcome()
+    assert result.evaluations["hessians"] == 0 and loss < before - 0.1 and violation < 0.25

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcon.auto.review import SMALL, reviewed
 from torchcon.auto.schedule import Schedule
 from torchcon.auto.stages import Stage
-from torchcon.derivatives.cost import prefers_products
+from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
 from torchcon.driver.attempts import Attempts
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.outcome import Outcome
@@ -28,6 +28,10 @@ from torchcon.options import require_choice, require_count, require_flag
 
 _DENSE_ORDER, _DENSE_JACOBIAN = 4000, 10**7
 """Up to this order a dense KKT matrix is affordable, and up to this many entries a dense Jacobian."""
+_HESSIAN_ENTRIES = 10**9
+"""A dense Hessian takes a pass through the functions for each variable. It may compute so many entries in all."""
+_DATA_ENTRIES = 30
+"""Functions that compute more entries for each variable pass much data through few weights, as a network does."""
 _PATIENCE = 40
 """Hardly any run that solves a small problem goes so long without halving its error."""
 _SMALL_PROGRAM = 150
@@ -72,11 +76,14 @@ class Auto(Solver[State]):
     def structure_for(self, model: Model) -> str:
         if self.structure != "auto":
             return self.structure
-        if prefers_products(model.n, model.m):
+        has_costly_hessian = model.n > SMALL and model.n * model.activations > _HESSIAN_ENTRIES
+        is_training = has_costly_hessian and _passes_much_data(model) and model.m <= FEW_CONSTRAINTS
+        if is_training or prefers_products(model.n, model.m):
             return "matrix_free"
         if _INTERIOR_POINT.structure_for(model) == "sparse":
             return "sparse"
         affordable = self.matrix_order(model) <= _DENSE_ORDER and model.n * model.m <= _DENSE_JACOBIAN
+        affordable = affordable and not has_costly_hessian
         return "dense" if affordable and (model.has_hessian or model.n <= SMALL) else "matrix_free"
 
     def matrix_order(self, model: Model) -> int:
@@ -137,7 +144,12 @@ class Auto(Solver[State]):
             from torchcon.methods.interior.sparse_quadratic.method import PredictorCorrector  # It imports SciPy.
 
             yield Stage(PredictorCorrector(tol=tol), budget=300, structure="sparse")
-        if model.structure == "matrix_free":
+        if model.structure == "matrix_free" and _passes_much_data(model):
+            # Hessian products do not pay here. Short subproblems bring the multipliers along from the start.
+            first_order = SafeguardedALM(tol=tol, inner="lbfgs", max_inner_iterations=10, rho0=3, gamma=1.2, tau=0.9)
+            yield Stage(first_order, budget=100)
+            yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
+        elif model.structure == "matrix_free":
             yield Stage(SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1), budget=40)
             yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
         elif model.n + model.m > SMALL:
@@ -163,6 +175,10 @@ class Auto(Solver[State]):
             yield Stage(SafeguardedALM(tol=tol), budget=40, structure="dense")
             yield Stage(SQP(tol=tol), budget=300, from_best=True, structure="dense")
             yield Stage(one(tol=tol), budget=None, from_best=True, structure="dense")
+
+
+def _passes_much_data(model: Model) -> bool:
+    return model.activations > _DATA_ENTRIES * model.n
 
 
 def _takes_compiled_loop(model: Model) -> bool:

@@ -22,6 +22,7 @@ _FIXED_STEPS = 5
 """The tensor path's own work, in tensor operations."""
 _MOST_COLOURS = 200
 _HOT_BATCH = 1024
+FEW_CONSTRAINTS = 100
 _LEAST_GROWTH, _DENSE_GROWTH = 5, 25
 """How many nodes a scalar operation brings with its derivatives: at the least, and in a dense product."""
 _LEAST_NODES, _MOST_NODES = 200_000, 60_000_000
@@ -45,7 +46,7 @@ UNLIMITED = Budget(_MOST_NODES, math.inf, _MOST_NODES)
 
 def prefers_products(n: int, m: int) -> bool:
     """With very many variables and few constraints, any matrix costs more than it saves."""
-    return n > 10**5 and m <= 100
+    return n > 10**5 and m <= FEW_CONSTRAINTS
 
 
 def graph_budget(tape: Tape, m: int, batch: int) -> Budget:
