@@ -92,6 +92,13 @@ def test_named_methods_see_the_problem_as_written_unless_asked():
     assert not solve(Problem(lambda x: x * x - x.abs()), 0.0, method="safeguarded_alm").success
 
 
+def test_the_violations_of_many_epigraphs_do_not_add_up():
+    target = torch.linspace(-1, 1, 60, dtype=torch.float64)
+    ball = Problem(lambda x: (x - target).square().sum(), inequality=lambda x: x.abs().sum() - 1)
+    result = solve(ball, 0 * target, method="safeguarded_alm", rewrite_kinks=True)
+    assert result.success and result.x.abs().sum() <= 1 + 1e-8
+
+
 def test_a_far_kink_changes_nothing():
     def valley(x):
         return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2

@@ -26,6 +26,8 @@ from torchcon.result import Status
 
 _TOLERANCE_SHARE, _LOOSEST_TOLERANCE = 0.1, 1e-7
 """A rewriting is solved to this share of the tolerance, and at least so well that its active kinks are clear."""
+_TIGHTENING = 0.03
+"""The residuals of many epigraphs add up. If the judge refuses an answer narrowly, the tolerance shrinks by this."""
 _ITERATIONS = 500
 """The budget of one rewriting."""
 _FIRST_RADIUS, _LOCAL_RADIUS = 0.1, 1e-4
@@ -56,6 +58,7 @@ class _Run(NamedTuple):
 class Rewriter:
     def __init__(self, method: Any, model: TorchModel, program: Program, context: SolveContext) -> None:
         self._method, self._model, self._program, self._context = method, model, program, context
+        self._tol = min(_TOLERANCE_SHARE * context.tol, _LOOSEST_TOLERANCE)
         self.solutions: list[Solved] = []
 
     def plans(self, x: Tensor, pending: Tensor) -> list[Plan]:
@@ -115,7 +118,7 @@ class Rewriter:
         self, rewriting: Rewriting, model: TorchModel, x: Tensor, spent: Tensor, branches: Tensor | None = None
     ) -> _Run | None:
         """None if the method does not take this rewriting."""
-        context, tol = self._context, min(_TOLERANCE_SHARE * self._context.tol, _LOOSEST_TOLERANCE)
+        context, tol = self._context, self._tol
         inner, start = self._built(rewriting, model, x, branches)
         if (method := self._method.for_rewritten(inner, tol)) is None:
             return None
@@ -131,6 +134,10 @@ class Rewriter:
         point = best.x[:, :n], inner.written_constraints(best.multipliers), subgradients
         certificate = certified(rewriting, model, inner.params or {}, *point, _unit(model, best), context.tol)
         verdict = _with_own_values(model, certificate.verdict)
+        if (
+            (found.status == Status.CONVERGED) & ~verdict.converged & (verdict.error < context.tol / _TIGHTENING)
+        ).any():
+            self._tol = _TIGHTENING * tol
         is_solved = verdict.converged & ((found.status == Status.CONVERGED) | (best.error <= context.tol))
         status = found.status.masked_fill(found.status == Status.CONVERGED, int(Status.STALLED)).masked_fill(
             is_solved, int(Status.CONVERGED)

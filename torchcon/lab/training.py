@@ -88,4 +88,7 @@ def _numbers(task: Task, batch: Terms, criterion: ConstrainedLoss) -> dict[str, 
         **norms,
         **{f"multiplier_{index}": value for index, value in enumerate(multipliers[:MULTIPLIER_CAP])},
     }
+    if criterion.penalties.all():
+        slack = torch.minimum(-values, criterion.estimates / criterion.penalties)
+        row["V"] = slack.where(criterion.lowest == 0, values).norm()
     return {name: float(value) for name, value in row.items()}
