@@ -83,6 +83,12 @@ def test_a_concave_kink_between_convex_ones_is_left():
     close(result.x.abs(), [0.05] + [0] * 11)
 
 
+def test_a_named_method_claims_no_concave_kink_beside_an_epigraph():
+    problem = Problem(lambda x: x.square().sum() + x[1].abs() - x[0].abs())
+    result = solve(problem, [0, 1], method="interior_point", rewrite_kinks=True)
+    assert not result.success or result.objective < -0.2
+
+
 def test_named_methods_see_the_problem_as_written_unless_asked():
     plain, asked = (
         solve(SHRINKAGE, 1.0, method="sqp", max_iterations=60, rewrite_kinks=each) for each in (False, True)

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchcon.analysis.neighbours import feasible_near
 from torchcon.analysis.second_order import propose
-from torchcon.auto.stages import Stage, may_go_on
+from torchcon.auto.stages import Stage
 from torchcon.batch.rows import choose, indices, on_rows
 from torchcon.clock import OutOfTime
-from torchcon.driver.context import SolveContext
+from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.driver.solver import Solver
 from torchcon.driver.state import State

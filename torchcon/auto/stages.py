@@ -13,7 +13,7 @@ from torchcon.analysis.neighbours import lower_neighbour
 from torchcon.batch.rows import choose, on_rows
 from torchcon.clock import OutOfTime
 from torchcon.driver import loop
-from torchcon.driver.context import SolveContext
+from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.multiplier_watch import surely_has_no_multipliers
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.solver import Solver
@@ -108,11 +108,6 @@ def is_open(model: Model, outcome: Outcome, context: SolveContext) -> Tensor:
     """The rows that are neither settled nor at a limit of the whole solve."""
     settled = (outcome.status == Status.CONVERGED) | (outcome.status == Status.UNBOUNDED) | outcome.is_confirmed
     return ~(settled | has_stalled(outcome, Stall.KINK)) & may_go_on(model, outcome, context)
-
-
-def may_go_on(model: Model, outcome: Outcome, context: SolveContext) -> Tensor:
-    stopped = context.log.interrupted or model.meter.expired()
-    return (outcome.iterations < context.max_iterations) & (not stopped)
 
 
 def _is_linear(model: Model, x: Tensor) -> bool:

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchcon.driver.kink_watch import Wariness
 from torchcon.driver.log import IterationLog
+from torchcon.driver.outcome import Outcome
+from torchcon.model.base import Model
 from torchcon.result import Status
 
 
@@ -43,3 +45,9 @@ class SolveContext:
     def note_handover(self, rows: Tensor, earlier_methods: Tensor, name: str) -> None:
         for row, earlier in zip(rows.tolist(), earlier_methods.tolist(), strict=True):
             self.handovers.setdefault(row, [self.methods[earlier].name]).append(name)
+
+
+def may_go_on(model: Model, outcome: Outcome, context: SolveContext) -> Tensor:
+    """The rows that no limit of the whole solve has stopped."""
+    stopped = context.log.interrupted or model.meter.expired()
+    return (outcome.iterations < context.max_iterations) & (not stopped)

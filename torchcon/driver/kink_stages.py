@@ -16,7 +16,7 @@ from torchcon.batch.rows import choose, indices, on_rows
 from torchcon.clock import OutOfTime
 from torchcon.derivatives.kinks.program import MISFITS, Program
 from torchcon.driver import loop
-from torchcon.driver.context import MethodName, SolveContext
+from torchcon.driver.context import MethodName, SolveContext, may_go_on
 from torchcon.driver.kink_watch import BESIDE_JUMPS, EAGER, PATIENT, Wariness
 from torchcon.driver.log import ContinuedLog
 from torchcon.driver.outcome import Outcome, real_decrease
@@ -80,10 +80,10 @@ def solve_with_kinks(
     pending = is_doubtful | _is_unsolved(outcome)
     try:
         with suppress(OutOfTime), model.meter.interrupting():
-            plans = rewriter.plans(starts, pending & _may_go_on(model, outcome, context))
+            plans = rewriter.plans(starts, pending & may_go_on(model, outcome, context))
             for count, plan in enumerate(plans + [each for each in plans[-1:] if each.lifted] * _FRESH_STARTS):
                 starts = starts if count < len(plans) else outcome.best.x
-                rows = indices(pending & _may_go_on(model, outcome, context))
+                rows = indices(pending & may_go_on(model, outcome, context))
                 if len(rows):
                     outcome, is_settled = rewriter.solved(plan, rows, starts, outcome)
                     pending = pending & ~is_settled
@@ -92,7 +92,7 @@ def solve_with_kinks(
 
     # 3
     outcome = _without_false_minima(model, outcome, pending & is_doubtful, context.tol)
-    if len(rows := indices(pending & ~is_doubtful & _may_go_on(model, outcome, context))):
+    if len(rows := indices(pending & ~is_doubtful & may_go_on(model, outcome, context))):
         outcome = outcome.put(rows, _as_written_again(method, model.take(rows), x[rows], outcome.take(rows), context))
     return KinkOutcome(model, _with_limits(model, outcome, context), rewriter.solutions)
 
@@ -109,10 +109,6 @@ def _is_matrix_free(method: Any, model: TorchModel) -> bool:
 
 def _is_unsolved(outcome: Outcome) -> Tensor:
     return (outcome.status != Status.CONVERGED) & (outcome.status != Status.UNBOUNDED) & ~outcome.is_confirmed
-
-
-def _may_go_on(model: TorchModel, outcome: Outcome, context: SolveContext) -> Tensor:
-    return (outcome.iterations < context.max_iterations) & (not (context.log.interrupted or model.meter.expired()))
 
 
 def _on_kink(model: TorchModel, outcome: Outcome) -> Tensor:
@@ -158,5 +154,5 @@ def _with_limits(model: TorchModel, outcome: Outcome, context: SolveContext) -> 
         if model.meter.expired()
         else Status.MAX_ITERATIONS
     )
-    is_cut = (outcome.status == Status.STALLED) & (outcome.stall == Stall.KINK) & ~_may_go_on(model, outcome, context)
+    is_cut = (outcome.status == Status.STALLED) & (outcome.stall == Stall.KINK) & ~may_go_on(model, outcome, context)
     return choose(is_cut, outcome.ended(limit), outcome)

@@ -75,9 +75,7 @@ class Rewriter:
         run = self._run(rewriting, model, x, earlier.iterations) if rewriting.lifted or rewriting.smoothed else None
         if run is None:
             return outcome, torch.zeros_like(outcome.was_feasible)
-        later, certificate = (
-            self._off_concave_kinks(rewriting, model, run, earlier.iterations) if rewriting.smoothed else run
-        )
+        later, certificate = self._off_concave_kinks(rewriting, model, run, earlier.iterations)
 
         is_no_worse = (earlier.status != Status.CONVERGED) | (
             later.best.objective <= earlier.best.objective + real_decrease(earlier, tol)
@@ -171,7 +169,7 @@ class Rewriter:
         """A solution on a concave kink stands only if the objective falls on neither of the kink's sides."""
         (outcome, certificate), tol = run, self._context.tol
         x, is_open = certificate.verdict.x, outcome.status == Status.CONVERGED
-        if not (certificate.weights < 0).any():
+        if len(rewriting.lifted) == len(rewriting.leaves) or not (certificate.weights < 0).any():
             return run
         norms = SmoothedNorms(
             rewriting, rewriting.scales(x, inputs_of(model), model.lower.double(), model.upper.double())
@@ -188,6 +186,8 @@ class Rewriter:
             is_open = is_open & is_top.any(1) & (held < 2)
             if len(rows := indices(is_open)) == 0:
                 break
+            if not rewriting.smoothed:  # Only a smoothed kink can be held on one side.
+                return _Run(choose(is_open, outcome.ended(Status.STALLED, Stall.KINK), outcome), certificate)
             before, own, branches = (
                 outcome.take(rows),
                 model.take(rows),
@@ -201,6 +201,8 @@ class Rewriter:
             is_uncertified = has_fallen & (after.outcome.status > Status.UNBOUNDED)
             later = choose(is_uncertified, after.outcome.ended(Status.STALLED, Stall.LOWER_NEIGHBOUR), after.outcome)
             is_cut = (later.status == Status.TIME_LIMIT) | (later.status == Status.INTERRUPTED)
+            is_cut |= spent[rows] + before.iterations + later.iterations >= self._context.max_iterations
+            is_cut &= later.status != Status.CONVERGED
             outcome = outcome.put(rows, before.followed_by(own, later, has_fallen | is_cut, tol))
             certificate = certificate.put(rows, choose(has_fallen, after.certificate, certificate.take(rows)))
             held, is_open = (
