@@ -65,3 +65,13 @@ def off_the_clock() -> Iterator[None]:
     finally:
         if (clock := _current.get()) is not None:
             clock._limit += time.perf_counter() - started
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """For a short piece of work without which much more would be lost."""
+    token = _current.set(None)
+    try:
+        yield
+    finally:
+        _current.reset(token)

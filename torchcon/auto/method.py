@@ -14,6 +14,7 @@ from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
+from torchcon.inner.stiffness import is_preconditioned
 from torchcon.kinks.model import RewrittenModel
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.alm import SafeguardedALM
@@ -150,7 +151,10 @@ class Auto(Solver[State]):
             yield Stage(first_order, budget=100)
             yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
         elif model.structure == "matrix_free":
-            yield Stage(SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1), budget=40)
+            if is_preconditioned(model.n, model.m):
+                yield Stage(SafeguardedALM(tol=tol, inner="lbfgs", rho0=5, tau=0.03, inner_reduction=0.1), budget=25)
+            else:
+                yield Stage(SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1), budget=40)
             yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
         elif model.n + model.m > SMALL:
             yield Stage(InteriorPoint(tol=tol), budget=500, patience=4 * _PATIENCE)

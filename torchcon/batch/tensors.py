@@ -9,6 +9,8 @@ ROUNDING = 10
 """The rounding error of an expression is taken as so many times the machine precision of its terms."""
 ROUNDING_MARGIN = 100
 """A quantity is clearly more than rounding once it exceeds an estimate of rounding by this factor."""
+_PERIOD = 100_003
+"""A longer random vector repeats itself, with a prime period that no grid is likely to share."""
 _LONG = 10_000
 """From this length on, a reduction without a temporary is quicker than one with fewer calls."""
 
@@ -25,8 +27,16 @@ def infinity_norm(a: Matrix) -> Tensor:
     if isinstance(a, SparseMatrix):
         return a.infinity_norm()
     if a.shape[-1] > _LONG:
-        return torch.maximum(a.amax(-1), -a.amin(-1))
+        least, greatest = a.aminmax() if a.numel() == a.shape[-1] and not a.requires_grad else (a.amin(-1), a.amax(-1))
+        return torch.maximum(greatest, -least).view(a.shape[:-1])
     return a.abs().amax(-1) if a.shape[-1] else a.new_zeros(a.shape[:-1])
+
+
+def are_equal(a: Tensor, b: Tensor) -> Tensor:
+    """Whether each row is the same in both. For one long row on the CPU, the search ends at the first difference."""
+    if a.is_cpu and len(a) == 1:
+        return torch.tensor([a.equal(b)], device=a.device)
+    return (a == b).all(1)
 
 
 def euclidean_norm(a: Tensor) -> Tensor:
@@ -97,8 +107,10 @@ def divergence_threshold(like: Tensor) -> float:
 def seeded_random_vector(like: Tensor, seed: int = 0) -> Tensor:
     """A fixed vector in general position, with entries of size 0.5 to 1, as long as a row of ``like``."""
     generator = torch.Generator().manual_seed(seed)
-    draw = torch.rand(like.shape[-1], generator=generator, dtype=torch.float64, device="cpu") - 0.5
-    return (draw + 0.5 * draw.sign()).to(like)
+    size = like.shape[-1]
+    draw = torch.rand(min(size, _PERIOD), generator=generator, dtype=torch.float64, device="cpu") - 0.5
+    draw = (draw + 0.5 * draw.sign()).to(like)
+    return draw if size <= _PERIOD else draw.repeat(size // _PERIOD + 1)[:size]
 
 
 def step_to_boundary(positive: Tensor, change: Tensor, fraction: float | Tensor) -> Tensor:

@@ -32,6 +32,8 @@ from torchcon.problem import Problem
 
 _LARGEST_STEP = 10**8
 """Degrees are not worked out if one operation would need more labels than this."""
+_CHEAP_COPY = 10**5
+"""Beyond so many variables, the functions get a copy of x only if they need one."""
 _UNDEFINED = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 """What a function may raise away from its start."""
 _local = threading.local()
@@ -62,6 +64,7 @@ class Analysis:
 
         self.tape, outputs = self._recorded([])
         self.functions.read_layouts(outputs, x)
+        self.functions.may_change_x = x.shape[1] <= _CHEAP_COPY or self.tape.may_write_in_place()
         self.captures_gradient = any(getattr(leaf, "requires_grad", False) for _, leaf in leaves(outputs))
         """Whether a tensor that the functions capture requires a gradient, as far as the first row shows."""
         self._found = self._recall(problem, (self.tape, self._is_input, x.device))

@@ -1,5 +1,7 @@
 """Catches functions whose autograd derivative is not their derivative, before they fake convergence."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -7,7 +9,7 @@ from torch import Tensor
 
 from torchcon.batch.layout import Layout, leaves, map_leaves
 from torchcon.batch.tensors import epsilon, infinity_norm, non_finite_to_zero, seeded_random_vector
-from torchcon.derivatives.autograd import Autograd
+from torchcon.derivatives.autograd import Autograd, backward
 from torchcon.derivatives.functions import FlatFunctions
 
 AGREEMENT = {torch.float64: 1e-7, torch.float32: 1e-2}
@@ -79,8 +81,9 @@ def _require_intact_graph(
 
 def probe_point(x: Tensor, lower: Tensor, upper: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """A point in general position near x, and how far around it the bounds leave room."""
-    reach = torch.minimum(x.abs().clamp_min(1), upper - lower) * (0.01 if epsilon(x) < 1e-10 else 0.05)
-    return x.clamp(lower + 2 * reach, upper - 2 * reach) + reach * seeded_random_vector(x, seed), reach
+    reach = x.abs().clamp_min_(1).clamp_max_(upper - lower).mul_(0.01 if epsilon(x) < 1e-10 else 0.05)
+    inside = lower.add(reach, alpha=2).clamp_min_(x).clamp_max_(upper.sub(reach, alpha=2))
+    return inside.add_(reach * seeded_random_vector(x, seed)), reach
 
 
 def _contradicted(autograd: Autograd, x: Tensor, params: Any, lower: Tensor, upper: Tensor, seed: int) -> Tensor:
@@ -88,26 +91,42 @@ def _contradicted(autograd: Autograd, x: Tensor, params: Any, lower: Tensor, upp
     centre, reach = probe_point(x, lower, upper, seed)
     direction = reach * seeded_random_vector(x, seed + 1)
     steps = x.new_tensor([1.0, 0.37, 0.11]).unsqueeze(1) * (1e-3 if eps < 1e-10 else 0.3)
-    points = torch.cat([centre + steps * direction, centre - steps * direction]).clamp(lower, upper)
-    repeated = None if params is None else map_leaves(lambda leaf: leaf.repeat_interleave(6, 0), params)
-    try:
+
+    def central(lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """The differences over these lengths, and the values ahead."""
+        points = centre.addcmul(torch.cat([lengths, -lengths]), direction).clamp_(lower, upper)
+        repeated = None if params is None else map_leaves(lambda leaf: leaf.repeat_interleave(len(points), 0), params)
         ahead, behind = autograd.values(points, repeated).chunk(2)
+        return (ahead - behind) / (2 * lengths), ahead
+
+    try:
+        first, ahead = central(steps[:1])
+        is_wrong = _comparison(autograd, centre, params, direction, first[0], seed)
+        doubt = 100 * eps * ahead[0].abs() / steps[0]
+        if not (wrong := is_wrong(doubt)).any():
+            return wrong
+        differences = torch.cat([first, central(steps[1:])[0]])
     except (ValueError, ArithmeticError, torch.linalg.LinAlgError):  # Undefined here: nothing to compare.
         return x.new_zeros(autograd.outputs, dtype=torch.bool)
-    differences = (ahead - behind) / (2 * steps)
-    doubt = 20 * (differences.amax(0) - differences.amin(0)) + 100 * eps * ahead[0].abs() / steps[0]
+    return is_wrong(doubt + 20 * (differences.amax(0) - differences.amin(0)))
 
-    # Many outputs are checked in groups, so that the check never needs the whole Jacobian.
+
+def _comparison(
+    autograd: Autograd, x: Tensor, params: Any, direction: Tensor, difference: Tensor, seed: int
+) -> Callable[[Tensor], Tensor]:
+    """A function that tells which outputs' slopes differ from autograd's by more than a given doubt.
+
+    Many outputs are checked in groups, so that the check never needs the whole Jacobian.
+    """
     if autograd.outputs * x.numel() <= 2**20:
-        terms = autograd.jacobian(centre, params)[1][0] * direction
-        return _differs(differences[0], terms, doubt)
-    wrong = x.new_zeros(autograd.outputs, dtype=torch.bool)
-    index = torch.arange(autograd.outputs, device=x.device)
-    for group in (index == 0, index > 0):
-        weights = seeded_random_vector(doubt, seed) * group
-        terms = autograd.gradient(centre, params, weights.unsqueeze(0))[1] * direction
-        wrong |= group & _differs(differences[0] @ weights, terms, doubt @ weights.abs())
-    return wrong
+        return partial(_differs, difference, autograd.jacobian(x, params)[1][0] * direction)
+    is_objective = torch.arange(autograd.outputs, device=x.device) == 0
+    weights = seeded_random_vector(difference, seed) * torch.stack([is_objective, ~is_objective])
+    with torch.enable_grad():
+        leaf = x.detach().requires_grad_()
+        values = autograd.values(leaf, params)
+        terms = torch.cat([backward((values * each).sum(), leaf) * direction for each in weights])
+    return lambda doubt: _differs(weights @ difference, terms, weights.abs() @ doubt)[(~is_objective).long()]
 
 
 def _differs(difference: Tensor, terms: Tensor, doubt: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ class FlatFunctions:
         self.variables = variables
         self.functions = {role: getattr(problem, role) for role in ROLES}
         self.layouts: dict[str, Layout] = {}
+        self.may_change_x = True
         self._context: Callable[[], AbstractContextManager[Any]] = nullcontext
 
     def read_layouts(self, outputs: list[Any], x: Tensor) -> None:
@@ -55,11 +56,11 @@ class FlatFunctions:
         return parts[0] if len(parts) == 1 else torch.cat(parts) if parts else x[:0]
 
     def call(self, role: str, x: Tensor, params: Any) -> Any:
-        """One function's own output. It gets a copy of x, which it is free to change."""
+        """One function's own output. If it may change x, it gets a copy."""
         function = self.functions[role]
         if function is None:
             return x.new_zeros(() if role == "objective" else (0,))
-        shaped = self.variables.unflatten(x.clone())
+        shaped = self.variables.unflatten(x.clone() if self.may_change_x else x)
         try:
             with self._context():
                 return function(shaped) if params is None else function(shaped, params)

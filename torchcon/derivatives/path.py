@@ -48,6 +48,9 @@ class Path(Rows, Generic[P]):
     def values(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def constraints(self, x: Tensor) -> Tensor:
+        return self.values(x)[:, 1:]
+
     def linearize(self, x: Tensor, sparse: bool) -> Linearisation:
         raise NotImplementedError
 

@@ -27,6 +27,10 @@ class Products:
         """``J' multipliers``."""
         raise NotImplementedError
 
+    def weighted_gradient(self, weight: Tensor, multipliers: Tensor) -> Tensor:
+        """That of ``weight f + multipliers . c``."""
+        return weight.unsqueeze(1) * self.gradient() + self.pullback(multipliers)
+
     def directional(self, weight: Tensor, multipliers: Tensor) -> Directional:
         """``v -> (H v, J v)``, with H the Hessian of ``weight f + multipliers . c``."""
         raise NotImplementedError
@@ -86,12 +90,15 @@ class AutogradProducts(Products):
                 self._pulled = multipliers, backward((self.constraints * multipliers).sum(), self.leaf)
         return self._pulled[1]
 
-    def lagrangian_gradient(self, weight: Tensor | None, multipliers: Tensor | None) -> Tensor:
-        """The gradient of ``weight f + multipliers . c``, itself differentiable. None leaves a term out."""
+    def weighted_gradient(self, weight: Tensor, multipliers: Tensor) -> Tensor:
+        return self.lagrangian_gradient(weight, multipliers, graph=False)
+
+    def lagrangian_gradient(self, weight: Tensor | None, multipliers: Tensor | None, graph: bool = True) -> Tensor:
+        """The same, and with ``graph`` itself differentiable. None leaves a term out."""
         with torch.enable_grad():
             pairs = (self.objective, weight), (self.constraints, multipliers)
             terms = [(values * factors).sum() for values, factors in pairs if factors is not None]
-            return backward(sum(terms[1:], terms[0]), self.leaf, graph=True)
+            return backward(sum(terms[1:], terms[0]), self.leaf, graph)
 
     def directional(self, weight: Tensor, multipliers: Tensor) -> Directional:
         multipliers = multipliers.detach().requires_grad_()

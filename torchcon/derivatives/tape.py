@@ -106,6 +106,10 @@ class Tape:
     def place(self, index: int) -> str:
         return self.places.get(index) or self.places.get(self.steps[index].name, "")
 
+    def may_write_in_place(self) -> bool:
+        written = [output.buffer for step in self.steps for output in step.outputs]
+        return self.obstacle is not None or not self.is_plain or len(set(written)) < len(written)
+
     def activations(self) -> int:
         """The number of entries that one call computes."""
         return sum(

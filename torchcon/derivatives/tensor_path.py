@@ -74,6 +74,9 @@ class TensorPath(Path[AutogradProducts]):
     def values(self, x: Tensor) -> Tensor:
         return self.autograd.values(x, self.params)
 
+    def constraints(self, x: Tensor) -> Tensor:
+        return self.autograd.apply(partial(self.analysis.functions, roles=ROLES[1:]), x, self.params)
+
     def _products(self, x: Tensor) -> AutogradProducts:
         return self.analysis.products(x, self.params)
 

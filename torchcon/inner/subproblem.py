@@ -22,6 +22,10 @@ class Subproblem(Rows):
         """Whatever ``value`` needs at x."""
         return self.model.evaluate(x)
 
+    def linearize(self, x: Tensor) -> Point:
+        """Whatever ``value`` and ``gradient`` need at x."""
+        return self.model.linearize(x)
+
     def value(self, values: Values) -> Tensor:
         raise NotImplementedError
 
@@ -126,6 +130,34 @@ class AugmentedLagrangian(Separable):
     def hinges(self, constraints: Tensor) -> tuple[Tensor, Tensor]:
         rho = self.penalty.unsqueeze(1)
         return -constraints - self.estimate / rho, rho - self.curvatures(constraints)
+
+
+@dataclass
+class MergedLagrangian(AugmentedLagrangian):
+    """The same function for a first-order search, whose points hold its own gradient and not the objective's.
+
+    What needs the objective's gradient is kept from the start of the search.
+    """
+
+    first_unit: Tensor
+    first_noise: Tensor
+
+    @staticmethod
+    def of(lagrangian: AugmentedLagrangian, point: Point) -> "MergedLagrangian":
+        kept = lagrangian.unit(point), lagrangian.noise(point)
+        return MergedLagrangian(lagrangian.model, lagrangian.estimate, lagrangian.penalty, *kept)
+
+    def linearize(self, x: Tensor) -> Point:
+        return self.model.linearize_lagrangian(x, self.multipliers, per_row(x, 1.0))
+
+    def gradient(self, point: Point) -> Tensor:
+        return point.gradient
+
+    def unit(self, point: Point) -> Tensor:
+        return self.first_unit
+
+    def noise(self, point: Point) -> Tensor:
+        return self.first_noise
 
 
 @dataclass

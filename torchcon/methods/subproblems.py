@@ -10,6 +10,7 @@ from torchcon.batch.rows import choose, on_rows
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import Stall
 from torchcon.inner.minimisers import MINIMISERS, Descent, Minimiser, suitable_minimiser
+from torchcon.inner.minimisers.base import Tolerance
 from torchcon.inner.subproblem import Separable, Subproblem
 from torchcon.methods.paper import PaperMethod
 from torchcon.model.base import Model, Point
@@ -57,7 +58,7 @@ class SubproblemSolver(PaperMethod[S]):
     def inner_tolerance(self, x: Tensor) -> Tensor:
         return x.new_full((len(x),), INNER_SHARE * self.tolerance(x))
 
-    def descend(self, subproblem: Subproblem, start: Point, tolerance: Tensor, memory: Any) -> Descent:
+    def descend(self, subproblem: Subproblem, start: Point, tolerance: Tolerance, memory: Any) -> Descent:
         """Minimise a subproblem. An unfinished search that strayed far from feasibility counts as diverged."""
         model = subproblem.model
         descent = self.minimiser(model)(subproblem, start, tolerance, memory)

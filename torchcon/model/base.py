@@ -161,9 +161,22 @@ class Model(Rows):
         """The ``objective`` and the ``constraints`` at ``x``, as attributes of one object that also holds ``x``."""
         raise NotImplementedError
 
+    def constraints(self, x: Tensor) -> Tensor:
+        """The constraints at ``x`` alone."""
+        return self.evaluate(x).constraints
+
     def linearize(self, x: Tensor) -> Point:
-        """The same at ``x``, with the objective's ``gradient`` and the constraints' ``jacobian``."""
+        """``evaluate(x)``, with the objective's ``gradient`` and the constraints' ``jacobian``."""
         raise NotImplementedError
+
+    def linearize_lagrangian(self, x: Tensor, multipliers: Callable[[Tensor], Tensor], weight: Tensor) -> Point:
+        """The values at ``x``, with the gradient of ``weight * f + y . c`` for the objective's, and no Jacobian.
+
+        y is ``multipliers(c)``. A matrix-free model needs one backward pass for it, in place of two.
+        """
+        point = self.linearize(x)
+        gradient = weight.unsqueeze(1) * point.gradient + self.pullback(point, multipliers(point.constraints))
+        return point.replace(gradient=gradient, jacobian=None)
 
     def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Matrix:
         """The Hessian of ``weight * f + multipliers . c`` at ``x``, stored like the Jacobian; None means 1."""
@@ -231,10 +244,13 @@ class Model(Rows):
 
     def nudged(self, x: Tensor, step: Tensor) -> Tensor:
         """``x + step``, with the step reversed in each variable that it would take past a bound."""
-        return self.project(torch.where(self.project(x + step) == x + step, x + step, x - step))
+        ahead = x + step
+        return self.project(ahead.where(self.project(ahead) == ahead, x - step)) if self.is_bounded else ahead
 
     def interior(self, x: Tensor, margin: float | Tensor) -> Tensor:
         """The point nearest to ``x`` that keeps a relative ``margin`` from each bound."""
+        if not self.is_bounded:
+            return x
         width = self.upper - self.lower
         low = self.lower + margin * torch.minimum(self.lower.abs().clamp_min(1), width)
         high = self.upper - margin * torch.minimum(self.upper.abs().clamp_min(1), width)

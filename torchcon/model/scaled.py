@@ -37,6 +37,14 @@ class Scaled(Reformulation):
     def linearize(self, x: Tensor) -> Point:
         return _times(self.base.linearize(x), self.objective_factor, self.factors)
 
+    def linearize_lagrangian(self, x: Tensor, multipliers: Callable[[Tensor], Tensor], weight: Tensor) -> Point:
+        point = self.base.linearize_lagrangian(
+            x, lambda c: multipliers(c * self.factors) * self.factors, weight * self.objective_factor
+        )
+        return point.replace(
+            objective=point.objective * self.objective_factor, constraints=point.constraints * self.factors
+        )
+
     def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Matrix:
         weight = self.objective_factor if weight is None else weight * self.objective_factor
         return self.base.hessian(x, multipliers * self.factors, weight)
@@ -88,9 +96,9 @@ def estimated_lengths(model: Model, x: Tensor) -> Tensor:
     """The Euclidean length of each constraint's gradient near x, from differences along a few random directions."""
     reach = _PROBE * x.abs().clamp_min(1)
     centre = model.interior(x + _PROBE_OFFSET * reach * seeded_random_vector(x), 2 * _PROBE)
-    base = model.evaluate(centre).constraints
+    base = model.constraints(centre)
     changes = [
-        model.evaluate(model.project(centre + reach * seeded_random_vector(x, seed))).constraints - base
+        model.constraints(model.project(centre.addcmul(reach, seeded_random_vector(x, seed)))) - base
         for seed in (1, 2, 3)
     ]
     return non_finite_to_zero(torch.stack(changes).square().mean(0).sqrt() / reach.mean(1, keepdim=True))

@@ -142,6 +142,18 @@ class TorchModel(UserModel):
         why_dense = [] if "sparse" in self.structures else self._why_dense
         return [*self.path.notes(self.structures), *super().notes(), *why_dense]
 
+    def constraints(self, x: Tensor) -> Tensor:
+        self.meter.count("values", self.rows)
+        return self.path.constraints(x)
+
+    def linearize_lagrangian(self, x: Tensor, multipliers: Callable[[Tensor], Tensor], weight: Tensor) -> Point:
+        self.meter.count("gradients", self.rows)
+        at = self.path.products(x)
+        constraints = at.constraints.detach()
+        return Point(
+            x, at.objective.detach(), constraints, at.weighted_gradient(weight, multipliers(constraints)), None
+        )
+
     def pullback(self, point: Point, multipliers: Tensor) -> Tensor:
         return self.exact_pullback(point, multipliers) if point.matrix_free else super().pullback(point, multipliers)
 

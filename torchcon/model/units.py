@@ -57,6 +57,6 @@ def _slopes(model: Model, point: Point) -> Tensor:
     x, slopes = point.x, torch.zeros_like(point.constraints)
     if model.m:
         for direction in (torch.ones_like(x), x.sign(), seeded_random_vector(x).sign()):
-            change = model.evaluate(model.project(x + REACH * direction)).constraints - point.constraints
+            change = model.constraints(model.project(x.add(direction, alpha=REACH))) - point.constraints
             slopes = torch.maximum(slopes, non_finite_to_zero(change).abs() / REACH)
     return slopes

@@ -1,5 +1,6 @@
 """The loop that all inner minimisers share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -7,13 +8,15 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, until_done
-from torchcon.batch.tensors import divergence_threshold, dot, finite, infinity_norm, per_row
+from torchcon.batch.tensors import are_equal, divergence_threshold, dot, finite, infinity_norm, per_row
 from torchcon.clock import OutOfTime
 from torchcon.globalisation.line_search import Line, Trial, wolfe
 from torchcon.globalisation.progress import ProgressMonitor
 from torchcon.inner.subproblem import Subproblem
 from torchcon.model.base import Point
 
+Tolerance = Tensor | Callable[[Tensor], Tensor]
+"""A limit on the residual, or a function that gives it from the first residual."""
 CURVATURE_CONDITION = 0.9
 """The usual Wolfe constant of Newton and quasi-Newton methods (Nocedal and Wright, Section 3.1)."""
 EXACT_SEARCH = 1e-3
@@ -70,9 +73,10 @@ class Minimiser:
     patience: ClassVar[int] = 10
     """How many steps without progress end the search."""
 
-    def __call__(self, subproblem: Subproblem, point: Point, tolerance: Tensor, memory: Any = None) -> Descent:
+    def __call__(self, subproblem: Subproblem, point: Point, tolerance: Tolerance, memory: Any = None) -> Descent:
         at = Iterate.of(subproblem, point)
         residual = projected_residual(subproblem, at)
+        tolerance = tolerance if isinstance(tolerance, Tensor) else tolerance(residual)
         zero, no = per_row(residual, 0, torch.long), per_row(residual, False, torch.bool)
         memory = self.initial_memory(point) if memory is None else memory
         monitor = ProgressMonitor.fresh(residual).replace(least_residual=residual)
@@ -97,10 +101,12 @@ class Minimiser:
             at, memory = self.advance(subproblem, old, descent.memory)
         except OutOfTime:
             return descent.replace(done=torch.ones_like(descent.done))
-        at = choose(at.value.isfinite() & finite(at.gradient), at, old)
         residual = projected_residual(subproblem, at)
+        # Without bounds the residual covers every entry of the gradient.
+        is_finite = at.value.isfinite() & (finite(at.gradient) if subproblem.model.is_bounded else residual.isfinite())
+        at, residual = choose(is_finite, at, old), residual.where(is_finite, descent.residual)
         # A step that leaves x where it was would only be repeated, so it uses up half the patience.
-        weight = 1 + (at.point.x == old.point.x).all(1) * (self.patience // 2)
+        weight = 1 + are_equal(at.point.x, old.point.x) * (self.patience // 2)
         decrease, noise = old.value - at.value, subproblem.noise(old.point)
         monitor = descent.progress_monitor.observed_descent(decrease, noise, residual, weight)
         endless = divergence_threshold(residual)
@@ -125,9 +131,8 @@ class _ProjectedPath(Line):
     direction: Tensor
 
     def at(self, t: Tensor) -> Trial:
-        model = self.subproblem.model
-        point = model.linearize(model.project(self.x + t.unsqueeze(1) * self.direction))
-        return self.trial(t, Iterate.of(self.subproblem, point))
+        x = self.subproblem.model.project(self.x.addcmul(t.unsqueeze(1), self.direction))
+        return self.trial(t, Iterate.of(self.subproblem, self.subproblem.linearize(x)))
 
     def trial(self, t: Tensor, at: Iterate) -> Trial:
         model, direction = self.subproblem.model, self.direction
@@ -137,13 +142,20 @@ class _ProjectedPath(Line):
 
 
 def search_along(
-    subproblem: Subproblem, at: Iterate, direction: Tensor, first: Tensor, curvature_condition: float
+    subproblem: Subproblem,
+    at: Iterate,
+    direction: Tensor,
+    curvature_condition: float,
+    reach: Tensor | float = LONGEST_FIRST_TRIAL,
 ) -> Iterate:
-    """A Wolfe search on the path that ``direction`` traces when it is bent along the bounds."""
+    """A Wolfe search on the path that ``direction`` traces when it is bent along the bounds.
+
+    It first tries the full step, unless that is more than ``reach`` times the size of x.
+    """
     path = _ProjectedPath(subproblem, at.point.x, direction)
-    start = path.trial(torch.zeros_like(first), at)
-    longest = LONGEST_STEP * infinity_norm(at.point.x).clamp_min(1) / infinity_norm(direction)
-    return wolfe(path, start, first, subproblem.noise(at.point), curvature_condition, longest).payload
+    unit = infinity_norm(at.point.x).clamp_min(1) / infinity_norm(direction)
+    start, first = path.trial(torch.zeros_like(unit), at), (reach * unit).clamp_max(1)
+    return wolfe(path, start, first, subproblem.noise(at.point), curvature_condition, LONGEST_STEP * unit).payload
 
 
 def held_by_bounds(subproblem: Subproblem, at: Iterate) -> tuple[Tensor, Tensor]:

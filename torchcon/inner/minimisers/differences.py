@@ -10,7 +10,7 @@ from torchcon.batch.rows import Rows, choose
 from torchcon.batch.tensors import epsilon, euclidean_norm, identity, infinity_norm
 from torchcon.derivatives.differences import balanced_width, differentiate
 from torchcon.globalisation.line_search import Line, Trial, wolfe
-from torchcon.inner.minimisers.base import LONGEST_STEP, Descent, Iterate, Minimiser
+from torchcon.inner.minimisers.base import LONGEST_STEP, Descent, Iterate, Minimiser, Tolerance
 from torchcon.inner.minimisers.variable_metric import VariableMetric
 from torchcon.inner.subproblem import Subproblem
 from torchcon.model.base import Point, Values
@@ -59,7 +59,7 @@ class _Differenced(Subproblem):
 class DifferenceMetric(VariableMetric):
     """A variable-metric method on difference gradients, after Stewart (1967), but with fixed widths."""
 
-    def __call__(self, subproblem: Subproblem, point: Point, tolerance: Tensor, memory: Any = None) -> Descent:
+    def __call__(self, subproblem: Subproblem, point: Point, tolerance: Tolerance, memory: Any = None) -> Descent:
         return super().__call__(_Differenced(subproblem.model, subproblem), point, tolerance, memory)
 
 
@@ -94,7 +94,7 @@ class DirectionSet(Minimiser):
 
     patience: ClassVar[int] = 4
 
-    def __call__(self, subproblem: Subproblem, point: Point, tolerance: Tensor, memory: Any = None) -> Descent:
+    def __call__(self, subproblem: Subproblem, point: Point, tolerance: Tolerance, memory: Any = None) -> Descent:
         return super().__call__(_Differenced(subproblem.model, subproblem), point, tolerance, memory)
 
     def initial_memory(self, point: Point) -> _Directions:

@@ -1,24 +1,35 @@
 """L-BFGS within bounds, for problems too large for a matrix."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import Rows
-from torchcon.batch.tensors import dot, epsilon, infinity_norm, per_row
+from torchcon.batch.rows import Rows, choose, maybe_any
+from torchcon.batch.tensors import dot, epsilon, per_row, times
+from torchcon.clock import uninterrupted
 from torchcon.inner.minimisers.base import (
     CURVATURE_CONDITION,
     LONGEST_FIRST_TRIAL,
+    Descent,
     Iterate,
     Minimiser,
+    Tolerance,
     held_by_bounds,
     search_along,
 )
 from torchcon.inner.quasi_newton import CURVATURE_POWER
-from torchcon.inner.subproblem import Subproblem
+from torchcon.inner.stiffness import Stiffness
+from torchcon.inner.subproblem import AugmentedLagrangian, MergedLagrangian, Subproblem
 from torchcon.model.base import Point
+
+_STIFFENING = 2
+"""Pairs are dropped when the penalty grows by more than this factor."""
+_LONG = 10**5
+"""Beyond so many variables the pairs are held in float32, since reading them costs as much as the functions do."""
+_SOFT_SHARE = 0.5
+"""The penalty's part of a change of gradient can be taken out by estimate, if at least this share remains."""
 
 
 @dataclass
@@ -29,64 +40,113 @@ class Pair(Rows):
     y: Tensor
     weight: Tensor
     """``1 / s'y``."""
-    scale: Tensor
-    """``s'y / y'y``."""
+    ss: Tensor
+    sy: Tensor
+    yy: Tensor
+
+    @staticmethod
+    def blank(like: Tensor, x: Tensor) -> "Pair":
+        zero = torch.zeros_like(like)
+        nothing = zero.unsqueeze(1).expand_as(x)
+        return Pair(nothing, nothing, zero, zero, zero, zero)
 
     @staticmethod
     def of(s: Tensor, y: Tensor) -> "Pair":
-        curvature, change = dot(s, y), dot(y, y)
-        usable = curvature > epsilon(s) ** CURVATURE_POWER * (dot(s, s) * change).sqrt()
-        return Pair(s, y, torch.where(usable, 1 / curvature, 0.0), torch.where(usable, curvature / change, 0.0))
+        ss, sy, yy = dot(s, s), dot(s, y), dot(y, y)
+        usable = sy > epsilon(s) ** CURVATURE_POWER * ss.sqrt() * yy.sqrt()
+        return Pair(s, y, torch.where(usable, 1 / sy, 0.0), ss, sy, yy)
 
 
 @dataclass
 class Pairs(Rows):
     pairs: dict[int, Pair]
     """Oldest first. They are shared from step to step, never copied."""
+    scale: Tensor
+    """One over the curvature, without the part that ``stiffness`` knows."""
+    stiffness: Stiffness
+    penalty: Tensor
+    """That of the last augmented Lagrangian."""
+
+    def forgotten(self, rows: Tensor) -> "Pairs":
+        blank = Pair.blank(self.scale, self.pairs[0].s)
+        return self.replace(pairs={age: choose(rows, blank, pair) for age, pair in self.pairs.items()})
 
 
 @dataclass
 class LimitedMemoryBFGS(Minimiser):
-    """The two-loop recursion on the variables that no bound holds. A failed search clears the memory."""
+    """The two-loop recursion on the variables that no bound holds. A failed search clears the memory.
+
+    On a matrix-free augmented Lagrangian each trial takes one backward pass. With few constraints, the recursion
+    starts from a matrix that holds the penalty's curvature, so that a large penalty costs no further steps.
+    """
 
     pairs: int = 10
     patience: ClassVar[int] = 30
 
+    def __call__(self, subproblem: Subproblem, point: Point, tolerance: Tolerance, memory: Any = None) -> Descent:
+        if not (point.matrix_free and type(subproblem) is AugmentedLagrangian):
+            return super().__call__(subproblem, point, tolerance, memory)
+        memory = self.initial_memory(point) if memory is None else memory
+        memory = memory.forgotten(subproblem.penalty > _STIFFENING * memory.penalty).replace(
+            stiffness=memory.stiffness.refreshed(subproblem, point, memory.scale), penalty=subproblem.penalty
+        )
+        start = point.replace(gradient=subproblem.gradient(point))
+        descent = super().__call__(MergedLagrangian.of(subproblem, point), start, tolerance, memory)
+        with uninterrupted():  # A search that the clock has ended still hands on its progress.
+            end = descent.point
+            pullback = subproblem.model.pullback(end, subproblem.multipliers(end.constraints))
+        return descent.replace(at=descent.at.replace(point=end.replace(gradient=end.gradient - pullback)))
+
     def initial_memory(self, point: Point) -> Pairs:
-        zero = per_row(point.x, 0.0)
-        nothing = zero.unsqueeze(1).expand_as(point.x)
-        return Pairs(dict.fromkeys(range(self.pairs), Pair(nothing, nothing, zero, zero)))
+        scale = per_row(point.x, 1.0, torch.float32 if point.x.shape[1] > _LONG else None)
+        pairs = dict.fromkeys(range(self.pairs), Pair.blank(scale, point.x))
+        return Pairs(pairs, scale, Stiffness.zero(point), per_row(point.x, 0.0))
 
     def advance(self, subproblem: Subproblem, at: Iterate, memory: Pairs) -> tuple[Iterate, Pairs]:
-        x, pairs = at.point.x, list(memory.pairs.values())
-        used = [pair for pair in pairs if pair.weight.any()]
-        if subproblem.model.is_bounded:
-            held, onto_bound = held_by_bounds(subproblem, at)
-            free = (~held).to(x)
-            direction = (
-                _descent([Pair.of(pair.s * free, pair.y * free) for pair in used], at.gradient * free) + onto_bound
-            )
-        else:
-            direction = _descent(used, at.gradient)
-        cautious = infinity_norm(x).clamp_min(1) / infinity_norm(direction)
-        first = torch.where(pairs[-1].weight == 0, cautious, LONGEST_FIRST_TRIAL * cautious).clamp_max(1)
-        new = search_along(subproblem, at, direction, first, CURVATURE_CONDITION)
+        pairs = list(memory.pairs.values())
+        reach = torch.where(pairs[-1].weight == 0, 1, LONGEST_FIRST_TRIAL)
+        gradient = at.gradient.to(memory.scale)
+        new = search_along(subproblem, at, _direction(subproblem, at, gradient, memory), CURVATURE_CONDITION, reach)
 
-        latest = Pair.of(new.point.x - x, new.gradient - at.gradient)
-        moved = infinity_norm(latest.s) > 0
-        kept = [pair.replace(weight=pair.weight * moved, scale=pair.scale * moved) for pair in pairs[1:]]
-        return new, Pairs(dict(enumerate([*kept, latest])))
+        latest = Pair.of((new.point.x - at.point.x).to(gradient), new.gradient.to(gradient, copy=True).sub_(gradient))
+        scale = latest.sy / latest.yy
+        if isinstance(subproblem, MergedLagrangian):
+            memory = memory.replace(stiffness=memory.stiffness.begun(subproblem, new.point))
+            scale = _without_penalty(subproblem, at.point, new.point, latest, memory.stiffness, scale)
+        has_failed = latest.ss == 0
+        scale = scale.where((latest.weight > 0) & (scale > 0) & scale.isfinite(), memory.scale)
+        memory = memory.replace(pairs=dict(enumerate([*pairs[1:], latest])), scale=scale.masked_fill(has_failed, 1))
+        return new, memory.forgotten(has_failed) if maybe_any(has_failed) else memory
 
 
-def _descent(pairs: list[Pair], gradient: Tensor) -> Tensor:
+def _without_penalty(
+    lagrangian: MergedLagrangian, old: Point, new: Point, pair: Pair, stiffness: Stiffness, scale: Tensor
+) -> Tensor:
+    """The ``scale`` of the pair without the penalty's curvature: s'y / y'y where that is known, else s's / s'y."""
+    if not stiffness.is_used:
+        return scale
+    change = lagrangian.multipliers(new.constraints) - lagrangian.multipliers(old.constraints)
+    sy = pair.sy - dot(change, new.constraints - old.constraints).to(scale)
+    yy = pair.yy - dot(change, times(stiffness.gram.to(change), change)).to(scale)
+    soft = torch.where(yy > _SOFT_SHARE * pair.yy, sy / yy, pair.ss / sy)
+    return soft.where(stiffness.is_formed, scale)
+
+
+def _direction(subproblem: Subproblem, at: Iterate, gradient: Tensor, memory: Pairs) -> Tensor:
     """Minus the approximate inverse Hessian times the gradient."""
-    direction, alphas, scale = -gradient, [], per_row(gradient, 1.0)
+    pairs, stiffness = [pair for pair in memory.pairs.values() if pair.weight.any()], memory.stiffness
+    step, alphas, scale, onto_bound = gradient.clone(), [], memory.scale.unsqueeze(1), None
+    if subproblem.model.is_bounded:
+        held, onto_bound = held_by_bounds(subproblem, at)
+        free = (~held).to(step)
+        pairs, stiffness = [Pair.of(pair.s * free, pair.y * free) for pair in pairs], stiffness.on(free)
+        step *= free
     for pair in reversed(pairs):
-        alphas.append(pair.weight * dot(pair.s, direction))
-        direction.addcmul_(alphas[-1].unsqueeze(1), pair.y, value=-1)
-    for pair in pairs:
-        scale = pair.scale.where(pair.scale > 0, scale)
-    direction *= scale.unsqueeze(1)
+        alphas.append(pair.weight * dot(pair.s, step))
+        step.addcmul_(alphas[-1].unsqueeze(1), pair.y, value=-1)
+    if isinstance(subproblem, MergedLagrangian):
+        stiffness.relax_(step, scale * subproblem.curvatures(at.point.constraints))
+    step *= -scale
     for pair, alpha in zip(pairs, reversed(alphas), strict=True):
-        direction.addcmul_((alpha - pair.weight * dot(pair.y, direction)).unsqueeze(1), pair.s)
-    return direction
+        step.addcmul_((alpha + pair.weight * dot(pair.y, step)).unsqueeze(1), pair.s, value=-1)
+    return step.to(at.gradient) if onto_bound is None else step.to(at.gradient) + onto_bound

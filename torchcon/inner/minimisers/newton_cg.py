@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcon.batch.tensors import infinity_norm, per_row
 from torchcon.inner.minimisers.base import (
     CURVATURE_CONDITION,
-    LONGEST_FIRST_TRIAL,
+    LONGEST_STEP,
     Iterate,
     Minimiser,
     held_by_bounds,
@@ -37,9 +37,7 @@ class NewtonCG(Minimiser):
         return None
 
     def advance(self, subproblem: Subproblem, at: Iterate, memory: None) -> tuple[Iterate, None]:
-        direction = self._direction(subproblem, at)
-        first = (LONGEST_FIRST_TRIAL * infinity_norm(at.point.x).clamp_min(1) / infinity_norm(direction)).clamp_max(1)
-        return search_along(subproblem, at, direction, first, CURVATURE_CONDITION), None
+        return search_along(subproblem, at, self._direction(subproblem, at), CURVATURE_CONDITION), None
 
     def _direction(self, subproblem: Subproblem, at: Iterate) -> Tensor:
         product = subproblem.hessian_product(at.point)
@@ -69,7 +67,7 @@ class SparseLevenbergMarquardt(Minimiser):
             None, point.formed_jacobian, damping, torch.ones_like(point.constraints), free=~held, used=used
         )
         direction = system.solve(torch.zeros_like(point.x), -point.constraints)[0] + onto_bound
-        new = search_along(subproblem, at, direction, torch.ones_like(memory), CURVATURE_CONDITION)
+        new = search_along(subproblem, at, direction, CURVATURE_CONDITION, reach=LONGEST_STEP)
         full = infinity_norm(new.point.x - point.x) >= infinity_norm(direction) / 2
         return new, torch.where(full, memory / DAMPING_FACTOR, memory * DAMPING_FACTOR).clamp(
             LEAST_DAMPING, GREATEST_DAMPING

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose
-from torchcon.batch.tensors import dot, identity, infinity_norm, per_row, restrict, times
+from torchcon.batch.tensors import dot, identity, per_row, restrict, times
 from torchcon.inner.minimisers.base import (
     CURVATURE_CONDITION,
     LONGEST_FIRST_TRIAL,
@@ -50,10 +50,9 @@ class VariableMetric(Minimiser):
     def advance(self, subproblem: Subproblem, at: Iterate, memory: Metric) -> tuple[Iterate, Metric]:
         x = at.point.x
         direction = self._direction(subproblem, at, memory.inverse)
-        cautious = (infinity_norm(x).clamp_min(1) / infinity_norm(direction)).clamp_max(1)
-        first = torch.where(memory.fresh, cautious, (LONGEST_FIRST_TRIAL * cautious).clamp_max(1))
         if self.searches:
-            new = search_along(subproblem, at, direction, first, self.curvature_condition)
+            reach = torch.where(memory.fresh, 1, LONGEST_FIRST_TRIAL)
+            new = search_along(subproblem, at, direction, self.curvature_condition, reach)
         else:
             new = Iterate.of(subproblem, subproblem.model.linearize(subproblem.model.project(x + direction)))
         s, y = new.point.x - x, new.gradient - at.gradient

@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import choose, on_rows
-from torchcon.batch.tensors import divergence_threshold, euclidean_norm, infinity_norm, per_row
+from torchcon.batch.tensors import are_equal, divergence_threshold, euclidean_norm, infinity_norm, per_row
 from torchcon.globalisation.progress import GAIN, ProgressMonitor, Stall
 from torchcon.globalisation.restoration import LeastViolation, restore_feasibility
 from torchcon.inner.minimisers import Descent
-from torchcon.inner.minimisers.base import Iterate, projected_residual
 from torchcon.inner.subproblem import AugmentedLagrangian
 from torchcon.methods.alm.selection import SELECTIONS, Selection
 from torchcon.methods.alm.state import ALMState
@@ -53,7 +52,8 @@ class StandardALM(SubproblemSolver[ALMState]):
         gamma: the factor by which the penalty grows.
         tau: the factor by which V must fall for the penalty to stay.
         scaling: whether to scale down functions whose gradient at the start exceeds 100.
-        inner_reduction: if given, a subproblem ends once its gradient has shrunk by this factor.
+        inner_reduction: if given, a subproblem ends once its gradient has shrunk by this factor, from the geometric
+            mean of its first size and the size at which the last subproblem ended.
         selection: a rule that picks among a subproblem's local minimisers, and so decides every iterate.
             ``"alternating"``, ``"nearest"`` and ``"global"`` take problems of one variable. Your own is called as
             ``rule(minimiser, subproblem, last_point, k)``.
@@ -118,6 +118,7 @@ class StandardALM(SubproblemSolver[ALMState]):
             dual_value=per_row(x, torch.nan),
             memory=self.minimiser(model).initial_memory(point),
             inner_tol=per_row(x, _FIRST_INNER_TOLERANCE if starts_loose else 0.0),
+            inner_residual=per_row(x, torch.inf),
             least_infeasible=point,
             violation_monitor=ProgressMonitor.fresh(x),
         )
@@ -137,7 +138,7 @@ class StandardALM(SubproblemSolver[ALMState]):
 
         changes = {"k": state.k + 1, "V": V, "dual_value": descent.at.value, "memory": descent.memory}
         new = self.arrive(model, state, descent, multipliers=multipliers, **changes)
-        new = new.replace(penalty=next_rho, used_penalty=rho)
+        new = new.replace(penalty=next_rho, used_penalty=rho, inner_residual=descent.residual)
         return self._checked(state, new if self.as_printed else self._safeguarded(model, state, new, descent), descent)
 
     def report(self, model: Model, state: ALMState) -> dict[str, Tensor]:
@@ -147,16 +148,21 @@ class StandardALM(SubproblemSolver[ALMState]):
         if self.selection is not None:
             rule = SELECTIONS[self.selection] if isinstance(self.selection, str) else self.selection
             return rule(self.minimiser(lagrangian.model), lagrangian, state.point, state.k + 1)
-        tolerance = torch.maximum(state.inner_tol, self.inner_tolerance(state.point.x))
-        if self.inner_reduction is not None:
-            tolerance = self.inner_reduction * projected_residual(lagrangian, Iterate.of(lagrangian, state.point))
+
+        def tolerance(first: Tensor) -> Tensor:
+            if self.inner_reduction is None:
+                return torch.maximum(state.inner_tol, self.inner_tolerance(state.point.x))
+            # A new multiplier or penalty makes the gradient jump, and one step may undo that alone.
+            last = state.inner_residual.clamp_min(self.tolerance(first)).minimum(first)
+            return self.inner_reduction * (first * last).sqrt()
+
         return self.descend(lagrangian, state.point, tolerance, state.memory)
 
     def _checked(self, old: ALMState, new: ALMState, descent: Descent) -> ALMState:
         """End a run whose penalty has exploded, or that is feasible while its minimiser can get no further."""
         tol = self.tolerance(new.V)
         gave_up = ~descent.solved & (descent.iterations < self.max_inner_iterations)
-        frozen = (new.point.x == old.point.x).all(1) & (old.inner_tol <= INNER_SHARE * tol)
+        frozen = are_equal(new.point.x, old.point.x) & (old.inner_tol <= INNER_SHARE * tol)
         at_rounding = (new.penalty == old.penalty) & (gave_up | frozen) & (tol >= new.V)
         new = new.monitored(old.progress_monitor.observed(at_rounding, Stall.ROUNDING), ROUNDING_PATIENCE)
         return new.give_up(new.penalty > divergence_threshold(new.V), Stall.PENALTY_LIMIT)

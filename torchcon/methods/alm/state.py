@@ -25,6 +25,8 @@ class ALMState(State):
 
     # The rest serves the safeguards.
     inner_tol: Tensor
+    inner_residual: Tensor
+    """The size of the gradient at which the last subproblem ended."""
     least_infeasible: Point
     violation_monitor: ProgressMonitor
     """It counts the increases of rho since the violation last fell."""
