@@ -325,7 +325,7 @@ class FairTask:
         return [difference - self.GAP, -difference - self.GAP]
 
 
-def fair_network(width: int = 60) -> Workload:
+def fair_network(width: int = 60, activation: type[nn.Module] = nn.Tanh) -> Workload:
     task = FairTask()
-    layers = nn.Linear(20, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
+    layers = nn.Linear(20, width), activation(), nn.Linear(width, width), activation(), nn.Linear(width, 1)
     return Problem(task.loss, inequality=task.unfairness), nn.Sequential(*layers).float(), {}

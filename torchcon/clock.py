@@ -7,9 +7,12 @@ whose caller knows what to fall back on.
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _ALLOWED_SHARE, _ALLOWED_SECONDS = 0.1, 1.0
 """A limit may be overrun by this share of itself, or by so many seconds if that is more."""
@@ -67,11 +70,9 @@ def off_the_clock() -> Iterator[None]:
             clock._limit += time.perf_counter() - started
 
 
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """For a short piece of work without which much more would be lost."""
-    token = _current.set(None)
+def tidy_up(work: Callable[[], T]) -> T:
+    """Do a short piece of work without which much more would be lost. If it is interrupted, it gets a second try."""
     try:
-        yield
-    finally:
-        _current.reset(token)
+        return work()
+    except OutOfTime:
+        return work()

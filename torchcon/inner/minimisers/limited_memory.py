@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, maybe_any
 from torchcon.batch.tensors import dot, epsilon, per_row, times
-from torchcon.clock import uninterrupted
+from torchcon.clock import tidy_up
 from torchcon.inner.minimisers.base import (
     CURVATURE_CONDITION,
     LONGEST_FIRST_TRIAL,
@@ -92,9 +92,8 @@ class LimitedMemoryBFGS(Minimiser):
         )
         start = point.replace(gradient=subproblem.gradient(point))
         descent = super().__call__(MergedLagrangian.of(subproblem, point), start, tolerance, memory)
-        with uninterrupted():  # A search that the clock has ended still hands on its progress.
-            end = descent.point
-            pullback = subproblem.model.pullback(end, subproblem.multipliers(end.constraints))
+        end = descent.point
+        pullback = tidy_up(lambda: subproblem.model.pullback(end, subproblem.multipliers(end.constraints)))
         return descent.replace(at=descent.at.replace(point=end.replace(gradient=end.gradient - pullback)))
 
     def initial_memory(self, point: Point) -> Pairs:
