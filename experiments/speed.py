@@ -157,7 +157,6 @@ WORKS = {
     "minimax_fit": written(
         "minimax fit", workloads.minimax_fit, (PLAIN,), plain=partial(workloads.minimax_fit, smooth=True)
     ),
-    "fair_network": written("fair classifier, width 60", workloads.fair_network, ("adam",)),
 }
 
 
@@ -187,7 +186,7 @@ def measure(work: Work, contender: str, threads: int) -> dict[str, Any]:
 
     run = work.use(solve, workload) if is_ours else peer(work, contender, workload, threads)
     times: list[float] = []
-    while not times or (times[0] < 10 and (len(times) < 2 or sum(times[1:]) < 3) and (is_ours or sum(times) < 3)):
+    while not times or (times[0] < 10 and (len(times) < 2 or sum(times[1:]) < 3)):
         started = time.perf_counter()
         values = run()
         times.append(time.perf_counter() - started)

@@ -3,7 +3,6 @@
 IPOPT runs through CasADi's SX expressions. A row on which it reports no success gives NaN.
 """
 
-import copy
 from types import SimpleNamespace
 from typing import Any
 
@@ -177,27 +176,5 @@ def qp_layer(workload: work.Workload) -> Run:
         x = QPFunction(verbose=-1)(*data.values())
         torch.autograd.grad(x.sum(), list(data.values()))
         return torch.vmap(problem.objective)(x, data).detach().numpy()
-
-    return run
-
-
-def fair_network(workload: work.Workload, steps: int = 1000, batch: int = 512) -> Run:
-    """Adam on minibatches, with dual ascent. Its answer counts if the gap is within a tenth of its limit."""
-    task = work.FairTask()
-
-    def run() -> np.ndarray:
-        network, multipliers = copy.deepcopy(workload[1]), torch.zeros(2).float()
-        adam = torch.optim.Adam(network.parameters(), lr=3e-3)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps)
-        for _ in range(steps):
-            rows = torch.randint(task.SAMPLES, (batch,))
-            excess = torch.stack(task.unfairness(network, rows))
-            adam.zero_grad()
-            (task.loss(network, rows) + multipliers @ excess).backward()
-            adam.step()
-            schedule.step()
-            multipliers = (multipliers + 0.1 * excess.detach()).clamp_min(0)
-        is_fair = max(task.unfairness(network)) <= 0.1 * task.GAP
-        return np.array([task.loss(network).item() if is_fair else np.nan])
 
     return run

@@ -88,9 +88,9 @@ def test_steps_on_paper():
         assert criterion(loss, c, c) == 4
     close(ascent.multipliers, [1, -0.5, 1, 0])
     close(controller.multipliers, [1.6, -0.8, 1.6, 0])
-    penalties = 0.3 * 0.05 * 4 / 4 / vector(4, 1, 4, 1)
+    penalties = 0.3 * 0.2 * 4 / 4 / vector(4, 1, 4, 1)
     close(default.penalties, penalties, 1e-12)
-    close(default.multipliers, penalties * (1 / 30 + 1 / 10) * vector(2, -1, 2, 0), 1e-12)
+    close(default.multipliers, penalties * (1 / 60 + 1 / 10) * vector(2, -1, 2, 0), 1e-12)
     close(ascent.eval()(loss, c, c), 4 + 2 + 0.5 + 2)
     close(ascent.multipliers, [1, -0.5, 1, 0])
 

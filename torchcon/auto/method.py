@@ -146,8 +146,9 @@ class Auto(Solver[State]):
 
             yield Stage(PredictorCorrector(tol=tol), budget=300, structure="sparse")
         if model.structure == "matrix_free" and _passes_much_data(model):
-            # Hessian products do not pay here. Short subproblems bring the multipliers along from the start.
-            first_order = SafeguardedALM(tol=tol, inner="lbfgs", max_inner_iterations=10, rho0=3, gamma=1.2, tau=0.9)
+            # Hessian products do not pay here. Short subproblems bring the multipliers along from the start, and
+            # a weak first penalty lets a network leave the flat region around its initial weights.
+            first_order = SafeguardedALM(tol=tol, inner="lbfgs", max_inner_iterations=10, rho0=0.1, gamma=1.4, tau=0.7)
             yield Stage(first_order, budget=100)
             yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
         elif model.structure == "matrix_free":

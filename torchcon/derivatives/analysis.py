@@ -26,6 +26,7 @@ from torchcon.derivatives.functions import ROLES, FlatFunctions
 from torchcon.derivatives.kinks.program import Program, may_have_kinks
 from torchcon.derivatives.products import AutogradProducts
 from torchcon.derivatives.recording import record
+from torchcon.derivatives.sharing import WorkSharing
 from torchcon.derivatives.side_effects import find_side_effect
 from torchcon.derivatives.tape import Slot, Tape, Untraceable
 from torchcon.problem import Problem
@@ -34,6 +35,8 @@ _LARGEST_STEP = 10**8
 """Degrees are not worked out if one operation would need more labels than this."""
 _CHEAP_COPY = 10**5
 """Beyond so many variables, the functions get a copy of x only if they need one."""
+_HEAVY_STEP = 10**4
+"""Operations that compute so many entries on average cost much more than looking for their repetitions."""
 _UNDEFINED = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 """What a function may raise away from its start."""
 _local = threading.local()
@@ -65,6 +68,8 @@ class Analysis:
         self.tape, outputs = self._recorded([])
         self.functions.read_layouts(outputs, x)
         self.functions.may_change_x = x.shape[1] <= _CHEAP_COPY or self.tape.may_write_in_place()
+        is_heavy = self.tape.activations() > _HEAVY_STEP * len(self.tape.steps)
+        self._sharing = WorkSharing(is_heavy and self.tape.is_plain and self.tape.obstacle is None)
         self.captures_gradient = any(getattr(leaf, "requires_grad", False) for _, leaf in leaves(outputs))
         """Whether a tensor that the functions capture requires a gradient, as far as the first row shows."""
         self._found = self._recall(problem, (self.tape, self._is_input, x.device))
@@ -125,7 +130,7 @@ class Analysis:
             )
             return f.squeeze(1), c
 
-        return AutogradProducts(parts, x)
+        return AutogradProducts(lambda leaf: self._sharing(partial(parts, leaf)), x)
 
     def code(self, forced: bool) -> Code | Untraceable:
         """The compiled derivatives, or why there are none. Unless ``forced``, they must be the quicker path."""

@@ -28,10 +28,10 @@ class ConstrainedLoss(torch.nn.Module):
 
     It returns ``loss + lambda . c``, where c holds all the constraints. In training mode it then updates lambda:
 
-        u       <-  clip(P(u + (1 + 8 D^2) rho c / 30), -bound F / C, bound F / C)
+        u       <-  clip(P(u + (1 + 8 D^2) rho c / 60), -bound F / C, bound F / C)
         a       <-  a + (c - a) / 10
         lambda  <-  P(u + rho a)
-        rho      =  0.3 (U + 0.05 F' / (m C)) / C
+        rho      =  0.3 (U + 0.2 F' / (m C)) / C
 
     P sets an inequality's negative multiplier to zero, and m is the number of constraints. C is the root mean square of
     a constraint so far, and F the mean of |loss|. F', U and D are moving averages of |loss|, |u| and c / C. So the

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 Array = Any
 
-PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.3, 0.01
+PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.3, 0.005
 """A typical violation changes a multiplier by the first share of its size at once, and by the second in each step."""
-LEAST_SIZE = 0.05
+LEAST_SIZE = 0.2
 """A multiplier's size counts as at least this share of the loss over a typical violation, shared among all of them."""
 VIOLATION_WEIGHT, SIZE_WEIGHT = 0.1, 0.02
 """The newest entry's weight in the moving averages: of the violation; and of the multipliers' and the loss's sizes."""
