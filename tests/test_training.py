@@ -12,7 +12,7 @@ from hypothesis import given, strategies
 
 from tests.truth import close, randoms, vector
 from torchcon import ConstrainedLoss, Problem, solve
-from torchcon.problems.training import Fairness
+from torchcon.problems.training import Fairness, PhysicsInformed
 
 TARGET = vector(3, 0.5, -2)
 
@@ -280,3 +280,11 @@ def test_a_full_batch_solve_that_is_cut_short_returns_its_progress():
     result.load_into(task)
     loss, violation = task.outcome()
     assert result.evaluations["hessians"] == 0 and loss < before - 0.1 and violation < 0.25
+
+
+def test_a_module_with_buffers_that_differentiates_by_its_inputs():
+    torch.manual_seed(0)
+    task, rows = PhysicsInformed(width=4), torch.arange(0, PhysicsInformed.samples, 16)
+    problem, before = Problem(lambda own: own(rows).loss, lambda own: own(rows).equality), task.outcome()
+    solve(problem, task, max_iterations=15).load_into(task)
+    assert task.outcome()[1] < before[1] / 2

@@ -81,6 +81,8 @@ def noting_buffers(originals: dict[int, tuple[Tensor, Tensor]]) -> Iterator[None
         if module.training and threading.get_ident() == thread:
             with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
                 for buffer in module.buffers(recurse=False):
+                    if torch._C._functorch.is_functorch_wrapped_tensor(buffer):  # It is a copy that vmap has made.
+                        continue
                     if id(buffer) not in originals and buffer.layout is torch.strided and not buffer.is_inference():
                         originals[id(buffer)] = buffer, buffer.detach().clone()
 

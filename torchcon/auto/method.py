@@ -31,6 +31,8 @@ _DENSE_ORDER, _DENSE_JACOBIAN = 4000, 10**7
 """Up to this order a dense KKT matrix is affordable, and up to this many entries a dense Jacobian."""
 _HESSIAN_ENTRIES = 10**9
 """A dense Hessian takes a pass through the functions for each variable. It may compute so many entries in all."""
+_TRAINING_ENTRIES = 10**8
+"""Fewer are allowed in training under few constraints, where Newton's method takes hundreds of steps."""
 _DATA_ENTRIES = 30
 """Functions that compute more entries for each variable pass much data through few weights, as a network does."""
 _PATIENCE = 40
@@ -77,14 +79,14 @@ class Auto(Solver[State]):
     def structure_for(self, model: Model) -> str:
         if self.structure != "auto":
             return self.structure
-        has_costly_hessian = model.n > SMALL and model.n * model.activations > _HESSIAN_ENTRIES
-        is_training = has_costly_hessian and _passes_much_data(model) and model.m <= FEW_CONSTRAINTS
+        hessian_entries = model.n * model.activations if model.n > SMALL else 0
+        is_training = hessian_entries > _TRAINING_ENTRIES and _passes_much_data(model) and model.m <= FEW_CONSTRAINTS
         if is_training or prefers_products(model.n, model.m):
             return "matrix_free"
         if _INTERIOR_POINT.structure_for(model) == "sparse":
             return "sparse"
         affordable = self.matrix_order(model) <= _DENSE_ORDER and model.n * model.m <= _DENSE_JACOBIAN
-        affordable = affordable and not has_costly_hessian
+        affordable = affordable and hessian_entries <= _HESSIAN_ENTRIES
         return "dense" if affordable and (model.has_hessian or model.n <= SMALL) else "matrix_free"
 
     def matrix_order(self, model: Model) -> int:
@@ -148,7 +150,7 @@ class Auto(Solver[State]):
         if model.structure == "matrix_free" and _passes_much_data(model):
             # Hessian products do not pay here. Short subproblems bring the multipliers along from the start, and
             # a weak first penalty lets a network leave the flat region around its initial weights.
-            first_order = SafeguardedALM(tol=tol, inner="lbfgs", max_inner_iterations=10, rho0=0.1, gamma=1.4, tau=0.7)
+            first_order = SafeguardedALM(tol=tol, inner="lbfgs", max_inner_iterations=10, rho0=0.3, gamma=1.6, tau=0.7)
             yield Stage(first_order, budget=100)
             yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
         elif model.structure == "matrix_free":

@@ -136,6 +136,8 @@ def _as_written_again(method: Method, model: TorchModel, x: Tensor, earlier: Out
         context.max_iterations - int(earlier.iterations.max()),
     )
     wariness = _patient(model.analysis.kinks()) if method.smooths_kinks else None
+    if _is_matrix_free(method, model):  # First-order steps go on gaining among kinks, so they resume where they were.
+        model, x, wariness = model.replace(warm=earlier.best.multipliers), earlier.best.x, None
     model, later = method.solve_model(model, x, replace(context, log=log, max_iterations=left, wariness=wariness))
     later = _without_false_minima(model, later, _on_kink(model, later), context.tol)
     is_refuted = (later.status == Status.INFEASIBLE) & earlier.was_feasible

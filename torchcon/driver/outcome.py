@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcon.analysis.judge import Verdict
 from torchcon.batch.rows import Rows, choose
-from torchcon.batch.tensors import ROUNDING_MARGIN, dot, epsilon
+from torchcon.batch.tensors import ROUNDING_MARGIN, are_equal, dot, epsilon
 from torchcon.driver.state import RUNNING
 from torchcon.globalisation.progress import Stall
 from torchcon.model.base import Model
@@ -64,6 +64,8 @@ class Outcome(Rows):
     def with_candidate(self, model: Model, verdict: Verdict, method: int, tol: float) -> "Outcome":
         """The outcome after ``method`` has reached another point."""
         better = _is_better(model, verdict, self.best, tol)
+        if model.structure == "matrix_free":
+            better |= are_equal(self.best.x, self.first_x) & _has_gained_on(model, verdict, self.best)
         return self.replace(
             best=choose(better, verdict, self.best),
             last_x=verdict.x,
@@ -113,6 +115,15 @@ def _is_better(model: Model, new: Verdict, old: Verdict, tol: float) -> Tensor:
     wins = torch.where(are_near, change < -noise, (new.violation <= old.violation) & (rise <= 0))
     loses = torch.where(are_near, change > noise, (new.violation >= old.violation) & (rise > 0)) & old.error.isfinite()
     return (wins | (~loses & (_distance(new, tol) <= _distance(old, tol)))) & new.error.isfinite()
+
+
+def _has_gained_on(model: Model, new: Verdict, start: Verdict) -> Tensor:
+    """Whether the objective has fallen by more than the multipliers say that the violation is worth.
+
+    An untrained network is often feasible and nearly stationary, so the KKT error alone would keep it as the best.
+    """
+    cost = dot(new.multipliers.abs(), model.signed(new.constraints).abs())
+    return (new.objective + cost < start.objective) & (new.violation <= 1) & new.error.isfinite()
 
 
 def _distance(verdict: Verdict, tol: float) -> Tensor:

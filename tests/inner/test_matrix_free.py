@@ -1,0 +1,100 @@
+"""First-order solves without matrices: the penalty's preconditioner, and work that the functions share."""
+
+from itertools import pairwise
+
+import pytest
+import torch
+from hypothesis import given
+
+from tests.truth import close, randoms, seeds
+from torchcon import Problem, solve
+from torchcon.derivatives.sharing import WorkSharing
+from torchcon.inner import stiffness
+from torchcon.inner.stiffness import Stiffness
+
+
+@given(seeds)
+def test_the_preconditioner_inverts_the_penalty_matrix(seed):
+    random = randoms(seed)
+    jacobian, weights, vector = random(2, 3, 20), random(2, 3).abs() * torch.tensor([1, 0, 30]), random(2, 20)
+    expected = torch.linalg.solve(torch.eye(20) + jacobian.mT @ (weights[..., None] * jacobian), vector)
+    Stiffness(jacobian.float(), (jacobian @ jacobian.mT).float()).relax_(vector, weights)
+    close(vector, expected, 1e-4)
+
+
+def test_the_preconditioner_saves_gradients(monkeypatch):
+    random = randoms(0)
+    rows, target, weights = random(8, 20_000), random(20_000), 1 + random(20_000).abs()
+    problem = Problem(lambda x: (weights * (x - target).square()).sum(), lambda x: rows @ x)
+    multipliers = torch.linalg.solve(rows / weights @ rows.T, rows @ target)
+    counts = []
+    for most_constraints in (8, 0):
+        monkeypatch.setattr(stiffness, "_MOST_CONSTRAINTS", most_constraints)
+        result = solve(problem, torch.zeros_like(target), method="safeguarded_alm", inner="lbfgs", rho0=1, tol=1e-6)
+        assert result.success
+        close(result.x, target - multipliers @ rows / weights, 1e-5)
+        counts.append(result.evaluations["gradients"])
+    assert 2 * counts[0] <= counts[1]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("batch", [1, 3])
+def test_projections_onto_a_part_of_a_ball(batch, dtype):
+    """The projection onto the ball's nonnegative part is the target's positive part, scaled."""
+    targets = randoms(1)(batch, 300).to(dtype)
+    problem = Problem(lambda x, t: (x - t).square().sum(), inequality=lambda x, t: x.square().sum() - 4, lower=0.0)
+    result = solve(problem, torch.ones_like(targets), params=targets, batched=True, structure="matrix_free")
+    assert result.success.all()
+    close(result.x, 2 * targets.relu() / targets.relu().norm(dim=1, keepdim=True), 1e-3)
+
+
+def derivatives(function, sharing):
+    x = randoms(2)(5).requires_grad_()
+    outputs = sharing(lambda: function(x))
+    return torch.stack([torch.cat([each[None], *torch.autograd.grad(each, x, retain_graph=True)]) for each in outputs])
+
+
+DATA = randoms(3)(50, 5)
+
+
+def repeated(x):
+    return (DATA[...] @ x).tanh().sum(), (DATA[:] @ x).tanh().square().sum()
+
+
+def alike_but_different(x):
+    parts = DATA[:25] @ x, DATA[25:] @ x, DATA[::2] @ x, x * 2, x * 3, x[1:], x[:-1]
+    return [part.sum() for part in parts]
+
+
+def changed_in_place(x):
+    first, second = DATA @ x, DATA @ x
+    return first.mul_(2).sum(), second.sum()
+
+
+def with_changed_data(x):
+    shift = DATA[0].clone()
+    first = (x + shift).square().sum()
+    shift += 1
+    return first, (x + shift).square().sum()
+
+
+@pytest.mark.parametrize("function", [repeated, alike_but_different, changed_in_place, with_changed_data])
+def test_sharing_changes_no_value_or_gradient(function):
+    sharing = WorkSharing(True)
+    close(derivatives(function, sharing), derivatives(function, WorkSharing(False)), 1e-12)
+    assert sharing.is_on == (function is repeated)
+
+
+def test_a_network_runs_once_for_its_loss_and_its_constraint():
+    inputs, outputs = randoms(4)(20_000, 10), []
+    torch.manual_seed(0)
+    network = torch.nn.Sequential(torch.nn.Linear(10, 10), torch.nn.Tanh(), torch.nn.Linear(10, 1)).double()
+
+    def scores(network):
+        outputs.append(network(inputs))
+        return outputs[-1]
+
+    problem = Problem(lambda net: scores(net).square().mean(), inequality=lambda net: 1 - scores(net).mean())
+    result = solve(problem, network, structure="matrix_free", tol=1e-3)
+    close(result.objective, 1, 1e-2)
+    assert sum(a is b for a, b in pairwise(outputs)) >= result.inner_iterations
