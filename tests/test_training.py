@@ -276,7 +276,8 @@ def test_a_full_batch_solve_that_is_cut_short_returns_its_progress():
         Problem(lambda own: own(rows).loss, inequality=lambda own: own(rows).inequality),
         task.outcome()[0],
     )
-    result = solve(problem, task, max_iterations=5)
+    assert solve(problem, task, max_iterations=2).objective < before - 0.1
+    result = solve(problem, task, max_iterations=10)
     result.load_into(task)
     loss, violation = task.outcome()
     assert result.evaluations["hessians"] == 0 and loss < before - 0.1 and violation < 0.25
