@@ -20,11 +20,10 @@ from torchcon.derivatives.graph.lanes import (
     where,
 )
 from torchcon.linalg import supernodal
+from torchcon.linalg.ordering import TINY, by_levels, ordered
 from torchcon.linalg.refinement import LEAST_GAIN, MOST_STEPS
 from torchcon.linalg.supernodal import Supernodes
 
-_TINY = 12
-"""Up to this order, no ordering saves as much time as it takes to find."""
 _CACHED = 2000
 """Up to this order, the factors stay in the processor's cache in any ordering."""
 _SUPERNODAL_WORK, _SUPERNODAL_FILL = 3 * 10**5, 15
@@ -85,12 +84,12 @@ def analyse(rows: np.ndarray, columns: np.ndarray, size: int) -> Analysis:
     """From one triangle's entries."""
     is_off = rows != columns
     low, high = np.minimum(rows, columns)[is_off], np.maximum(rows, columns)[is_off]
-    places, starts, factor_rows = (_in_given_order if size <= _TINY else _by_minimum_degree)(low, high, size)
+    places, starts, factor_rows = ordered(low, high, size)
     work = _multiplications(starts)
     is_supernodal = work > max(_SUPERNODAL_WORK, _SUPERNODAL_FILL * len(factor_rows))
     factor_columns = np.arange(0 if is_supernodal else size).repeat(0 if is_supernodal else np.diff(starts))
-    if _TINY < size <= _CACHED and not is_supernodal:
-        places, factor_rows, factor_columns = _by_levels(places, factor_rows, factor_columns)
+    if TINY < size <= _CACHED and not is_supernodal:
+        places, factor_rows, factor_columns = by_levels(places, factor_rows, factor_columns)
         starts = _starts(factor_columns, size)
     low, high = np.minimum(places[low], places[high]), np.maximum(places[low], places[high])
     by_columns = _stable_order(high, size)
@@ -128,40 +127,6 @@ def _stable_order(indices: np.ndarray, size: int) -> np.ndarray:
 
     row = scipy.sparse.csr_matrix((np.arange(len(indices)), indices, [0, len(indices)]), (1, size))
     return row.tocsc().data
-
-
-def _by_minimum_degree(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each unknown's place, and the starts and rows of the columns of L."""
-    import qdldl
-    import scipy.sparse  # Importing SciPy takes a while.
-
-    # Entries of zero give the same pattern. Others would decay along the factor into slow, subnormal numbers.
-    every, identity = np.arange(size), np.concatenate([np.zeros(len(low)), np.ones(size)])
-    matrix = scipy.sparse.csc_matrix((identity, (np.concatenate([low, every]), np.concatenate([high, every]))))
-    factor, _, order = qdldl.Solver(matrix, upper=True).factors()
-    places = np.empty(size, np.int64)
-    places[order] = every
-    return places, factor.indptr.astype(np.int64), factor.indices
-
-
-def _by_levels(places: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The same elimination tree, taken level by level, so that a processor can work on neighbouring pivots at once."""
-    levels, is_parent = [0] * len(places), np.diff(columns, prepend=-1) > 0
-    for child, parent in zip(columns[is_parent].tolist(), rows[is_parent].tolist(), strict=True):
-        levels[parent] = max(levels[parent], levels[child] + 1)
-    moved = np.argsort(np.argsort(levels, kind="stable"))
-    entries = np.lexsort((moved[rows], moved[columns]))
-    return moved[places], moved[rows[entries]], moved[columns[entries]]
-
-
-def _in_given_order(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    filled = np.zeros((size, size), bool)
-    filled[low, high] = True
-    for pivot in range(size):
-        later = filled[pivot, pivot + 1 :]
-        filled[pivot + 1 :, pivot + 1 :] |= np.outer(later, later)
-    columns, rows = np.triu(filled, 1).nonzero()
-    return np.arange(size), _starts(columns, size), rows
 
 
 def workspace(symbolic: Symbolic, upper: np.ndarray, width: int) -> tuple[Numeric, Krylov]:
