@@ -57,11 +57,11 @@ def multistart(
     Args:
         problem: the functions and bounds.
         x0: the first start, and the centre of the others.
-        starts (default 64): how many there are in all.
-        seed (default 0): that of the random starts. The global generator is not touched.
+        starts (default 64): the number of starts, including ``x0``.
+        seed (default 0): the seed of the random starts. The global generator is not touched.
         spread (default 1.0): the normal distribution's deviation, relative to ``max(1, |x0|)``.
         resolution (default 0.001): solutions this close, relative to ``max(1, |x|)``, count as one.
-        params (default None): those of one instance, which all the starts share.
+        params (default None): the parameters of one instance, which all the starts share.
         options: further arguments of ``solve``, such as ``method``.
 
     Returns:

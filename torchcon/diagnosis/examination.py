@@ -40,7 +40,7 @@ def diagnose(
     Args:
         problem: the functions and bounds.
         x: the point, structured like a start. It need not be a solution, or feasible.
-        params (default None): those of one instance.
+        params (default None): the parameters of one instance.
         tol (default None): what counts as zero, for residuals and for the distance to a constraint. None means
             1e-6 in float64 and 1e-3 in float32.
         verbose (default True): whether to print the report.

@@ -46,8 +46,8 @@ class QuadraticPenalty(SubproblemSolver[PenaltyState]):
     repeated with the next weight.
 
     Options:
-        weight: the first weight.
-        growth: its factor after each subproblem; 1 holds it.
+        weight: the first weight of the penalty.
+        growth: the factor by which the weight grows after each subproblem; 1 holds it.
     """
 
     weight: float = 10.0
@@ -101,8 +101,8 @@ class ExactPenalty(SQP):
     ``as_printed``, an unbounded subproblem is repeated with the next weight.
 
     Options:
-        weight: the first weight.
-        growth: its factor after each subproblem; 1 holds it.
+        weight: the first weight of the penalty.
+        growth: the factor by which the weight grows after each subproblem; 1 holds it.
         max_inner_iterations: the limit for each subproblem.
         line_search: False takes unit steps inside a subproblem, and lifts their radius.
     """

@@ -41,11 +41,12 @@ class ConstrainedLoss(torch.nn.Module):
     penalty. That damps oscillations; and as a comes from earlier batches, their noise does not bias the answer.
 
     Args:
-        method (default "safeguarded_alm"): that is the rule above. ``"standard_alm"`` omits the clip. ``"pi"`` is a
-            PI controller with a fixed ``rate`` and ``penalty``, and ``"ascent"`` has a fixed ``rate`` and no penalty.
+        method (default "safeguarded_alm"): the update of the multipliers. ``"standard_alm"`` omits the safeguard.
+            ``"pi"`` is a PI controller with a fixed ``rate`` and ``penalty``, and ``"ascent"`` has a fixed ``rate``
+            and no penalty.
         rate (default None): a fixed factor on c in the update of u. For ``"pi"`` and ``"ascent"``, None means 0.01.
         penalty (default None): a fixed rho. For ``"pi"``, None means 0.3.
-        bound (default 1000.0): the safeguard's. An estimate that sits at it gives a warning.
+        bound (default 1000.0): the safeguard's limit on u, in units of F / C. A multiplier at it gives a warning.
         samples (default None): the size of the data set, if each sample has constraints and multipliers of its own.
         accumulation (default 1): the number of calls for each step of the optimiser. Their mean makes one update.
         synchronised (default True): whether the processes of ``torch.distributed`` average their batches. All of them

@@ -50,7 +50,7 @@ class StandardALM(SubproblemSolver[ALMState]):
     Options:
         rho0: the first penalty.
         gamma: the factor by which the penalty grows.
-        tau: the factor by which V must fall for the penalty to stay.
+        tau: the penalty stays if V, the measure of infeasibility and complementarity, falls by this factor.
         scaling: whether to scale down functions whose gradient at the start exceeds 100.
         inner_reduction: if given, a subproblem ends once its gradient has shrunk by this factor, from the geometric
             mean of its first size and the size at which the last subproblem ended.
@@ -207,7 +207,7 @@ class SafeguardedALM(StandardALM):
     computation, not against the paper's printed Section 2.2. ``as_printed`` keeps this projection.
 
     Options:
-        multiplier_bound: the bound, in the user's scaling.
+        multiplier_bound: the greatest size of a multiplier that enters a subproblem, in the user's scaling.
     """
 
     multiplier_bound: float = 1e12

@@ -55,9 +55,9 @@ class Barrier(SubproblemSolver[BarrierState]):
     stiffened where its minimiser is too near the boundary for floating point.
 
     Options:
-        term: B(t): ``"log"``, ``"inverse"`` (t^-r), ``"entropy"`` (t log t) or ``"power"`` (-t^r).
-        exponent: r. None means 2 for ``"inverse"`` and 1/2 for ``"power"``.
-        mu0: the first mu.
+        term: the barrier term B(t): ``"log"``, ``"inverse"`` (t^-r), ``"entropy"`` (t log t) or ``"power"`` (-t^r).
+        exponent: the r in the barrier term. None means 2 for ``"inverse"`` and 1/2 for ``"power"``.
+        mu0: the first barrier parameter.
         theta: the reduction parameter, between 0 and 1. None leaves it to ``steps``.
         steps: ``"long"`` for theta = 0.9, or ``"short"`` for theta = 0.25 / sqrt(the number of terms).
         proximity: Newton's method stops after a step whose decrement, the length in the Hessian's norm, is

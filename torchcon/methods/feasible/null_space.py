@@ -71,7 +71,7 @@ class NullSpace(PaperMethod[NullSpaceState]):
     is convexified and the step is searched.
 
     Options:
-        basis: ``"orthonormal"``, or ``"elimination"`` for ``Z = (-B^-1 N, I)``.
+        basis: that of the null space, ``"orthonormal"``, or ``"elimination"`` for ``Z = (-B^-1 N, I)``.
     """
 
     basis: str = "orthonormal"
