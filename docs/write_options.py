@@ -60,7 +60,13 @@ def page() -> str:
     rows = [[f"`{name}`", _defaults(methods), _sentence(text)] for (name, text), methods in sorted(users.items())]
     header, sections = ["option", "default", "meaning"], [INTRODUCTION]
     sections.append(table("The methods", header, rows))
-    for call in (torchcon.solve, torchcon.ConstrainedLoss, torchcon.multistart, torchcon.continuation, torchcon.diagnose):
+    for call in (
+        torchcon.solve,
+        torchcon.ConstrainedLoss,
+        torchcon.multistart,
+        torchcon.continuation,
+        torchcon.diagnose,
+    ):
         rows = [[f"`{name}`", f"`{default}`", _sentence(text)] for name, default, text in arguments(call)]
         sections.append(table(f"`{call.__name__}`", header, rows))
     return "\n".join(sections)

@@ -59,6 +59,12 @@ def test_checkpointing(codegen):
     assert_right(with_gradients(lambda *inputs: checkpoint(block, *inputs, use_reentrant=False)))
 
 
+def test_reentrant_checkpointing():
+    targets = TARGETS.clone().requires_grad_()
+    checkpoint(layer, targets, MIX, use_reentrant=True)[:, 0].sum().backward()
+    close(targets.grad, with_gradients(closed_form)[1], 1e-3)
+
+
 def test_a_compiled_model_leaves_the_solve_out_of_its_graphs():
     sizes = []
 

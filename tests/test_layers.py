@@ -22,6 +22,7 @@ LAYERS = [
     {"linalg"},
     {"model"},
     {"derivatives"},
+    {"kernels"},
     {"problem", "result", "history"},
     {"host"},
     {"batch", "options", "clock", "threads"},

@@ -100,6 +100,12 @@ def test_callback_sees_each_iteration_and_can_stop():
     close(result.history["objective"], [HS71.problem.objective(progress.x) for progress in seen], 1e-14)
 
 
+def test_a_callback_may_return_the_tensor_that_it_filled():
+    latest = torch.zeros_like(HS71.x0)
+    assert solve(HS71.problem, HS71.x0, callback=lambda progress: latest.copy_(progress.x)).success
+    close(latest, HS71.solution, 1e-4)
+
+
 def test_limits_give_their_status_and_the_best_point():
     example = get("rosen_suzuki")
     result = solve(example.problem, example.x0, method="safeguarded_alm", max_iterations=3)

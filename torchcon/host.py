@@ -1,5 +1,6 @@
 """A solve as a guest in the user's torch program: what it switches off, what it refuses, and what it puts back."""
 
+import gc
 import sys
 import threading
 import warnings
@@ -59,6 +60,18 @@ def isolated(*inputs: Any) -> Iterator[None]:
         if _has_saved_tensor_hooks():
             stack.enter_context(graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor))
         yield
+
+
+@contextmanager
+def collection_paused() -> Iterator[None]:
+    """For work that makes many small objects, which the garbage collector would search again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def check_device(x: Tensor) -> None:

@@ -5,10 +5,9 @@ from typing import Any
 
 import torch
 
-from torchcon.batch.layout import map_leaves
 from torchcon.batch.tensors import infinity_norm
 from torchcon.host import outside_compilation
-from torchcon.model.inputs import read_bounds, read_params, read_start
+from torchcon.model.inputs import read_bounds, read_start, repeated_params
 from torchcon.model.modules import module_as_variables
 from torchcon.options import require_between, require_count
 from torchcon.problem import Problem
@@ -85,7 +84,7 @@ def multistart(
     around = torch.where(around < lower, 2 * lower - around, torch.where(around > upper, 2 * upper - around, around))
     drawn = torch.cat([x, torch.where((upper - lower).isfinite(), torch.lerp(lower, upper, uniform), around)])
     if params is not None:
-        params = map_leaves(lambda leaf: leaf.expand(starts, *leaf.shape[1:]), read_params(params, x, False))
+        params = repeated_params(params, x, starts)
     result = solve(problem, layout.unflatten(drawn), params=params, batched=True, **options)
 
     points, objectives = layout.flatten(result.x, x, (starts,)).detach(), result.objective.detach()

@@ -43,7 +43,7 @@ class Status(IntEnum):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The outcome of a solve. In a batched solve every field leads with the batch dimension.
+    """The outcome of a solve. In a batch, every field but ``time`` and ``notes`` leads with the batch dimension.
 
     The signs of the multipliers follow
 

@@ -7,12 +7,12 @@ import sys
 import numpy as np
 import pytest
 
-from torchcon.derivatives.graph import machine_code
-from torchcon.derivatives.graph.compilation import compiled
 from torchcon.derivatives.graph.interpreter import Instructions, run_rows
 from torchcon.derivatives.graph.operations import MUL
+from torchcon.kernels import machine_code
+from torchcon.kernels.compilation import compiled
 
-COUNTING = """from torchcon.derivatives.graph import machine_code
+COUNTING = """from torchcon.kernels import machine_code
 keep = machine_code.keep
 machine_code.keep = lambda file, name: (keep(file, name), print(name))
 """

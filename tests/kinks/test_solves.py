@@ -158,6 +158,7 @@ def test_a_weight_whose_sign_differs_between_rows():
     [
         (lambda x: (x - 0.7) ** 2 + 3 * x.sign(), "sign at test_solves.py"),
         (lambda x: (x - 2.7) ** 2 + 3 * x.round(), "round at test_solves.py"),
+        (lambda x: (x - 2.7) ** 2 + 3 * x.div(1, rounding_mode="floor"), "div at test_solves.py"),
         (lambda x: (x - 0.3) ** 2 + (x if x > 0 else -x), "read into Python at test_solves.py"),
         (lambda x: (x - 0.3) ** 2 + torch.where(x > 0, x.exp() - 1, -x), "a comparison at test_solves.py"),
     ],

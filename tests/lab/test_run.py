@@ -24,6 +24,9 @@ def make(size=2):
 def undefined():
     return torchcon.Problem(lambda x: x.log().sum()), [-1.0]
 
+def with_a_list():
+    return torchcon.Problem(lambda x, p: (x - p).square().sum()), torch.zeros(2), {"params": [1.0, 2.0]}
+
 def family():
     problem = torchcon.Problem(lambda x, p: (x - p).square().sum(), lambda x, p: x.sum())
     return problem, torch.zeros(3, 2), {"params": torch.arange(6.0).view(3, 2), "batched": True}
@@ -123,6 +126,12 @@ def test_a_batched_run_logs_aggregates(run):
     close(result()["x"], [[-0.5, 0.5]] * 3)
     close(events().Scalars("primal/objective")[-1].value, 12.5)
     assert table(only("history.csv"))[0]["running"] == "3"
+
+
+def test_random_starts_share_parameters_that_are_a_list(run):
+    Path("own_problem.py").write_text(CUSTOM)
+    assert run("problem=custom", "problem._target_=own_problem.with_a_list", "batch=2") == 0
+    close(result()["x"], [[1, 2]] * 2)
 
 
 def test_a_sweep_outlives_a_bad_job(run):

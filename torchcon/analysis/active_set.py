@@ -50,7 +50,12 @@ def _forces_and_distances(model: Model, point: Point, multipliers: Tensor) -> tu
     x, unit = point.x, model.gradient_unit(point).unsqueeze(1)
     sizes = estimated_lengths(model, x) if point.jacobian is None else infinity_norm(point.jacobian)
     gaps = (-point.constraints / (sizes * infinity_norm(x).clamp_min(1).unsqueeze(1))).nan_to_num(0.0, torch.inf)
-    at_lower, pressure = x - model.lower <= model.upper - x, model.lagrangian_gradient(point, multipliers)
-    nearer = torch.where(at_lower, model.lower, model.upper)
-    force = torch.cat([multipliers * sizes, torch.where(at_lower, pressure, -pressure)], 1) / unit
+    nearer, inwards = nearer_bounds(model, x)
+    force = torch.cat([multipliers * sizes, inwards * model.lagrangian_gradient(point, multipliers)], 1) / unit
     return force, torch.cat([gaps, (x - nearer).abs() / x.abs().clamp_min(1)], 1), nearer
+
+
+def nearer_bounds(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each variable's nearer bound, and the sign of a step away from it."""
+    at_lower = x - model.lower <= model.upper - x
+    return torch.where(at_lower, model.lower, model.upper), torch.where(at_lower, 1.0, -1.0).to(x)

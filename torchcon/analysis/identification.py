@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.analysis.active_set import ActiveSet, strongly_active, weakly_active
+from torchcon.analysis.active_set import ActiveSet, nearer_bounds, strongly_active, weakly_active
 from torchcon.analysis.adjoint import Solve, active_set_solver
 from torchcon.analysis.sharpening import sharpened
 from torchcon.batch.rows import Rows, choose, on_rows, until_done
@@ -103,9 +103,8 @@ def _corrected(model: Model, guess: _Guess) -> _Guess:
     point, y = model.linearize(x), guess.multipliers * used
     hessian, jacobian = model.hessian(x, y), point.formed_jacobian
     solve, singular = active_set_solver(hessian, jacobian, ~held, used)
-    at_lower = x - model.lower <= model.upper - x
-    nearer, zero = torch.where(at_lower, model.lower, model.upper), torch.zeros_like(x)
-    newton = _Newton(hessian, jacobian, solve, torch.where(at_lower, 1.0, -1.0).to(x))
+    (nearer, inwards), zero = nearer_bounds(model, x), torch.zeros_like(x)
+    newton = _Newton(hessian, jacobian, solve, inwards)
 
     to_stationary, by_residual = newton.step(model.lagrangian_gradient(point, y), 0 * y, zero)
     to_active, by_moving = newton.step(zero, point.constraints, (nearer - x).where(held, 0.0))

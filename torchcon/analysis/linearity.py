@@ -13,7 +13,7 @@ _REACHES = (0.3, -0.3, 10.0, -10.0)
 
 
 def nonlinear_constraints(model: Model, x: Tensor) -> Tensor:
-    """Which constraints bend, in any row, on the way from x to random points near and far within the bounds.
+    """Some constraints that bend, if any do, on the way from x to random points near and far within the bounds.
 
     Only values are compared, since a singular objective can spoil the Jacobian.
     """

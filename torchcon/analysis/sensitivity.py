@@ -17,7 +17,7 @@ from torchcon.analysis.active_set import ActiveSet
 from torchcon.analysis.adjoint import Linearised, Solve
 from torchcon.analysis.identification import identify
 from torchcon.analysis.judge import Verdict
-from torchcon.batch.layout import leaves, map_leaves
+from torchcon.batch.layout import leaves, map_leaves, rows_of
 from torchcon.batch.rows import indices
 from torchcon.batch.tensors import dot, epsilon, finite, infinity_norm, non_finite_to_zero, seeded_random_vector
 from torchcon.derivatives.captured import StandIns, find_captured, graph_leaves
@@ -42,7 +42,7 @@ def needs_gradient(model: TorchModel, x: Tensor, solved: Tensor, params: Any, bo
         return True
     if not (model.analysis.may_capture and solved.any()):
         return False
-    params = map_leaves(lambda leaf: leaf if leaf is None else leaf[solved], params)
+    params = rows_of(params, solved)
     with torch.enable_grad():
         return model.analysis.autograd.values(x[solved], params).requires_grad
 

@@ -7,6 +7,7 @@ of an active-set step inconsistent. An interior step needs no guess, and is not 
 import torch
 from torch import Tensor
 
+from torchcon.analysis.active_set import nearer_bounds
 from torchcon.batch.rows import choose
 from torchcon.batch.tensors import dot, epsilon, finite, infinity_norm, step_to_boundary
 from torchcon.clock import check_time
@@ -23,8 +24,7 @@ _LONGEST_STEP = 0.1
 def sharpened(model: Model, x: Tensor, multipliers: Tensor, guess: Tensor, tol: float) -> tuple[Tensor, Tensor, Tensor]:
     """x, the multipliers, and a better ``guess`` of which constraints, and which nearer bounds, are active."""
     point, m = model.linearize(x), model.m
-    at_lower, free = x - model.lower <= model.upper - x, model.lower < model.upper
-    nearer, inwards = torch.where(at_lower, model.lower, model.upper), torch.where(at_lower, 1.0, -1.0).to(x)
+    (nearer, inwards), free = nearer_bounds(model, x), model.lower < model.upper
     is_pair = torch.cat([~model.is_equality.expand_as(multipliers), nearer.isfinite() & free], 1)
     noise = torch.cat([point.rounding(), epsilon(x) * x.abs()], 1).clamp_min(epsilon(x))
     gaps = torch.cat([-point.constraints, inwards * (x - nearer)], 1).maximum(noise).where(is_pair, 1.0)

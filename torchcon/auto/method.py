@@ -52,14 +52,14 @@ class Auto(Solver[State]):
     point so far, then from the start. All stages share ``max_iterations`` and ``time_limit``.
 
     Options:
-        rewrite_kinks: whether kinks that hold up the solve, as in ``abs``, ``max``, norms and ReLU, are replaced: by
+        rewrite_kinks: whether kinks that stall the solve, as in ``abs``, ``max``, norms and ReLU, are replaced: by
             epigraphs where that is exact, and otherwise by a smoothing that is tightened.
         review: whether to check each solution to second order, leaving saddles and maxima and taking
             Newton steps on the active set for as long as they lower the objective.
         structure: ``"dense"`` or ``"sparse"`` matrices, ``"matrix_free"`` products, or ``"auto"`` to choose by
             the problem's size and sparsity.
         restarts: how many displaced starts a small compiled problem may try, each further from the given one, if
-            ``interior_point`` runs into a dead end. They come before the other methods, since they cost far less.
+            ``interior_point`` fails from it. They come before the other methods, since they cost far less.
     """
 
     max_iterations: int = 3000

@@ -14,7 +14,6 @@ from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
-from torchcon.globalisation.progress import Stall
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.sqp import SQP
 from torchcon.model.base import Model
@@ -72,7 +71,7 @@ def _reviewed_once(model: Model, before: Outcome, context: SolveContext) -> Outc
 def _refuted(model: Model, outcome: Outcome, escape: Tensor, tol: float) -> Outcome:
     """Nothing lower was certified. If a lower feasible point exists all the same, the saddle is no success."""
     found = feasible_near(model, escape, outcome.best, real_decrease(outcome, tol), tol)
-    lower = outcome.replace(best=found).ended(Status.STALLED, Stall.LOWER_NEIGHBOUR)
+    lower = outcome.refuted_by(found)
     return choose(found.objective < outcome.best.objective, lower, outcome)
 
 

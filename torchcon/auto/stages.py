@@ -63,7 +63,7 @@ class Stage:
             warm = earlier.best.multipliers * ~is_degenerate.unsqueeze(1)
             stored, x = stored.replace(warm=warm), earlier.best.x
         elif earlier is not None:
-            x = choose(has_stalled(earlier, Stall.LOWER_NEIGHBOUR), earlier.best.x, x)
+            x = choose(earlier.has_stalled(Stall.LOWER_NEIGHBOUR), earlier.best.x, x)
         task = loop.Task(
             self.solver, earlier, self.budget, is_impatient=self.budget is not None, patience=self.patience
         )
@@ -93,21 +93,16 @@ class Stage:
         later = later.replace(method=later.method.where(stepped, earlier.method))
         # A second method that fails at the same point confirms that it is a minimum without multipliers.
         has_failed = (later.status == Status.STALLED) | (later.status == Status.MAX_ITERATIONS)
-        is_confirmed = has_stalled(earlier, Stall.MINIMUM_WITHOUT_MULTIPLIERS) & has_failed
+        is_confirmed = earlier.has_stalled(Stall.MINIMUM_WITHOUT_MULTIPLIERS) & has_failed
         is_confirmed &= is_same_point(earlier.best.x, later.best.x)
         later = choose(is_confirmed, later.ended(Status.STALLED, Stall.MINIMUM_WITHOUT_MULTIPLIERS), later)
         later = later.replace(is_confirmed=is_confirmed)
         return choose(_earlier_stands(earlier, later, context.tol), earlier.with_statistics_of(later), later)
 
 
-def has_stalled(outcome: Outcome, reason: Stall) -> Tensor:
-    return (outcome.status == Status.STALLED) & (outcome.stall == reason)
-
-
 def is_open(model: Model, outcome: Outcome, context: SolveContext) -> Tensor:
     """The rows that are neither settled nor at a limit of the whole solve."""
-    settled = (outcome.status == Status.CONVERGED) | (outcome.status == Status.UNBOUNDED) | outcome.is_confirmed
-    return ~(settled | has_stalled(outcome, Stall.KINK)) & may_go_on(model, outcome, context)
+    return ~(outcome.is_settled | outcome.has_stalled(Stall.KINK)) & may_go_on(model, outcome, context)
 
 
 def _is_linear(model: Model, x: Tensor) -> bool:
@@ -118,7 +113,7 @@ def _is_linear(model: Model, x: Tensor) -> bool:
 def _examined(model: Model, outcome: Outcome, tol: float) -> Outcome:
     """Near a point without multipliers the KKT conditions say nothing, so look for a lower feasible point."""
     found = lower_neighbour(model, outcome.best, tol)
-    lower = outcome.replace(best=found).ended(Status.STALLED, Stall.LOWER_NEIGHBOUR)
+    lower = outcome.refuted_by(found)
     lower = lower.replace(was_feasible=torch.ones_like(outcome.was_feasible))
     minimum = outcome.ended(Status.STALLED, Stall.MINIMUM_WITHOUT_MULTIPLIERS)
     is_tested = surely_has_no_multipliers(model, outcome.best, tol) & (not model.meter.expired())

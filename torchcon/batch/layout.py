@@ -35,6 +35,11 @@ def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
     return function(tree)
 
 
+def rows_of(tree: Any, rows: Tensor | slice | int) -> Any:
+    """Each tensor of a nesting, indexed along its first dimension. None stays None."""
+    return map_leaves(lambda leaf: None if leaf is None else leaf[rows], tree)
+
+
 def zip_leaves(function: Callable[..., Any], first: Any, *others: Any) -> Any:
     """The nesting of ``first``, with ``function`` applied to the matching entries of all the trees."""
     entries = zip(*([leaf for _, leaf in leaves(tree)] for tree in (first, *others)), strict=True)

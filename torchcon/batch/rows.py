@@ -17,7 +17,7 @@ class Rows:
     """An object whose tensors all lead with the batch dimension.
 
     Attributes may be tensors, other ``Rows``, or dicts of those. Any other attribute, and any
-    that ``shared`` names, belongs to the whole batch. Nothing here works in place.
+    that ``shared`` names, belongs to the whole batch. Only ``write`` works in place.
     """
 
     shared: ClassVar[tuple[str, ...]] = ()

@@ -21,7 +21,7 @@ class Pattern:
 
 @dataclass
 class SparseMatrix(Rows):
-    """It has just the operations that the interior-point method applies to Jacobians and Hessians."""
+    """It has just the operations that the methods and the analysis apply to Jacobians and Hessians."""
 
     values: Tensor
     pattern: Pattern

@@ -39,6 +39,11 @@ def are_equal(a: Tensor, b: Tensor) -> Tensor:
     return (a == b).all(1)
 
 
+def true_first(mask: Tensor) -> Tensor:
+    """The indices of each row's true entries, padded with those of false ones to the greatest count in any row."""
+    return (~mask).long().argsort(dim=1, stable=True)[:, : int(mask.sum(1).max())]
+
+
 def euclidean_norm(a: Tensor) -> Tensor:
     """The Euclidean norm along the last dimension."""
     return torch.linalg.vector_norm(a, dim=-1)

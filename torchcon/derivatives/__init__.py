@@ -1,1 +1,1 @@
-"""Every source of derivatives for torch functions: autograd, and the tape with its compiled scalar graph."""
+"""Every source of derivatives: autograd, the tape with its compiled graph, NumPy callbacks and finite differences."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcon.derivatives.graph.operations import ADD, MUL, ZERO
+from torchcon.derivatives.graph.operations import ADD, MUL, ONE, ZERO
 from torchcon.derivatives.ragged import ragged_range
 from torchcon.derivatives.tape import Untraceable
 
@@ -36,13 +36,14 @@ class Algebra:
         raise NotImplementedError
 
     def parameters(self, count: int) -> np.ndarray:
-        raise NotImplementedError
+        """By default, what does not depend on x is told only from zero."""
+        return np.full(count, ONE, np.int32)
 
     def constants(self, values: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
+        return (values != 0).astype(np.int32)
 
     def number(self, value: float) -> int:
-        raise NotImplementedError
+        return ZERO if value == 0 else ONE
 
     def apply(self, op: int, a: Labels, b: Labels = ZERO) -> Labels:
         """One scalar operation, with broadcasting."""

@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import Layout, leaves, map_leaves
+from torchcon.batch.layout import Layout, leaves, map_leaves, rows_of
 from torchcon.batch.tensors import seeded_random_vector
 from torchcon.derivatives.autograd import Autograd
-from torchcon.derivatives.checks import agree, check_derivatives, check_parameter_derivatives, probe_point
+from torchcon.derivatives.checks import UNDEFINED, agree, check_derivatives, check_parameter_derivatives, probe_point
 from torchcon.derivatives.code import Code, ParameterCode, compile_parameter_gradients, compile_tape
 from torchcon.derivatives.colouring import ColouredDerivatives
 from torchcon.derivatives.cost import UNLIMITED, Budget, graph_budget
@@ -37,8 +37,6 @@ _CHEAP_COPY = 10**5
 """Beyond so many variables, the functions get a copy of x only if they need one."""
 _HEAVY_STEP = 10**4
 """Operations that compute so many entries on average cost much more than looking for their repetitions."""
-_UNDEFINED = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
-"""What a function may raise away from its start."""
 _local = threading.local()
 
 T = TypeVar("T")
@@ -61,7 +59,7 @@ class Analysis:
     ) -> None:
         self.functions = FlatFunctions(problem, variables)
         self._x, self._bounds, self._batch = x[:1], (bounds[0][:1], bounds[1][:1]), len(x)
-        self.params = None if params is None else map_leaves(lambda leaf: leaf[:1], params)
+        self.params = rows_of(params, slice(1))
         # Indices and masks that all rows share count as constants, so that they can shape the patterns.
         self._is_input = [leaf.is_floating_point() or bool((leaf != leaf[0]).any()) for leaf in _tensors(params)]
 
@@ -106,7 +104,7 @@ class Analysis:
         """Raise if autograd cannot differentiate the functions, or gives derivatives that are not theirs."""
 
         def work() -> None:
-            self.functions.check_tracked(self._x[0], _instance(self.params))
+            self.functions.check_tracked(self._x[0], rows_of(self.params, 0))
             check_derivatives(self.functions, self.autograd, self._x, self.params, *self._bounds)
 
         self.once("checked", work)
@@ -115,7 +113,7 @@ class Analysis:
         """Raise if the graph from the parameters that require a gradient is cut."""
         tracked = tuple(leaf.requires_grad for leaf in _tensors(params))
         if any(tracked) and not (is_compiled and self.tape.is_plain):
-            work = partial(check_parameter_derivatives, self.functions, self.probe[0], _instance(self.params), tracked)
+            work = partial(check_parameter_derivatives, self.functions, self.probe[0], rows_of(self.params, 0), tracked)
             self.once(("parameters", tracked), work)
 
     @property
@@ -240,9 +238,9 @@ class Analysis:
         """A point other than the recorded one, if the functions are defined there, and their values."""
         probe = probe_point(self._x, *self._bounds, 0)[0]
         try:
-            return probe, self.functions(probe[0], _instance(self.params))[None]
-        except _UNDEFINED:
-            return self._x, self.functions(self._x[0], _instance(self.params))[None]
+            return probe, self.functions(probe[0], rows_of(self.params, 0))[None]
+        except UNDEFINED:
+            return self._x, self.functions(self._x[0], rows_of(self.params, 0))[None]
 
     def _colour(self, budget: int) -> ColouredDerivatives:
         from torchcon.derivatives.sparsity import find_patterns  # Importing SciPy takes a while.
@@ -269,8 +267,3 @@ class Analysis:
 
 def _tensors(params: Any) -> list[Tensor]:
     return [] if params is None else [leaf for _, leaf in leaves(params)]
-
-
-def _instance(params: Any) -> Any:
-    """The first row's parameters."""
-    return None if params is None else map_leaves(lambda leaf: leaf[0], params)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import map_leaves
+from torchcon.batch.layout import rows_of
 from torchcon.batch.tensors import finite, infinity_norm, seeded_random_vector, times, transpose_times
 from torchcon.derivatives.analysis import Analysis
-from torchcon.derivatives.checks import AGREEMENT
+from torchcon.derivatives.checks import AGREEMENT, UNDEFINED
 from torchcon.derivatives.code import Code
 from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.path import Linearisation, Path
@@ -40,10 +40,10 @@ def confirmed(analysis: Analysis, path: Path[Any], answer: Answer, params: Any) 
     if found is None and is_batch and not analysis.autograd.vectorised:
         rows = torch.linspace(0, len(answer.x) - 1, _SAMPLED_ROWS, device=answer.x.device).long()
         path, answer = path.take(rows), Answer(*(each[rows] for each in answer))
-        params = None if params is None else map_leaves(lambda leaf: leaf[rows], params)
+        params = rows_of(params, rows)
     try:
         values, gradient = found or _by_autograd(analysis, answer.x, params, answer.multipliers)
-    except (ValueError, ArithmeticError, torch.linalg.LinAlgError):
+    except UNDEFINED:
         return False
     # At a solution, the bounds' multipliers cancel the gradient. That spares the path another evaluation.
     misses = [values[:, 0] - answer.objective, values[:, 1:] - answer.constraints]
@@ -99,6 +99,6 @@ def _by_autograd(analysis: Analysis, x: Tensor, params: Any, multipliers: Tensor
         with suppress(RuntimeError):
             return analysis.autograd.gradient(x, params, _weights(multipliers))
     if len(x) == 1:  # This spares the setting up of ``analysis.autograd``.
-        first = None if params is None else map_leaves(lambda leaf: leaf[0], params)
+        first = rows_of(params, 0)
         return analysis.functions(x[0], first).unsqueeze(0), None
     return analysis.autograd.values(x, params), None

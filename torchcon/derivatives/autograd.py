@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import leaves, map_leaves
+from torchcon.batch.layout import leaves, map_leaves, rows_of
 from torchcon.batch.tensors import epsilon, infinity_norm, seeded_random_vector
 from torchcon.clock import check_time
 
@@ -40,7 +40,7 @@ class Autograd:
         ``activations`` counts the entries that one call computes. ``found`` keeps what is learnt about the function.
         """
         self._function, self._reach, self.activations = function, reach, activations
-        self._sample = x[:1], _each(lambda leaf: leaf[:1], params)
+        self._sample = x[:1], rows_of(params, slice(1))
         self._parameter_entries = sum(leaf.numel() for _, leaf in leaves(self._sample[1]) if leaf is not None)
         self.found = {} if found is None else found
 
@@ -113,7 +113,7 @@ class Autograd:
             return function(x.squeeze(0), _each(lambda leaf: leaf.squeeze(0), params)).unsqueeze(0)
         if self.vectorised:
             return (mapping or self.found["mapping"])(function, params)(x, params)
-        rows = [(x[row : row + 1], _each(lambda leaf, row=row: leaf[row : row + 1], params)) for row in range(len(x))]
+        rows = [(x[row : row + 1], rows_of(params, slice(row, row + 1))) for row in range(len(x))]
         return torch.cat([self.apply(function, *row) for row in rows])
 
     def jacobian(self, x: Tensor, params: Any) -> tuple[Tensor, Tensor]:

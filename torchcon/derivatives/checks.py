@@ -12,6 +12,8 @@ from torchcon.batch.tensors import epsilon, infinity_norm, non_finite_to_zero, s
 from torchcon.derivatives.autograd import Autograd, backward
 from torchcon.derivatives.functions import FlatFunctions
 
+UNDEFINED = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
+"""What a function may raise away from its start."""
 AGREEMENT = {torch.float64: 1e-7, torch.float32: 1e-2}
 """Two computations that differ by more than this, relatively, are taken to be of different functions."""
 _REORDERING = 1000
@@ -106,7 +108,7 @@ def _contradicted(autograd: Autograd, x: Tensor, params: Any, lower: Tensor, upp
         if not (wrong := is_wrong(doubt)).any():
             return wrong
         differences = torch.cat([first, central(steps[1:])[0]])
-    except (ValueError, ArithmeticError, torch.linalg.LinAlgError):  # Undefined here: nothing to compare.
+    except UNDEFINED:  # Undefined here: nothing to compare.
         return x.new_zeros(autograd.outputs, dtype=torch.bool)
     return is_wrong(doubt + 20 * (differences.amax(0) - differences.amin(0)))
 

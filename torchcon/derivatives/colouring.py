@@ -27,7 +27,7 @@ class _Colouring:
         sets.sort_indices()
         entries, self.shape = sets.tocoo(), sets.shape
         counts = np.bincount(entries.col, minlength=sets.shape[1])
-        # A dense column costs one pass; otherwise there are as many colours as the fullest column has entries.
+        # A dense column counts as two passes; otherwise there are as many colours as the fullest column has entries.
         order = np.argsort(-counts, kind="stable")[:MOST_COLOURS]
         self.dense = np.sort(order[: np.argmin(2 * np.arange(len(order)) + counts[order])])
         self.rows, self.columns = entries.row.astype(np.int64), entries.col.astype(np.int64)

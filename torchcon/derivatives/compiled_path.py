@@ -57,7 +57,7 @@ class CompiledPath(Path[MatrixProducts]):
             return self.analysis.autograd.joined(x, params, weights)
         point = self.products(x)
         values = torch.cat([point.objective.unsqueeze(1), point.constraints], 1)
-        gradient = weights[:, :1] * point.gradient() + point.pullback(weights[:, 1:])
+        gradient = point.weighted_gradient(weights[:, 0], weights[:, 1:])
         return (values, gradient) if code is None else _OfParameters.apply(code, flat, x, weights, values, gradient)
 
     def notes(self, structures: set[str]) -> list[str]:

@@ -6,6 +6,7 @@ They depend on the problem alone. The times were measured on one core; only thei
 import math
 from typing import NamedTuple
 
+from torchcon.derivatives.colouring import MOST_COLOURS
 from torchcon.derivatives.tape import Tape
 
 _ITERATIONS = 15
@@ -20,7 +21,6 @@ _ENTRY = 4e-9
 """Seconds that autograd spends on an entry of a tensor, for each colour and row."""
 _FIXED_STEPS = 5
 """The tensor path's own work, in tensor operations."""
-_MOST_COLOURS = 200
 _HOT_BATCH = 1024
 FEW_CONSTRAINTS = 100
 _LEAST_GROWTH, _DENSE_GROWTH = 5, 25
@@ -52,7 +52,7 @@ def prefers_products(n: int, m: int) -> bool:
 def graph_budget(tape: Tape, m: int, batch: int) -> Budget:
     """The size up to which the scalar graph is quicker than autograd on tensors."""
     n = tape.inputs[0].shape[0]
-    colours = 1 if prefers_products(n, m) else min(n, _MOST_COLOURS)
+    colours = 1 if prefers_products(n, m) else min(n, MOST_COLOURS)
     node = _BUILD / _ITERATIONS + batch * _INSTRUCTION
     dispatch = (len(tape.steps) + _FIXED_STEPS) * (_STEP + batch * _STEP_IN_A_ROW)
     arithmetic = batch * colours * (tape.activations() + tape.constant_entries) * _ENTRY

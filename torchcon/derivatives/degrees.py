@@ -20,15 +20,6 @@ class _Degrees(Algebra):
     def variables(self, count: int) -> np.ndarray:
         return np.full(count, LINEAR, np.int32)
 
-    def parameters(self, count: int) -> np.ndarray:
-        return np.full(count, ONE, np.int32)
-
-    def constants(self, values: np.ndarray) -> np.ndarray:
-        return (values != 0).astype(np.int32)
-
-    def number(self, value: float) -> int:
-        return ZERO if value == 0 else ONE
-
     def apply(self, op: int, a: Labels, b: Labels = ZERO) -> Labels:
         a, b = np.asarray(a, np.int32), np.asarray(b, np.int32)
         if op in (ADD, SUB, NEG):

@@ -29,7 +29,7 @@ _SHAPE_ONLY = _UNINITIALISED | set(
 _NO_KEYWORDS: dict[str, Any] = {}
 _tuple = tuple.__new__
 """It makes a named tuple in half the time of its constructor."""
-_INTERNAL = (str(Path(torch.__file__).parent), str(Path(__file__).parent))
+_INTERNAL = (f"{Path(torch.__file__).parent}{os.sep}", f"{Path(__file__).parent}{os.sep}")
 """A line of code is looked for outside these folders."""
 
 

@@ -14,7 +14,8 @@ from torch.overrides import TorchFunctionMode
 from torchcon.batch.layout import leaves
 from torchcon.clock import OutOfTime
 from torchcon.derivatives.recorder import Recorder, users_line
-from torchcon.derivatives.tape import Tape, collection_paused
+from torchcon.derivatives.tape import Tape
+from torchcon.host import collection_paused
 
 OUT_OF_TIME = "the time limit was reached during the analysis"
 

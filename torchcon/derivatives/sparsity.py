@@ -48,15 +48,6 @@ class _Dependence(Algebra):
         self._n = count
         return self._store(np.ones(count, np.int64), np.arange(count))
 
-    def parameters(self, count: int) -> np.ndarray:
-        return np.full(count, ONE, np.int32)
-
-    def constants(self, values: np.ndarray) -> np.ndarray:
-        return (values != 0).astype(np.int32)
-
-    def number(self, value: float) -> int:
-        return ZERO if value == 0 else ONE
-
     def apply(self, op: int, a: Labels, b: Labels = ZERO) -> Labels:
         a, b = np.broadcast_arrays(np.asarray(a, np.int32), np.asarray(b, np.int32))
         if op in FLAT:

@@ -4,10 +4,7 @@ Tensors are described by where they lie in memory, so views need no steps, and a
 through all the others.
 """
 
-import gc
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,22 +15,12 @@ _COPIED_ENTRIES = 2_000_000
 
 STEPS_BETWEEN_CHECKS = 64
 """A walk over a tape looks at the clock once in so many steps."""
+NO_REDUCTION, MEAN_REDUCTION = 0, 1
+"""The codes that stand for a loss's ``reduction`` in a step; the third is the sum."""
 
 
 class Untraceable(Exception):
     """A faster path is closed, or would not pay. The message completes the words "because ..."."""
-
-
-@contextmanager
-def collection_paused() -> Iterator[None]:
-    """For work that makes many small objects, which the garbage collector would search again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class Slot(NamedTuple):

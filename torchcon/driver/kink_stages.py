@@ -77,7 +77,7 @@ def solve_with_kinks(
 
     # 2
     rewriter, starts = Rewriter(method, model, program, context), choose(is_doubtful, outcome.best.x, x)
-    pending = is_doubtful | _is_unsolved(outcome)
+    pending = is_doubtful | ~outcome.is_settled
     try:
         with suppress(OutOfTime), model.meter.interrupting():
             plans = rewriter.plans(starts, pending & may_go_on(model, outcome, context))
@@ -107,10 +107,6 @@ def _is_matrix_free(method: Any, model: TorchModel) -> bool:
     return True
 
 
-def _is_unsolved(outcome: Outcome) -> Tensor:
-    return (outcome.status != Status.CONVERGED) & (outcome.status != Status.UNBOUNDED) & ~outcome.is_confirmed
-
-
 def _on_kink(model: TorchModel, outcome: Outcome) -> Tensor:
     """The successes that rest on autograd's choice of a slope at a kink."""
     best, is_solved = outcome.best, outcome.status == Status.CONVERGED
@@ -122,7 +118,7 @@ def _on_kink(model: TorchModel, outcome: Outcome) -> Tensor:
 def _without_false_minima(model: TorchModel, outcome: Outcome, rows: Tensor, tol: float) -> Outcome:
     def examined(model: TorchModel, outcome: Outcome) -> Outcome:
         found = lower_neighbour(model, outcome.best, tol)
-        lower = outcome.replace(best=found).ended(Status.STALLED, Stall.LOWER_NEIGHBOUR)
+        lower = outcome.refuted_by(found)
         return choose(found.objective < outcome.best.objective - real_decrease(outcome, tol), lower, outcome)
 
     with suppress(OutOfTime), model.meter.interrupting():
@@ -156,5 +152,5 @@ def _with_limits(model: TorchModel, outcome: Outcome, context: SolveContext) -> 
         if model.meter.expired()
         else Status.MAX_ITERATIONS
     )
-    is_cut = (outcome.status == Status.STALLED) & (outcome.stall == Stall.KINK) & ~may_go_on(model, outcome, context)
+    is_cut = outcome.has_stalled(Stall.KINK) & ~may_go_on(model, outcome, context)
     return choose(is_cut, outcome.ended(limit), outcome)

@@ -71,8 +71,10 @@ class IterationLog:
         self.history.append(rows, values)
         if self._callback is not None:
             answer = self._callback(self._progress(method, rows, verdict, values))
-            # Only a truth value or a number counts, so that a callback may return whatever its last call gave.
-            self.interrupted |= bool(answer) if isinstance(answer, int | Tensor) or hasattr(answer, "dtype") else False
+            # A callback may return whatever its last call gave, so an array of many numbers means nothing.
+            is_numbers = isinstance(answer, Tensor) and answer.is_floating_point() and answer.numel() != 1
+            if isinstance(answer, int) or (hasattr(answer, "dtype") and not is_numbers):
+                self.interrupted |= bool(answer)
 
     def _progress(self, method: str, rows: Tensor, verdict: Verdict, values: dict[str, Tensor]) -> Progress:
         assert self._latest is not None

@@ -90,6 +90,18 @@ class Outcome(Rows):
     def ended(self, status: Status, reason: Stall = Stall.UNKNOWN) -> "Outcome":
         return self.replace(status=torch.full_like(self.status, status), stall=torch.full_like(self.stall, reason))
 
+    def refuted_by(self, lower: Verdict) -> "Outcome":
+        """The outcome once a ``lower`` feasible point has shown that the best one is no minimum."""
+        return self.replace(best=lower).ended(Status.STALLED, Stall.LOWER_NEIGHBOUR)
+
+    def has_stalled(self, reason: Stall) -> Tensor:
+        return (self.status == Status.STALLED) & (self.stall == reason)
+
+    @property
+    def is_settled(self) -> Tensor:
+        """Whether no other method could change the answer."""
+        return (self.status == Status.CONVERGED) | (self.status == Status.UNBOUNDED) | self.is_confirmed
+
     def with_statistics_of(self, later: "Outcome") -> "Outcome":
         """This point and status, with the work that has been spent since."""
         return later.replace(best=self.best, method=self.method, status=self.status, stall=self.stall)

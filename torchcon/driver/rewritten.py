@@ -85,7 +85,7 @@ class Rewriter:
             (later.status == Status.INFEASIBLE) & ~earlier.was_feasible & ~later.was_feasible & (not rewriting.smoothed)
         )
         is_unbounded = (later.status == Status.UNBOUNDED) & later.was_feasible
-        is_refuted = (later.stall == Stall.LOWER_NEIGHBOUR) & (later.status == Status.STALLED) & is_no_worse
+        is_refuted = later.has_stalled(Stall.LOWER_NEIGHBOUR) & is_no_worse
         is_settled = is_solved | is_infeasible | is_unbounded | is_refuted | (later.status == Status.INTERRUPTED)
         if is_solved.any():
             self.solutions.append(Solved(rewriting, rows[is_solved], certificate.take(indices(is_solved))))
@@ -246,3 +246,7 @@ def _note(rewriting: Rewriting) -> str:
     lifted, smoothed = (sum(leaf.groups for leaf in each) for each in (rewriting.lifted, rewriting.smoothed))
     parts = [f"{lifted:,} became epigraphs"] * bool(lifted) + [f"{smoothed:,} were smoothed"] * bool(smoothed)
     return f"Of the kinks in {rewriting.program.kinks}, {' and '.join(parts)}."
+
+
+def without_rewritten(mask: Tensor, rewritten: list[Solved]) -> Tensor:
+    return mask.index_fill(0, torch.cat([part.rows for part in rewritten]), False) if rewritten else mask

@@ -10,16 +10,14 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import Verdict, default_tolerance
-from torchcon.analysis.sensitivity import attach, needs_gradient
-from torchcon.batch.layout import leaves, map_leaves
+from torchcon.analysis.judge import default_tolerance
 from torchcon.batch.rows import concatenate, indices
 from torchcon.clock import OutOfTime
 from torchcon.derivatives.audit import Answer
 from torchcon.driver import loop
 from torchcon.driver.attempts import Attempts, judged
 from torchcon.driver.context import MethodName, SolveContext
-from torchcon.driver.kink_gradients import local_model
+from torchcon.driver.gradients import may_want_gradient, with_gradients
 from torchcon.driver.kink_stages import solve_with_kinks
 from torchcon.driver.leap import Horizon, Leap
 from torchcon.driver.log import IterationLog
@@ -28,7 +26,7 @@ from torchcon.driver.options import WithOptions
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.progress_table import printing
 from torchcon.driver.report import build_result
-from torchcon.driver.rewritten import Solved
+from torchcon.driver.rewritten import Solved, without_rewritten
 from torchcon.driver.start import usable_start
 from torchcon.driver.state import State
 from torchcon.host import below_autograd, isolated, noting_buffers, outside_compilation, restore_buffers
@@ -214,45 +212,15 @@ class Solver(WithOptions, Generic[S]):
                     model, outcome, context, rewritten = self._solve(
                         model.on_tensors(_DISAGREEMENT), x, batched, callback
                     )
-            if tracking and isinstance(model, TorchModel) and _may_want_gradient(model, problem, params):
+            if tracking and isinstance(model, TorchModel) and may_want_gradient(model, problem, params):
                 # Read again with gradients enabled, these stay joined to the user's tensors.
                 bounds = read_bounds(problem.lower, problem.upper, model.variables, x, batched)
-                outcome = self._with_gradients(
-                    model, outcome, rewritten, (read_params(params, x, batched), bounds), context.tol
+                outcome = with_gradients(
+                    self, model, outcome, rewritten, (read_params(params, x, batched), bounds), context.tol
                 )
                 return build_result(model, outcome, context, batched), model
             with below_autograd():
                 return build_result(model, outcome, context, batched), model
-
-    def _with_gradients(
-        self, model: TorchModel, outcome: Outcome, rewritten: list[Solved], inputs: tuple[Any, Any], tol: float
-    ) -> Outcome:
-        best, solved = outcome.best, outcome.status == Status.CONVERGED
-        if not needs_gradient(model, best.x, solved, *inputs):
-            return outcome
-        best = self._attached(model, best, _without(solved, rewritten), inputs, tol)
-        for part in rewritten:
-            local, own_inputs = local_model(model, part, inputs, self.codegen)
-            own = part.certificate.verdict
-            own = self._attached(
-                local.stored_as(self.structure_for(local)), own, own.converged, own_inputs, default_tolerance(own.x)
-            )
-            best = best.put(part.rows, own.to(best.x.dtype))
-        return outcome.replace(best=best)
-
-    def _attached(
-        self, model: TorchModel, best: Verdict, solved: Tensor, inputs: tuple[Any, Any], tol: float
-    ) -> Verdict:
-        size = rows_at_once(self.name, model, best.x, self.matrix_order(model))
-        if size >= len(solved):
-            with torch.no_grad():
-                return attach(model, best, solved, *inputs, tol)
-        chunks = []
-        for rows in torch.arange(len(solved), device=solved.device).split(size):
-            params, bounds = _rows_of(inputs, rows)
-            with torch.no_grad():
-                chunks.append(attach(model.take(rows), best.take(rows), solved[rows], params, bounds, tol))
-        return concatenate(chunks)
 
     def _solve(
         self, model: UserModel, x: Tensor, batched: bool, callback: Callable[[Progress], Any] | None
@@ -327,22 +295,9 @@ def _in_snake_case(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name).lower()
 
 
-def _may_want_gradient(model: TorchModel, problem: Problem, params: Any) -> bool:
-    inputs = leaves([params, problem.lower, problem.upper])
-    return model.analysis.may_capture or any(getattr(leaf, "requires_grad", False) for _, leaf in inputs)
-
-
-def _rows_of(tree: Any, rows: Tensor) -> Any:
-    return map_leaves(lambda leaf: leaf if leaf is None else leaf[rows], tree)
-
-
-def _without(mask: Tensor, rewritten: list[Solved]) -> Tensor:
-    return mask.index_fill(0, torch.cat([part.rows for part in rewritten]), False) if rewritten else mask
-
-
 def _agrees_with_functions(model: TorchModel, outcome: Outcome, rewritten: list[Solved]) -> bool:
     """Whether the functions themselves agree with the model wherever a status makes a claim about x."""
     claims = (outcome.status == int(Status.CONVERGED)) | (outcome.status == int(Status.INFEASIBLE))
     return model.confirms(
-        indices(_without(claims, rewritten)), Answer(*(getattr(outcome.best, name) for name in Answer._fields))
+        indices(without_rewritten(claims, rewritten)), Answer(*(getattr(outcome.best, name) for name in Answer._fields))
     )

@@ -93,9 +93,7 @@ class _Bracket(_Search):
     longest: Tensor
 
 
-def wolfe(
-    line: Line, start: Trial, first: Tensor, noise: Tensor, curvature_condition: float, longest: Tensor | None = None
-) -> Trial:
+def wolfe(line: Line, start: Trial, first: Tensor, noise: Tensor, curvature_condition: float, longest: Tensor) -> Trial:
     """A step that passes Armijo's test with ``|slope| <= curvature_condition * |start.slope|``.
 
     A small ``curvature_condition`` makes the search exact. If no such step is found up to ``longest``, the
@@ -124,7 +122,6 @@ def wolfe(
         return search.replace(best=new, t=t, done=done, far=far.t, far_value=far.value, far_slope=far.slope)
 
     endless = per_row(first, torch.inf)
-    longest = endless if longest is None else longest
     first = torch.minimum(first, longest)
     search = _Bracket(start, noise, start, first, ~(start.slope < 0), endless, endless, endless, longest)
     return until_done(narrow, line, search, _MOST_WOLFE_TRIALS).best

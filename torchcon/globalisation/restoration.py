@@ -10,7 +10,7 @@ from torchcon.batch.rows import Rows, choose, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, per_row, seeded_random_vector
 from torchcon.globalisation.progress import Stall
 from torchcon.inner.minimisers import MINIMISERS, suitable_minimiser
-from torchcon.inner.minimisers.newton_cg import SparseLevenbergMarquardt
+from torchcon.inner.minimisers.levenberg_marquardt import SparseLevenbergMarquardt
 from torchcon.inner.subproblem import Violation
 from torchcon.model.base import Model, Point
 from torchcon.model.scaled import with_unit_constraints

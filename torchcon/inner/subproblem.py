@@ -79,10 +79,7 @@ class Separable(Subproblem):
 
     def hinges(self, constraints: Tensor) -> tuple[Tensor, Tensor]:
         """For terms that are flat here: how far each constraint may rise before one curves, and how much."""
-        return (torch.zeros_like(constraints),) * 2
-
-    def hessian(self, point: Point) -> Tensor:
-        return self.weighted_hessian(point, self.multipliers(point.constraints))
+        raise NotImplementedError
 
     def weighted_hessian(self, point: Point, multipliers: Tensor) -> Tensor:
         """The Hessian, with the constraints' curvature weighted by the given multipliers."""

@@ -70,7 +70,7 @@ def minimize(
     parts = [constraint_part(index, constraint, len(x0)) for index, constraint in enumerate(listed)]
     parts.insert(0, objective_part(fun, args, jac, hess, hessp))
 
-    show = options.pop("disp", False) or options.pop("verbose", 0)
+    show = any([options.pop("disp", False), options.pop("verbose", 0)])
     with np.errstate(all="ignore"):
         functions = SciPyFunctions(parts, np.clip(x0, lower, upper), lower, upper)
         settings = _read_options(name, defaults, options)

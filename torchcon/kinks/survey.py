@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.tensors import non_finite_to_zero
+from torchcon.derivatives.checks import UNDEFINED
 from torchcon.derivatives.kinks.atoms import Atom, Norm, TopEigenvalues, TopSum
 from torchcon.derivatives.kinks.program import Program
 from torchcon.kinks.treatment import Key, Leaf, Packing, Plan, Treatment, over_rows, slopes
@@ -116,17 +117,16 @@ def _sampled_slopes(
     moves = x.new_tensor(_REACHES).unsqueeze(1) * x[rows].abs().clamp_min(1) * normal(x.shape[1])
     lower, upper, draws = model.lower[rows], model.upper[rows], normal(entries.size)
     weights = (_WEIGHT_SPREAD * normal(1 + model.m)).exp()
-    weights[:, 1 : 1 + model.m_eq] *= normal(model.m_eq).sign()
+    weights[:, 1 : 1 + model.m_eq] *= normal(model.m_eq).sign()  # An equality's multiplier may have either sign.
     with torch.enable_grad():
         probes = x.new_zeros(len(rows), values.size, requires_grad=True)
         try:
             (outputs,) = over_rows(
                 one, (x[rows] + moves).clamp(lower, upper), probes, draws, *(each[rows] for each in inputs)
             )
-        except (ValueError, ArithmeticError, torch.linalg.LinAlgError):  # The functions are not defined that far out.
+        except UNDEFINED:  # The functions are not defined that far out.
             (outputs,) = over_rows(one, x[rows], probes, draws, *(each[rows] for each in inputs))
         found = non_finite_to_zero(slopes((outputs * weights).sum(), [probes])[0])
-    # Each sample counts alike, and an equality's multiplier may have either sign.
-    sizes = [leaf.groups * (1 if leaf.is_lifted else leaf.width) for leaf in leaves]
-    pieces = [non_finite_to_zero(piece / piece.abs().amax(1, keepdim=True)) for piece in found.split(sizes, 1)]
+    # Each sample counts alike.
+    pieces = [non_finite_to_zero(piece / piece.abs().amax(1, keepdim=True)) for piece in found.split(values.sizes, 1)]
     return {leaf: piece.unflatten(1, (leaf.groups, -1)) for leaf, piece in zip(leaves, pieces, strict=True)}

@@ -14,7 +14,7 @@ from torchcon.batch.layout import map_leaves
 from torchcon.driver.solver import Solver
 from torchcon.lab.store import load
 from torchcon.lab.user_configs import UsageError
-from torchcon.model.inputs import read_start
+from torchcon.model.inputs import read_start, repeated_params
 from torchcon.model.modules import module_as_variables
 from torchcon.options import require_between, require_choice, require_count, unknown
 from torchcon.problem import Problem
@@ -85,7 +85,7 @@ def make_instance(config: DictConfig) -> Instance:
             raise UsageError("batch draws starts for one problem, but this problem is a batch already.")
         x = x + config.spread * x.abs().clamp_min(1) * torch.randn(config.batch, layout.size, dtype=dtype).to(device)
         if instance.params is not None:
-            instance.params = map_leaves(lambda leaf: _repeated(leaf, config.batch), instance.params)
+            instance.params = repeated_params(instance.params, x[:1], config.batch)
         instance.batched = True
     instance.x0 = layout.unflatten(x if instance.batched else x[0])
     return instance
@@ -126,11 +126,6 @@ def _moved(leaf: Any, device: torch.device, dtype: torch.dtype) -> Any:
     if not isinstance(leaf, Tensor):
         return leaf
     return leaf.to(device, dtype if leaf.is_floating_point() else leaf.dtype)
-
-
-def _repeated(leaf: Any, count: int) -> Tensor:
-    tensor = torch.as_tensor(leaf)
-    return tensor.expand(count, *tensor.shape)
 
 
 def as_dict(config: DictConfig) -> dict[str, Any]:

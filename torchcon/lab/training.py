@@ -1,6 +1,5 @@
 """One job that trains a network under constraints: a config in, a folder with a dashboard and a checkpoint out."""
 
-import math
 import sys
 import time
 from pathlib import Path
@@ -54,10 +53,7 @@ def run_training(config: DictConfig) -> float:
     about = {"task": hydra.runtime.choices["task"], **options, **settings(hydra.overrides.task)}
     dashboard.close(about, outcome)
     write_table(folder / "history.csv", rows, ["iteration"])
-    write_json(
-        folder / "training.json",
-        about | {key: value if math.isfinite(value) else None for key, value in outcome.items()},
-    )
+    write_json(folder / "training.json", about | outcome)
     torch.save({"task": task.state_dict(), "criterion": criterion.state_dict()}, folder / "checkpoint.pt")
     print(f"{folder.name}: loss {loss:.4g}; the worst violation is {violation:.1%} of the limit", flush=True)
     if hydra.mode == RunMode.RUN:

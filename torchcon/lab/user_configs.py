@@ -22,20 +22,20 @@ class UsageError(ValueError):
     """A mistake on the command line or in a config."""
 
 
-def clean_copy(folder: Path, shipped: Path | None) -> Path:
+def clean_copy(folder: Path, shipped: Path) -> Path:
     """A temporary copy of the folder's configs in plain UTF-8. Raises if one cannot be read, or would be ignored."""
     if not folder.is_dir():
         raise UsageError(f"The config folder {folder} does not exist.")
     copy = Path(tempfile.mkdtemp(prefix="torchcon-conf-"))
     atexit.register(shutil.rmtree, copy, ignore_errors=True)
+    if folder.resolve() == shipped:
+        return copy
     for path in sorted(folder.rglob("*.yaml")):
         relative = path.relative_to(folder)
-        if shipped is not None and folder.resolve() == shipped:
-            break
         # A run's own records are no configs, and neither is anything hidden.
         if relative.parts[0] == "outputs" or any(part.startswith(".") for part in relative.parts):
             continue
-        if shipped is not None and (shipped / relative).exists():
+        if (shipped / relative).exists():
             raise UsageError(f"{path} has the name of a config that torchcon ships, so it would be ignored. Rename it.")
         (copy / relative).parent.mkdir(parents=True, exist_ok=True)
         text = read_config(path)

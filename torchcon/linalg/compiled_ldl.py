@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcon.batch.sparse import Pattern
-from torchcon.derivatives.graph.compilation import Addresses, by_reference, helper, in_lanes, inlined
-from torchcon.derivatives.graph.lanes import (
-    Mask,
+from torchcon.kernels.compilation import Addresses, by_reference, helper, in_lanes, inlined
+from torchcon.kernels.lanes import (
     Number,
     NumberRows,
     Numbers,
@@ -19,6 +18,7 @@ from torchcon.derivatives.graph.lanes import (
     new_numbers,
     where,
 )
+from torchcon.kernels.vector_operations import copy
 from torchcon.linalg import supernodal
 from torchcon.linalg.ordering import TINY, by_levels, ordered
 from torchcon.linalg.refinement import LEAST_GAIN, MOST_STEPS
@@ -242,32 +242,6 @@ def _products(weights: Numbers, a: Numbers, b: Numbers) -> tuple[Number, Number]
         weighted = weights[index] * a[index]
         square, product = square + weighted * a[index], product + weighted * b[index]
     return square, product
-
-
-@inlined
-def dot(a: Numbers, b: Numbers) -> Number:
-    total = 0.0
-    for index in range(len(a)):
-        total += a[index] * b[index]
-    return total
-
-
-@inlined
-def copy(source: Numbers, target: Numbers) -> None:
-    for index in range(len(source)):
-        target[index] = source[index]
-
-
-@helper
-def copy_where(mask: Mask, source: Numbers, target: Numbers) -> None:
-    for index in range(len(source)):
-        target[index] = where(mask, source[index], target[index])
-
-
-@inlined
-def fill(vector: Numbers, value: Number) -> None:
-    for index in range(len(vector)):
-        vector[index] = value
 
 
 @inlined

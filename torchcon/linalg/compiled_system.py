@@ -3,9 +3,10 @@
 import numpy as np
 import scipy.sparse
 
-from torchcon.derivatives.graph.compilation import Floats, compiled, large_kernel
+from torchcon.kernels.compilation import Floats, compiled, large_kernel
+from torchcon.kernels.vector_operations import copy
 from torchcon.linalg import compiled_ldl
-from torchcon.linalg.compiled_ldl import Analysis, Krylov, Numeric, Symbolic, copy, factorise, refine, substitute
+from torchcon.linalg.compiled_ldl import Analysis, Krylov, Numeric, Symbolic, factorise, refine, substitute
 from torchcon.linalg.pivoting import Pivoting
 from torchcon.linalg.refinement import ACCURACY, POOR_RESIDUAL
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, until_done
 from torchcon.batch.sparse import Matrix, SparseMatrix
-from torchcon.batch.tensors import ROUNDING, epsilon, per_row
+from torchcon.batch.tensors import ROUNDING, epsilon, per_row, true_first
 from torchcon.linalg.factors import SMALL_PIVOT_POWER, Assembled, Factors, assemble_dense
 
 _FEW_CONSTRAINTS = 100
@@ -130,7 +130,7 @@ def factorise_kkt(
     """
     picked = None
     if used is not None and isinstance(jacobian, Tensor) and e.shape[1] > _FEW_CONSTRAINTS:
-        picked = (~used).long().argsort(dim=1, stable=True)[:, : int(used.sum(1).max())]
+        picked = true_first(used)
         jacobian, e, used = jacobian.take_along_dim(picked.unsqueeze(2), 1), e.gather(1, picked), used.gather(1, picked)
     zero, diagonal, keep = per_row(d, 0.0), torch.cat([d, -e], 1), None
     if free is not None or used is not None:

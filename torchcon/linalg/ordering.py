@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchcon.derivatives.graph.compilation import Integers, compiled, kernel
+from torchcon.kernels.compilation import Integers, compiled, kernel
 
 Ordering = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Each unknown's place, and the starts and rows of the columns of L."""

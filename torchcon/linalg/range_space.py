@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from torchcon.batch.tensors import epsilon, restrict, times, transpose_times
+from torchcon.batch.tensors import epsilon, restrict, times, transpose_times, true_first
 from torchcon.linalg.factors import SMALL_PIVOT_POWER
 
 _LEAST_PIVOT = 1e-5
@@ -33,7 +33,7 @@ class RangeSpace:
     @staticmethod
     def of(hessian: Tensor, jacobian: Tensor, free: Tensor, used: Tensor) -> "RangeSpace":
         """Only the ``free`` variables and the ``used`` constraints take part."""
-        picked = (~used).long().argsort(dim=1, stable=True)[:, : int(used.sum(1).max())]
+        picked = true_first(used)
         is_used, eps = used.gather(1, picked), epsilon(hessian)
         normals = jacobian.gather(1, picked.unsqueeze(2).expand(-1, -1, free.shape[1])).double()
         normals.mul_(is_used.unsqueeze(2))

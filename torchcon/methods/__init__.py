@@ -1,1 +1,1 @@
-"""The solver loop, and a file for each method or close family."""
+"""The algorithms: a module or a package for each method or close family."""

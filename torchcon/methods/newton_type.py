@@ -35,7 +35,7 @@ class NewtonTypeSolver(Solver[S]):
 
     Options:
         hessian: ``"exact"``, ``"bfgs"``, or ``"auto"`` for exact wherever second derivatives exist.
-        scaling: whether to scale down functions whose gradient at the start exceeds 100.
+        scaling: whether to scale down functions whose gradient at the start exceeds 100, and scale up very flat ones.
     """
 
     hessian: str = "auto"

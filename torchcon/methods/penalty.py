@@ -104,7 +104,7 @@ class ExactPenalty(SQP):
         weight: the first weight of the penalty.
         growth: the factor by which the weight grows after each subproblem; 1 holds it.
         max_inner_iterations: the limit for each subproblem.
-        line_search: False takes unit steps inside a subproblem, and lifts their radius.
+        line_search: False takes unit steps of any length inside a subproblem.
     """
 
     max_iterations: int = 100

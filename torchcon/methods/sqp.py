@@ -64,7 +64,7 @@ class SQP(NewtonTypeSolver[SQPState], PaperMethod[SQPState]):
     that buys feasibility.
 
     Options:
-        line_search: False takes unit steps, and lifts the radius.
+        line_search: False takes unit steps, of any length.
     """
 
     line_search: bool = True

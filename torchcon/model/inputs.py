@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import Layout, leaves
+from torchcon.batch.layout import Layout, leaves, map_leaves
 
 
 def _tensor(name: str, value: Any, device: torch.device | str) -> Tensor:
@@ -141,3 +141,8 @@ def _require_batch(name: str, tensor: Tensor, other_name: str, size: int) -> Non
             f"With batched=True, {name} has batch size {len(tensor)}, but {other_name} has {size}. "
             "Expand it, or let the functions capture data that all instances share."
         )
+
+
+def repeated_params(params: Any, x: Tensor, count: int) -> Any:
+    """The parameters of the one instance ``x``, for a batch of ``count`` rows."""
+    return map_leaves(lambda leaf: leaf.expand(count, *leaf.shape[1:]), read_params(params, x, False))

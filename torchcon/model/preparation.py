@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import Layout, leaves, map_leaves
+from torchcon.batch.layout import Layout, leaves, rows_of
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.captured import find_read
 from torchcon.model.inputs import read_bounds
@@ -65,7 +65,7 @@ class Preparation:
         kept, signature = self._kept, (list(variables.shapes.items()), x.dtype, x.device, shapes, _modules_of(problem))
         if kept is None or kept.signature != signature or not kept.analysis.is_for(params) or not kept.is_current():
             analysis = Analysis(problem, variables, x, params, bounds)
-            start, first = x[0], map_leaves(lambda leaf: leaf if leaf is None else leaf[0], params)
+            start, first = x[0], rows_of(params, 0)
             inputs = [start, *(leaf for _, leaf in leaves(first) if leaf is not None)]
             read = find_read(lambda: analysis.functions(start, first), inputs)
             kept = self._kept = _Kept(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, seeded_random_vector, times
+from torchcon.derivatives.checks import UNDEFINED
 from torchcon.model.base import Model, Point
 
 SMALL = 0.1
@@ -48,7 +49,7 @@ def linearized_nearby(model: Model, x: Tensor) -> Point | None:
     """None if the functions are not defined there."""
     try:
         return model.linearize(model.nudged(x, REACH * x.abs().clamp_min(1) * seeded_random_vector(x)))
-    except (ValueError, ArithmeticError, torch.linalg.LinAlgError):
+    except UNDEFINED:
         return None
 
 

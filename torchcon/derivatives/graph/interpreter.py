@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from torchcon.derivatives.graph.compilation import Addresses, Bytes, FloatRows, Floats, Integers, helper, kernel
-from torchcon.derivatives.graph.lanes import (
-    Numbers,
-)
 from torchcon.derivatives.graph.nodes import NONE, Graph
 from torchcon.derivatives.graph.operations import CONSTANT, INPUT, apply
+from torchcon.kernels.compilation import Addresses, Bytes, FloatRows, Floats, Integers, helper, kernel
+from torchcon.kernels.lanes import (
+    Numbers,
+)
 
 
 class Instructions(NamedTuple):

@@ -6,7 +6,6 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from torchcon.derivatives.graph.compilation import Bytes, Floats, Integers, helper, kernel
 from torchcon.derivatives.graph.operations import (
     ADD,
     CONSTANT,
@@ -24,6 +23,7 @@ from torchcon.derivatives.graph.operations import (
     ZERO,
     apply,
 )
+from torchcon.kernels.compilation import Bytes, Floats, Integers, helper, kernel
 
 PARAMETERS, VARIABLES, WEIGHTS, MASKS, CURVED = 1, 2, 4, 8, 16
 """The bits that say on what a node depends. Weights are the multipliers and cotangents that seed a sweep. A curved node

@@ -7,15 +7,15 @@ import math
 
 import numpy as np
 
-from torchcon.derivatives.graph.compilation import compiled_as, helper, in_lanes, inlined
-from torchcon.derivatives.graph.lanes import (
+from torchcon.derivatives.graph.trigonometry import sine
+from torchcon.kernels.compilation import compiled_as, helper, in_lanes, inlined
+from torchcon.kernels.lanes import (
     Number,
     lane_of,
     where,
     width_of,
     with_lane,
 )
-from torchcon.derivatives.graph.trigonometry import sine
 
 CONSTANT, INPUT = range(2)
 ADD, SUB, MUL, DIV, NEG, KEEP, POW, ATAN2, ABS = range(2, 11)

@@ -3,9 +3,9 @@
 import math
 
 from torchcon.derivatives.graph import operations as ops
-from torchcon.derivatives.graph.compilation import helper, inlined
 from torchcon.derivatives.graph.nodes import MINUS_ONE, VARIABLES, Graph, constant, emit
 from torchcon.derivatives.graph.operations import ADD, DIV, KEEP, MUL, NEG, ONE, SUB, ZERO
+from torchcon.kernels.compilation import helper, inlined
 
 LEFT, RIGHT = 0, 1
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torchcon.derivatives.graph.compilation import compiled
 from torchcon.derivatives.graph.interpreter import Instructions, interpret, run_rows
-from torchcon.derivatives.graph.lanes import new_numbers, spread
+from torchcon.kernels.compilation import compiled
+from torchcon.kernels.lanes import new_numbers, spread
 
 
 class Program:

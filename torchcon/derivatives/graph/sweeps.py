@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from torchcon.derivatives.graph.compilation import Integers, helper, inlined, kernel
 from torchcon.derivatives.graph.nodes import CURVED, MASKS, NONE, VARIABLES, Graph, GraphFull, emit
 from torchcon.derivatives.graph.operations import ADD, CONSTANT, INPUT, KEEP, MUL, ONE, ZERO
 from torchcon.derivatives.graph.partials import LEFT, RIGHT, chain, partial
+from torchcon.kernels.compilation import Integers, helper, inlined, kernel
 
 
 class Entries(NamedTuple):

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from torchcon.derivatives.graph.compilation import helper
-from torchcon.derivatives.graph.lanes import Number, any_lane, lane_of, where, width_of, with_lane
+from torchcon.kernels.compilation import helper
+from torchcon.kernels.lanes import Number, any_lane, lane_of, where, width_of, with_lane
 
 _REACH = 1e5
 """Up to here, the number of quarter turns times either of the first two parts below is exact."""

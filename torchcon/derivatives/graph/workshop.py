@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from torchcon.derivatives.graph.compilation import compiled
 from torchcon.derivatives.graph.interpreter import COMPUTED, LOADED, Instructions, allocate, mark_uses
 from torchcon.derivatives.graph.nodes import (
     CURVED,
@@ -25,6 +24,7 @@ from torchcon.derivatives.graph.operations import ABS, FLAT, INPUT, ONE, ZERO
 from torchcon.derivatives.graph.program import Program
 from torchcon.derivatives.graph.sweeps import Adjoints, Entries, Tangents, forward, reverse
 from torchcon.derivatives.ragged import ragged_range
+from torchcon.kernels.compilation import compiled
 
 _REVERSE_WORK = 12
 """A Jacobian's reverse sweep gives way to a forward one after this many terms for each node."""

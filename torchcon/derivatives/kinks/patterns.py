@@ -5,10 +5,8 @@ from collections import Counter
 from typing import Any
 
 from torchcon.derivatives.lowering.values import axes_of
-from torchcon.derivatives.tape import Constant, Slot, Step, Tape
+from torchcon.derivatives.tape import MEAN_REDUCTION, Constant, Slot, Step, Tape
 
-_MEAN = 1
-"""The code of that reduction of a loss."""
 _EXTREMES = {"max": 1, "amax": 1, "min": -1, "amin": -1}
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 
@@ -24,7 +22,7 @@ class Patterns:
 
     def merged(self, step: Step) -> Step:
         found = None
-        if step.name == "sqrt" or (step.name == "pow" and _number(step.args[1]) == 0.5):
+        if step.name == "sqrt" or (step.name == "pow" and uniform_value(step.args[1]) == 0.5):
             terms = self._squares(step.args[0])
             found = terms and ("root of squares", [terms, list(step.outputs[0].shape)])
         elif step.name in _EXTREMES:
@@ -53,10 +51,13 @@ class Patterns:
             return None
         name, (a, *others), shape = step.name, step.args, list(value.shape)
         b = others[0] if others else None
-        if name == "square" or (name == "pow" and _number(b) == 2) or (name in ("mul", "dot") and a == b):
+        if name == "square" or (name == "pow" and uniform_value(b) == 2) or (name in ("mul", "dot") and a == b):
             return [[a, [], [0] * (name == "dot"), shape]]
         if name == "mse_loss":
-            axes, is_mean = list(range(len(a.shape))) if shape == [] else [], [*others, _MEAN][1] == _MEAN
+            axes, is_mean = (
+                list(range(len(a.shape))) if shape == [] else [],
+                [*others, MEAN_REDUCTION][1] == MEAN_REDUCTION,
+            )
             return [[[a, b], [1 / math.prod(a.shape)] * is_mean, axes, shape]] if a.shape == others[0].shape else None
         if name == "add" and not step.kwargs:
             left, right = self._squares(a), self._squares(b)
@@ -68,7 +69,7 @@ class Patterns:
                 return [[root, factors + share, axes, shape] for root, factors, _, _ in terms]
         if name in ("mul", "div") and not step.kwargs:
             a, b = (b, a) if name == "mul" and self._is_fixed(a) else (a, b)
-            return self._weighted(a, b if name == "mul" else 1 / (_number(b) or math.nan), shape)
+            return self._weighted(a, b if name == "mul" else 1 / (uniform_value(b) or math.nan), shape)
         return None
 
     def _weighted(self, squares: Any, weight: Any, shape: list[int]) -> list[Any] | None:
@@ -107,25 +108,25 @@ class Patterns:
             return None
         (x, level), (above, below) = test.args, (chosen, other)[:: _COMPARISONS[test.name]]
         slopes = [self._slope(each, x) for each in (below, above)]
-        if _number(level) == 0 and None not in slopes:
+        if uniform_value(level) == 0 and None not in slopes:
             return "two slopes", [x, *slopes]
         for name, own, bound in (("maximum", above, below), ("minimum", below, above)):
-            if type(x) is Slot and own == x and (bound == level or _number(bound) == _number(level)):
+            if type(x) is Slot and own == x and (bound == level or uniform_value(bound) == uniform_value(level)):
                 return name, [x, level]
         return None
 
     def _slope(self, value: Any, x: Slot) -> float | None:
         """The number by which x was multiplied to give ``value``."""
-        if value == x or _number(value) == 0:
+        if value == x or uniform_value(value) == 0:
             return float(value == x)
         step = self._maker(value, "neg", "mul")
         if step is None or x not in step.args:
             return None
-        slope = -1.0 if step.name == "neg" else _number(step.args[step.args[0] == x])
+        slope = -1.0 if step.name == "neg" else uniform_value(step.args[step.args[0] == x])
         return None if math.isnan(slope) else slope
 
 
-def _number(value: Any) -> float:
+def uniform_value(value: Any) -> float:
     """That of a constant whose entries are all the same; NaN for anything else."""
     if type(value) is Constant and value.value.numel() and not (value.value.is_complex() or value.value.is_sparse):
         first = value.value.flatten()[0]

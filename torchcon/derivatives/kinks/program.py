@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcon.derivatives.kinks.atoms import Atom, Norm
-from torchcon.derivatives.kinks.patterns import Patterns
+from torchcon.derivatives.kinks.patterns import Patterns, uniform_value
 from torchcon.derivatives.kinks.rules import RULES, Site
 from torchcon.derivatives.replay import Buffers, run, slots_in, steps_for
 from torchcon.derivatives.tape import Slot, Step, Tape, Untraceable
@@ -43,7 +43,15 @@ def may_have_kinks(tape: Tape) -> bool:
     names = {step.name for step in tape.steps}
     if "sqrt" in names or not (names.isdisjoint(RULES) and names.isdisjoint(_STEPWISE | _SWITCHES)):
         return True
-    return "pow" in names and any(step.name == "pow" and step.args[1] == 0.5 for step in tape.steps)
+    suspects = (step for step in tape.steps if step.name in ("pow", "div", "_to_copy"))
+    return any(uniform_value(step.args[1]) == 0.5 if step.name == "pow" else _is_stepwise(step) for step in suspects)
+
+
+def _is_stepwise(step: Step) -> bool:
+    if step.name == "_to_copy":
+        new = step.outputs[0].dtype
+        return step.args[0].dtype.is_floating_point and not (new.is_floating_point or new.is_complex)
+    return step.name in _STEPWISE or step.kwargs.get("rounding_mode") is not None
 
 
 class Program:
@@ -75,7 +83,7 @@ class Program:
     @cached_property
     def jumps(self) -> str:
         """The same for those that are constant between jumps."""
-        return self._named([place for place in self._places if self._is_stepwise(self._steps[place])])
+        return self._named([place for place in self._places if _is_stepwise(self._steps[place])])
 
     @cached_property
     def switches(self) -> str:
@@ -182,12 +190,6 @@ class Program:
             return not any(padding) and max(dilation) == 1 and not rounds_up
         is_used = step.outputs[0].buffer in self._read
         return is_used and (step.name != "threshold" or step.args[1] == step.args[2])
-
-    def _is_stepwise(self, step: Step) -> bool:
-        if step.name == "_to_copy":
-            new = step.outputs[0].dtype
-            return step.args[0].dtype.is_floating_point and not (new.is_floating_point or new.is_complex)
-        return step.name in _STEPWISE or step.kwargs.get("rounding_mode") is not None
 
     def _named(self, places: list[int]) -> str:
         names = [self.tape.steps[place].name for place in places]

@@ -10,9 +10,7 @@ from torch import Tensor
 
 from torchcon.derivatives.kinks.atoms import Atom, Huber, Norm, PositivePart, TopEigenvalues, TopSum
 from torchcon.derivatives.lowering.values import Dims, axes_of
-
-_NONE, _MEAN = 0, 1
-"""The codes of a loss's ``reduction``; the third is the sum."""
+from torchcon.derivatives.tape import MEAN_REDUCTION, NO_REDUCTION
 
 
 class Site:
@@ -143,19 +141,25 @@ def _pairwise_distances(site: Site, x: Tensor, p: float = 2) -> Tensor:
 
 
 def _reduced(losses: Tensor, reduction: int) -> Tensor:
-    return losses if reduction == _NONE else losses.mean() if reduction == _MEAN else losses.sum()
+    return losses if reduction == NO_REDUCTION else losses.mean() if reduction == MEAN_REDUCTION else losses.sum()
 
 
-def _huber(site: Site, x: Tensor, target: Tensor, reduction: int = _MEAN, delta: float = 1.0) -> Tensor:
+def _huber(site: Site, x: Tensor, target: Tensor, reduction: int = MEAN_REDUCTION, delta: float = 1.0) -> Tensor:
     return _reduced(site.each(Huber(delta), x - target), reduction)
 
 
-def _smooth_l1(site: Site, x: Tensor, target: Tensor, reduction: int = _MEAN, beta: float = 1.0) -> Tensor:
+def _smooth_l1(site: Site, x: Tensor, target: Tensor, reduction: int = MEAN_REDUCTION, beta: float = 1.0) -> Tensor:
     return _huber(site, x, target, reduction, beta) / beta if beta else _reduced(_absolute(site, x - target), reduction)
 
 
 def _multi_margin(
-    site: Site, x: Tensor, target: Tensor, p: int = 1, margin: float = 1, weight: Any = None, reduction: int = _MEAN
+    site: Site,
+    x: Tensor,
+    target: Tensor,
+    p: int = 1,
+    margin: float = 1,
+    weight: Any = None,
+    reduction: int = MEAN_REDUCTION,
 ) -> Tensor:
     """The true class's own term is the constant margin, and is taken away again."""
     own = x.gather(-1, target.reshape(*x.shape[:-1], 1))

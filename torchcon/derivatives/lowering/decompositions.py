@@ -8,8 +8,9 @@ import torch
 from torch._decomp import decomposition_table
 
 from torchcon.batch.layout import leaves
+from torchcon.clock import OutOfTime
 from torchcon.derivatives.algebra import Unsupported
-from torchcon.derivatives.recording import record
+from torchcon.derivatives.recording import OUT_OF_TIME, record
 from torchcon.derivatives.tape import Constant, Slot, Step, Tape
 
 
@@ -58,6 +59,8 @@ def _recorded(step: Step, arguments: Any) -> Tape:
             tape, returned = record(lambda: decomposition_table[step.op](*args, **kwargs), inputs)
     except Exception:  # A decomposition covers only some uses of its operation, and refuses the others in any way.
         raise Unsupported from None
+    if tape.obstacle == OUT_OF_TIME:
+        raise OutOfTime
     outputs = [leaf for _, leaf in leaves(returned)]
     shapes = [getattr(output, "shape", None) for output in outputs]
     if tape.obstacle or len(outputs) != len(step.outputs) or shapes[0] != step.outputs[0].shape:

@@ -11,9 +11,7 @@ from torchcon.derivatives.graph import operations as ops
 from torchcon.derivatives.lowering.pointwise import log_add_exp, maximum, minimum, power
 from torchcon.derivatives.lowering.rules import rule
 from torchcon.derivatives.lowering.values import Dense, Dims, Real, axes_of, guarded_root, joined, rearranged, where
-
-_NONE, _MEAN = 0, 1
-"""The codes of a loss's ``reduction``; the third is the sum."""
+from torchcon.derivatives.tape import MEAN_REDUCTION, NO_REDUCTION
 
 
 def _count(x: Dense, dim: Dims) -> int:
@@ -161,19 +159,19 @@ def _pairwise_distances(x: Real, p: float = 2) -> Real:
 
 
 @rule("huber_loss")
-def _huber(x: Real, target: Real, reduction: int = _MEAN, delta: float = 1.0) -> Real:
+def _huber(x: Real, target: Real, reduction: int = MEAN_REDUCTION, delta: float = 1.0) -> Real:
     """torch's decomposition squares the size of the error, which loses the curvature at an exact fit."""
     error = x - target
     return _reduced_loss(where(abs(error) < delta, error * error / 2, (abs(error) - delta / 2) * delta), reduction)
 
 
 @rule("smooth_l1_loss")
-def _smooth_l1(x: Real, target: Real, reduction: int = _MEAN, beta: float = 1.0) -> Real:
+def _smooth_l1(x: Real, target: Real, reduction: int = MEAN_REDUCTION, beta: float = 1.0) -> Real:
     return _huber(x, target, reduction, beta) / beta if beta else _reduced_loss(abs(x - target), reduction)
 
 
 def _reduced_loss(losses: Real, reduction: int) -> Real:
-    return losses if reduction == _NONE else _mean(losses) if reduction == _MEAN else losses.sum()
+    return losses if reduction == NO_REDUCTION else _mean(losses) if reduction == MEAN_REDUCTION else losses.sum()
 
 
 def _shift(x: Real, dim: Dims) -> Real:

@@ -29,9 +29,6 @@ class _Differenced(Subproblem):
 
     exact: Subproblem
 
-    def evaluate(self, x: Tensor) -> Values:
-        return self.exact.evaluate(x)
-
     def value(self, values: Values) -> Tensor:
         return self.exact.value(values)
 

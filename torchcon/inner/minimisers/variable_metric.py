@@ -58,7 +58,8 @@ class VariableMetric(Minimiser):
         s, y = new.point.x - x, new.gradient - at.gradient
         usable, failed = has_curvature(s, y), (s == 0).all(1)
         inverse = choose(failed, identity(x), self.update(memory.inverse, s, y, self.guarded))
-        return new, Metric(inverse, memory.updates + usable, (memory.fresh & ~usable) | failed)
+        is_updated = usable if self.guarded else dot(s, y) != 0
+        return new, Metric(inverse, memory.updates + is_updated, (memory.fresh & ~usable) | failed)
 
     def _direction(self, subproblem: Subproblem, at: Iterate, inverse: Tensor) -> Tensor:
         if not subproblem.model.is_bounded:

@@ -51,7 +51,7 @@ class StandardALM(SubproblemSolver[ALMState]):
         rho0: the first penalty.
         gamma: the factor by which the penalty grows.
         tau: the penalty stays if V, the measure of infeasibility and complementarity, falls by this factor.
-        scaling: whether to scale down functions whose gradient at the start exceeds 100.
+        scaling: whether to scale down functions whose gradient at the start exceeds 100, and scale up very flat ones.
         inner_reduction: if given, a subproblem ends once its gradient has shrunk by this factor, from the geometric
             mean of its first size and the size at which the last subproblem ended.
         selection: a rule that picks among a subproblem's local minimisers, and so decides every iterate.

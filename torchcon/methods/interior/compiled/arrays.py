@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from torchcon.derivatives.graph.compilation import Addresses, FloatRows, Floats, by_reference
 from torchcon.derivatives.graph.interpreter import Instructions
-from torchcon.derivatives.graph.lanes import (
+from torchcon.kernels.compilation import Addresses, FloatRows, Floats, by_reference
+from torchcon.kernels.lanes import (
     NumberRows,
     Numbers,
 )

@@ -3,11 +3,11 @@
 import math
 
 from torchcon.batch.tensors import ROUNDING_MARGIN
-from torchcon.derivatives.graph.compilation import helper, inlined
-from torchcon.derivatives.graph.lanes import Mask, Number, any_lane, where
 from torchcon.driver import termination
 from torchcon.driver.start import BOUND_PUSH
-from torchcon.linalg.compiled_ldl import copy, fill
+from torchcon.kernels.compilation import helper, inlined
+from torchcon.kernels.lanes import Mask, Number, any_lane, where
+from torchcon.kernels.vector_operations import copy, fill
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import ERROR, Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.functions import linearize

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchcon.clock import Clock
-from torchcon.derivatives.graph.lanes import WIDTH
 from torchcon.driver.attempts import Attempts, Claims
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.history import Table
+from torchcon.kernels.lanes import WIDTH
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.runner import Options, Runner, count_evaluations
 from torchcon.model.base import Model

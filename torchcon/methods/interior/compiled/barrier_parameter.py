@@ -1,13 +1,13 @@
 """The choice of mu."""
 
-from torchcon.derivatives.graph.compilation import helper, inlined
-from torchcon.derivatives.graph.lanes import (
+from torchcon.kernels.compilation import helper, inlined
+from torchcon.kernels.lanes import (
     Mask,
     Number,
     any_lane,
     where,
 )
-from torchcon.linalg.compiled_ldl import copy, fill
+from torchcon.kernels.vector_operations import copy, fill
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled.arrays import (
     ADAPTIVE,

@@ -2,10 +2,10 @@
 
 import math
 
-from torchcon.derivatives.graph.compilation import helper, inlined
 from torchcon.derivatives.graph.interpreter import interpret
-from torchcon.derivatives.graph.lanes import Mask, Number, Numbers, where
-from torchcon.linalg.compiled_ldl import copy
+from torchcon.kernels.compilation import helper, inlined
+from torchcon.kernels.lanes import Mask, Number, Numbers, where
+from torchcon.kernels.vector_operations import copy
 from torchcon.methods.interior.compiled.arrays import GRADIENTS, Functions, Shape, Work
 
 

@@ -2,17 +2,18 @@
 
 import math
 
-from torchcon.derivatives.graph.compilation import helper, inlined
 from torchcon.derivatives.graph.interpreter import interpret
-from torchcon.derivatives.graph.lanes import (
+from torchcon.kernels.compilation import helper, inlined
+from torchcon.kernels.lanes import (
     Mask,
     Number,
     Numbers,
     any_lane,
     where,
 )
+from torchcon.kernels.vector_operations import copy, fill
 from torchcon.linalg import kkt
-from torchcon.linalg.compiled_ldl import copy, factorise, fill, refine, substitute
+from torchcon.linalg.compiled_ldl import factorise, refine, substitute
 from torchcon.linalg.refinement import ACCURACY, STATIC_REGULARISATION
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled.arrays import (

@@ -2,9 +2,9 @@
 
 from torchcon.analysis.degeneracy import CLEARLY_DEGENERATE
 from torchcon.batch.tensors import ROUNDING_MARGIN
-from torchcon.derivatives.graph.compilation import Floats, helper, inlined
 from torchcon.driver import multiplier_watch, outcome
-from torchcon.linalg.compiled_ldl import copy
+from torchcon.kernels.compilation import Floats, helper, inlined
+from torchcon.kernels.vector_operations import copy
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import (
     DELTA,

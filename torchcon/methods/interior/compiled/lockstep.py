@@ -1,8 +1,8 @@
 """A row that has finished goes on stepping with the rows in the other lanes, so its state is set aside until later."""
 
-from torchcon.derivatives.graph.compilation import helper, inlined
-from torchcon.derivatives.graph.lanes import Mask, any_lane, width_of
-from torchcon.linalg.compiled_ldl import copy, copy_where
+from torchcon.kernels.compilation import helper, inlined
+from torchcon.kernels.lanes import Mask, any_lane, width_of
+from torchcon.kernels.vector_operations import copy, copy_where
 from torchcon.methods.interior.compiled.arrays import Settings, Shape, Work
 from torchcon.methods.interior.compiled.functions import linearize
 from torchcon.methods.interior.compiled.residuals import measure

@@ -1,7 +1,7 @@
 """The kernels. One takes row after row through a leap or an attempt; the other attempts several rows at once."""
 
-from torchcon.derivatives.graph.compilation import FloatRows, helper, inlined, large_kernel
-from torchcon.derivatives.graph.lanes import WIDTH, Numbers, lane_of, width_of, with_lane
+from torchcon.kernels.compilation import FloatRows, helper, inlined, large_kernel
+from torchcon.kernels.lanes import WIDTH, Numbers, lane_of, width_of, with_lane
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import ENDING, STEPS, UNFINISHED, Batch, Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.attempt import attempt

@@ -2,15 +2,15 @@
 
 import math
 
-from torchcon.derivatives.graph.compilation import helper, in_lanes, inlined
-from torchcon.derivatives.graph.lanes import (
+from torchcon.globalisation.progress import Stall
+from torchcon.kernels.compilation import helper, in_lanes, inlined
+from torchcon.kernels.lanes import (
     Mask,
     Number,
     any_lane,
     where,
 )
-from torchcon.globalisation.progress import Stall
-from torchcon.linalg.compiled_ldl import copy
+from torchcon.kernels.vector_operations import copy
 from torchcon.linalg.refinement import POOR_RESIDUAL
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays

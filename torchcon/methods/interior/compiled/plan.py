@@ -11,9 +11,9 @@ import torch
 from torchcon.batch.tensors import seeded_random_vector
 from torchcon.derivatives.code import Code
 from torchcon.derivatives.graph.interpreter import Instructions
-from torchcon.derivatives.graph.lanes import new_numbers
 from torchcon.driver.log import listed_columns
 from torchcon.globalisation.filter import ENTRIES
+from torchcon.kernels.lanes import new_numbers
 from torchcon.linalg import compiled_ldl
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays

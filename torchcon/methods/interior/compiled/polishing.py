@@ -2,14 +2,14 @@
 
 import math
 
-from torchcon.derivatives.graph.compilation import helper, inlined
-from torchcon.derivatives.graph.lanes import (
+from torchcon.kernels.compilation import helper, inlined
+from torchcon.kernels.lanes import (
     Mask,
     Number,
     any_lane,
     where,
 )
-from torchcon.linalg.compiled_ldl import copy_where
+from torchcon.kernels.vector_operations import copy_where
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Settings, Shape, System, Work

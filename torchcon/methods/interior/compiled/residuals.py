@@ -4,8 +4,8 @@ import math
 
 from torchcon.analysis.judge import NEAR, TOTAL_ALLOWANCE
 from torchcon.batch.tensors import ROUNDING_MARGIN
-from torchcon.derivatives.graph.compilation import helper
-from torchcon.derivatives.graph.lanes import (
+from torchcon.kernels.compilation import helper
+from torchcon.kernels.lanes import (
     Numbers,
     where,
 )

@@ -5,12 +5,12 @@ Where it finds no feasible point, the torch code decides whether there is none.
 
 import math
 
-from torchcon.derivatives.graph.compilation import Floats, helper, inlined
 from torchcon.globalisation.line_search import ARMIJO
 from torchcon.globalisation.restoration import MOST_ITERATIONS
-from torchcon.inner.minimisers import newton_cg
+from torchcon.inner.minimisers import levenberg_marquardt
 from torchcon.inner.minimisers.base import NEAR_BOUND
-from torchcon.linalg.compiled_ldl import copy, fill
+from torchcon.kernels.compilation import Floats, helper, inlined
+from torchcon.kernels.vector_operations import copy, fill
 from torchcon.methods import newton_type
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
@@ -95,7 +95,7 @@ def _search(shape: Shape, work: Work, value: float) -> float:
 
 @inlined
 def _reach_feasibility(shape: Shape, work: Work, system: System, settings: Settings) -> bool:
-    damping, stalls, value = newton_cg.FIRST_DAMPING, 0, math.inf
+    damping, stalls, value = levenberg_marquardt.FIRST_DAMPING, 0, math.inf
     for _ in range(min(MOST_ITERATIONS, _CALLS * settings.steps_at_once)):
         if not linearize(shape, work):
             return False
@@ -109,8 +109,10 @@ def _reach_feasibility(shape: Shape, work: Work, system: System, settings: Setti
         t = _search(shape, work, value)
         if t > 0:
             copy(work.trial.x, work.iterate.x)
-        damping = damping / newton_cg.DAMPING_FACTOR if t >= 1 / 2 else damping * newton_cg.DAMPING_FACTOR
-        damping = min(max(damping, newton_cg.LEAST_DAMPING), newton_cg.GREATEST_DAMPING)
+        damping = (
+            damping / levenberg_marquardt.DAMPING_FACTOR if t >= 1 / 2 else damping * levenberg_marquardt.DAMPING_FACTOR
+        )
+        damping = min(max(damping, levenberg_marquardt.LEAST_DAMPING), levenberg_marquardt.GREATEST_DAMPING)
         work.iterate.scalars[arrays.INNER_ITERATIONS] += 1
     return False
 

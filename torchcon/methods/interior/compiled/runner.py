@@ -11,11 +11,11 @@ from torch import Tensor
 from torchcon.analysis.degeneracy import LEAST_RATE_POWER, limit_for
 from torchcon.clock import Clock
 from torchcon.derivatives.compiled_path import CompiledPath
-from torchcon.derivatives.graph.compilation import compiled
 from torchcon.driver.log import listed_columns
 from torchcon.globalisation.line_search import FAINT_POWER
 from torchcon.globalisation.progress import STILL_POWER, WINDOW
 from torchcon.history import Table
+from torchcon.kernels.compilation import compiled
 from torchcon.methods.interior.barrier_parameter import least_mu
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Batch, Settings

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from torchcon.derivatives.graph.compilation import helper, inlined
-from torchcon.derivatives.graph.lanes import (
+from torchcon.kernels.compilation import helper, inlined
+from torchcon.kernels.lanes import (
     Mask,
     Number,
     Numbers,
     any_lane,
     where,
 )
-from torchcon.linalg.compiled_ldl import copy, fill
+from torchcon.kernels.vector_operations import copy, fill
 from torchcon.methods.interior.compiled.arrays import GRADIENTS, Settings, Shape, Work
 from torchcon.methods.interior.compiled.functions import linearize
 from torchcon.methods.interior.compiled.iterate import infinity_norm

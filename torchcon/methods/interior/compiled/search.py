@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcon.batch.tensors import ROUNDING, ROUNDING_MARGIN
-from torchcon.derivatives.graph.compilation import helper, inlined
-from torchcon.derivatives.graph.lanes import (
+from torchcon.globalisation import filter
+from torchcon.globalisation.line_search import ARMIJO
+from torchcon.kernels.compilation import helper, inlined
+from torchcon.kernels.lanes import (
     Mask,
     Number,
     Numbers,
@@ -15,9 +17,7 @@ from torchcon.derivatives.graph.lanes import (
     where,
     zero_like,
 )
-from torchcon.globalisation import filter
-from torchcon.globalisation.line_search import ARMIJO
-from torchcon.linalg.compiled_ldl import copy, copy_where, dot
+from torchcon.kernels.vector_operations import copy, copy_where, dot
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled.arrays import (
     CEILING,

@@ -4,15 +4,15 @@ import math
 
 from torchcon.analysis.multipliers import GREATEST_ESTIMATE
 from torchcon.batch.tensors import ROUNDING_MARGIN
-from torchcon.derivatives.graph.compilation import helper, inlined
-from torchcon.derivatives.graph.lanes import (
+from torchcon.driver.start import BOUND_PUSH
+from torchcon.globalisation import filter
+from torchcon.kernels.compilation import helper, inlined
+from torchcon.kernels.lanes import (
     Mask,
     Number,
     where,
 )
-from torchcon.driver.start import BOUND_PUSH
-from torchcon.globalisation import filter
-from torchcon.linalg.compiled_ldl import copy, fill
+from torchcon.kernels.vector_operations import copy, fill
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Data, Settings, Shape, System, Work

@@ -107,7 +107,7 @@ def _warm_start(model: Model, program: _Program, problem: Reduced, tol: float) -
     pressure = model.lagrangian_gradient(program.start, warm)[:, layout.columns] * layout.signs
     of_bounds = pressure.clamp_min(0) * (problem.limits[:, : layout.bounds] < constants.NEAR_BOUND)
     duals = torch.cat([of_bounds, warm[:, model.m_eq :] * program.lengths], 1) / size
-    return mehrotra.warm_start(problem, torch.zeros_like(problem.gradient), duals, tol)
+    return mehrotra.warm_start(problem, duals, tol)
 
 
 @dataclass

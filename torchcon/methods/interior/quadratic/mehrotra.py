@@ -42,9 +42,10 @@ def cold_start(problem: Reduced) -> Iterate:
     return Iterate.at(problem, w, (-excess).clamp_min(0) + push, excess.clamp_min(0) + push, zero, zero)
 
 
-def warm_start(problem: Reduced, w: Tensor, duals: Tensor, tol: float) -> Iterate:
-    """The given point, pushed inside by about its KKT error."""
-    zero, room = torch.zeros_like(w[:, 0]), problem.limits - problem.times(w)
+def warm_start(problem: Reduced, duals: Tensor, tol: float) -> Iterate:
+    """The origin with the given duals, pushed inside by about its KKT error."""
+    w, room = torch.zeros_like(problem.gradient), problem.limits
+    zero = torch.zeros_like(w[:, 0])
     given = Iterate.at(problem, w, room.clamp_min(0), duals, zero, zero)
     parts = given.stationarity, given.residual, given.gaps.minimum(duals)
     mu = constants.WARM_MU_SHARE * infinity_norm(torch.cat(parts, 1)).square().clamp_min(tol).unsqueeze(1)

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, infer_global, make_concrete_template
 
-from torchcon.derivatives.graph.lanes import (
+from torchcon.kernels.lanes import (
     WIDTH,
     any_lane,
     lane_of,
@@ -24,7 +24,7 @@ from torchcon.derivatives.graph.lanes import (
     with_lane,
     zero_like,
 )
-from torchcon.derivatives.graph.spans import Span, place_in
+from torchcon.kernels.spans import Span, place_in
 
 _DOUBLES, _BITS, _INDEX = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(1), WIDTH), ir.IntType(32)
 _ALIGNMENT = 8

@@ -13,8 +13,8 @@ from numba import types
 from numba.core import cgutils, compiler
 from numba.core.registry import cpu_target
 
-from torchcon.derivatives.graph.linking import flags_for_kernels
-from torchcon.derivatives.graph.machine_code import ObjectFile
+from torchcon.kernels.linking import flags_for_kernels
+from torchcon.kernels.machine_code import ObjectFile
 
 _WORD = ctypes.sizeof(ctypes.c_void_p)
 _DATA, _RANK, _SHAPE, _STRIDES, _FLAGS = (object.__basicsize__ + _WORD * each for each in (0, 1, 2, 3, 6))

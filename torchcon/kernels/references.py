@@ -11,7 +11,7 @@ from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate
 
-from torchcon.derivatives.graph.spans import lightened
+from torchcon.kernels.spans import lightened
 
 
 class Reference(types.Type):

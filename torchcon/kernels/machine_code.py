@@ -1,6 +1,6 @@
 """Keeps the kernels' object files, and loads them.
 
-Loading needs only LLVM's linker. Importing Numba as well would take five times as long as all the rest.
+On Linux, loading usually needs only LLVM's linker. Importing Numba as well would take five times as long.
 """
 
 import ctypes

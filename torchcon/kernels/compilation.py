@@ -1,7 +1,7 @@
 """Kernels are plain Python functions. Numba compiles them at first need, once for an installation.
 
-Nothing is compiled for a problem, and a small graph runs the same kernels without compiling them, and Numba is
-imported only to compile. Kernels allocate nothing: their callers hand them every array.
+Nothing is compiled for a problem, and a small graph runs the same kernels without compiling them. On Linux, cached
+kernels usually load without importing Numba. Kernels allocate nothing: their callers hand them every array.
 """
 
 import hashlib
@@ -19,9 +19,9 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 import numpy as np
 
 from torchcon.clock import off_the_clock
-from torchcon.derivatives.graph import machine_code
-from torchcon.derivatives.graph.lanes import MASK, NUMBER, WIDTH
-from torchcon.derivatives.tape import collection_paused
+from torchcon.host import collection_paused
+from torchcon.kernels import machine_code
+from torchcon.kernels.lanes import MASK, NUMBER, WIDTH
 
 Bytes = Annotated[np.ndarray, "uint8", 1]
 Integers = Annotated[np.ndarray, "int32", 1]
@@ -114,7 +114,8 @@ def compiled(function: F) -> F:
 
 def _load_group(function: Any) -> None:
     """The small kernels are needed together, so they are loaded or compiled together."""
-    names = {each: f"{each.__name__}_{_source_digest()}" for each in ([function] if function in _widths else _entries)}
+    large = (function,) if function in _widths else ()
+    names = {each: f"{each.__name__}_{_source_digest(*large)}" for each in large or _entries}
     files = {each: machine_code.cached(name) for each, name in names.items()}
     for each, file in (files if all(files.values()) else _compile_all(names)).items():
         assert file is not None
@@ -141,8 +142,8 @@ def _give_notice() -> None:
 @cache
 def _register(function: Any) -> None:
     """Unlike ``register_jitable``, this compiles a helper once for a width, not for each mix of integer types."""
-    from torchcon.derivatives.graph import linking, vectors  # noqa: F401
-    from torchcon.derivatives.graph.references import passed_as
+    from torchcon.kernels import linking, vectors  # noqa: F401
+    from torchcon.kernels.references import passed_as
 
     forms: dict[Any, Callable[..., Any]] = {}
     for width, implementation in ((1, _helpers[function]), (WIDTH, _in_lanes.get(function, _helpers[function]))):
@@ -157,7 +158,7 @@ def _compile(function: Any, name: str) -> machine_code.ObjectFile:
     _give_notice()
     from numba.core.compiler_lock import global_compiler_lock
 
-    from torchcon.derivatives.graph.entry import object_file
+    from torchcon.kernels.entry import object_file
 
     with global_compiler_lock:
         for each in _helpers:
@@ -195,15 +196,18 @@ def _lane_type(name: str, width: int) -> Any:
 
     if width == 1:
         return types.float64 if name == NUMBER else types.boolean
-    from torchcon.derivatives.graph.vectors import LANES, MASKS
+    from torchcon.kernels.vectors import LANES, MASKS
 
     return LANES if name == NUMBER else MASKS
 
 
 @cache
-def _source_digest() -> str:
-    """That of the kernels' files, and of those whose constants they read."""
-    functions = [*_helpers, *_entries, *_widths, _compile]
+def _source_digest(*large: Any) -> str:
+    """That of the kernels' files, and of those whose constants they read.
+
+    A large kernel counts only in its own digest, since its module may or may not have been imported.
+    """
+    functions = [*_helpers, *_entries, *large, _compile]
     files = {
         *map(inspect.getfile, [*functions, *_referenced]),
         *(str(Path(__file__).with_name(name)) for name in _EXTENSIONS),
