@@ -1,5 +1,7 @@
 """The order in which a sparse LDL' factorisation eliminates its unknowns, and the pattern of L that follows."""
 
+from functools import partial
+
 import numpy as np
 
 from torchcon.kernels.compilation import Integers, compiled, kernel
@@ -24,15 +26,22 @@ def ordered(low: np.ndarray, high: np.ndarray, size: int) -> Ordering:
 
 
 def _along_chain(low: np.ndarray, high: np.ndarray, size: int) -> Ordering | None:
-    """The reverse Cuthill-McKee ordering, if it leaves little fill. It is quicker to find than minimum degree."""
+    """Eliminate from both ends of a chain towards its middle, if that leaves little fill.
+
+    This is quicker to find than minimum degree, and a processor can work on the two ends at once.
+    """
     from scipy.sparse import csgraph, csr_matrix  # Importing SciPy takes a while.
 
     ends = low.astype(np.int32), high.astype(np.int32)
     rows, columns = np.concatenate(ends), np.concatenate(ends[::-1])
-    if np.bincount(rows).max(initial=0) > _CHAIN_DEGREE:
+    if len(rows) == 0 or np.bincount(rows).max() > _CHAIN_DEGREE:
         return None
-    graph = csr_matrix((np.ones(len(rows), bool), (rows, columns)), (size, size))
-    order, places = np.ascontiguousarray(csgraph.reverse_cuthill_mckee(graph, True)), np.empty(size, np.int32)
+    graph = csr_matrix((np.ones(len(rows)), (rows, columns)), (size, size))
+    outwards_from = partial(csgraph.breadth_first_order, graph, return_predecessors=False)
+    from_end = outwards_from(outwards_from(rows[0])[-1])
+    chain, is_apart = outwards_from(from_end[len(from_end) // 2]), np.ones(size, bool)
+    is_apart[chain] = False
+    order, places = np.concatenate([np.flatnonzero(is_apart), chain[::-1]], dtype=np.int32), np.empty(size, np.int32)
     places[order] = np.arange(size)
     starts, filled = np.zeros(size + 1, np.int32), np.empty(int(_CHAIN_FILL * len(low)), np.int32)
     parents, visits = np.full((2, size), _NONE, np.int32)
