@@ -1,10 +1,8 @@
 """The order in which a sparse LDL' factorisation eliminates its unknowns, and the pattern of L that follows."""
 
-from functools import partial
-
 import numpy as np
 
-from torchcon.kernels.compilation import Integers, compiled, kernel
+from torchcon.kernels.compilation import Bytes, Integers, compiled, kernel
 
 Ordering = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Each unknown's place, and the starts and rows of the columns of L."""
@@ -30,14 +28,18 @@ def _along_chain(low: np.ndarray, high: np.ndarray, size: int) -> Ordering | Non
 
     This is quicker to find than minimum degree, and a processor can work on the two ends at once.
     """
-    from scipy.sparse import csgraph, csr_matrix  # Importing SciPy takes a while.
+    from scipy.sparse import csr_matrix  # Importing SciPy takes a while.
 
     ends = low.astype(np.int32), high.astype(np.int32)
     rows, columns = np.concatenate(ends), np.concatenate(ends[::-1])
     if len(rows) == 0 or np.bincount(rows).max() > _CHAIN_DEGREE:
         return None
-    graph = csr_matrix((np.ones(len(rows)), (rows, columns)), (size, size))
-    outwards_from = partial(csgraph.breadth_first_order, graph, return_predecessors=False)
+    graph = csr_matrix((np.ones(len(rows), bool), (rows, columns)), (size, size))
+
+    def outwards_from(start: int) -> np.ndarray:
+        queue = np.full(size, start, np.int32)
+        return queue[: compiled(_breadth_first)(graph.indptr, graph.indices, np.zeros(size, np.uint8), queue)]
+
     from_end = outwards_from(outwards_from(rows[0])[-1])
     chain, is_apart = outwards_from(from_end[len(from_end) // 2]), np.ones(size, bool)
     is_apart[chain] = False
@@ -50,6 +52,19 @@ def _along_chain(low: np.ndarray, high: np.ndarray, size: int) -> Ordering | Non
         return None
     factor = csr_matrix((np.ones(count, bool), filled[:count], starts), (size, size)).tocsc()
     return places.astype(np.int64), factor.indptr.astype(np.int64), factor.indices
+
+
+@kernel
+def _breadth_first(firsts: Integers, neighbours: Integers, is_seen: Bytes, queue: Integers) -> int:
+    """Fill the ``queue`` from its first entry, and return its length. Importing SciPy's search takes 0.1 s or more."""
+    is_seen[queue[0]], done, count = 1, 0, 1
+    while done < count:
+        for entry in range(firsts[queue[done]], firsts[queue[done] + 1]):
+            if not is_seen[neighbours[entry]]:
+                is_seen[neighbours[entry]], queue[count] = 1, neighbours[entry]
+                count += 1
+        done += 1
+    return count
 
 
 @kernel
