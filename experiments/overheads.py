@@ -33,12 +33,9 @@ def milliseconds(work: Callable[[], object], repeats: int = 15) -> float:
 
 def small_problem(name: str) -> dict[str, Any]:
     problem, x0 = get(name).problem, get(name).x0
-    prepared = torchcon.prepare(problem, x0)
     ways = {
         "autograd (ms)": lambda: torchcon.solve(replace(problem), x0, codegen=False),
         "compiled (ms)": lambda: torchcon.solve(replace(problem), x0),
-        "solved again (ms)": lambda: torchcon.solve(problem, x0),
-        "prepared (ms)": lambda: prepared(x0),
     }
     return {"problem": name} | {way: f"{milliseconds(work):.2g}" for way, work in ways.items()}
 
