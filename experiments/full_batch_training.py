@@ -39,7 +39,7 @@ def compare(width: int, activation: type[nn.Module], steps: int = STEPS) -> dict
     started = time.perf_counter()
     trained = train_with_adam(task, network, steps)
     seconds = time.perf_counter() - started
-    network.load_state_dict(torchcon.solve(problem, network, time_limit=seconds).x)
+    torchcon.solve(problem, network, time_limit=seconds).load_into(network)
     row = {"network": f"{activation.__name__}, width {width}", "seconds": f"{seconds:.1f}"}
     for name, each in (("our", network), ("Adam's", trained)):
         row[f"{name} loss"] = f"{task.loss(each).item():.3f}"

@@ -66,8 +66,6 @@ class Analysis:
         self.tape, outputs = self._recorded([])
         self.functions.read_layouts(outputs, x)
         self.functions.may_change_x = x.shape[1] <= _CHEAP_COPY or self.tape.may_write_in_place()
-        is_heavy = self.tape.activations() > _HEAVY_STEP * len(self.tape.steps)
-        self._sharing = WorkSharing(is_heavy and self.tape.is_plain and self.tape.obstacle is None)
         self.captures_gradient = any(getattr(leaf, "requires_grad", False) for _, leaf in leaves(outputs))
         """Whether a tensor that the functions capture requires a gradient, as far as the first row shows."""
         self._found = self._recall(problem, (self.tape, self._is_input, x.device))
@@ -120,6 +118,11 @@ class Analysis:
     def may_capture(self) -> bool:
         """Code that branches in Python may use a captured tensor at some points only."""
         return self.captures_gradient or self.tape.obstacle is not None
+
+    @cached_property
+    def _sharing(self) -> WorkSharing:
+        is_heavy = self.tape.activations() > _HEAVY_STEP * len(self.tape.steps)
+        return WorkSharing(is_heavy and self.tape.is_plain and self.tape.obstacle is None)
 
     def products(self, x: Tensor, params: Any) -> AutogradProducts:
         def parts(x: Tensor) -> tuple[Tensor, Tensor]:

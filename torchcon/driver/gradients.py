@@ -81,10 +81,7 @@ def _local_model(
     lower, upper = (each[rows].double() for each in bounds)
     with torch.no_grad():
         if analysis.captures_gradient:
-            first, own = (
-                rows_of(analysis.params, 0),
-                x[0].to(model.lower),
-            )
+            first, own = rows_of(analysis.params, 0), x[0].to(model.lower)
             captured = find_captured(lambda: analysis.functions(own, first))
             program = analysis.program_with(captured)
         plain, limits = [each.detach() for each in given], (lower.detach(), upper.detach())
