@@ -17,6 +17,8 @@ import torchcon
 from torchcon.lab.tables import markdown
 
 STEPS, BATCH_SIZE, LEARNING_RATE, DUAL_RATE = 1000, 512, 3e-3, 0.1
+SHARE = 0.9
+"""Our time limit is this share of Adam's time, since a solve that is cut short takes a little longer to finish."""
 
 
 def train_with_adam(task: workloads.FairTask, network: nn.Module, steps: int) -> nn.Module:
@@ -39,9 +41,11 @@ def compare(width: int, activation: type[nn.Module], steps: int = STEPS) -> dict
     started = time.perf_counter()
     trained = train_with_adam(task, network, steps)
     seconds = time.perf_counter() - started
-    torchcon.solve(problem, network, time_limit=seconds).load_into(network)
-    row = {"network": f"{activation.__name__}, width {width}", "seconds": f"{seconds:.1f}"}
-    for name, each in (("our", network), ("Adam's", trained)):
+    started = time.perf_counter()
+    torchcon.solve(problem, network, time_limit=SHARE * seconds).load_into(network)
+    row = {"network": f"{activation.__name__}, width {width}"}
+    for name, each, spent in (("our", network, time.perf_counter() - started), ("Adam's", trained, seconds)):
+        row[f"{name} seconds"] = f"{spent:.1f}"
         row[f"{name} loss"] = f"{task.loss(each).item():.3f}"
         row[f"{name} gap"] = f"{max(task.unfairness(each)).item() + task.GAP:.4f}"
     return row

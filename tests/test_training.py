@@ -276,11 +276,11 @@ def test_a_full_batch_solve_that_is_cut_short_returns_its_progress():
         Problem(lambda own: own(rows).loss, inequality=lambda own: own(rows).inequality),
         task.outcome()[0],
     )
-    assert solve(problem, task, max_iterations=2).objective < before - 0.1
-    result = solve(problem, task, max_iterations=10)
+    assert solve(problem, task, max_iterations=2).objective < before
+    result = solve(problem, task, max_iterations=5)
     result.load_into(task)
     loss, violation = task.outcome()
-    assert result.evaluations["hessians"] == 0 and loss < before - 0.1 and violation < 0.25
+    assert result.evaluations["hessians"] == 0 and loss < before - 0.1 and violation == 0
 
 
 def test_a_module_with_buffers_that_differentiates_by_its_inputs():

@@ -8,7 +8,7 @@ whose caller knows what to fall back on.
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -18,6 +18,8 @@ _ALLOWED_SHARE, _ALLOWED_SECONDS = 0.1, 1.0
 """A limit may be overrun by this share of itself, or by so many seconds if that is more."""
 _FIRST_INTERRUPTION, _NEXT_INTERRUPTION = 0.3, 0.15
 """The parts of that allowance after which work is interrupted, and after which whatever tidies up is."""
+_LAST_INTERRUPTION = 0.6
+"""The part of it after which the last improvement of an answer is interrupted."""
 
 _current: ContextVar["Clock | None"] = ContextVar("clock", default=None)
 
@@ -51,6 +53,12 @@ class Clock:
             yield
         finally:
             _current.reset(token)
+
+    def finishing(self) -> AbstractContextManager[None]:
+        """``interrupting``, for a last improvement of an answer, which may use more of the allowance."""
+        if self.expired():
+            self._grace = max(self._grace, _LAST_INTERRUPTION * self._allowance)
+        return self.interrupting()
 
 
 def check_time() -> None:

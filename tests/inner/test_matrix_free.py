@@ -22,6 +22,25 @@ def test_the_preconditioner_inverts_the_penalty_matrix(seed):
     close(vector, expected, 1e-4)
 
 
+@given(seeds)
+def test_a_solve_that_is_cut_short_ends_with_the_shortest_correction(seed):
+    random = randoms(seed)
+    rows, target, right = random(4, 30), random(3, 30), 1 + random(4).abs()
+    problem = Problem(lambda x, target: (x - target).square().sum(), lambda x, _: rows @ x - right)
+    result = solve(problem, 0 * target, params=target, batched=True, structure="matrix_free", max_iterations=1)
+    excess = result.last_x @ rows.T - right
+    assert not result.success.any() and excess.abs().amax(1).min() > 1e-4
+    close(result.x, result.last_x - excess @ torch.linalg.pinv(rows).T, 1e-7)
+
+
+def test_the_last_correction_keeps_the_bounds_and_meets_inequalities_exactly():
+    target = 1 + randoms(0)(500)
+    problem = Problem(lambda x: (x - target).square().sum(), inequality=lambda x: x.square().mean() - 0.1, lower=0)
+    result = solve(problem, 0 * target, structure="matrix_free", max_iterations=2)
+    assert result.last_x.square().mean() > 0.10001 and result.x.min() == 0 == result.feasibility
+    close(result.x, target.relu() * (0.1 / target.relu().square().mean()).sqrt(), 0.01)
+
+
 def test_the_preconditioner_saves_gradients(monkeypatch):
     random = randoms(0)
     rows, target, weights = random(8, 20_000), random(20_000), 1 + random(20_000).abs()

@@ -199,7 +199,7 @@ def _started(task: Task, index: int, model: Model, x: Tensor, places: Tensor, co
     else:
         outcome = earlier.with_candidate(origin, verdict, index, tol).replace(last_x=earlier.last_x)
     termination = Termination.starting_at(
-        verdict, outcome.iterations, task.budget, context.max_iterations, task.patience
+        verdict, outcome.iterations, task.budget, context.max_iterations, task.patience, tol
     )
     kinks = context.wariness and KinkWatch.starting_at(
         context.wariness, verdict, outcome.iterations, method.is_compiled(model)
@@ -249,4 +249,4 @@ def _concluded(method: Method, index: int, running: _Running, status: Tensor, to
         strict_minimum=method.is_strict_minimum(running.model, state),
         inner_iterations=outcome.inner_iterations + state.inner_iterations,
     )
-    return conclude(running.model.origin, outcome, running.verdict, running.termination.multipliers, index, tol)
+    return conclude(running.model.origin, outcome, running.verdict, running.termination, index, tol)

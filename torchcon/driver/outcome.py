@@ -61,9 +61,11 @@ class Outcome(Rows):
             inner_iterations=zero,
         )
 
-    def with_candidate(self, model: Model, verdict: Verdict, method: int, tol: float) -> "Outcome":
-        """The outcome after ``method`` has reached another point."""
-        better = _is_better(model, verdict, self.best, tol)
+    def with_candidate(
+        self, model: Model, verdict: Verdict, method: int, tol: float, wins: Tensor | bool = False
+    ) -> "Outcome":
+        """The outcome after ``method`` has reached another point, which is kept if it is better or ``wins`` anyway."""
+        better = _is_better(model, verdict, self.best, tol) | wins
         if model.structure == "matrix_free":
             better |= are_equal(self.best.x, self.first_x) & _has_gained_on(model, verdict, self.best)
         return self.replace(
