@@ -10,9 +10,10 @@ import pytest
 import torch
 from hypothesis import given, strategies
 
-from tests.truth import close, randoms, vector
+from tests.truth import close, randoms, seeds, vector
 from torchcon import ConstrainedLoss, Problem, solve
 from torchcon.problems.training import Fairness, PhysicsInformed
+from torchcon.training.updates import Duals, Rule, updated
 
 TARGET = vector(3, 0.5, -2)
 
@@ -93,6 +94,28 @@ def test_steps_on_paper():
     close(default.multipliers, penalties * (1 / 60 + 1 / 10) * vector(2, -1, 2, 0), 1e-12)
     close(ascent.eval()(loss, c, c), 4 + 2 + 0.5 + 2)
     close(ascent.multipliers, [1, -0.5, 1, 0])
+
+
+@given(seed=seeds, m=strategies.integers(1, 12))
+def test_floats_and_arrays_step_as_tensors_do(seed, m):
+    random, criterion, rule = randoms(seed), ConstrainedLoss(bound=0.01), Rule(None, None, 0.01)
+    lowest = torch.cat([vector(-torch.inf), torch.zeros(m)])
+    duals = Duals(*torch.zeros(8, m + 1, dtype=torch.float64), *torch.zeros(3, 1, dtype=torch.float64))
+    for loss, values in zip(random(30, 1), 0.5 + random(30, m + 1), strict=True):
+        criterion(loss, values[:1], values[1:])
+        duals = updated(duals, rule, loss, values, lowest, m + 1)
+    for name, expected in duals._asdict().items():
+        close(getattr(criterion, name), expected, 1e-12)
+
+
+def test_a_small_lasting_violation_is_not_hidden_by_the_first_large_ones():
+    """The multiplier is 2 (3 - 1), far above the loss over the first violations."""
+    x = torch.full((), 100.0, dtype=torch.float64, requires_grad=True)
+    criterion = ConstrainedLoss()
+    for _ in range(1500):
+        (gradient,) = torch.autograd.grad(criterion((x - 3).square(), inequality=x - 1), x)
+        x.data -= 0.05 * gradient
+    close([x.detach(), criterion.ineq_multipliers], [1, 4], 0.01)
 
 
 def test_a_surrogate_gives_the_gradient_and_the_true_rate_the_multiplier():

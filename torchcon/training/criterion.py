@@ -28,14 +28,15 @@ class ConstrainedLoss(torch.nn.Module):
 
     It returns ``loss + lambda . c``, where c holds all the constraints. In training mode it then updates lambda:
 
-        u       <-  clip(P(u + (1 + 8 D^2) rho c / 60), -bound F / C, bound F / C)
+        u       <-  clip(P(u + (1 + 30 D^2) rho c / 60), -bound F / C, bound F / C)
         a       <-  a + (c - a) / 10
         lambda  <-  P(u + rho a)
         rho      =  0.3 (U + 0.2 F' / (m C)) / C
 
     P sets an inequality's negative multiplier to zero, and m is the number of constraints. C is the root mean square of
-    a constraint so far, and F the mean of |loss|. F', U and D are moving averages of |loss|, |u| and c / C. So the
-    units of the loss and of each constraint do not matter, and a lasting violation speeds the ascent.
+    a constraint so far, and F the mean of |loss|. C' and F' are the same over recent batches, and U and D are moving
+    averages of |u| and c / C'. So the units of the loss and of each constraint do not matter, and a lasting violation
+    speeds the ascent, however small it has become. The factor on c never exceeds rho.
 
     The gradient is the augmented Lagrangian's, with a in place of c in the
     penalty. That damps oscillations; and as a comes from earlier batches, their noise does not bias the answer.
@@ -193,7 +194,7 @@ class ConstrainedLoss(torch.nn.Module):
                 f"surrogates have {shapes[0] | shapes[1]}. Take a mean over the batch, or give each sample its own "
                 "multipliers with samples and index."
             )
-        parts = [leaf.reshape(*batch, -1).to(dtype) for each in found for leaf in each.values()]
+        parts = [_as_rows(leaf, batch, dtype) for each in found for leaf in each.values()]
         if not parts:
             raise ValueError("Give equality, inequality or both.")
         if not self._layouts:
@@ -206,7 +207,7 @@ class ConstrainedLoss(torch.nn.Module):
         if self._shapes is None:
             m_eq, m = self._layouts[0].size, sum(each.size for each in self._layouts)
             own = (m,) if self.samples is None else (self.samples, m)
-            sizes = [own, own, own, (m,), (m,), (m,), (m,), (1,), (1,), (1,), (m,), (1 + m,)]
+            sizes = [own, own, own, (m,), (m,), (m,), (m,), (m,), (1,), (1,), (1,), (m,), (1 + m,)]
             with torch.inference_mode(False):  # A check before training must not leave buffers that cannot change.
                 for name, size in zip(_BUFFERS, sizes, strict=True):
                     setattr(self, name, torch.zeros(size, dtype=torch.float64, device=device))
@@ -233,17 +234,19 @@ class ConstrainedLoss(torch.nn.Module):
         if batch.is_cpu and not torch.compiler.is_compiling():
             duals, entries = Duals(*map(Tensor.numpy, tensors)), batch.numpy()
             if math.isfinite(entries @ entries):
-                new = updates.updated(duals, self._rule, entries[:1], entries[1:], self.lowest.numpy())
+                new = updates.updated_on_host(duals, self._rule, entries, self.lowest.numpy())
                 for array, value in zip(duals, new, strict=True):
                     array[:] = value
         else:
-            self._store(tensors, updates.updated(tensors, self._rule, batch[:1], batch[1:], self.lowest), batch)
+            stepped = updates.updated(tensors, self._rule, batch[:1], batch[1:], self.lowest, len(self.lowest))
+            self._store(tensors, stepped, batch)
 
     def _update_samples(self, losses: Tensor, values: Tensor, index: Tensor) -> None:
         """A sample is seen once in an epoch, so its estimate makes up for all the steps of one."""
         old, steps = self._duals(), len(self.estimates) / len(index) / self.accumulation
         rows = [each[index] for each in old[:3]]
-        new = updates.with_statistics(old, self._rule, losses.mean(), values.square().mean(0), rows[1].abs().mean(0))
+        squares, sizes = values.square().mean(0), rows[1].abs().mean(0)
+        new = updates.with_statistics(old, self._rule, losses.mean(), squares, sizes, len(self.lowest))
         estimates = updates.ascended(
             updates.for_samples(new, self._rule, rows[1]),
             self._rule,
@@ -320,3 +323,9 @@ class ConstrainedLoss(torch.nn.Module):
     def extra_repr(self) -> str:
         """The options, as the module prints them."""
         return ", ".join(f"{name}={value!r}" for name, value in {"method": self.method, **self._rule._asdict()}.items())
+
+
+def _as_rows(leaf: Tensor, batch: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """Flat behind the batch dimension. A needless view would cost a node in every backward pass."""
+    flat = leaf if leaf.ndim == len(batch) + 1 else leaf.reshape(*batch, -1)
+    return flat if flat.dtype == dtype else flat.to(dtype)

@@ -1,8 +1,10 @@
 """How the multipliers of a ``ConstrainedLoss`` move. The constants were chosen on the tasks of ``problems.training``.
 
-The arithmetic takes tensors and NumPy arrays alike, since on the CPU the latter cost a fifth as much.
+The arithmetic takes tensors, NumPy arrays and floats alike. For a few constraints on the CPU, arrays cost a fifth as
+much as tensors, and floats less again.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 Array = Any
@@ -13,12 +15,18 @@ LEAST_SIZE = 0.2
 """A multiplier's size counts as at least this share of the loss over a typical violation, shared among all of them."""
 VIOLATION_WEIGHT, SIZE_WEIGHT = 0.1, 0.02
 """The newest entry's weight in the moving averages: of the violation; and of the multipliers' and the loss's sizes."""
-DRIFT_WEIGHT, HASTE = 0.005, 8
-"""A violation that keeps its sign shows in an average with this weight, and speeds the ascent by up to this factor."""
+DRIFT_WEIGHT, HASTE = 0.005, 30
+"""A violation that keeps its sign shows in an average with this weight, and speeds the ascent by about this factor."""
+RECENT_WEIGHT = 0.01
+"""That average is relative to the recent violations, so the large ones of the first steps cannot hide a small one."""
+_FEW = 8
+"""Up to so many constraints are updated one by one, as floats."""
+_SHARED = 3
+"""The last fields of ``Duals`` are so many single numbers."""
 
 
 class Duals(NamedTuple):
-    """The first three have an entry for each constraint. For constraints by sample, the next four are shared."""
+    """The first three have an entry for each constraint. For constraints by sample, the next five are shared."""
 
     multipliers: Array
     estimates: Array
@@ -26,6 +34,7 @@ class Duals(NamedTuple):
     penalties: Array
     sizes: Array
     mean_squares: Array
+    recent_squares: Array
     drifts: Array
     recent_loss: Array
     mean_loss: Array
@@ -39,59 +48,84 @@ class Rule(NamedTuple):
     bound: float | None
 
 
-def with_statistics(old: Duals, rule: Rule, loss: Array, squares: Array, sizes: Array) -> Duals:
-    """The averages and the penalties after a batch with these squared violations and sizes of the estimates."""
-    count = old.updates + 1
-    new = old._replace(
-        updates=count,
-        mean_squares=old.mean_squares + (squares - old.mean_squares) / count,
-        mean_loss=old.mean_loss + (abs(loss) - old.mean_loss) / count,
-        recent_loss=old.recent_loss + (abs(loss) - old.recent_loss) * (1 / count).clip(min=SIZE_WEIGHT),
-        sizes=old.sizes + SIZE_WEIGHT * (sizes - old.sizes),
-    )
-    if rule.penalty is not None:
-        return new._replace(penalties=0 * new.sizes + rule.penalty)
-    inverse = _inverse_violation(new)
-    least = LEAST_SIZE / len(inverse) * _or_one(new.recent_loss) * inverse
-    return new._replace(penalties=PROPORTIONAL_GAIN * (new.sizes + least) * inverse)
+def with_statistics(old: Duals, rule: Rule, loss: Array, squares: Array, sizes: Array, m: int) -> Duals:
+    """The averages and the penalties after a batch with these squared violations and sizes of the estimates.
+
+    ``m`` is the number of all constraints, of which these may be a part.
+    """
+    count, loss = old.updates + 1, abs(loss)
+    share = 1 / count
+    mean_squares = old.mean_squares + share * (squares - old.mean_squares)
+    recent_squares = old.recent_squares + _at_least(share, RECENT_WEIGHT) * (squares - old.recent_squares)
+    recent_loss = old.recent_loss + _at_least(share, SIZE_WEIGHT) * (loss - old.recent_loss)
+    mean_loss, sizes = old.mean_loss + share * (loss - old.mean_loss), old.sizes + SIZE_WEIGHT * (sizes - old.sizes)
+    if rule.penalty is None:
+        inverse = _inverse_root(mean_squares)
+        penalties = PROPORTIONAL_GAIN * (sizes + LEAST_SIZE / m * _or_one(recent_loss) * inverse) * inverse
+    else:
+        penalties = 0 * sizes + rule.penalty
+    return Duals(*old[:3], penalties, sizes, mean_squares, recent_squares, old.drifts, recent_loss, mean_loss, count)
 
 
 def ascended(duals: Duals, rule: Rule, estimates: Array, violations: Array, lowest: Array, steps: Array) -> Array:
     """The estimates after an ascent that makes up for so many ``steps``. No penalty is ever exceeded as a rate."""
-    rate = duals.penalties * (steps * INTEGRAL_GAIN / PROPORTIONAL_GAIN).clip(max=1) if rule.rate is None else rule.rate
-    estimates = (estimates + rate * violations).clip(min=lowest)
+    share = _at_most(INTEGRAL_GAIN / PROPORTIONAL_GAIN * steps, 1.0)
+    rate = share * duals.penalties if rule.rate is None else rule.rate
+    estimates = _at_least(estimates + rate * violations, lowest)
     if rule.bound is None:
         return estimates
     limits = bounds(duals, rule.bound)
-    return estimates.clip(min=-limits).clip(max=limits)
+    return _at_most(_at_least(estimates, -limits), limits)
 
 
-def updated(old: Duals, rule: Rule, loss: Array, violations: Array, lowest: Array) -> Duals:
+def updated(old: Duals, rule: Rule, loss: Array, violations: Array, lowest: Array, m: int) -> Duals:
     """One step for constraints that every batch estimates. ``lowest`` is each multiplier's lower limit."""
-    new = with_statistics(old, rule, loss, violations * violations, abs(old.estimates))
+    new = with_statistics(old, rule, loss, violations * violations, abs(old.estimates), m)
     estimates = ascended(new, rule, old.estimates, violations, lowest, 1 + HASTE * old.drifts * old.drifts)
     # A slack is no drift once the multiplier has fallen to zero.
-    drifts = old.drifts + DRIFT_WEIGHT * (violations * _inverse_violation(new) * (estimates > lowest) - old.drifts)
+    relative = violations * _inverse_root(new.recent_squares) * (estimates > lowest)
+    drifts = old.drifts + DRIFT_WEIGHT * (relative - old.drifts)
     averages = old.violations + VIOLATION_WEIGHT * (violations - old.violations)
-    multipliers = (estimates + new.penalties * averages).clip(min=lowest)
+    multipliers = _at_least(estimates + new.penalties * averages, lowest)
     return new._replace(multipliers=multipliers, estimates=estimates, violations=averages, drifts=drifts)
+
+
+def updated_on_host(old: Duals, rule: Rule, batch: Array, lowest: Array) -> Sequence[Any]:
+    """The fields of ``updated`` from NumPy arrays, where the ``batch`` holds the loss and then the violations."""
+    if (m := len(lowest)) > _FEW:
+        return updated(old, rule, batch[:1], batch[1:], lowest, m)
+    loss, *violations = batch.tolist()
+    own, shared = [each.tolist() for each in old[:-_SHARED]], [each.item() for each in old[-_SHARED:]]
+    singles = [
+        updated(Duals(*fields, *shared), rule, loss, violation, limit, m)
+        for violation, limit, *fields in zip(violations, lowest.tolist(), *own, strict=True)
+    ]
+    return [*list(zip(*singles, strict=True))[:-_SHARED], *singles[0][-_SHARED:]]
 
 
 def for_samples(duals: Duals, rule: Rule, estimates: Array) -> Duals:
     """With a penalty for each of these samples, which also follows its own estimate: a few may bear all the weight."""
-    own = PROPORTIONAL_GAIN * abs(estimates) * _inverse_violation(duals) * (rule.penalty is None)
+    own = PROPORTIONAL_GAIN * abs(estimates) * _inverse_root(duals.mean_squares) * (rule.penalty is None)
     return duals._replace(penalties=duals.penalties + own)
 
 
 def bounds(duals: Duals, bound: float) -> Array:
-    return bound * _or_one(duals.mean_loss) * _inverse_violation(duals)
+    return bound * _or_one(duals.mean_loss) * _inverse_root(duals.mean_squares)
 
 
-def _inverse_violation(duals: Duals) -> Array:
-    """One over each constraint's typical violation."""
-    return _or_one(duals.mean_squares) ** -0.5
+def _inverse_root(squares: Array) -> Array:
+    """One over each constraint's typical violation, from the mean of its ``squares``."""
+    return _or_one(squares) ** -0.5
 
 
 def _or_one(sizes: Array) -> Array:
     """What has always been zero has no unit of its own."""
     return sizes + (sizes == 0)
+
+
+def _at_least(values: Array, limit: Array) -> Array:
+    return max(values, limit) if isinstance(values, float) else values.clip(min=limit)
+
+
+def _at_most(values: Array, limit: Array) -> Array:
+    return min(values, limit) if isinstance(values, float) else values.clip(max=limit)
