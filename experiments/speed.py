@@ -237,6 +237,7 @@ def compare(names: list[str], threads: int) -> str:
                 alike = np.isclose(theirs["objectives"], values, rtol=WORKS[name].agreement, atol=1e-6)
                 row["peer converged"] = f"{np.isfinite(theirs['objectives']).mean():.1%}"
                 row["answers agree"] = f"{alike.mean():.1%}"
+                row["peer's first call (s)"] = f"{theirs['first']:.3g}"
                 row["peer's peak (MB)"] = f"{theirs['peak']:.0f}"
             rows.append(head | row)
             print(*rows[-1].values(), sep=" | ", flush=True)

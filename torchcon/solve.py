@@ -105,5 +105,6 @@ def solve(
         OutsideClassError: if the method's mathematics does not cover the problem.
     """
     solver = make_solver(method, **options)
+    # A subclass may override forward without a verbose argument.
     with printing(callback, verbose) as watch:
         return solver(problem, x0, params=params, batched=batched, warm_start=warm_start, callback=watch)

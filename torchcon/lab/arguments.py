@@ -10,6 +10,7 @@ from hydra.core.override_parser.types import Glob, Override, OverrideType
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
+from torchcon.lab.instance import as_dict
 from torchcon.lab.user_configs import UsageError, clean_copy
 from torchcon.options import unknown
 
@@ -79,8 +80,7 @@ def _values(override: Override, choices: Iterable[str]) -> list[str]:
 
 
 def _load(path: Path) -> dict[str, Any]:
-    content = OmegaConf.to_container(OmegaConf.load(path))
-    return {str(key): value for key, value in content.items()} if isinstance(content, dict) else {}
+    return as_dict(OmegaConf.load(path))
 
 
 def _chosen_configs(overrides: list[Override], folders: list[Path]) -> dict[str, list[dict[str, Any]]]:

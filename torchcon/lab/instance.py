@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from hydra.utils import get_object, instantiate
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from torch import Tensor
 
 from torchcon.batch.layout import map_leaves
@@ -128,6 +128,6 @@ def _moved(leaf: Any, device: torch.device, dtype: torch.dtype) -> Any:
     return leaf.to(device, dtype if leaf.is_floating_point() else leaf.dtype)
 
 
-def as_dict(config: DictConfig) -> dict[str, Any]:
+def as_dict(config: DictConfig | ListConfig) -> dict[str, Any]:
     content = OmegaConf.to_container(config) if OmegaConf.is_config(config) else None
     return {str(key): value for key, value in content.items()} if isinstance(content, dict) else {}

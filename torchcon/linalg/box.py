@@ -9,6 +9,8 @@ from torchcon.batch.rows import Rows, choose, until_done
 from torchcon.batch.tensors import dot, non_finite_to_zero, per_row, restrict, times, transpose_times
 from torchcon.linalg.dense import solve_square
 
+_MOST_PASSES = 40
+
 
 @dataclass
 class BoxQuadratic(Rows):
@@ -40,12 +42,12 @@ class BoxQuadratic(Rows):
         """The variables that the slope presses against a bound."""
         return ((step <= self.lower) & (slope >= 0)) | ((step >= self.upper) & (slope <= 0))
 
-    def minimise(self, passes: int = 40) -> Tensor:
+    def minimise(self) -> Tensor:
         """An active-set search from d = 0. Every pass lowers the value, so one cut short still descends."""
         zero = torch.zeros_like(self.gradient)
         engaged = (self.gaps < 0) & (self.stiffness > 0)
         start = _Face(zero, self.held(zero, self.slope(zero, engaged)), engaged, per_row(zero, False, torch.bool))
-        return until_done(_next_face, self, start, passes).step
+        return until_done(_next_face, self, start, _MOST_PASSES).step
 
 
 @dataclass

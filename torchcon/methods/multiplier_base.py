@@ -1,7 +1,7 @@
 """What the multiplier methods of Nakayama-Orimo and Mårtensson share: the care of the penalty c."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -74,6 +74,10 @@ class MultiplierSolver(SubproblemSolver[S]):
 
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         return scale_by_gradients(model, x) if self.adapts_c else model, x
+
+    def init(self, model: Model, x: Tensor) -> S:
+        """A method whose state has more fields overrides this."""
+        return cast(S, MultiplierState(**self.first_fields(model, model.linearize(x))))
 
     def first_fields(self, model: Model, point: Point) -> dict[str, Any]:
         """The fields of a ``MultiplierState`` at the start."""

@@ -124,9 +124,6 @@ class Hestenes(_WithMultiplierFunction[MultiplierState]):
     advice: ClassVar[dict[Status, str]] = MultiplierSolver.advice
     differentiates_mu: ClassVar[bool] = False
 
-    def init(self, model: Model, x: Tensor) -> MultiplierState:
-        return MultiplierState(**self.first_fields(model, model.linearize(x)))
-
     def step(self, model: Model, state: MultiplierState) -> MultiplierState:
         new, descent = self.first_order_step(model, state)
         if self.multiplier_function == "least_squares":
@@ -153,9 +150,6 @@ class MultiplierNewton(_OnEqualities[MultiplierState]):
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         self.require_hessian(model, "hestenes")
         return super().reformulate(model, x)
-
-    def init(self, model: Model, x: Tensor) -> MultiplierState:
-        return MultiplierState(**self.first_fields(model, model.linearize(x)))
 
     def step(self, model: Model, state: MultiplierState) -> MultiplierState:
         # b) and c)
@@ -190,9 +184,6 @@ class GeneralizedLagrangian(_WithMultiplierFunction[MultiplierState]):
     """
 
     max_inner_iterations: int = 30
-
-    def init(self, model: Model, x: Tensor) -> MultiplierState:
-        return MultiplierState(**self.first_fields(model, model.linearize(x)))
 
     def step(self, model: Model, state: MultiplierState) -> MultiplierState:
         H = GeneralLagrangian(model, state.c, self.function)

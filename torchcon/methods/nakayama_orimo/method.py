@@ -81,9 +81,6 @@ class Multiplier(_OnLagrangian21[MultiplierState]):
     def holds_c(self) -> bool:
         return not self.adapts_c and self.growth == 1
 
-    def init(self, model: Model, x: Tensor) -> MultiplierState:
-        return MultiplierState(**self.first_fields(model, model.linearize(x)))
-
     def step(self, model: Model, state: MultiplierState) -> MultiplierState:
         lagrangian = SmoothLagrangian(model, state.estimate, state.c)
         descent = self.minimise(lagrangian, state, state.point)
