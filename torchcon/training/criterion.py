@@ -10,11 +10,11 @@ from torch import Tensor, distributed
 from torchcon.batch.layout import Layout, leaves, map_leaves
 from torchcon.options import require_between, require_choice, require_count, require_flag
 from torchcon.training import updates
-from torchcon.training.updates import Duals, Rule
+from torchcon.training.updates import Duals, Packed, Rule
 
 _METHODS = ("safeguarded_alm", "standard_alm", "pi", "ascent")
 _KINDS = ("equality", "inequality")
-_BUFFERS = (*Duals._fields, "lowest", "gathered")
+_BUFFERS = (*Packed._fields, "lowest", "gathered")
 _FIXED_RATE, _FIXED_PENALTY = 0.01, 0.3
 _CALLS_BETWEEN_CHECKS = 100
 """So often the estimates are compared with their bound."""
@@ -28,15 +28,18 @@ class ConstrainedLoss(torch.nn.Module):
 
     It returns ``loss + lambda . c``, where c holds all the constraints. In training mode it then updates lambda:
 
-        u       <-  clip(P(u + (1 + 30 D^2) rho c / 60), -bound F / C, bound F / C)
+        r        =  0.3 (U + 0.2 F' / (m C)) / C
+        u       <-  clip(P(u + (S + 12 D^2) r c / 60), -bound F / C, bound F / C)
         a       <-  a + (c - a) / 10
-        lambda  <-  P(u + rho a)
-        rho      =  0.3 (U + 0.2 F' / (m C)) / C
+        lambda  <-  P(u + rho a),   with rho = S r
 
     P sets an inequality's negative multiplier to zero, and m is the number of constraints. C is the root mean square of
-    a constraint so far, and F the mean of |loss|. C' and F' are the same over recent batches, and U and D are moving
-    averages of |u| and c / C'. So the units of the loss and of each constraint do not matter, and a lasting violation
-    speeds the ascent, however small it has become. The factor on c never exceeds rho.
+    a constraint so far, and F the mean of |loss|. C' and F' are the same over recent batches, and U is a moving average
+    of |u|. So the units of the loss and of each constraint do not matter.
+
+    D is a moving average of c / C', so a lasting violation speeds the ascent, however small it has become.
+    S = min(1, max(0.2, (1 - N / C'^2)^2) + 30 D^2), where N is the variance of c from batch to batch, at most C'^2.
+    It keeps a noisy constraint from shaking its multiplier, which would slow the training.
 
     The gradient is the augmented Lagrangian's, with a in place of c in the
     penalty. That damps oscillations; and as a comes from earlier batches, their noise does not bias the answer.
@@ -207,7 +210,7 @@ class ConstrainedLoss(torch.nn.Module):
         if self._shapes is None:
             m_eq, m = self._layouts[0].size, sum(each.size for each in self._layouts)
             own = (m,) if self.samples is None else (self.samples, m)
-            sizes = [own, own, own, (m,), (m,), (m,), (m,), (m,), (1,), (1,), (1,), (m,), (1 + m,)]
+            sizes = [*Packed.shapes(own), (m,), (1 + m,)]
             with torch.inference_mode(False):  # A check before training must not leave buffers that cannot change.
                 for name, size in zip(_BUFFERS, sizes, strict=True):
                     setattr(self, name, torch.zeros(size, dtype=torch.float64, device=device))
@@ -230,15 +233,15 @@ class ConstrainedLoss(torch.nn.Module):
             self._check_bound()
 
     def _update_shared(self, batch: Tensor) -> None:
-        tensors = self._duals()
         if batch.is_cpu and not torch.compiler.is_compiling():
-            duals, entries = Duals(*map(Tensor.numpy, tensors)), batch.numpy()
+            arrays, entries = Packed(*map(Tensor.numpy, self._packed())), batch.numpy()
             if math.isfinite(entries @ entries):
-                new = updates.updated_on_host(duals, self._rule, entries, self.lowest.numpy())
-                for array, value in zip(duals, new, strict=True):
+                new = updates.updated_on_host(arrays, self._rule, entries, self.lowest.numpy())
+                for array, value in zip(arrays, new, strict=True):
                     array[:] = value
         else:
-            stepped = updates.updated(tensors, self._rule, batch[:1], batch[1:], self.lowest, len(self.lowest))
+            tensors = self._duals()
+            stepped = updates.updated(tensors, self._rule, batch[0], batch[1:], self.lowest, len(self.lowest))
             self._store(tensors, stepped, batch)
 
     def _update_samples(self, losses: Tensor, values: Tensor, index: Tensor) -> None:
@@ -275,8 +278,11 @@ class ConstrainedLoss(torch.nn.Module):
         for tensor, value in zip(tensors, values, strict=True):
             tensor.copy_(value.where(is_finite, tensor))
 
+    def _packed(self) -> Packed:
+        return Packed(*map(self._buffers.__getitem__, Packed._fields))
+
     def _duals(self) -> Duals:
-        return Duals(*map(self._buffers.__getitem__, Duals._fields))
+        return self._packed().unpacked()
 
     def _is_distributed(self) -> bool:
         return self.synchronised and distributed.is_available() and distributed.is_initialized()

@@ -15,18 +15,22 @@ LEAST_SIZE = 0.2
 """A multiplier's size counts as at least this share of the loss over a typical violation, shared among all of them."""
 VIOLATION_WEIGHT, SIZE_WEIGHT = 0.1, 0.02
 """The newest entry's weight in the moving averages: of the violation; and of the multipliers' and the loss's sizes."""
-DRIFT_WEIGHT, HASTE = 0.005, 30
-"""A violation that keeps its sign shows in an average with this weight, and speeds the ascent by about this factor."""
+DRIFT_WEIGHT, HASTE = 0.005, 12
+"""A violation that keeps its sign shows in an average with this weight, and speeds the ascent by about this factor.
+
+A factor of 30 already winds a multiplier up and down without end where the optimiser is slow to respond.
+"""
 RECENT_WEIGHT = 0.01
 """That average is relative to the recent violations, so the large ones of the first steps cannot hide a small one."""
+LEAST_SIGNAL, RECOVERY = 0.2, 30
+"""Noise in a constraint would pass into the gradients, so it lowers both gains, down to the first share. A drift
+restores them, by the second factor on its square."""
 _FEW = 8
 """Up to so many constraints are updated one by one, as floats."""
-_SHARED = 3
-"""The last fields of ``Duals`` are so many single numbers."""
 
 
 class Duals(NamedTuple):
-    """The first three have an entry for each constraint. For constraints by sample, the next five are shared."""
+    """The first three have an entry for each constraint, or for each of every sample. The last three are numbers."""
 
     multipliers: Array
     estimates: Array
@@ -36,9 +40,38 @@ class Duals(NamedTuple):
     mean_squares: Array
     recent_squares: Array
     drifts: Array
+    latest: Array
+    variances: Array
     recent_loss: Array
     mean_loss: Array
     updates: Array
+
+
+class Packed(NamedTuple):
+    """The ``Duals`` in few arrays, since each array that is read or written adds to the cost of a step."""
+
+    multipliers: Array
+    estimates: Array
+    violations: Array
+    penalties: Array
+    statistics: Array
+    totals: Array
+
+    @staticmethod
+    def shapes(own: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """For multipliers of the shape ``own``."""
+        return [own, own, own, own[-1:], (_TOTALS - _STATISTICS, own[-1]), (len(Duals._fields) - _TOTALS,)]
+
+    @staticmethod
+    def of(fields: Sequence[Any]) -> "Packed":
+        return Packed._make([*fields[:_STATISTICS], fields[_STATISTICS:_TOTALS], fields[_TOTALS:]])
+
+    def unpacked(self) -> Duals:
+        """Of tensors, these are views."""
+        return Duals(*self[:_STATISTICS], *self.statistics, *self.totals)
+
+
+_STATISTICS, _TOTALS = Duals._fields.index("sizes"), Duals._fields.index("recent_loss")
 
 
 class Rule(NamedTuple):
@@ -64,7 +97,8 @@ def with_statistics(old: Duals, rule: Rule, loss: Array, squares: Array, sizes: 
         penalties = PROPORTIONAL_GAIN * (sizes + LEAST_SIZE / m * _or_one(recent_loss) * inverse) * inverse
     else:
         penalties = 0 * sizes + rule.penalty
-    return Duals(*old[:3], penalties, sizes, mean_squares, recent_squares, old.drifts, recent_loss, mean_loss, count)
+    others = old.drifts, old.latest, old.variances
+    return Duals(*old[:3], penalties, sizes, mean_squares, recent_squares, *others, recent_loss, mean_loss, count)
 
 
 def ascended(duals: Duals, rule: Rule, estimates: Array, violations: Array, lowest: Array, steps: Array) -> Array:
@@ -81,26 +115,40 @@ def ascended(duals: Duals, rule: Rule, estimates: Array, violations: Array, lowe
 def updated(old: Duals, rule: Rule, loss: Array, violations: Array, lowest: Array, m: int) -> Duals:
     """One step for constraints that every batch estimates. ``lowest`` is each multiplier's lower limit."""
     new = with_statistics(old, rule, loss, violations * violations, abs(old.estimates), m)
-    estimates = ascended(new, rule, old.estimates, violations, lowest, 1 + HASTE * old.drifts * old.drifts)
+    # The network moves little in one step, so a change from one batch to the next is mostly noise.
+    change = (violations - old.latest) * (old.updates > 0)
+    variances = old.variances + _at_least(1 / new.updates, RECENT_WEIGHT) * (change * change / 2 - old.variances)
+    squares = _or_one(new.recent_squares)
+    smoothness, drift = _at_least(1 - variances / squares, 0.0) ** 2, old.drifts * old.drifts
+    signal = _at_most(_at_least(smoothness, LEAST_SIGNAL) + RECOVERY * drift, 1.0)
+
+    estimates = ascended(new, rule, old.estimates, violations, lowest, signal + HASTE * drift)
     # A slack is no drift once the multiplier has fallen to zero.
-    relative = violations * _inverse_root(new.recent_squares) * (estimates > lowest)
-    drifts = old.drifts + DRIFT_WEIGHT * (relative - old.drifts)
+    drifts = old.drifts + DRIFT_WEIGHT * (violations * squares**-0.5 * (estimates > lowest) - old.drifts)
     averages = old.violations + VIOLATION_WEIGHT * (violations - old.violations)
-    multipliers = _at_least(estimates + new.penalties * averages, lowest)
-    return new._replace(multipliers=multipliers, estimates=estimates, violations=averages, drifts=drifts)
+    penalties = signal * new.penalties if rule.penalty is None else new.penalties
+    return new._replace(
+        multipliers=_at_least(estimates + penalties * averages, lowest),
+        estimates=estimates,
+        violations=averages,
+        penalties=penalties,
+        drifts=drifts,
+        latest=violations,
+        variances=variances,
+    )
 
 
-def updated_on_host(old: Duals, rule: Rule, batch: Array, lowest: Array) -> Sequence[Any]:
-    """The fields of ``updated`` from NumPy arrays, where the ``batch`` holds the loss and then the violations."""
+def updated_on_host(old: Packed, rule: Rule, batch: Array, lowest: Array) -> Packed:
+    """``updated`` from NumPy arrays, to arrays or sequences. The ``batch`` holds the loss and then the violations."""
     if (m := len(lowest)) > _FEW:
-        return updated(old, rule, batch[:1], batch[1:], lowest, m)
+        return Packed.of(updated(old.unpacked(), rule, batch[0], batch[1:], lowest, m))
     loss, *violations = batch.tolist()
-    own, shared = [each.tolist() for each in old[:-_SHARED]], [each.item() for each in old[-_SHARED:]]
+    fields = Packed(*[each.tolist() for each in old]).unpacked()
     singles = [
-        updated(Duals(*fields, *shared), rule, loss, violation, limit, m)
-        for violation, limit, *fields in zip(violations, lowest.tolist(), *own, strict=True)
+        updated(Duals(*own, *fields[_TOTALS:]), rule, loss, violation, limit, m)
+        for violation, limit, *own in zip(violations, lowest.tolist(), *fields[:_TOTALS], strict=True)
     ]
-    return [*list(zip(*singles, strict=True))[:-_SHARED], *singles[0][-_SHARED:]]
+    return Packed.of([*list(zip(*singles, strict=True))[:_TOTALS], *singles[0][_TOTALS:]])
 
 
 def for_samples(duals: Duals, rule: Rule, estimates: Array) -> Duals:
