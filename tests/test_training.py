@@ -312,7 +312,9 @@ def test_a_full_batch_solve_that_is_cut_short_returns_its_progress():
         Problem(lambda own: own(rows).loss, inequality=lambda own: own(rows).inequality),
         task.outcome()[0],
     )
-    assert solve(problem, task, max_iterations=2).objective < before
+    early = solve(problem, task, max_iterations=2)
+    assert early.history["objective"][-1] < before - 0.1
+    assert early.objective < before and early.feasibility == 0
     result = solve(problem, task, max_iterations=5)
     result.load_into(task)
     loss, violation = task.outcome()

@@ -18,7 +18,7 @@ VIOLATION_WEIGHT, SIZE_WEIGHT = 0.1, 0.02
 DRIFT_WEIGHT, HASTE = 0.005, 12
 """A violation that keeps its sign shows in an average with this weight, and speeds the ascent by about this factor.
 
-A factor of 30 already winds a multiplier up and down without end where the optimiser is slow to respond.
+A much larger factor winds a multiplier up and down where the optimiser is slow to respond.
 """
 RECENT_WEIGHT = 0.01
 """That average is relative to the recent violations, so the large ones of the first steps cannot hide a small one."""
