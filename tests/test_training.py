@@ -313,8 +313,7 @@ def test_a_full_batch_solve_that_is_cut_short_returns_its_progress():
         task.outcome()[0],
     )
     early = solve(problem, task, max_iterations=2)
-    assert early.history["objective"][-1] < before - 0.1
-    assert early.objective < before and early.feasibility == 0
+    assert early.objective < before - 0.1 and early.feasibility == 0
     result = solve(problem, task, max_iterations=5)
     result.load_into(task)
     loss, violation = task.outcome()

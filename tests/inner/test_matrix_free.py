@@ -41,6 +41,25 @@ def test_the_last_correction_keeps_the_bounds_and_meets_inequalities_exactly():
     close(result.x, target.relu() * (0.1 / target.relu().square().mean()).sqrt(), 0.01)
 
 
+@given(seeds)
+def test_steps_along_the_constraint_win_back_what_the_correction_cost(seed):
+    """The shortest correction ignores the weights, so it is far from the solution."""
+    random = randoms(seed)
+    weights, target = torch.linspace(100, 1000, 30, dtype=torch.float64), 1 + 0.5 * random(2, 30)
+    problem = Problem(lambda x, target: (weights * (x - target).square()).sum(), inequality=lambda x, _: x.mean())
+    result = solve(problem, 0 * target, params=target, batched=True, structure="matrix_free", max_iterations=1)
+    least = target.sum(1).square() / (1 / weights).sum()
+    corrected = result.last_x - result.last_x.mean(1, keepdim=True)
+    assert ((weights * (corrected - target).square()).sum(1) > 1.1 * least).all() and not result.feasibility.any()
+    close(result.objective / least, [1, 1], 0.01)
+
+
+def test_a_ray_along_an_equality_is_followed_at_once():
+    problem = Problem(lambda x: x[2:].square().sum() - x[0], lambda x: x[0] - 2 * x[1])
+    result = solve(problem, torch.linspace(0, 1, 20, dtype=torch.float64), structure="matrix_free", max_iterations=3)
+    assert result.status.name == "UNBOUNDED" and result.x[0] > 1e19
+
+
 def test_the_preconditioner_saves_gradients(monkeypatch):
     random = randoms(0)
     rows, target, weights = random(8, 20_000), random(20_000), 1 + random(20_000).abs()

@@ -199,7 +199,7 @@ def _started(task: Task, index: int, model: Model, x: Tensor, places: Tensor, co
     else:
         outcome = earlier.with_candidate(origin, verdict, index, tol).replace(last_x=earlier.last_x)
     termination = Termination.starting_at(
-        verdict, outcome.iterations, task.budget, context.max_iterations, task.patience, tol
+        verdict, outcome.iterations, task.budget, context.max_iterations, task.patience
     )
     kinks = context.wariness and KinkWatch.starting_at(
         context.wariness, verdict, outcome.iterations, method.is_compiled(model)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcon.analysis.judge import Verdict
 from torchcon.batch.rows import Rows, choose
-from torchcon.batch.tensors import ROUNDING_MARGIN, are_equal, dot, epsilon
+from torchcon.batch.tensors import ROUNDING_MARGIN, dot, epsilon
 from torchcon.driver.state import RUNNING
 from torchcon.globalisation.progress import Stall
 from torchcon.model.base import Model
@@ -61,19 +61,15 @@ class Outcome(Rows):
             inner_iterations=zero,
         )
 
-    def with_candidate(
-        self, model: Model, verdict: Verdict, method: int, tol: float, wins: Tensor | bool = False
-    ) -> "Outcome":
-        """The outcome after ``method`` has reached another point, which is kept if it is better or ``wins`` anyway."""
-        better = _is_better(model, verdict, self.best, tol) | wins
-        if model.structure == "matrix_free":
-            better |= are_equal(self.best.x, self.first_x) & _has_gained_on(model, verdict, self.best)
-        return self.replace(
-            best=choose(better, verdict, self.best),
-            last_x=verdict.x,
-            method=self.method.masked_fill(better, method),
-            was_feasible=self.was_feasible | (verdict.violation <= tol),
+    def with_candidate(self, model: Model, verdict: Verdict, method: int, tol: float) -> "Outcome":
+        """The outcome after ``method`` has reached another point, which is kept if it is better."""
+        return self.with_best(verdict, method, _is_better(model, verdict, self.best, tol)).replace(
+            last_x=verdict.x, was_feasible=self.was_feasible | (verdict.violation <= tol)
         )
+
+    def with_best(self, verdict: Verdict, method: int, rows: Tensor) -> "Outcome":
+        """With a point that ``method`` has found as the best of the masked ``rows``."""
+        return self.replace(best=choose(rows, verdict, self.best), method=self.method.masked_fill(rows, method))
 
     def followed_by(self, model: Model, later: "Outcome", wins: Tensor, tol: float) -> "Outcome":
         """After a run with counts of its own. Unless that ``wins``, the status stays, with the better of two points."""
@@ -129,15 +125,6 @@ def _is_better(model: Model, new: Verdict, old: Verdict, tol: float) -> Tensor:
     wins = torch.where(are_near, change < -noise, (new.violation <= old.violation) & (rise <= 0))
     loses = torch.where(are_near, change > noise, (new.violation >= old.violation) & (rise > 0)) & old.error.isfinite()
     return (wins | (~loses & (_distance(new, tol) <= _distance(old, tol)))) & new.error.isfinite()
-
-
-def _has_gained_on(model: Model, new: Verdict, start: Verdict) -> Tensor:
-    """Whether the objective has fallen by more than the multipliers say that the violation is worth.
-
-    An untrained network is often feasible and nearly stationary, so the KKT error alone would keep it as the best.
-    """
-    cost = dot(new.multipliers.abs(), model.signed(new.constraints).abs())
-    return (new.objective + cost < start.objective) & (new.violation <= 1) & new.error.isfinite()
 
 
 def _distance(verdict: Verdict, tol: float) -> Tensor:

@@ -9,14 +9,14 @@ from torch import Tensor
 from torchcon.analysis.judge import Verdict, judge
 from torchcon.analysis.unbounded import follow_ray
 from torchcon.batch.rows import Rows, choose, on_rows
-from torchcon.batch.tensors import are_equal, divergence_threshold, infinity_norm
-from torchcon.clock import OutOfTime, tidy_up
+from torchcon.batch.tensors import divergence_threshold, infinity_norm
+from torchcon.clock import OutOfTime
+from torchcon.driver.cut_short import with_progress
 from torchcon.driver.leap import Horizon
 from torchcon.driver.multiplier_watch import MultiplierWatch
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.state import RUNNING, State
 from torchcon.globalisation.progress import WINDOW, Milestone, Stall
-from torchcon.globalisation.projection import towards_feasible
 from torchcon.globalisation.restoration import restore_feasibility
 from torchcon.model.base import Model
 from torchcon.result import Status
@@ -44,12 +44,10 @@ class Termination(Rows):
     halved_error: Tensor
     halved_at: Tensor
     """The largest KKT residual, and the count, when it was last halved."""
-    first_objective: Tensor
-    """The objective at the start, or infinity if that was infeasible."""
 
     @staticmethod
     def starting_at(
-        verdict: Verdict, iterations: Tensor, budget: int | None, max_iterations: int, patience: int | None, tol: float
+        verdict: Verdict, iterations: Tensor, budget: int | None, max_iterations: int, patience: int | None
     ) -> "Termination":
         last_iteration = (iterations + (max_iterations if budget is None else budget)).clamp_max(max_iterations)
         return Termination(
@@ -62,7 +60,6 @@ class Termination(Rows):
             patience,
             _largest_residual(verdict),
             iterations,
-            verdict.objective.where(verdict.violation <= tol, torch.inf),
         )
 
     def with_error(self, verdict: Verdict, iterations: Tensor) -> "Termination":
@@ -168,34 +165,14 @@ def conclude(
     about_last |= (
         (status == Status.STALLED) & (outcome.stall == Stall.NO_MULTIPLIERS) & ~is_same_point(last.x, outcome.best.x)
     )
-    outcome = choose(about_last, outcome.replace(best=last, method=torch.full_like(status, method)), outcome)
-    outcome = outcome.replace(status=status)
+    outcome = outcome.with_best(last, method, about_last).replace(status=status)
     watch = termination.multipliers
     if model.structure == "matrix_free":
-        is_cut_short = (status == Status.TIME_LIMIT) | (status == Status.MAX_ITERATIONS)
-        is_due = is_cut_short & (last.feasibility > 0) & last.error.isfinite() & ~are_equal(last.x, outcome.first_x)
-        with suppress(OutOfTime), model.meter.finishing():
-            outcome = on_rows(
-                is_due, _with_feasible_end, outcome, model, outcome, last, termination.first_objective, method, tol
-            )
+        outcome = with_progress(model, outcome, last, method, tol)
     has_failed = ((status == Status.STALLED) & (outcome.stall != Stall.KINK)) | (status == Status.MAX_ITERATIONS)
     with suppress(OutOfTime), model.meter.interrupting():
         return on_rows(has_failed & outcome.best.error.isfinite(), _explained, outcome, model, outcome, watch, tol)
     return outcome
-
-
-def _with_feasible_end(
-    model: Model, outcome: Outcome, last: Verdict, first_objective: Tensor, method: int, tol: float
-) -> Outcome:
-    """A penalty method nears the constraints from outside, so a run that was cut short is moved onto them.
-
-    That point replaces an infeasible best one, unless it has given up all that was gained on a feasible start.
-    """
-    x = towards_feasible(model, last.x, tol)
-    verdict = tidy_up(lambda: judge(model, model.linearize(x), last.multipliers, tol))
-    is_only_feasible = (verdict.violation <= tol) & (outcome.best.violation > tol) & verdict.error.isfinite()
-    moved = outcome.with_candidate(model, verdict, method, tol, wins=is_only_feasible).replace(last_x=outcome.last_x)
-    return choose(verdict.objective < first_objective, moved, outcome)
 
 
 def _explained(model: Model, outcome: Outcome, watch: MultiplierWatch, tol: float) -> Outcome:
