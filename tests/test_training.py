@@ -89,10 +89,12 @@ def test_steps_on_paper():
     for criterion in (ascent, controller, default):
         assert criterion(loss, c, c) == 4
     close(ascent.multipliers, [1, -0.5, 1, 0])
-    close(controller.multipliers, [1.6, -0.8, 1.6, 0])
-    penalties = 0.3 * 0.2 * 4 / 4 / vector(4, 1, 4, 1)
+    close(controller.multipliers, [7, -3.5, 7, 0])
+    gains, sizes, violations = 1 / (1.3 * vector(2, 1, 2, 1)), 0.05 * 4 / 4 / vector(2, 1, 2, 1), vector(2, -1, 2, 0)
+    estimates = 0.035 * gains * sizes * violations
+    penalties = gains * (0.1 * sizes + 2 * 0.002**0.5 * 0.998 * estimates.abs())
     close(default.penalties, penalties, 1e-12)
-    close(default.multipliers, penalties * (1 / 60 + 1 / 10) * vector(2, -1, 2, 0), 1e-12)
+    close(default.multipliers, estimates + penalties * violations, 1e-12)
     close(ascent.eval()(loss, c, c), 4 + 2 + 0.5 + 2)
     close(ascent.multipliers, [1, -0.5, 1, 0])
 
@@ -101,7 +103,7 @@ def test_steps_on_paper():
 def test_floats_and_arrays_step_as_tensors_do(seed, m):
     random, criterion, rule = randoms(seed), ConstrainedLoss(bound=0.01), Rule(None, None, 0.01)
     lowest = torch.cat([vector(-torch.inf), torch.zeros(m)])
-    duals = Duals(*torch.zeros(10, m + 1, dtype=torch.float64), *torch.zeros(3, dtype=torch.float64))
+    duals = Duals(*torch.zeros(11, m + 1, dtype=torch.float64), *torch.zeros(2, dtype=torch.float64))
     for loss, values in zip(random(30), 0.5 + random(30, m + 1), strict=True):
         criterion(loss, values[:1], values[1:])
         duals = updated(duals, rule, loss, values, lowest, m + 1)
@@ -119,6 +121,16 @@ def test_a_noisy_constraint_does_not_slow_adam():
             pass
         losses.append(task.outcome()[0])
     assert losses[0] < 1.03 * losses[1]
+
+
+def test_boundary_values_that_cost_nothing_are_met():
+    """The loss and both multipliers tend to zero, so nothing but the penalty damps the boundary values' swings."""
+    torch.manual_seed(0)
+    task = PhysicsInformed(width=16, data_weight=0)
+    for _ in train(task, task.batches(0), ConstrainedLoss(), 1500, 1e-2):
+        pass
+    loss, violation = task.outcome()
+    assert loss < 0.03 and violation < 0.02
 
 
 def test_a_small_lasting_violation_is_not_hidden_by_the_first_large_ones():

@@ -124,6 +124,7 @@ class PhysicsInformed(Task):
     """Fits noisy readings of u with a network that should obey ``u'' = -u - 3 sin 2x`` on [0, 3].
 
     The two boundary values are equalities. They are those of ``u = cos x + sin 2x``, which the readings exceed.
+    With a ``data_weight`` of zero it is a plain boundary value problem, whose loss and multipliers tend to zero.
     """
 
     samples, batch_size, limit = 512, 64, 1.0
@@ -131,14 +132,14 @@ class PhysicsInformed(Task):
     readings: Tensor
     ends: Tensor
 
-    def __init__(self, width: int = 32) -> None:
+    def __init__(self, width: int = 32, data_weight: float = 1.0) -> None:
         super().__init__()
         places = torch.linspace(0, 3, self.samples, dtype=torch.float32)
         noise = torch.randn(self.samples, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
         self.register_buffer("places", places)
         self.register_buffer("readings", places.cos() + (2 * places).sin() + 0.3 + 0.2 * noise)
         self.register_buffer("ends", places.new_tensor([1, math.cos(3) + math.sin(6)]))
-        self.network = _network(1, width, width, 1)
+        self.data_weight, self.network = data_weight, _network(1, width, width, 1)
 
     def forward(self, rows: Tensor) -> Terms:
         with torch.enable_grad():
@@ -147,4 +148,5 @@ class PhysicsInformed(Task):
             (slope,) = torch.autograd.grad(u.sum(), x, create_graph=True)
             (curvature,) = torch.autograd.grad(slope.sum(), x, create_graph=True)
         residual = (curvature + u + 3 * (2 * x).sin())[:-2]
-        return Terms(residual.square().mean() + (u[:-2] - self.readings[rows]).square().mean(), u[-2:] - self.ends)
+        misfit = (u[:-2] - self.readings[rows]).square().mean()
+        return Terms(residual.square().mean() + self.data_weight * misfit, u[-2:] - self.ends)

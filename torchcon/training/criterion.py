@@ -28,21 +28,21 @@ class ConstrainedLoss(torch.nn.Module):
 
     It returns ``loss + lambda . c``, where c holds all the constraints. In training mode it then updates lambda:
 
-        r        =  0.3 (U + 0.2 F' / (m C)) / C
-        u       <-  clip(P(u + (S + 12 D^2) r c / 60), -bound F / C, bound F / C)
-        a       <-  a + (c - a) / 10
-        lambda  <-  P(u + rho a),   with rho = S r
+        G       =  S / (R + 0.3 C)
+        M       =  U + 0.05 F / (m C)
+        u      <-  clip(P(u + 0.035 G M c), -bound F / C, bound F / C)
+        lambda <-  P(u + rho c),   with rho = G (0.1 M + 2 A)
 
     P sets an inequality's negative multiplier to zero, and m is the number of constraints. C is the root mean square of
-    a constraint so far, and F the mean of |loss|. C' and F' are the same over recent batches, and U is a moving average
-    of |u|. So the units of the loss and of each constraint do not matter.
+    a constraint so far, R the same over recent batches, and F the mean of |loss|. U is a moving average of |u|. So the
+    units of the loss and of each constraint do not matter. A is the standard deviation of u over the last 500 steps or
+    so, which raises the penalty until it damps an oscillation.
 
-    D is a moving average of c / C', so a lasting violation speeds the ascent, however small it has become.
-    S = min(1, max(0.2, (1 - N / C'^2)^2) + 30 D^2), where N is the variance of c from batch to batch, at most C'^2.
-    It keeps a noisy constraint from shaking its multiplier, which would slow the training.
+    S = min(1, max(0.07, (1 - N / R^2)^2) + 16 D^2) keeps a noisy constraint from shaking its multiplier, which would
+    slow the training. N is the variance of c from batch to batch, at most R^2, and D is a slow average of c / R.
 
-    The gradient is the augmented Lagrangian's, with a in place of c in the
-    penalty. That damps oscillations; and as a comes from earlier batches, their noise does not bias the answer.
+    The gradient is the augmented Lagrangian's, with the previous batch's c in the penalty. That batch's noise is
+    independent of this one's, so it does not bias the answer as the noise in a squared violation would.
 
     Args:
         method (default "safeguarded_alm"): the update of the multipliers. ``"standard_alm"`` omits the safeguard.
@@ -60,7 +60,7 @@ class ConstrainedLoss(torch.nn.Module):
         multipliers: lambda, with the equalities first. With ``samples``, it has a row for each.
         penalties: rho.
         estimates: u.
-        violations: a.
+        violations: the last c.
 
     Raises:
         TypeError: for an option of the wrong type.
@@ -127,7 +127,7 @@ class ConstrainedLoss(torch.nn.Module):
                 multipliers from ``equality``, which then needs no gradient.
             inequality_surrogate (default None): the same for ``inequality``, such as a hinge for an error rate.
             index (default None): with ``samples``, the batch's places in the data set. Each constraint then leads with
-                the batch dimension, the result has their mean, and each multiplier uses its own c in place of a.
+                the batch dimension, the result has their mean, and each multiplier's penalty uses this batch's c.
 
         Returns:
             The number to call ``backward`` on, in float32 at the least.
@@ -154,7 +154,7 @@ class ConstrainedLoss(torch.nn.Module):
             total = loss + (self.multipliers.to(dtype, copy=True) * tracked).sum()
         else:
             index = index.to(loss.device)
-            multipliers = self._of_samples(values.detach(), index)
+            multipliers = updates.multipliers_by_sample(self._duals_of(index), self._rule, values.detach(), self.lowest)
             total = loss + (multipliers.to(dtype) * tracked).sum(1).mean()
         if self.training:
             self._update(loss.detach().reshape(1), values.detach(), index)
@@ -245,32 +245,12 @@ class ConstrainedLoss(torch.nn.Module):
             self._store(tensors, stepped, batch)
 
     def _update_samples(self, losses: Tensor, values: Tensor, index: Tensor) -> None:
-        """A sample is seen once in an epoch, so its estimate makes up for all the steps of one."""
-        old, steps = self._duals(), len(self.estimates) / len(index) / self.accumulation
-        rows = [each[index] for each in old[:3]]
-        squares, sizes = values.square().mean(0), rows[1].abs().mean(0)
-        new = updates.with_statistics(old, self._rule, losses.mean(), squares, sizes, len(self.lowest))
-        estimates = updates.ascended(
-            updates.for_samples(new, self._rule, rows[1]),
-            self._rule,
-            rows[1],
-            values,
-            self.lowest,
-            torch.full_like(new.updates, steps),
-        )
-        multipliers = self._of_samples(values, index)
-        self._store(
-            [*rows, *old[3:]], [multipliers, estimates, values, *new[3:]], torch.cat([losses, values.flatten()])
-        )
+        old, steps = self._duals_of(index), len(self.estimates) / len(index) / self.accumulation
+        new = updates.updated_by_sample(old, self._rule, losses.mean(), values, self.lowest, steps)
+        self._store(old, new, torch.cat([losses, values.flatten()]))
         # A sample that comes twice, as in a padded batch, takes the mean. Every process then gets the same.
-        for whole, own in zip(old, rows, strict=False):
+        for whole, own in zip(self._duals(), old[:3], strict=False):
             whole.scatter_reduce_(0, index.long().unsqueeze(1).expand_as(own), own, "mean", include_self=False)
-
-    def _of_samples(self, values: Tensor, index: Tensor) -> Tensor:
-        """A sample's own value has no noise, so it stands in the penalty as it is."""
-        estimates = self.estimates[index]
-        penalties = updates.for_samples(self._duals(), self._rule, estimates).penalties
-        return (estimates + penalties * values).clip(min=self.lowest)
 
     @staticmethod
     def _store(tensors: Any, values: Any, batch: Tensor) -> None:
@@ -283,6 +263,11 @@ class ConstrainedLoss(torch.nn.Module):
 
     def _duals(self) -> Duals:
         return self._packed().unpacked()
+
+    def _duals_of(self, index: Tensor) -> Duals:
+        """With copies of these samples' rows."""
+        duals = self._duals()
+        return Duals._make([*(each[index] for each in duals[:3]), *duals[3:]])
 
     def _is_distributed(self) -> bool:
         return self.synchronised and distributed.is_available() and distributed.is_initialized()

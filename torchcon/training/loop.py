@@ -8,11 +8,16 @@ from torch import Tensor
 
 
 def train(
-    task: torch.nn.Module, batches: Iterable[Tensor], criterion: Callable[..., Tensor], steps: int, learning_rate: float
+    task: torch.nn.Module,
+    batches: Iterable[Tensor],
+    criterion: Callable[..., Tensor],
+    steps: int,
+    learning_rate: float,
+    final_rate: float = 0.0,
 ) -> Iterator[Any]:
     """After each step it yields the ``task``'s terms on that batch. The parameters still hold their gradients."""
     optimiser = torch.optim.Adam(task.parameters(), learning_rate)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps, final_rate)
     for _, rows in zip(range(steps), batches, strict=False):
         optimiser.zero_grad()
         criterion(*(terms := task(rows))).backward()

@@ -1,4 +1,4 @@
-"""How the multipliers of a ``ConstrainedLoss`` move. The constants were chosen on the tasks of ``problems.training``.
+"""How the multipliers of a ``ConstrainedLoss`` move. The constants were tuned on small training tasks.
 
 The arithmetic takes tensors, NumPy arrays and floats alike. For a few constraints on the CPU, arrays cost a fifth as
 much as tensors, and floats less again.
@@ -9,40 +9,42 @@ from typing import Any, NamedTuple
 
 Array = Any
 
-PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.3, 0.005
-"""A typical violation changes a multiplier by the first share of its size at once, and by the second in each step."""
-LEAST_SIZE = 0.2
+PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.1, 0.035
+"""A recent violation changes a multiplier by the first share of its size at once, and by the second in each step."""
+DAMPING = 2.0
+"""Where a constraint costs nothing to meet, it and its multiplier swing like an undamped oscillator. A penalty of twice
+the ratio of their amplitudes damps that critically."""
+LEAST_SIZE = 0.05
 """A multiplier's size counts as at least this share of the loss over a typical violation, shared among all of them."""
-VIOLATION_WEIGHT, SIZE_WEIGHT = 0.1, 0.02
-"""The newest entry's weight in the moving averages: of the violation; and of the multipliers' and the loss's sizes."""
-DRIFT_WEIGHT, HASTE = 0.005, 12
-"""A violation that keeps its sign shows in an average with this weight, and speeds the ascent by about this factor.
-
-A much larger factor winds a multiplier up and down where the optimiser is slow to respond.
-"""
-RECENT_WEIGHT = 0.01
-"""That average is relative to the recent violations, so the large ones of the first steps cannot hide a small one."""
-LEAST_SIGNAL, RECOVERY = 0.2, 30
+LEAST_VIOLATION = 0.3
+"""The gains rise as the recent violations fall, so that a small one is not left standing. This share of a typical
+violation is added to them, which limits the rise."""
+RECENT_WEIGHT, SLOW_WEIGHT = 0.02, 0.002
+"""The newest entry's weight in the moving averages. The slow ones span a whole swing of a multiplier."""
+LEAST_SIGNAL, RECOVERY = 0.07, 16
 """Noise in a constraint would pass into the gradients, so it lowers both gains, down to the first share. A drift
 restores them, by the second factor on its square."""
+SAMPLE_GAIN, SAMPLE_LEAST_SIZE, SAMPLE_STEPS = 0.3, 0.2, 60
+"""For constraints by sample: the proportional gain, the least size, and the steps in which ascent adds as much."""
 _FEW = 8
 """Up to so many constraints are updated one by one, as floats."""
 
 
 class Duals(NamedTuple):
-    """The first three have an entry for each constraint, or for each of every sample. The last three are numbers."""
+    """The first three have an entry for each constraint, or for each of every sample. The last two are numbers."""
 
     multipliers: Array
     estimates: Array
     violations: Array
     penalties: Array
+    recent_squares: Array
+    variances: Array
+    drifts: Array
+    centres: Array
+    swings: Array
+    """The estimates' slow mean, and their variance about it."""
     sizes: Array
     mean_squares: Array
-    recent_squares: Array
-    drifts: Array
-    latest: Array
-    variances: Array
-    recent_loss: Array
     mean_loss: Array
     updates: Array
 
@@ -71,7 +73,8 @@ class Packed(NamedTuple):
         return Duals(*self[:_STATISTICS], *self.statistics, *self.totals)
 
 
-_STATISTICS, _TOTALS = Duals._fields.index("sizes"), Duals._fields.index("recent_loss")
+_STATISTICS, _SHARED, _TOTALS = map(Duals._fields.index, ("recent_squares", "sizes", "mean_loss"))
+"""Where these begin: the fields that are not public, those that constraints by sample keep too, and the numbers."""
 
 
 class Rule(NamedTuple):
@@ -81,61 +84,61 @@ class Rule(NamedTuple):
     bound: float | None
 
 
-def with_statistics(old: Duals, rule: Rule, loss: Array, squares: Array, sizes: Array, m: int) -> Duals:
-    """The averages and the penalties after a batch with these squared violations and sizes of the estimates.
+def updated(old: Duals, rule: Rule, loss: Array, violations: Array, lowest: Array, m: int) -> Duals:
+    """One step for constraints that every batch estimates. ``lowest`` is each multiplier's lower limit.
 
     ``m`` is the number of all constraints, of which these may be a part.
     """
-    count, loss = old.updates + 1, abs(loss)
-    share = 1 / count
-    mean_squares = old.mean_squares + share * (squares - old.mean_squares)
-    recent_squares = old.recent_squares + _at_least(share, RECENT_WEIGHT) * (squares - old.recent_squares)
-    recent_loss = old.recent_loss + _at_least(share, SIZE_WEIGHT) * (loss - old.recent_loss)
-    mean_loss, sizes = old.mean_loss + share * (loss - old.mean_loss), old.sizes + SIZE_WEIGHT * (sizes - old.sizes)
-    if rule.penalty is None:
-        inverse = _inverse_root(mean_squares)
-        penalties = PROPORTIONAL_GAIN * (sizes + LEAST_SIZE / m * _or_one(recent_loss) * inverse) * inverse
-    else:
-        penalties = 0 * sizes + rule.penalty
-    others = old.drifts, old.latest, old.variances
-    return Duals(*old[:3], penalties, sizes, mean_squares, recent_squares, *others, recent_loss, mean_loss, count)
-
-
-def ascended(duals: Duals, rule: Rule, estimates: Array, violations: Array, lowest: Array, steps: Array) -> Array:
-    """The estimates after an ascent that makes up for so many ``steps``. No penalty is ever exceeded as a rate."""
-    share = _at_most(INTEGRAL_GAIN / PROPORTIONAL_GAIN * steps, 1.0)
-    rate = share * duals.penalties if rule.rate is None else rule.rate
-    estimates = _at_least(estimates + rate * violations, lowest)
-    if rule.bound is None:
-        return estimates
-    limits = bounds(duals, rule.bound)
-    return _at_most(_at_least(estimates, -limits), limits)
-
-
-def updated(old: Duals, rule: Rule, loss: Array, violations: Array, lowest: Array, m: int) -> Duals:
-    """One step for constraints that every batch estimates. ``lowest`` is each multiplier's lower limit."""
-    new = with_statistics(old, rule, loss, violations * violations, abs(old.estimates), m)
+    new = _with_statistics(old, loss, violations * violations, abs(old.estimates))
+    weight = _at_least(1 / new.updates, RECENT_WEIGHT)
+    recent_squares = old.recent_squares + weight * (violations * violations - old.recent_squares)
     # The network moves little in one step, so a change from one batch to the next is mostly noise.
-    change = (violations - old.latest) * (old.updates > 0)
-    variances = old.variances + _at_least(1 / new.updates, RECENT_WEIGHT) * (change * change / 2 - old.variances)
-    squares = _or_one(new.recent_squares)
-    smoothness, drift = _at_least(1 - variances / squares, 0.0) ** 2, old.drifts * old.drifts
-    signal = _at_most(_at_least(smoothness, LEAST_SIGNAL) + RECOVERY * drift, 1.0)
+    change = (violations - old.violations) * (old.updates > 0)
+    variances = old.variances + weight * (change * change / 2 - old.variances)
+    smoothness = _at_least(1 - variances / _or_one(recent_squares), 0.0) ** 2
+    signal = _at_most(_at_least(smoothness, LEAST_SIGNAL) + RECOVERY * old.drifts * old.drifts, 1.0)
+    typical, recent = _root(new.mean_squares), recent_squares**0.5
+    gain = signal / (recent + LEAST_VIOLATION * typical)
+    sizes = new.sizes + LEAST_SIZE / m * _or_one(new.mean_loss) / typical
 
-    estimates = ascended(new, rule, old.estimates, violations, lowest, signal + HASTE * drift)
+    estimates = _ascended(new, rule, old.estimates, INTEGRAL_GAIN * gain * sizes, violations, lowest)
     # A slack is no drift once the multiplier has fallen to zero.
-    drifts = old.drifts + DRIFT_WEIGHT * (violations * squares**-0.5 * (estimates > lowest) - old.drifts)
-    averages = old.violations + VIOLATION_WEIGHT * (violations - old.violations)
-    penalties = signal * new.penalties if rule.penalty is None else new.penalties
-    return new._replace(
-        multipliers=_at_least(estimates + penalties * averages, lowest),
-        estimates=estimates,
-        violations=averages,
-        penalties=penalties,
-        drifts=drifts,
-        latest=violations,
-        variances=variances,
+    drifts = old.drifts + SLOW_WEIGHT * (violations / _or_one(recent) * (estimates > lowest) - old.drifts)
+    centres = old.centres + SLOW_WEIGHT * (estimates - old.centres)
+    swings = old.swings + SLOW_WEIGHT * ((estimates - centres) * (estimates - centres) - old.swings)
+    penalties = _unless_fixed(gain * (PROPORTIONAL_GAIN * sizes + DAMPING * swings**0.5), rule.penalty)
+    multipliers = _at_least(estimates + penalties * violations, lowest)
+    return Duals(
+        multipliers,
+        estimates,
+        violations,
+        penalties,
+        recent_squares,
+        variances,
+        drifts,
+        centres,
+        swings,
+        *new[_SHARED:],
     )
+
+
+def updated_by_sample(old: Duals, rule: Rule, loss: Array, violations: Array, lowest: Array, steps: float) -> Duals:
+    """One step for the tensors of a batch's samples. The ascent makes up for the ``steps`` until their next turn."""
+    new = _with_statistics(old, loss, violations.square().mean(0), old.estimates.abs().mean(0))
+    typical = _root(new.mean_squares)
+    sizes = new.sizes + SAMPLE_LEAST_SIZE / len(lowest) * _or_one(new.mean_loss) / typical
+    new = new._replace(penalties=_unless_fixed(SAMPLE_GAIN * sizes / typical, rule.penalty))
+    rate = min(steps / SAMPLE_STEPS, 1) * _penalties_by_sample(new, rule)
+    return new._replace(
+        multipliers=multipliers_by_sample(old, rule, violations, lowest),
+        estimates=_ascended(new, rule, old.estimates, rate, violations, lowest),
+        violations=violations,
+    )
+
+
+def multipliers_by_sample(duals: Duals, rule: Rule, violations: Array, lowest: Array) -> Array:
+    """A sample's own value has no noise, so it stands in the penalty as it is."""
+    return _at_least(duals.estimates + _penalties_by_sample(duals, rule) * violations, lowest)
 
 
 def updated_on_host(old: Packed, rule: Rule, batch: Array, lowest: Array) -> Packed:
@@ -151,19 +154,40 @@ def updated_on_host(old: Packed, rule: Rule, batch: Array, lowest: Array) -> Pac
     return Packed.of([*list(zip(*singles, strict=True))[:_TOTALS], *singles[0][_TOTALS:]])
 
 
-def for_samples(duals: Duals, rule: Rule, estimates: Array) -> Duals:
-    """With a penalty for each of these samples, which also follows its own estimate: a few may bear all the weight."""
-    own = PROPORTIONAL_GAIN * abs(estimates) * _inverse_root(duals.mean_squares) * (rule.penalty is None)
-    return duals._replace(penalties=duals.penalties + own)
-
-
 def bounds(duals: Duals, bound: float) -> Array:
-    return bound * _or_one(duals.mean_loss) * _inverse_root(duals.mean_squares)
+    return bound * _or_one(duals.mean_loss) / _root(duals.mean_squares)
 
 
-def _inverse_root(squares: Array) -> Array:
-    """One over each constraint's typical violation, from the mean of its ``squares``."""
-    return _or_one(squares) ** -0.5
+def _with_statistics(old: Duals, loss: Array, squares: Array, sizes: Array) -> Duals:
+    """After a batch with these squared violations and sizes of the estimates."""
+    count = old.updates + 1
+    return old._replace(
+        sizes=old.sizes + RECENT_WEIGHT * (sizes - old.sizes),
+        mean_squares=old.mean_squares + (squares - old.mean_squares) / count,
+        mean_loss=old.mean_loss + (abs(loss) - old.mean_loss) / count,
+        updates=count,
+    )
+
+
+def _ascended(duals: Duals, rule: Rule, estimates: Array, rate: Array, violations: Array, lowest: Array) -> Array:
+    estimates = _at_least(estimates + (rate if rule.rate is None else rule.rate) * violations, lowest)
+    if rule.bound is None:
+        return estimates
+    limits = bounds(duals, rule.bound)
+    return _at_most(_at_least(estimates, -limits), limits)
+
+
+def _penalties_by_sample(duals: Duals, rule: Rule) -> Array:
+    """A sample's penalty also follows its own estimate, since a few samples may bear all the weight."""
+    return duals.penalties + SAMPLE_GAIN * abs(duals.estimates) / _root(duals.mean_squares) * (rule.penalty is None)
+
+
+def _unless_fixed(values: Array, fixed: float | None) -> Array:
+    return values if fixed is None else 0 * values + fixed
+
+
+def _root(squares: Array) -> Array:
+    return _or_one(squares) ** 0.5
 
 
 def _or_one(sizes: Array) -> Array:
