@@ -112,7 +112,7 @@ def test_floats_and_arrays_step_as_tensors_do(seed, m):
 
 
 def test_a_noisy_constraint_does_not_slow_adam():
-    """Plain ascent at a good rate is the peer. Without the factor S, our loss is 6% above its own."""
+    """Plain ascent at a good rate is the peer. Without the factor S, our loss is 4% above its own."""
     losses = []
     for criterion in (ConstrainedLoss(), ConstrainedLoss("ascent", rate=0.03)):
         torch.manual_seed(1)
