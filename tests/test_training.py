@@ -91,8 +91,8 @@ def test_steps_on_paper():
     close(ascent.multipliers, [1, -0.5, 1, 0])
     close(controller.multipliers, [7, -3.5, 7, 0])
     gains, sizes, violations = 1 / (1.3 * vector(2, 1, 2, 1)), 0.05 * 4 / 4 / vector(2, 1, 2, 1), vector(2, -1, 2, 0)
-    estimates = 0.035 * gains * sizes * violations
-    penalties = gains * (0.1 * sizes + 2 * 0.002**0.5 * 0.998 * estimates.abs())
+    estimates = 0.04 * gains * sizes * violations
+    penalties = gains * (0.3 * sizes + 1.5 * 0.002**0.5 * 0.998 * estimates.abs())
     close(default.penalties, penalties, 1e-12)
     close(default.multipliers, estimates + penalties * violations, 1e-12)
     close(ascent.eval()(loss, c, c), 4 + 2 + 0.5 + 2)
@@ -103,7 +103,7 @@ def test_steps_on_paper():
 def test_floats_and_arrays_step_as_tensors_do(seed, m):
     random, criterion, rule = randoms(seed), ConstrainedLoss(bound=0.01), Rule(None, None, 0.01)
     lowest = torch.cat([vector(-torch.inf), torch.zeros(m)])
-    duals = Duals(*torch.zeros(11, m + 1, dtype=torch.float64), *torch.zeros(2, dtype=torch.float64))
+    duals = Duals(*torch.zeros(13, m + 1, dtype=torch.float64), *torch.zeros(2, dtype=torch.float64))
     for loss, values in zip(random(30), 0.5 + random(30, m + 1), strict=True):
         criterion(loss, values[:1], values[1:])
         duals = updated(duals, rule, loss, values, lowest, m + 1)
@@ -112,7 +112,7 @@ def test_floats_and_arrays_step_as_tensors_do(seed, m):
 
 
 def test_a_noisy_constraint_does_not_slow_adam():
-    """Plain ascent at a good rate is the peer. Without the factor S, our loss is 4% above its own."""
+    """Plain ascent at a good rate is the peer. Without the factor S, our loss is 5% above its own."""
     losses = []
     for criterion in (ConstrainedLoss(), ConstrainedLoss("ascent", rate=0.03)):
         torch.manual_seed(1)

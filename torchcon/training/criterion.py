@@ -28,21 +28,23 @@ class ConstrainedLoss(torch.nn.Module):
 
     It returns ``loss + lambda . c``, where c holds all the constraints. In training mode it then updates lambda:
 
-        G       =  S / (R + 0.3 C)
         M       =  U + 0.05 F / (m C)
-        u      <-  clip(P(u + 0.035 G M c), -bound F / C, bound F / C)
-        lambda <-  P(u + rho c),   with rho = G (0.1 M + 2 A)
+        r       =  0.04 M min(1, S + 16 D^2) / (R + 0.3 C)
+        u      <-  clip(P(u + r c), -bound F / C, bound F / C)
+        rho     =  (0.3 M + 1.5 A) / (R + 0.3 C)
+        lambda <-  P(u + rho a),   with a = S c + (1 - S) b
 
     P sets an inequality's negative multiplier to zero, and m is the number of constraints. C is the root mean square of
     a constraint so far, R the same over recent batches, and F the mean of |loss|. U is a moving average of |u|. So the
     units of the loss and of each constraint do not matter. A is the standard deviation of u over the last 500 steps or
     so, which raises the penalty until it damps an oscillation.
 
-    S = min(1, max(0.07, (1 - N / R^2)^2) + 16 D^2) keeps a noisy constraint from shaking its multiplier, which would
-    slow the training. N is the variance of c from batch to batch, at most R^2, and D is a slow average of c / R.
+    S = max(0.06, (1 - N / R^2)^2) keeps a noisy constraint from shaking its multiplier, which would slow the training.
+    N is the variance of c over a few batches, at most R^2, and b is the mean of c over recent ones. D is a slow average
+    of c / R, so a lasting violation restores the rate.
 
-    The gradient is the augmented Lagrangian's, with the previous batch's c in the penalty. That batch's noise is
-    independent of this one's, so it does not bias the answer as the noise in a squared violation would.
+    The gradient is the augmented Lagrangian's, with a in place of c in the penalty. As a comes from earlier batches,
+    its noise does not bias the answer, as the noise in a squared violation would.
 
     Args:
         method (default "safeguarded_alm"): the update of the multipliers. ``"standard_alm"`` omits the safeguard.
@@ -60,7 +62,7 @@ class ConstrainedLoss(torch.nn.Module):
         multipliers: lambda, with the equalities first. With ``samples``, it has a row for each.
         penalties: rho.
         estimates: u.
-        violations: the last c.
+        violations: a.
 
     Raises:
         TypeError: for an option of the wrong type.
@@ -127,7 +129,7 @@ class ConstrainedLoss(torch.nn.Module):
                 multipliers from ``equality``, which then needs no gradient.
             inequality_surrogate (default None): the same for ``inequality``, such as a hinge for an error rate.
             index (default None): with ``samples``, the batch's places in the data set. Each constraint then leads with
-                the batch dimension, the result has their mean, and each multiplier's penalty uses this batch's c.
+                the batch dimension, the result has their mean, and each multiplier uses its own c in place of a.
 
         Returns:
             The number to call ``backward`` on, in float32 at the least.

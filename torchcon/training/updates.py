@@ -9,21 +9,21 @@ from typing import Any, NamedTuple
 
 Array = Any
 
-PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.1, 0.035
+PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.3, 0.04
 """A recent violation changes a multiplier by the first share of its size at once, and by the second in each step."""
-DAMPING = 2.0
-"""Where a constraint costs nothing to meet, it and its multiplier swing like an undamped oscillator. A penalty of twice
-the ratio of their amplitudes damps that critically."""
+DAMPING = 1.5
+"""Where a constraint costs nothing to meet, it and its multiplier swing like an undamped oscillator. The penalty gains
+this factor times the ratio of their amplitudes. A factor of 2 would damp the swing critically."""
 LEAST_SIZE = 0.05
 """A multiplier's size counts as at least this share of the loss over a typical violation, shared among all of them."""
 LEAST_VIOLATION = 0.3
 """The gains rise as the recent violations fall, so that a small one is not left standing. This share of a typical
 violation is added to them, which limits the rise."""
-RECENT_WEIGHT, SLOW_WEIGHT = 0.02, 0.002
+LEVEL_WEIGHT, RECENT_WEIGHT, SLOW_WEIGHT = 0.3, 0.02, 0.002
 """The newest entry's weight in the moving averages. The slow ones span a whole swing of a multiplier."""
-LEAST_SIGNAL, RECOVERY = 0.07, 16
-"""Noise in a constraint would pass into the gradients, so it lowers both gains, down to the first share. A drift
-restores them, by the second factor on its square."""
+LEAST_SIGNAL, RECOVERY = 0.06, 16
+"""Noise in a constraint would pass into the gradients, so it lowers the weight of each batch, down to the first share.
+A drift restores that weight in the ascent, by the second factor on its square."""
 SAMPLE_GAIN, SAMPLE_LEAST_SIZE, SAMPLE_STEPS = 0.3, 0.2, 60
 """For constraints by sample: the proportional gain, the least size, and the steps in which ascent adds as much."""
 _FEW = 8
@@ -37,8 +37,12 @@ class Duals(NamedTuple):
     estimates: Array
     violations: Array
     penalties: Array
+    means: Array
     recent_squares: Array
+    """The violations' mean and mean square over recent batches."""
+    levels: Array
     variances: Array
+    """The violations' mean over the last few batches, and their variance about it."""
     drifts: Array
     centres: Array
     swings: Array
@@ -73,7 +77,7 @@ class Packed(NamedTuple):
         return Duals(*self[:_STATISTICS], *self.statistics, *self.totals)
 
 
-_STATISTICS, _SHARED, _TOTALS = map(Duals._fields.index, ("recent_squares", "sizes", "mean_loss"))
+_STATISTICS, _SHARED, _TOTALS = map(Duals._fields.index, ("means", "sizes", "mean_loss"))
 """Where these begin: the fields that are not public, those that constraints by sample keep too, and the numbers."""
 
 
@@ -92,34 +96,26 @@ def updated(old: Duals, rule: Rule, loss: Array, violations: Array, lowest: Arra
     new = _with_statistics(old, loss, violations * violations, abs(old.estimates))
     weight = _at_least(1 / new.updates, RECENT_WEIGHT)
     recent_squares = old.recent_squares + weight * (violations * violations - old.recent_squares)
-    # The network moves little in one step, so a change from one batch to the next is mostly noise.
-    change = (violations - old.violations) * (old.updates > 0)
-    variances = old.variances + weight * (change * change / 2 - old.variances)
-    smoothness = _at_least(1 - variances / _or_one(recent_squares), 0.0) ** 2
-    signal = _at_most(_at_least(smoothness, LEAST_SIGNAL) + RECOVERY * old.drifts * old.drifts, 1.0)
+    # A departure from the last few batches is noise, or an oscillation that is too quick for a multiplier to follow.
+    change = (violations - old.levels) * (old.updates > 0)
+    levels = violations - (1 - LEVEL_WEIGHT) * change
+    variances = old.variances + weight * (change * change * (1 - LEVEL_WEIGHT / 2) - old.variances)
+    signal = _at_least(_at_least(1 - variances / _or_one(recent_squares), 0.0) ** 2, LEAST_SIGNAL)
     typical, recent = _root(new.mean_squares), recent_squares**0.5
-    gain = signal / (recent + LEAST_VIOLATION * typical)
+    unit = recent + LEAST_VIOLATION * typical
     sizes = new.sizes + LEAST_SIZE / m * _or_one(new.mean_loss) / typical
 
-    estimates = _ascended(new, rule, old.estimates, INTEGRAL_GAIN * gain * sizes, violations, lowest)
+    rate = INTEGRAL_GAIN * _at_most(signal + RECOVERY * old.drifts * old.drifts, 1.0) * sizes / unit
+    estimates = _ascended(new, rule, old.estimates, rate, violations, lowest)
     # A slack is no drift once the multiplier has fallen to zero.
     drifts = old.drifts + SLOW_WEIGHT * (violations / _or_one(recent) * (estimates > lowest) - old.drifts)
     centres = old.centres + SLOW_WEIGHT * (estimates - old.centres)
     swings = old.swings + SLOW_WEIGHT * ((estimates - centres) * (estimates - centres) - old.swings)
-    penalties = _unless_fixed(gain * (PROPORTIONAL_GAIN * sizes + DAMPING * swings**0.5), rule.penalty)
-    multipliers = _at_least(estimates + penalties * violations, lowest)
-    return Duals(
-        multipliers,
-        estimates,
-        violations,
-        penalties,
-        recent_squares,
-        variances,
-        drifts,
-        centres,
-        swings,
-        *new[_SHARED:],
-    )
+    means = old.means + RECENT_WEIGHT * (violations - old.means)
+    filtered = means + signal * (violations - means)
+    penalties = _unless_fixed((PROPORTIONAL_GAIN * sizes + DAMPING * swings**0.5) / unit, rule.penalty)
+    public = _at_least(estimates + penalties * filtered, lowest), estimates, filtered, penalties
+    return Duals._make([*public, means, recent_squares, levels, variances, drifts, centres, swings, *new[_SHARED:]])
 
 
 def updated_by_sample(old: Duals, rule: Rule, loss: Array, violations: Array, lowest: Array, steps: float) -> Duals:
