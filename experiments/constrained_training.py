@@ -53,7 +53,7 @@ SETTINGS = {
     "sparsity_short": Setting(training.Sparsity, half_decades(1e-6), steps=800),
     "sparsity_tight": Setting(partial(training.Sparsity, limit=50), half_decades(1e-6)),
     "physics_without_data": Setting(
-        partial(training.PhysicsInformed, data_weight=0), (1e-4, 1e-3, 1e-2), penalties=(0, 0.1, 1)
+        partial(training.PhysicsInformed, data_weight=0), (1e-3, 1e-2, 0.1), penalties=(0, 0.1, 1, 10)
     ),
 }
 
