@@ -41,6 +41,16 @@ def test_a_limit_that_falls_in_the_recording(now):
     assert now.seconds <= 1.01 and result.status is Status.TIME_LIMIT and "x is the start" in result.message
 
 
+def test_a_large_problem_whose_time_is_up_before_its_matrices_are_chosen(now):
+    def slow(x):
+        now.seconds += 2
+        return x.square().sum()
+
+    start = randoms(0)(1_000_000)
+    result = solve(Problem(slow, lambda x: x.sum() - 1), start, time_limit=1)
+    assert result.status is Status.TIME_LIMIT and result.x.equal(start)
+
+
 def test_last_x_is_the_last_iterate_when_x_is_a_better_one():
     example = problems.get("kanzow_steck")
     result = solve(

@@ -239,6 +239,8 @@ class Solver(WithOptions, Generic[S]):
             model = model.stored_as(structure)
             if model.structure != structure and hasattr(self, "structure"):
                 self.warn_if_set("structure", "on a problem given by NumPy callbacks, which choose their own matrices")
+        if model.meter.is_overdue():  # No structure may have been chosen, and no matrix will be formed.
+            return model, self._solve_chunk(model, x, context, is_skipped=True)
         size = rows_at_once(self.name, model, x, self.matrix_order(model))
         size = 1 if self.sequential else size
         if size >= len(x):
