@@ -75,6 +75,23 @@ def test_the_preconditioner_saves_gradients(monkeypatch):
     assert 2 * counts[0] <= counts[1]
 
 
+@pytest.mark.parametrize("bend", [0, 0.1])
+def test_steep_constraints_on_an_ill_conditioned_objective_take_few_trials(bend):
+    """The solution is planted. Conjugate gradients would take about 70 steps for one subproblem."""
+    random = randoms(0)
+    weights, rows = torch.logspace(0, 2, 2000, dtype=torch.float64), 30 * random(3, 2000)
+    solution, multipliers = random(2000), 0.01 * random(3)
+    target = solution + multipliers @ rows * (1 + 2 * bend * solution) / weights
+    right = rows @ (solution + bend * solution.square())
+    problem = Problem(
+        lambda x: (weights * (x - target).square()).sum() / 2, lambda x: rows @ (x + bend * x.square()) - right
+    )
+    result = solve(problem, 0 * target, structure="matrix_free", tol=1e-6, codegen=False)
+    assert result.success
+    close(result.x, solution, 1e-4)
+    assert result.evaluations["gradients"] <= 1.4 * result.inner_iterations <= 400
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("batch", [1, 3])
 def test_projections_onto_a_part_of_a_ball(batch, dtype):

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import Rows, choose, maybe_any
-from torchcon.batch.tensors import dot, epsilon, per_row, times
+from torchcon.batch.rows import Rows, choose, maybe_any, on_rows
+from torchcon.batch.tensors import dot, epsilon, per_row
 from torchcon.clock import tidy_up
 from torchcon.inner.minimisers.base import (
     CURVATURE_CONDITION,
@@ -27,9 +27,9 @@ from torchcon.model.base import Point
 _STIFFENING = 2
 """Pairs are dropped when the penalty grows by more than this factor."""
 _LONG = 10**5
-"""Beyond so many variables the pairs are held in float32, since reading them costs as much as the functions do."""
-_SOFT_SHARE = 0.5
-"""The penalty's part of a change of gradient can be taken out by estimate, if at least this share remains."""
+"""Beyond so many variables the pairs and the Jacobian are held in float32, since reading them is a main cost."""
+_STEPS_BETWEEN_CHECKS = 20
+"""A stale preconditioner shortens the steps, so a long subproblem checks it this often, for one backward pass."""
 
 
 @dataclass
@@ -66,6 +66,8 @@ class Pairs(Rows):
     stiffness: Stiffness
     penalty: Tensor
     """That of the last augmented Lagrangian."""
+    steps: Tensor
+    """How many have been taken on it."""
 
     def forgotten(self, rows: Tensor) -> "Pairs":
         blank = Pair.blank(self.scale, self.pairs[0].s)
@@ -86,11 +88,11 @@ class LimitedMemoryBFGS(Minimiser):
     def __call__(self, subproblem: Subproblem, point: Point, tolerance: Tolerance, memory: Any = None) -> Descent:
         if not (point.matrix_free and type(subproblem) is AugmentedLagrangian):
             return super().__call__(subproblem, point, tolerance, memory)
-        memory = self.initial_memory(point) if memory is None else memory
-        memory = memory.forgotten(subproblem.penalty > _STIFFENING * memory.penalty).replace(
-            stiffness=memory.stiffness.refreshed(subproblem, point, memory.scale), penalty=subproblem.penalty
-        )
         start = point.replace(gradient=subproblem.gradient(point))
+        memory = self.initial_memory(point) if memory is None else memory
+        stiffness = memory.stiffness.refreshed(subproblem, point, memory.scale)
+        memory = memory.forgotten(subproblem.penalty > _STIFFENING * memory.penalty)
+        memory = memory.replace(stiffness=stiffness, penalty=subproblem.penalty, steps=0 * memory.steps)
         descent = super().__call__(MergedLagrangian.of(subproblem, point), start, tolerance, memory)
         end = descent.point
         pullback = tidy_up(lambda: subproblem.model.pullback(end, subproblem.multipliers(end.constraints)))
@@ -99,7 +101,9 @@ class LimitedMemoryBFGS(Minimiser):
     def initial_memory(self, point: Point) -> Pairs:
         scale = per_row(point.x, 1.0, torch.float32 if point.x.shape[1] > _LONG else None)
         pairs = dict.fromkeys(range(self.pairs), Pair.blank(scale, point.x))
-        return Pairs(pairs, scale, Stiffness.zero(point), per_row(point.x, 0.0))
+        return Pairs(
+            pairs, scale, Stiffness.zero(point, scale.dtype), per_row(point.x, 0.0), per_row(point.x, 0, torch.long)
+        )
 
     def advance(self, subproblem: Subproblem, at: Iterate, memory: Pairs) -> tuple[Iterate, Pairs]:
         pairs = list(memory.pairs.values())
@@ -110,25 +114,24 @@ class LimitedMemoryBFGS(Minimiser):
         latest = Pair.of((new.point.x - at.point.x).to(gradient), new.gradient.to(gradient, copy=True).sub_(gradient))
         scale = latest.sy / latest.yy
         if isinstance(subproblem, MergedLagrangian):
-            memory = memory.replace(stiffness=memory.stiffness.begun(subproblem, new.point))
-            scale = _without_penalty(subproblem, at.point, new.point, latest, memory.stiffness, scale)
+            stiffness, steps = memory.stiffness.begun(subproblem, new.point), memory.steps + 1
+            is_due = steps % _STEPS_BETWEEN_CHECKS == 0
+            stiffness = on_rows(is_due, Stiffness.refreshed, stiffness, stiffness, subproblem, new.point, memory.scale)
+            memory = memory.replace(stiffness=stiffness, steps=steps)
+            scale = _scale_without_penalty(latest, memory, subproblem.curvatures(new.point.constraints))
         has_failed = latest.ss == 0
         scale = scale.where((latest.weight > 0) & (scale > 0) & scale.isfinite(), memory.scale)
         memory = memory.replace(pairs=dict(enumerate([*pairs[1:], latest])), scale=scale.masked_fill(has_failed, 1))
         return new, memory.forgotten(has_failed) if maybe_any(has_failed) else memory
 
 
-def _without_penalty(
-    lagrangian: MergedLagrangian, old: Point, new: Point, pair: Pair, stiffness: Stiffness, scale: Tensor
-) -> Tensor:
-    """The ``scale`` of the pair without the penalty's curvature: s'y / y'y where that is known, else s's / s'y."""
-    if not stiffness.is_used:
-        return scale
-    change = lagrangian.multipliers(new.constraints) - lagrangian.multipliers(old.constraints)
-    sy = pair.sy - dot(change, new.constraints - old.constraints).to(scale)
-    yy = pair.yy - dot(change, times(stiffness.gram.to(change), change)).to(scale)
-    soft = torch.where(yy > _SOFT_SHARE * pair.yy, sy / yy, pair.ss / sy)
-    return soft.where(stiffness.is_formed, scale)
+def _scale_without_penalty(pair: Pair, memory: Pairs, curvatures: Tensor) -> Tensor:
+    """``s'y / y'y``, after the preconditioner has taken the penalty's curvature out of y."""
+    if not memory.stiffness.is_used:
+        return pair.sy / pair.yy
+    y = pair.y.clone()
+    memory.stiffness.relax_(y, memory.scale.unsqueeze(1) * curvatures)
+    return dot(pair.s, y) / dot(y, y)
 
 
 def _direction(subproblem: Subproblem, at: Iterate, gradient: Tensor, memory: Pairs) -> Tensor:
