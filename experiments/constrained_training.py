@@ -37,21 +37,17 @@ class Setting(NamedTuple):
     """Our constraints are multiplied by each."""
 
 
-def half_decades(least: float) -> tuple[float, ...]:
-    return tuple(float(f"{least * 10 ** (power / 2):.0e}") for power in range(5))
-
-
 FACTORS, ALLOWED_VIOLATION = (0.01, 1, 100), 0.05
 SETTINGS = {
-    "fairness": Setting(training.Fairness, half_decades(3.2e-3), factors=FACTORS),
-    "class_loss": Setting(training.ClassLoss, half_decades(3.2e-4), factors=FACTORS),
-    "sparsity": Setting(training.Sparsity, half_decades(1e-7), factors=FACTORS),
-    "physics_informed": Setting(training.PhysicsInformed, half_decades(3.2e-4), factors=FACTORS),
-    "fairness_constant_rate": Setting(training.Fairness, half_decades(3.2e-3), learning_rates=(1e-3, 1e-3)),
-    "class_loss_short": Setting(training.ClassLoss, half_decades(1e-3), steps=800),
-    "class_loss_tight": Setting(partial(training.ClassLoss, limit=0.03), half_decades(1e-3)),
-    "sparsity_short": Setting(training.Sparsity, half_decades(1e-6), steps=800),
-    "sparsity_tight": Setting(partial(training.Sparsity, limit=50), half_decades(1e-6)),
+    "fairness": Setting(training.Fairness, (3e-3, 1e-2, 3e-2, 1e-1, 3e-1), factors=FACTORS),
+    "class_loss": Setting(training.ClassLoss, (3e-4, 1e-3, 3e-3, 1e-2, 3e-2), factors=FACTORS),
+    "sparsity": Setting(training.Sparsity, (1e-7, 3e-7, 1e-6, 3e-6, 1e-5), factors=FACTORS),
+    "physics_informed": Setting(training.PhysicsInformed, (3e-4, 1e-3, 3e-3, 1e-2, 3e-2), factors=FACTORS),
+    "fairness_constant_rate": Setting(training.Fairness, (3e-3, 1e-2, 3e-2, 1e-1, 3e-1), learning_rates=(1e-3, 1e-3)),
+    "class_loss_short": Setting(training.ClassLoss, (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), steps=800),
+    "class_loss_tight": Setting(partial(training.ClassLoss, limit=0.03), (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)),
+    "sparsity_short": Setting(training.Sparsity, (1e-6, 3e-6, 1e-5, 3e-5, 1e-4), steps=800),
+    "sparsity_tight": Setting(partial(training.Sparsity, limit=50), (1e-6, 3e-6, 1e-5, 3e-5, 1e-4)),
     "physics_without_data": Setting(
         partial(training.PhysicsInformed, data_weight=0), (1e-3, 1e-2, 0.1), penalties=(0, 0.1, 1, 10)
     ),

@@ -6,7 +6,7 @@ Among the iterates alone, the best would therefore be the start, or else a point
 
 from contextlib import suppress
 
-from torchcon.analysis.judge import Verdict, judge
+from torchcon.analysis.judge import Verdict, judge, without_derivatives
 from torchcon.batch.rows import choose, on_rows
 from torchcon.batch.tensors import are_equal, dot
 from torchcon.clock import OutOfTime, tidy_up
@@ -37,8 +37,7 @@ def with_progress(model: Model, outcome: Outcome, last: Verdict, method: int, to
 
 def _with_feasible_end(model: Model, outcome: Outcome, last: Verdict, method: int, tol: float) -> Outcome:
     """A feasible end replaces an infeasible best point, unless it is no lower than a feasible start."""
-    start = model.evaluate(outcome.first_x)
-    was_feasible = (model.signed(start.constraints).abs() <= tol * model.constraint_unit).all(1)
+    start = without_derivatives(model, model.evaluate(outcome.first_x))
     x = towards_feasible(model, last.x, tol)
     end = tidy_up(lambda: judge(model, model.linearize(x), last.multipliers, tol))
     is_costly = end.objective - last.objective > _AFFORDABLE_LOSS * (start.objective - last.objective)
@@ -46,7 +45,8 @@ def _with_feasible_end(model: Model, outcome: Outcome, last: Verdict, method: in
         end = on_rows(is_costly & (end.violation <= tol), _lowered, end, model, end, last, tol)
     is_only_feasible = (end.violation <= tol) & (outcome.best.violation > tol) & end.error.isfinite()
     moved = outcome.with_candidate(model, end, method, tol).with_best(end, method, is_only_feasible)
-    return choose((end.objective < start.objective) | ~was_feasible, moved.replace(last_x=outcome.last_x), outcome)
+    is_gain = (end.objective < start.objective) | ~(start.violation <= tol)
+    return choose(is_gain, moved.replace(last_x=outcome.last_x), outcome)
 
 
 def _lowered(model: Model, end: Verdict, last: Verdict, tol: float) -> Verdict:

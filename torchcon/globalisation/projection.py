@@ -31,14 +31,12 @@ class Landing(Rows):
 
 def return_to_feasible(model: Model, x: Tensor, tol: float) -> Landing:
     """Gauss-Newton steps on the violated constraints, shortest in relative terms; or without a Jacobian, Craig's."""
-    if model.structure == "matrix_free" and model.m:
-        x = _corrected(model, x, tol)
 
     def arrive(model: Model, x: Tensor) -> Landing:
         point = model.linearize(x)
         met = (model.signed(point.constraints).abs() <= point.rounding().clamp_min(tol)).all(1)
         usable = point.is_finite()
-        return Landing(point, met & usable, met | ~usable | point.matrix_free)
+        return Landing(point, met & usable, met | ~usable)
 
     def correct(model: Model, landing: Landing) -> Landing:
         point = landing.point
@@ -56,6 +54,8 @@ def return_to_feasible(model: Model, x: Tensor, tol: float) -> Landing:
         step = least_squares(matrix / sizes.unsqueeze(2), -violation / sizes)
         return arrive(model, model.project(point.x + scale * step))
 
+    if model.structure == "matrix_free":
+        return arrive(model, _corrected(model, x, tol) if model.m else x)
     return until_done(correct, model, arrive(model, x), _MOST_CORRECTIONS)
 
 
@@ -68,6 +68,7 @@ def towards_feasible(model: Model, x: Tensor, tol: float) -> Tensor:
 
 
 def _corrected(model: Model, x: Tensor, tol: float) -> Tensor:
+    """As ``towards_feasible``, but the time limit passes on to the caller, whose own loop must stop too."""
     return deque(_matrix_free_corrections(model, x, tol), maxlen=1).pop()
 
 

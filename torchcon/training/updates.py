@@ -103,7 +103,7 @@ def updated(old: Duals, rule: Rule, loss: Array, violations: Array, lowest: Arra
     signal = _at_least(_at_least(1 - variances / _or_one(recent_squares), 0.0) ** 2, LEAST_SIGNAL)
     typical, recent = _root(new.mean_squares), recent_squares**0.5
     unit = recent + LEAST_VIOLATION * typical
-    sizes = new.sizes + LEAST_SIZE / m * _or_one(new.mean_loss) / typical
+    sizes = _sizes(new, LEAST_SIZE / m, typical)
 
     rate = INTEGRAL_GAIN * _at_most(signal + RECOVERY * old.drifts * old.drifts, 1.0) * sizes / unit
     estimates = _ascended(new, rule, old.estimates, rate, violations, lowest)
@@ -122,7 +122,7 @@ def updated_by_sample(old: Duals, rule: Rule, loss: Array, violations: Array, lo
     """One step for the tensors of a batch's samples. The ascent makes up for the ``steps`` until their next turn."""
     new = _with_statistics(old, loss, violations.square().mean(0), old.estimates.abs().mean(0))
     typical = _root(new.mean_squares)
-    sizes = new.sizes + SAMPLE_LEAST_SIZE / len(lowest) * _or_one(new.mean_loss) / typical
+    sizes = _sizes(new, SAMPLE_LEAST_SIZE / len(lowest), typical)
     new = new._replace(penalties=_unless_fixed(SAMPLE_GAIN * sizes / typical, rule.penalty))
     rate = min(steps / SAMPLE_STEPS, 1) * _penalties_by_sample(new, rule)
     return new._replace(
@@ -163,6 +163,11 @@ def _with_statistics(old: Duals, loss: Array, squares: Array, sizes: Array) -> D
         mean_loss=old.mean_loss + (abs(loss) - old.mean_loss) / count,
         updates=count,
     )
+
+
+def _sizes(duals: Duals, least_share: float, typical: Array) -> Array:
+    """The multipliers' recent sizes, raised by a share of the loss over a ``typical`` violation."""
+    return duals.sizes + least_share * _or_one(duals.mean_loss) / typical
 
 
 def _ascended(duals: Duals, rule: Rule, estimates: Array, rate: Array, violations: Array, lowest: Array) -> Array:
