@@ -7,6 +7,8 @@ import pytest
 
 from tests.truth import close, randoms, vector
 from torchcon import Problem, Status, clock, problems, solve
+from torchcon.driver.loop import unstarted
+from torchcon.model.build import build_model
 
 
 @pytest.fixture
@@ -49,6 +51,13 @@ def test_a_large_problem_whose_time_is_up_before_its_matrices_are_chosen(now):
     start = randoms(0)(1_000_000)
     result = solve(Problem(slow, lambda x: x.sum() - 1), start, time_limit=1)
     assert result.status is Status.TIME_LIMIT and result.x.equal(start)
+
+
+def test_the_start_is_evaluated_when_the_time_runs_out_between_two_phases(now):
+    model, x = build_model(Problem(lambda x: x.square().sum()), vector(3, 4), None, False, 1, False)
+    now.seconds = 2
+    outcome = unstarted(model, x, 0, 1e-8)
+    assert outcome.status == Status.TIME_LIMIT and outcome.best.objective == 25
 
 
 def test_last_x_is_the_last_iterate_when_x_is_a_better_one():

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcon.analysis.judge import Verdict, judge, without_derivatives
 from torchcon.batch.rows import Rows, concatenate, indices, on_rows
-from torchcon.clock import OutOfTime
+from torchcon.clock import OutOfTime, tidy_up
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.kink_watch import KinkWatch
 from torchcon.driver.leap import Horizon, Leap
@@ -184,7 +184,7 @@ def unstarted(model: Model, x: Tensor, method: int, tol: float) -> Outcome:
     unknown = torch.full_like(x, torch.nan)
     values = Values(x, unknown[:, 0], x.new_full((len(x), model.m), torch.nan))
     with suppress(OutOfTime), model.meter.interrupting():
-        values = model.evaluate(x)
+        values = tidy_up(lambda: model.evaluate(x))
     return Outcome.starting_at(without_derivatives(model, values), method, tol).ended(Status.TIME_LIMIT)
 
 
