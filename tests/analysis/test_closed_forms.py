@@ -129,3 +129,17 @@ def test_a_transport_plan_with_its_redundant_row(objective, dtype):
     result = solve(problem, torch.full((3, 3), 0.1, dtype=dtype), params=logits.softmax(1))
     ours, exact = (torch.autograd.grad(total, logits)[0] for total in (result.x[0].sum(), logits.softmax(1)[0, 0]))
     close(ours, exact, 1e-3)
+
+
+@dtypes
+@pytest.mark.parametrize("size", [0.05, 1, 30])
+def test_a_matrix_free_projection_onto_a_ball_whose_curvature_dwarfs_its_gradient(size, dtype):
+    random, radius = randoms(0), torch.tensor(size, dtype=dtype, requires_grad=True)
+    target, weights = random(20_000).to(dtype).requires_grad_(), random(20_000).to(dtype)
+    problem = Problem(lambda x: distance(x, target), inequality=lambda x: x.square().sum() - radius**2)
+    result = solve(problem, torch.zeros_like(weights), structure="matrix_free", codegen=False)
+    found, expected = (
+        torch.autograd.grad(x @ weights, [radius, target]) for x in (result.x, radius * target / target.norm())
+    )
+    for own, exact in zip(found, expected, strict=True):
+        assert (own - exact).norm() <= (1e-2 if dtype == torch.float32 else 1e-5) * exact.norm()

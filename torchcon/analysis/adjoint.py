@@ -9,7 +9,7 @@ from torchcon.analysis.active_set import ActiveSet
 from torchcon.batch.rows import choose, indices
 from torchcon.batch.sparse import Matrix, dense
 from torchcon.batch.tensors import (
-    ROUNDING_MARGIN,
+    ROUNDING,
     epsilon,
     finite,
     infinity_norm,
@@ -20,14 +20,16 @@ from torchcon.batch.tensors import (
     transpose_times,
 )
 from torchcon.linalg.kkt import factorise_kkt
+from torchcon.linalg.minres import minres
 from torchcon.linalg.range_space import RangeSpace
 from torchcon.model.base import Point
-from torchcon.model.scaled import estimated_lengths
 from torchcon.model.torch_model import TorchModel
 
 Solve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 _REFINEMENTS, _MOST_PRODUCTS = 3, 2000
+_PROBES = 3
+"""Without a Jacobian, the length of a constraint's gradient is estimated from its slopes in so many directions."""
 _LEAST_CHOLESKY_ORDER = 20
 """From so many variables on, it pays to try whether the Hessian is positive definite."""
 
@@ -106,14 +108,17 @@ class Linearised:
                 image, slopes = along(u)
                 return image + at.pullback(v), slopes
 
-            self.apply, lengths, sizes = apply, estimated_lengths(model, point.x), along(direction)[0].abs()
+            slopes = [along(seeded_random_vector(point.x, seed).expand_as(point.x))[1] for seed in range(_PROBES)]
+            self.apply, lengths, direction = apply, torch.stack(slopes).square().mean(0).sqrt(), direction * self.free
+            curvature = (along(direction)[0] * self.free).norm(dim=1) / direction.norm(dim=1)
         else:
             (H, is_finite), J = model.checked_hessian(point.x, multipliers), point.jacobian
             self._matrices = H, J
             self.apply, lengths = lambda u, v: (times(H, u) + transpose_times(J, v), times(J, u)), infinity_norm(J)
             sizes = infinity_norm(H)
-        self.curvature = torch.where(self.free & (sizes > 0), sizes, torch.inf).amin(1).nan_to_num(1.0, 1.0)
-        """The least size of a free variable's row of H, against which a solution can be told to be huge."""
+            curvature = torch.where(self.free & (sizes > 0), sizes, torch.inf).amin(1)
+        self.curvature = curvature.where((curvature > 0) & curvature.isfinite(), 1.0)
+        """The size of a free variable's row of H: the least, or without a matrix a typical one."""
         self.x = choose(is_finite, point.x, model.beside(point.x))
         """The point, or one close by where a second derivative is not finite at the point itself."""
         self.lengths = lengths.where(lengths > 0, 1.0)
@@ -130,21 +135,13 @@ class Linearised:
         return active_set_solver(*self._matrices, self.free, self.used)
 
     def _iterate(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        from scipy.sparse.linalg import LinearOperator, minres  # Importing SciPy takes a while.
+        """The scaling gives the Hessian and each constraint's gradient a size of about one."""
+        root = self.curvature.sqrt().unsqueeze(1)
+        scale = torch.cat([self.free / root, self.used * root / self.lengths], 1)
 
-        scale = torch.cat([self.free, self.used / self.lengths], 1).to(a)
+        def product(vector: Tensor) -> Tensor:
+            vector = vector * scale
+            return non_finite_to_zero(torch.cat(self.apply(vector[:, : self.n], vector[:, self.n :]), 1)) * scale
 
-        def product(flat: object) -> object:
-            vector = torch.as_tensor(flat).to(a).view_as(scale) * scale
-            return (
-                (non_finite_to_zero(torch.cat(self.apply(vector[:, : self.n], vector[:, self.n :]), 1)) * scale)
-                .cpu()
-                .numpy()
-                .ravel()
-            )
-
-        right = (torch.cat([a, b], 1) * scale).cpu().numpy().ravel()
-        operator = LinearOperator((len(right), len(right)), product, dtype=right.dtype)
-        found = minres(operator, right, rtol=ROUNDING_MARGIN * torch.finfo(a.dtype).eps, maxiter=_MOST_PRODUCTS)[0]
-        solution = torch.as_tensor(found).to(a).view_as(scale) * scale
+        solution = minres(product, torch.cat([a, b], 1) * scale, ROUNDING * epsilon(a), _MOST_PRODUCTS) * scale
         return solution[:, : self.n], solution[:, self.n :]
