@@ -338,3 +338,22 @@ def test_a_module_with_buffers_that_differentiates_by_its_inputs():
     problem, before = Problem(lambda own: own(rows).loss, lambda own: own(rows).equality), task.outcome()
     solve(problem, task, max_iterations=15).load_into(task)
     assert task.outcome()[1] < before[1] / 2
+
+
+def test_a_constraint_without_a_gradient_gives_a_warning_unless_it_has_a_surrogate(recwarn):
+    x = vector(1, -2).requires_grad_()
+    rate = (x > 0).double().mean()
+    ConstrainedLoss()(x.sum(), inequality=rate, inequality_surrogate=x.sigmoid().mean())
+    ConstrainedLoss()(x.sum().detach(), inequality=rate)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"inequality\['rate'\] has no gradient.*inequality_surrogate"):
+        ConstrainedLoss()(x.sum(), inequality={"norm": x @ x, "rate": rate})
+
+
+def test_a_number_and_a_renamed_constraint_are_refused_with_their_own_advice():
+    criterion, value = ConstrainedLoss(), vector(1)
+    with pytest.raises(TypeError, match=r"is a float.*\.item"):
+        criterion(value, inequality=1.0)
+    criterion(value, inequality={"first": value})
+    with pytest.raises(ValueError, match="Give the same constraints"):
+        criterion(value, inequality={"second": value})

@@ -82,7 +82,8 @@ class History(Mapping[str, Tensor]):
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._names:
-            raise KeyError(f"No column {name!r}; this history has {', '.join(self._names) or 'none'}.")
+            known = ", ".join(self._names) or "none, since the solve took no iterations"
+            raise KeyError(f"No column {name!r}; this history has {known}.")
         every = self._all_records()
         records = [(rows, values) for rows, values in every if name in values]
         rows = torch.cat([rows for rows, _ in records])

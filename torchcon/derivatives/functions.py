@@ -1,5 +1,6 @@
 """The user's three functions as one flat function of one instance."""
 
+import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from numbers import Real
@@ -64,6 +65,11 @@ class FlatFunctions:
         try:
             with self._context():
                 return function(shaped) if params is None else function(shaped, params)
+        except TypeError as error:
+            if not _accepts(function, 1 if params is None else 2):
+                call = "x alone, since no params were given" if params is None else "x and params, which were given"
+                raise TypeError(f"The {role} function must take {call}: {error}") from None
+            raise
         except RuntimeError as error:
             if "Inference tensors" not in str(error) or self._context is not nullcontext:
                 raise
@@ -95,6 +101,17 @@ class FlatFunctions:
                 return layout.label(index)
             index -= layout.size
         raise IndexError(index)
+
+
+def _accepts(function: Callable[..., Any], count: int) -> bool:
+    """Whether it can be called with so many arguments, as far as its signature tells."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:
+        pass
+    return True
 
 
 def _check_output(name: str, leaf: Any) -> None:

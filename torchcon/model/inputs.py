@@ -1,7 +1,7 @@
 """The user's start, parameters and bounds as tensors, or an error that names what is wrong."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,8 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
             raise ValueError(f"{name} contains NaN or infinity; the start must be finite.")
         return tensor
 
+    if isinstance(x0, Iterator):
+        raise TypeError("x0 is an iterator. To solve for a module's parameters, give the module itself as x0.")
     tree = _convert("x0", x0, convert)
     found = dict(leaves(tree, "x0"))
     if sum(leaf.numel() for leaf in found.values()) == 0:

@@ -50,9 +50,11 @@ class ConstrainedLoss(torch.nn.Module):
         method (default "safeguarded_alm"): the update of the multipliers. ``"standard_alm"`` omits the safeguard.
             ``"pi"`` is a PI controller with a fixed ``rate`` and ``penalty``, and ``"ascent"`` has a fixed ``rate``
             and no penalty.
-        rate (default None): a fixed factor on c in the update of u. For ``"pi"`` and ``"ascent"``, None means 0.01.
-        penalty (default None): a fixed rho. For ``"pi"``, None means 0.3.
-        bound (default 1000.0): the safeguard's limit on u, in units of F / C. A multiplier at it gives a warning.
+        rate (default None): a fixed rate of dual ascent, by which a constraint's value is multiplied and added to its
+            multiplier. None adapts it, or for ``"pi"`` and ``"ascent"`` means 0.01.
+        penalty (default None): a fixed weight of the quadratic penalty. None adapts it, or for ``"pi"`` means 0.3.
+        bound (default 1000.0): the safeguard's cap on a multiplier, relative to the size of the loss divided by that of
+            the constraint. A multiplier at the cap gives a warning.
         samples (default None): the size of the data set, if each sample has constraints and multipliers of its own.
         accumulation (default 1): the number of calls for each step of the optimiser. Their mean makes one update.
         synchronised (default True): whether the processes of ``torch.distributed`` average their batches. All of them
@@ -144,12 +146,13 @@ class ConstrainedLoss(torch.nn.Module):
             raise ValueError("Constraints by sample need both ConstrainedLoss(samples=...) and index=... in each call.")
         dtype, given = torch.promote_types(loss.dtype, torch.float32), (equality, inequality)
         values = self._flat(given, index, dtype)
-        surrogates = equality_surrogate, inequality_surrogate
-        tracked = values
+        tracked, smooth = values, list(given)
         if equality_surrogate is not None or inequality_surrogate is not None:
-            tracked = self._flat(
-                [own if other is None else other for own, other in zip(given, surrogates, strict=True)], index, dtype
-            )
+            surrogates = equality_surrogate, inequality_surrogate
+            smooth = [own if other is None else other for own, other in zip(given, surrogates, strict=True)]
+            tracked = self._flat(smooth, index, dtype)
+        if self._calls == 0 and self.training and loss.requires_grad:
+            _warn_of_missing_gradients(smooth)
         if self.estimates.device != loss.device or self.estimates.dtype != torch.float64:
             self.to(loss.device, torch.float64)
         if index is None:
@@ -164,7 +167,7 @@ class ConstrainedLoss(torch.nn.Module):
 
     @property
     def eq_multipliers(self) -> Any:
-        """Those of the equalities, structured like them; None before the first call."""
+        """Those of the equalities, structured like them; None until the first call, also after loading a state."""
         return self._structured(0)
 
     @property
@@ -186,7 +189,9 @@ class ConstrainedLoss(torch.nn.Module):
             {} if tree is None else dict(leaves(tree, kind)) for kind, tree in zip(_KINDS, constraints, strict=True)
         ]
         for name, leaf in (found[0] | found[1]).items():
-            if not isinstance(leaf, Tensor) or leaf.dtype == torch.bool or leaf.is_complex():
+            if not isinstance(leaf, Tensor) and not isinstance(leaf, bool):
+                raise TypeError(f"{name} must be a real tensor, but is a {type(leaf).__name__}. Leave out any .item().")
+            if isinstance(leaf, bool) or leaf.dtype == torch.bool or leaf.is_complex():
                 raise TypeError(f"{name} must be a real tensor. For a <= b or a == b, give a - b.")
             if leaf.shape[: len(batch)] != batch:
                 raise ValueError(
@@ -194,11 +199,7 @@ class ConstrainedLoss(torch.nn.Module):
                 )
         shapes = [{name: tuple(leaf.shape[len(batch) :]) for name, leaf in each.items()} for each in found]
         if self._shapes is not None and shapes != self._shapes:
-            raise ValueError(
-                f"The constraints had the shapes {self._shapes[0] | self._shapes[1]}, but now they or their "
-                f"surrogates have {shapes[0] | shapes[1]}. Take a mean over the batch, or give each sample its own "
-                "multipliers with samples and index."
-            )
+            raise _changed_shapes(self._shapes[0] | self._shapes[1], shapes[0] | shapes[1])
         parts = [_as_rows(leaf, batch, dtype) for each in found for leaf in each.values()]
         if not parts:
             raise ValueError("Give equality, inequality or both.")
@@ -316,6 +317,25 @@ class ConstrainedLoss(torch.nn.Module):
     def extra_repr(self) -> str:
         """The options, as the module prints them."""
         return ", ".join(f"{name}={value!r}" for name, value in {"method": self.method, **self._rule._asdict()}.items())
+
+
+def _changed_shapes(old: dict[str, tuple[int, ...]], new: dict[str, tuple[int, ...]]) -> ValueError:
+    advice = "Take a mean over the batch, or give each sample its own multipliers with samples and index."
+    if old.keys() != new.keys():
+        advice = "Give the same constraints as in the first call or the checkpoint, or make a new ConstrainedLoss."
+    return ValueError(f"The constraints had the shapes {old}, but now they or their surrogates have {new}. {advice}")
+
+
+def _warn_of_missing_gradients(constraints: list[Any]) -> None:
+    """It is no error, since a constraint may depend on layers that are frozen at first."""
+    for kind, tree in zip(_KINDS, constraints, strict=True):
+        for name, leaf in leaves(tree, kind):
+            if leaf is not None and not leaf.requires_grad:
+                warnings.warn(
+                    f"torchcon: {name} has no gradient, so training cannot meet it. Leave out any .detach(), or for "
+                    f"a count or a rate, give a smooth stand-in as {kind}_surrogate.",
+                    stacklevel=2,
+                )
 
 
 def _as_rows(leaf: Tensor, batch: tuple[int, ...], dtype: torch.dtype) -> Tensor:

@@ -66,7 +66,10 @@ class StandardALM(SubproblemSolver[ALMState]):
     inner_reduction: float | None = None
     selection: str | Selection | None = None
 
-    advice: ClassVar[dict[Status, str]] = {Status.MAX_ITERATIONS: "If the violation falls slowly, raise rho0 or gamma."}
+    advice: ClassVar[dict[Status, str]] = {
+        Status.MAX_ITERATIONS: "If the violation falls slowly, raise rho0 or gamma, which safeguarded_alm and "
+        "standard_alm take as options."
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()
