@@ -11,6 +11,7 @@ from torchcon.batch.sparse import Matrix, dense
 from torchcon.batch.tensors import (
     ROUNDING,
     epsilon,
+    euclidean_norm,
     finite,
     infinity_norm,
     non_finite_to_zero,
@@ -109,8 +110,9 @@ class Linearised:
                 return image + at.pullback(v), slopes
 
             slopes = [along(seeded_random_vector(point.x, seed).expand_as(point.x))[1] for seed in range(_PROBES)]
-            self.apply, lengths, direction = apply, torch.stack(slopes).square().mean(0).sqrt(), direction * self.free
-            curvature = (along(direction)[0] * self.free).norm(dim=1) / direction.norm(dim=1)
+            self.apply, lengths = apply, torch.stack(slopes).square().mean(0).sqrt()
+            free_direction = direction * self.free
+            curvature = euclidean_norm(along(free_direction)[0] * self.free) / euclidean_norm(free_direction)
         else:
             (H, is_finite), J = model.checked_hessian(point.x, multipliers), point.jacobian
             self._matrices = H, J

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows, on_rows
-from torchcon.batch.tensors import dot, epsilon, non_finite_to_zero
+from torchcon.batch.tensors import ROUNDING_MARGIN, dot, epsilon, non_finite_to_zero
 from torchcon.inner.subproblem import AugmentedLagrangian
 from torchcon.model.base import Model, Point
 
@@ -14,8 +14,6 @@ _MOST_CONSTRAINTS, _MOST_ENTRIES = 32, 10**8
 """Up to these sizes the Jacobian is worth its backward passes and its memory."""
 _STALE = 0.3
 """The Jacobian is formed again once the curvature that it misses exceeds the objective's by this factor."""
-_LEAST_RATIO = 100
-"""The objective's curvature counts as at least so many rounding errors of the penalty's, or it would be lost."""
 
 
 def is_preconditioned(n: int, m: int) -> bool:
@@ -56,7 +54,7 @@ class Stiffness(Rows):
         return on_rows(is_due, _formed, self, lagrangian.model, point, self.gram.dtype)
 
     def refreshed(self, lagrangian: AugmentedLagrangian, point: Point, scale: Tensor) -> "Stiffness":
-        """``scale`` is one over the objective's curvature. The error shows along the multipliers at no extra pass."""
+        """``scale`` is one over the objective's curvature. The error is measured along the multipliers."""
         if not self.is_used:
             return self
         multipliers = lagrangian.multipliers(point.constraints)
@@ -75,7 +73,8 @@ class Stiffness(Rows):
         """Multiply ``vector`` in place by ``(I + J' diag(weights) J)^-1``, with the Woodbury identity."""
         if self.is_used:
             gram = self.gram.to(weights)
-            least_curvature = _LEAST_RATIO * epsilon(self.gram) * gram.diagonal(0, 1, 2).sum(1, keepdim=True)
+            # A smaller curvature of the objective would be lost to rounding beside the penalty's.
+            least_curvature = ROUNDING_MARGIN * epsilon(self.gram) * gram.diagonal(0, 1, 2).sum(1, keepdim=True)
             roots = non_finite_to_zero(weights.minimum(1 / least_curvature).sqrt())
             small = roots.unsqueeze(2) * gram * roots.unsqueeze(1) + torch.diag_embed(torch.ones_like(roots))
             slopes = (vector.to(self.gram).unsqueeze(1) @ self.jacobian.mT).squeeze(1)

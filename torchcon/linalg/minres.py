@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchcon.batch.tensors import dot, infinity_norm, non_finite_to_zero
+from torchcon.batch.tensors import dot, epsilon, euclidean_norm, infinity_norm, non_finite_to_zero
 
 
 def minres(product: Callable[[Tensor], Tensor], right: Tensor, reduction: float, limit: int) -> Tensor:
@@ -16,7 +16,7 @@ def minres(product: Callable[[Tensor], Tensor], right: Tensor, reduction: float,
     """
     unit = infinity_norm(right).unsqueeze(1)
     right = non_finite_to_zero(right / unit)
-    residual = _length(right)
+    residual = euclidean_norm(right).unsqueeze(1)
     enough, running = reduction * residual, residual > 0
     basis = non_finite_to_zero(right / residual)
     solution, last_basis, direction, last_direction = (torch.zeros_like(right) for _ in range(4))
@@ -27,13 +27,13 @@ def minres(product: Callable[[Tensor], Tensor], right: Tensor, reduction: float,
         image = product(basis) - beta * last_basis
         alpha = dot(basis, image).unsqueeze(1)
         image -= alpha * basis
-        next_beta = _length(image)
+        next_beta = euclidean_norm(image).unsqueeze(1)
         norm = norm.maximum(alpha.hypot(next_beta))
 
         # The last two Givens rotations act on that column, and a new one makes the matrix triangular.
         far, rotated = last_sine * beta, last_cosine * beta
         near, diagonal = cosine * rotated + sine * alpha, cosine * alpha - sine * rotated
-        running &= diagonal.hypot(cosine * next_beta) > torch.finfo(right.dtype).eps * norm
+        running &= diagonal.hypot(cosine * next_beta) > epsilon(right) * norm
         pivot = diagonal.hypot(next_beta)
         last_cosine, last_sine, cosine, sine = cosine, sine, diagonal / pivot, next_beta / pivot
 
@@ -45,7 +45,3 @@ def minres(product: Callable[[Tensor], Tensor], right: Tensor, reduction: float,
             break
         basis, last_basis, beta = torch.where(running, image / next_beta, 0.0), basis, next_beta
     return solution * unit
-
-
-def _length(vectors: Tensor) -> Tensor:
-    return dot(vectors, vectors).sqrt().unsqueeze(1)
