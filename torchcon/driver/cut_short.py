@@ -11,6 +11,7 @@ from torchcon.batch.rows import choose, on_rows
 from torchcon.batch.tensors import are_equal, dot
 from torchcon.clock import OutOfTime, tidy_up
 from torchcon.driver.outcome import Outcome
+from torchcon.globalisation.progress import Stall
 from torchcon.globalisation.projection import along_constraints, towards_feasible
 from torchcon.model.base import Model
 from torchcon.result import Status
@@ -29,7 +30,7 @@ def with_progress(model: Model, outcome: Outcome, last: Verdict, method: int, to
     has_gained = has_moved & (last.objective + cost < outcome.best.objective) & (last.violation <= 1)
     outcome = outcome.with_best(last, method, has_gained & are_equal(outcome.best.x, outcome.first_x))
     has_met_limit = (outcome.status == Status.TIME_LIMIT) | (outcome.status == Status.MAX_ITERATIONS)
-    is_due = has_met_limit & has_moved & (last.feasibility > 0)
+    is_due = (has_met_limit | outcome.has_stalled(Stall.KINK)) & has_moved & (last.feasibility > 0)
     with suppress(OutOfTime), model.meter.finishing():
         return on_rows(is_due, _with_feasible_end, outcome, model, outcome, last, method, tol)
     return outcome

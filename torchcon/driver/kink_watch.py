@@ -24,10 +24,14 @@ class Wariness(NamedTuple):
     """The relative distance within which a kink counts."""
     allows_restarts: bool
     """Whether a dead end may be left by a displaced start."""
+    progress: float | None = None
+    """If given, a row goes on while its objective changes by more than this share from one look to the next."""
 
 
 EAGER = Wariness(first_look=5, gain=0.01, reach=1e-2, allows_restarts=False)
 """For kinks that can be rewritten, where a false alarm costs little."""
+WHILE_GAINING = EAGER._replace(progress=3e-3)
+"""The same for a matrix-free solve. Its first-order steps gain among kinks, although its error does not fall."""
 PATIENT = Wariness(first_look=20, gain=0.5, reach=1e-5, allows_restarts=True)
 """For those after which the solve ends."""
 BESIDE_JUMPS = PATIENT._replace(allows_restarts=False)
@@ -42,18 +46,23 @@ class KinkWatch(Rows):
     next_look: Tensor
     interval: Tensor
     error: Tensor
-    """That of the last look."""
+    objective: Tensor
+    """Both are those of the last look."""
 
     @staticmethod
     def starting_at(wariness: Wariness, verdict: Verdict, iterations: Tensor, is_compiled: bool) -> "KinkWatch":
         interval = torch.full_like(iterations, max(wariness.first_look, _LEAST_LEAP * is_compiled))
-        return KinkWatch(wariness, iterations + interval, interval, verdict.error)
+        return KinkWatch(wariness, iterations + interval, interval, verdict.error, verdict.objective)
 
     def looked(self, model: Model, verdict: Verdict, iterations: Tensor, status: Tensor) -> tuple["KinkWatch", Tensor]:
         """The watch, and the rows that are held up. Those that a method is about to give up are examined too."""
         is_due = (iterations >= self.next_look) & (status == RUNNING)
-        is_suspect = (is_due & (verdict.error > self.wariness.gain * self.error)) | (status == Status.STALLED)
-        if self.wariness == EAGER:
+        is_examined, is_eager = is_due, self.wariness in (EAGER, WHILE_GAINING)
+        if self.wariness.progress is not None:
+            change = (verdict.objective - self.objective).abs()
+            is_examined = is_due & (change <= self.wariness.progress * verdict.objective.abs())
+        is_suspect = (is_examined & (verdict.error > self.wariness.gain * self.error)) | (status == Status.STALLED)
+        if is_eager:
             is_suspect |= status == Status.INFEASIBLE
         assert isinstance(model, TorchModel)
         arguments = model, verdict.x, verdict.multipliers, verdict.unit, self.wariness.reach
@@ -62,9 +71,10 @@ class KinkWatch(Rows):
             self.next_look + self.interval * is_due,
             self.interval * (1 + is_due),
             verdict.error.where(is_due, self.error),
+            verdict.objective.where(is_due, self.objective),
         )
         is_held = on_rows(is_suspect, is_near_kink, is_suspect, *arguments)
-        if self.wariness == EAGER:  # Steps may also swing to and fro across a kink, without coming near it.
-            is_level = is_due & ~is_held & (self.interval > EAGER.first_look) & (verdict.error > self.error / 2)
+        if is_eager:  # Steps may also swing to and fro across a kink, without coming near it.
+            is_level = is_examined & ~is_held & (self.interval > EAGER.first_look) & (verdict.error > self.error / 2)
             is_held |= ~on_rows(is_level, is_far_from_kinks, ~is_level, model, verdict.x)
         return watch, is_held

@@ -13,6 +13,8 @@ from torchcon.model.units import linearized_nearby
 STEEP = 100.0
 """A gradient above this size is scaled down to it: g_max of Wächter and Biegler (2006)."""
 LEAST_FACTOR, GREATEST_FACTOR = 1e-12, 1e8
+_LEAST_PROBES = 3
+"""Among many constraints some look flat by chance, so the number of probes also grows as log2(m)."""
 _PROBE, _PROBE_OFFSET = 1e-2, 30
 """Lengths are estimated by steps of this relative size, so many steps from the start, which may be special."""
 
@@ -99,7 +101,7 @@ def estimated_lengths(model: Model, x: Tensor) -> Tensor:
     base = model.constraints(centre)
     changes = [
         model.constraints(model.project(centre.addcmul(reach, seeded_random_vector(x, seed)))) - base
-        for seed in (1, 2, 3)
+        for seed in range(1, 1 + max(_LEAST_PROBES, model.m.bit_length()))
     ]
     return non_finite_to_zero(torch.stack(changes).square().mean(0).sqrt() / reach.mean(1, keepdim=True))
 

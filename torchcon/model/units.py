@@ -16,6 +16,8 @@ REACH = 0.05
 """The relative distance at which a small gradient is looked at again, since the start may be a stationary point."""
 LEAST_UNIT_POWER = 0.5
 """A size below this power of the smallest normal number counts as zero, so that a unit can be inverted and squared."""
+_SPARE_DIRECTIONS = 10
+"""With so many directions beyond log2(m), only one problem in a thousand has a difference that all of them miss."""
 
 M = TypeVar("M", bound=Model)
 
@@ -54,10 +56,22 @@ def linearized_nearby(model: Model, x: Tensor) -> Point | None:
 
 
 def _slopes(model: Model, point: Point) -> Tensor:
-    """Without a Jacobian: lower bounds on those 1-norms, from the changes along three directions."""
+    """Without a Jacobian: lower bounds on those 1-norms, from the changes along a few directions.
+
+    A difference of two variables is level along half of all vectors of signs, so small slopes get further tries.
+    """
     x, slopes = point.x, torch.zeros_like(point.constraints)
-    if model.m:
-        for direction in (torch.ones_like(x), x.sign(), seeded_random_vector(x).sign()):
-            change = model.constraints(model.project(x.add(direction, alpha=REACH))) - point.constraints
-            slopes = torch.maximum(slopes, non_finite_to_zero(change).abs() / REACH)
+    if model.m == 0:
+        return slopes
+
+    def along(direction: Tensor) -> Tensor:
+        change = model.constraints(model.project(x.add(direction, alpha=REACH))) - point.constraints
+        return non_finite_to_zero(change).abs() / REACH
+
+    for direction in (torch.ones_like(x), x.sign(), seeded_random_vector(x).sign()):
+        slopes = slopes.maximum(along(direction))
+    for seed in range(1, model.m.bit_length() + _SPARE_DIRECTIONS):
+        if not (is_small := slopes < SMALL).any():
+            break
+        slopes = slopes.maximum(is_small * along(seeded_random_vector(x, seed).sign()))
     return slopes
