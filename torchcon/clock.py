@@ -38,6 +38,10 @@ class Clock:
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
 
+    def share_spent(self) -> float:
+        """The part of the limit that has passed, which is zero if there is none."""
+        return self.elapsed() / self._limit
+
     def expired(self) -> bool:
         return self.elapsed() >= self._limit
 

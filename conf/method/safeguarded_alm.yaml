@@ -11,6 +11,7 @@ gamma: 10.0
 tau: 0.25
 scaling: true
 inner_reduction: null
+penalty_delay: null
 selection: null
 multiplier_bound: 1.0e+12
 as_printed: false

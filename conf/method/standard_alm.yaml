@@ -11,5 +11,6 @@ gamma: 10.0
 tau: 0.25
 scaling: true
 inner_reduction: null
+penalty_delay: null
 selection: null
 as_printed: false

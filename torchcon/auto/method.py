@@ -9,6 +9,7 @@ from torchcon.auto.review import SMALL, reviewed
 from torchcon.auto.schedule import Schedule
 from torchcon.auto.stages import Stage
 from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
+from torchcon.derivatives.networks import has_hidden_layer
 from torchcon.driver.attempts import Attempts
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.outcome import Outcome
@@ -32,9 +33,10 @@ _DENSE_ORDER, _DENSE_JACOBIAN = 4000, 10**7
 _HESSIAN_ENTRIES = 10**9
 """A dense Hessian takes a pass through the functions for each variable. It may compute so many entries in all."""
 _TRAINING_ENTRIES = 10**8
-"""Fewer are allowed in training under few constraints, where Newton's method takes hundreds of steps."""
+"""Fewer are allowed in training, where Newton's method takes hundreds of steps."""
 _DATA_ENTRIES = 30
 """Functions that compute more entries for each variable pass much data through few weights, as a network does."""
+_TRAINING_BUDGET = 100
 _PATIENCE = 40
 """Hardly any run that solves a small problem goes so long without halving its error."""
 _SMALL_PROGRAM = 150
@@ -80,13 +82,13 @@ class Auto(Solver[State]):
         if self.structure != "auto":
             return self.structure
         hessian_entries = model.n * model.activations if model.n > SMALL else 0
-        is_training = hessian_entries > _TRAINING_ENTRIES and _passes_much_data(model) and model.m <= FEW_CONSTRAINTS
-        if is_training or prefers_products(model.n, model.m):
+        is_costly = hessian_entries > _TRAINING_ENTRIES
+        if (is_costly and model.m <= FEW_CONSTRAINTS and _is_training(model)) or prefers_products(model.n, model.m):
             return "matrix_free"
         if _INTERIOR_POINT.structure_for(model) == "sparse":
             return "sparse"
         affordable = self.matrix_order(model) <= _DENSE_ORDER and model.n * model.m <= _DENSE_JACOBIAN
-        affordable = affordable and hessian_entries <= _HESSIAN_ENTRIES
+        affordable = affordable and hessian_entries <= _HESSIAN_ENTRIES and not (is_costly and _is_network(model))
         return "dense" if affordable and (model.has_hessian or model.n <= SMALL) else "matrix_free"
 
     def matrix_order(self, model: Model) -> int:
@@ -140,6 +142,24 @@ class Auto(Solver[State]):
         may_compile = self.codegen is not False and model.lower.device.type == "cpu"
         return may_compile and model.structure == "sparse" and model.is_quadratic_program
 
+    def _first_order_stage(self) -> Stage:
+        """For training, where Hessian products do not pay.
+
+        Short subproblems bring the multipliers along from the start. A weak penalty lets a network leave the flat
+        region around its initial weights, and it is raised in earnest only in the second half of the stage.
+        """
+        solver = SafeguardedALM(
+            tol=self.tol,
+            max_iterations=min(self.max_iterations, _TRAINING_BUDGET),
+            inner="lbfgs",
+            max_inner_iterations=10,
+            rho0=0.3,
+            gamma=1.6,
+            tau=0.7,
+            penalty_delay=0.5,
+        )
+        return Stage(solver, budget=_TRAINING_BUDGET)
+
     def _plan(self, model: Model) -> Iterator[Stage]:
         """The budgets are a few times what each method needs on the problems that it solves at all."""
         tol = self.tol
@@ -147,11 +167,8 @@ class Auto(Solver[State]):
             from torchcon.methods.interior.sparse_quadratic.method import PredictorCorrector  # It imports SciPy.
 
             yield Stage(PredictorCorrector(tol=tol), budget=300, structure="sparse")
-        if model.structure == "matrix_free" and _passes_much_data(model):
-            # Hessian products do not pay here. Short subproblems bring the multipliers along from the start, and
-            # a weak first penalty lets a network leave the flat region around its initial weights.
-            first_order = SafeguardedALM(tol=tol, inner="lbfgs", max_inner_iterations=10, rho0=0.3, gamma=1.6, tau=0.7)
-            yield Stage(first_order, budget=100)
+        if model.structure == "matrix_free" and _is_training(model) and not isinstance(model, RewrittenModel):
+            yield self._first_order_stage()
             yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
         elif model.structure == "matrix_free":
             if is_preconditioned(model.n, model.m):
@@ -184,8 +201,12 @@ class Auto(Solver[State]):
             yield Stage(one(tol=tol), budget=None, from_best=True, structure="dense")
 
 
-def _passes_much_data(model: Model) -> bool:
-    return model.activations > _DATA_ENTRIES * model.n
+def _is_training(model: Model) -> bool:
+    return model.activations > _DATA_ENTRIES * model.n or _is_network(model)
+
+
+def _is_network(model: Model) -> bool:
+    return isinstance(model, TorchModel) and has_hidden_layer(model.analysis.tape)
 
 
 def _takes_compiled_loop(model: Model) -> bool:

@@ -17,7 +17,7 @@ from torchcon.clock import OutOfTime
 from torchcon.derivatives.kinks.program import MISFITS, Program
 from torchcon.driver import loop
 from torchcon.driver.context import MethodName, SolveContext, may_go_on
-from torchcon.driver.kink_watch import BESIDE_JUMPS, EAGER, PATIENT, WHILE_GAINING, Wariness
+from torchcon.driver.kink_watch import BESIDE_JUMPS, EAGER, PATIENT, Wariness
 from torchcon.driver.log import ContinuedLog
 from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.driver.rewritten import Rewriter, Solved
@@ -70,8 +70,7 @@ def solve_with_kinks(
         outcome = loop.unstarted(model, x, context.index_of(MethodName(method.name, {})), context.tol)
         outcome = outcome if model.meter.expired() else outcome.ended(Status.STALLED, Stall.KINK)
     else:
-        wariness = WHILE_GAINING if _is_matrix_free(method, model) else EAGER
-        model, outcome = method.solve_model(model, x, replace(context, wariness=wariness))
+        model, outcome = method.solve_model(model, x, replace(context, wariness=EAGER))
     is_doubtful = _on_kink(model, outcome)
     if not (is_doubtful | (outcome.status != Status.CONVERGED)).any():
         return KinkOutcome(model, outcome, [])

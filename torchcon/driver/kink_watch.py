@@ -24,18 +24,17 @@ class Wariness(NamedTuple):
     """The relative distance within which a kink counts."""
     allows_restarts: bool
     """Whether a dead end may be left by a displaced start."""
-    progress: float | None = None
-    """If given, a row goes on while its objective changes by more than this share from one look to the next."""
 
 
 EAGER = Wariness(first_look=5, gain=0.01, reach=1e-2, allows_restarts=False)
 """For kinks that can be rewritten, where a false alarm costs little."""
-WHILE_GAINING = EAGER._replace(progress=3e-3)
-"""The same for a matrix-free solve. Its first-order steps gain among kinks, although its error does not fall."""
 PATIENT = Wariness(first_look=20, gain=0.5, reach=1e-5, allows_restarts=True)
 """For those after which the solve ends."""
 BESIDE_JUMPS = PATIENT._replace(allows_restarts=False)
 """A displaced start would only find the bottom of some other step."""
+_LEVEL_OBJECTIVE = 3e-3
+"""Matrix-free steps gain among kinks although the error stays. So a row goes on while its objective changes by more
+than this share from one look to the next."""
 _LEAST_LEAP = 15
 """Compiled steps are so cheap, beside a look, that there are at least so many before the first."""
 
@@ -57,12 +56,12 @@ class KinkWatch(Rows):
     def looked(self, model: Model, verdict: Verdict, iterations: Tensor, status: Tensor) -> tuple["KinkWatch", Tensor]:
         """The watch, and the rows that are held up. Those that a method is about to give up are examined too."""
         is_due = (iterations >= self.next_look) & (status == RUNNING)
-        is_examined, is_eager = is_due, self.wariness in (EAGER, WHILE_GAINING)
-        if self.wariness.progress is not None:
+        is_examined = is_due
+        if model.structure == "matrix_free":
             change = (verdict.objective - self.objective).abs()
-            is_examined = is_due & (change <= self.wariness.progress * verdict.objective.abs())
+            is_examined = is_due & (change <= _LEVEL_OBJECTIVE * verdict.objective.abs())
         is_suspect = (is_examined & (verdict.error > self.wariness.gain * self.error)) | (status == Status.STALLED)
-        if is_eager:
+        if self.wariness == EAGER:
             is_suspect |= status == Status.INFEASIBLE
         assert isinstance(model, TorchModel)
         arguments = model, verdict.x, verdict.multipliers, verdict.unit, self.wariness.reach
@@ -74,7 +73,7 @@ class KinkWatch(Rows):
             verdict.objective.where(is_due, self.objective),
         )
         is_held = on_rows(is_suspect, is_near_kink, is_suspect, *arguments)
-        if is_eager:  # Steps may also swing to and fro across a kink, without coming near it.
+        if self.wariness == EAGER:  # Steps may also swing to and fro across a kink, without coming near it.
             is_level = is_examined & ~is_held & (self.interval > EAGER.first_look) & (verdict.error > self.error / 2)
             is_held |= ~on_rows(is_level, is_far_from_kinks, ~is_level, model, verdict.x)
         return watch, is_held

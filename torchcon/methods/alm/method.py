@@ -54,6 +54,9 @@ class StandardALM(SubproblemSolver[ALMState]):
         scaling: whether to scale down functions whose gradient at the start exceeds 100, and scale up very flat ones.
         inner_reduction: if given, a subproblem ends once its gradient has shrunk by this factor, from the geometric
             mean of its first size and the size at which the last subproblem ended.
+        penalty_delay: if given, the share of ``max_iterations`` and of ``time_limit`` during which the penalty stays
+            after a subproblem that ran out of steps with a relative gradient above V. A larger penalty would slow
+            those steps further.
         selection: a rule that picks among a subproblem's local minimisers, and so decides every iterate.
             ``"alternating"``, ``"nearest"`` and ``"global"`` take problems of one variable. Your own is called as
             ``rule(minimiser, subproblem, last_point, k)``.
@@ -64,6 +67,7 @@ class StandardALM(SubproblemSolver[ALMState]):
     tau: float = 0.25
     scaling: bool = True
     inner_reduction: float | None = None
+    penalty_delay: float | None = None
     selection: str | Selection | None = None
 
     advice: ClassVar[dict[Status, str]] = {
@@ -77,9 +81,10 @@ class StandardALM(SubproblemSolver[ALMState]):
         require_between("gamma", self.gamma, 1)
         require_between("tau", self.tau, 0, 1)
         require_flag("scaling", self.scaling)
-        if self.inner_reduction is not None:
-            require_between("inner_reduction", self.inner_reduction, 0, 1)
-        self.refuse_as_printed(self.inner_reduction is not None, "inner_reduction")
+        for option in ("inner_reduction", "penalty_delay"):
+            if (value := getattr(self, option)) is not None:
+                require_between(option, value, 0, 1)
+            self.refuse_as_printed(value is not None, option)
         if self.selection is not None:
             self.warn_if_set("inner_reduction", "with a selection rule, which solves each subproblem in full")
             if not callable(self.selection):
@@ -173,7 +178,7 @@ class StandardALM(SubproblemSolver[ALMState]):
     def _safeguarded(self, model: Model, old: ALMState, new: ALMState, descent: Descent) -> ALMState:
         """What is beyond the paper, applied to the printed step from ``old`` to ``new``."""
         is_settled = new.V * infinity_norm(1 / model.constraint_unit) <= INNER_SHARE * self.tolerance(new.V)
-        penalty = torch.where(is_settled, old.penalty, new.penalty)
+        penalty = torch.where(is_settled | self._is_penalty_delayed(model, new, descent), old.penalty, new.penalty)
         penalty = torch.where(descent.diverged, max(self.gamma, _GROWTH_AFTER_DIVERGENCE) * old.penalty, penalty)
         inner_tol = torch.minimum(old.inner_tol, new.V) / _TIGHTENING
         new = new.replace(penalty=penalty, inner_tol=old.inner_tol.where(descent.diverged, inner_tol))
@@ -188,6 +193,12 @@ class StandardALM(SubproblemSolver[ALMState]):
         )
         increases = math.ceil(round(math.log(_FRUITLESS_GROWTH, self.gamma), 9))
         return on_rows(monitor.has_reached(increases), self._restored, new, model, new)
+
+    def _is_penalty_delayed(self, model: Model, state: ALMState, descent: Descent) -> Tensor | bool:
+        if self.penalty_delay is None or model.meter.share_spent() >= self.penalty_delay:
+            return False
+        is_behind = (descent.iterations >= self.max_inner_iterations) & (descent.residual > state.V)
+        return is_behind & (state.k <= self.penalty_delay * self.max_iterations)
 
     def _restored(self, model: Model, state: ALMState) -> ALMState:
         def restart(found: LeastViolation) -> ALMState:
