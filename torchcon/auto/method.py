@@ -36,7 +36,8 @@ _TRAINING_ENTRIES = 10**8
 """Fewer are allowed in training, where Newton's method takes hundreds of steps."""
 _DATA_ENTRIES = 30
 """Functions that compute more entries for each variable pass much data through few weights, as a network does."""
-_TRAINING_BUDGET = 100
+_TRAINING_BUDGET, _NETWORK_BUDGET = 100, 1000
+"""The subproblems of the first-order stage. A network gains more from further ones than from Hessian products."""
 _PATIENCE = 40
 """Hardly any run that solves a small problem goes so long without halving its error."""
 _SMALL_PROGRAM = 150
@@ -142,7 +143,7 @@ class Auto(Solver[State]):
         may_compile = self.codegen is not False and model.lower.device.type == "cpu"
         return may_compile and model.structure == "sparse" and model.is_quadratic_program
 
-    def _first_order_stage(self) -> Stage:
+    def _first_order_stage(self, budget: int) -> Stage:
         """For training, where Hessian products do not pay.
 
         Short subproblems bring the multipliers along from the start. A weak penalty lets a network leave the flat
@@ -150,7 +151,7 @@ class Auto(Solver[State]):
         """
         solver = SafeguardedALM(
             tol=self.tol,
-            max_iterations=min(self.max_iterations, _TRAINING_BUDGET),
+            max_iterations=min(self.max_iterations, budget),
             inner="lbfgs",
             max_inner_iterations=10,
             rho0=0.3,
@@ -158,7 +159,7 @@ class Auto(Solver[State]):
             tau=0.7,
             penalty_delay=0.5,
         )
-        return Stage(solver, budget=_TRAINING_BUDGET)
+        return Stage(solver, budget=budget)
 
     def _plan(self, model: Model) -> Iterator[Stage]:
         """The budgets are a few times what each method needs on the problems that it solves at all."""
@@ -168,7 +169,7 @@ class Auto(Solver[State]):
 
             yield Stage(PredictorCorrector(tol=tol), budget=300, structure="sparse")
         if model.structure == "matrix_free" and _is_training(model) and not isinstance(model, RewrittenModel):
-            yield self._first_order_stage()
+            yield self._first_order_stage(_NETWORK_BUDGET if _is_network(model) else _TRAINING_BUDGET)
             yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
         elif model.structure == "matrix_free":
             if is_preconditioned(model.n, model.m):

@@ -15,6 +15,7 @@ from torchcon.analysis.neighbours import lower_neighbour
 from torchcon.batch.rows import choose, indices, on_rows
 from torchcon.clock import OutOfTime
 from torchcon.derivatives.kinks.program import MISFITS, Program
+from torchcon.derivatives.networks import has_hidden_layer
 from torchcon.driver import loop
 from torchcon.driver.context import MethodName, SolveContext, may_go_on
 from torchcon.driver.kink_watch import BESIDE_JUMPS, EAGER, PATIENT, Wariness
@@ -27,7 +28,7 @@ from torchcon.model.torch_model import TorchModel
 from torchcon.result import Status
 
 _LARGEST_MATRIX_FREE = 10**6
-"""A matrix-free problem that computes more entries, such as a large network, stays as written."""
+"""A matrix-free problem that computes more entries stays as written."""
 _FRESH_STARTS = 2
 """The factors in a cone's epigraph can end at a point that the judge refuses. From there, new ones do better."""
 
@@ -57,8 +58,7 @@ class KinkOutcome(NamedTuple):
 def solve_with_kinks(
     method: Method, model: TorchModel, program: Program, x: Tensor, context: SolveContext
 ) -> KinkOutcome:
-    is_large = model.analysis.tape.activations() > _LARGEST_MATRIX_FREE
-    if not (method.rewrite_kinks and program.can_be_rewritten) or (is_large and _is_matrix_free(method, model)):
+    if not (method.rewrite_kinks and program.can_be_rewritten) or _stays_as_written(method, model):
         is_watched = method.rewrite_kinks and method.smooths_kinks and not program.can_be_rewritten
         model, outcome = method.solve_model(
             model, x, replace(context, wariness=_patient(program) if is_watched else None)
@@ -100,6 +100,12 @@ def solve_with_kinks(
 
 def _patient(program: Program | None) -> Wariness:
     return BESIDE_JUMPS if program is not None and program.jumps else PATIENT
+
+
+def _stays_as_written(method: Method, model: TorchModel) -> bool:
+    """Without matrices, the rewriting of a network or of a very large problem takes time and is never solved."""
+    tape = model.analysis.tape
+    return (tape.activations() > _LARGEST_MATRIX_FREE or has_hidden_layer(tape)) and _is_matrix_free(method, model)
 
 
 def _is_matrix_free(method: Any, model: TorchModel) -> bool:
