@@ -8,8 +8,8 @@ from torch import Tensor
 from torchcon.auto.review import SMALL, reviewed
 from torchcon.auto.schedule import Schedule
 from torchcon.auto.stages import Stage
+from torchcon.auto.training import is_hessian_costly, is_network, is_training
 from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
-from torchcon.derivatives.networks import has_hidden_layer
 from torchcon.driver.attempts import Attempts
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.outcome import Outcome
@@ -32,12 +32,8 @@ _DENSE_ORDER, _DENSE_JACOBIAN = 4000, 10**7
 """Up to this order a dense KKT matrix is affordable, and up to this many entries a dense Jacobian."""
 _HESSIAN_ENTRIES = 10**9
 """A dense Hessian takes a pass through the functions for each variable. It may compute so many entries in all."""
-_TRAINING_ENTRIES = 10**8
-"""Fewer are allowed in training, where Newton's method takes hundreds of steps."""
-_DATA_ENTRIES = 30
-"""Functions that compute more entries for each variable pass much data through few weights, as a network does."""
-_TRAINING_BUDGET, _NETWORK_BUDGET = 100, 1000
-"""The subproblems of the first-order stage. A network gains more from further ones than from Hessian products."""
+_TRAINING_BUDGET, _FIRST_ORDER_PATIENCE = 100, 10
+"""The subproblems for L-BFGS where Newton's method can take over, and those in which it must halve its error."""
 _PATIENCE = 40
 """Hardly any run that solves a small problem goes so long without halving its error."""
 _SMALL_PROGRAM = 150
@@ -82,15 +78,16 @@ class Auto(Solver[State]):
     def structure_for(self, model: Model) -> str:
         if self.structure != "auto":
             return self.structure
-        hessian_entries = model.n * model.activations if model.n > SMALL else 0
-        is_costly = hessian_entries > _TRAINING_ENTRIES
-        if (is_costly and model.m <= FEW_CONSTRAINTS and _is_training(model)) or prefers_products(model.n, model.m):
+        is_costly = is_hessian_costly(model)
+        if (is_costly and model.m <= FEW_CONSTRAINTS and is_training(model)) or prefers_products(model.n, model.m):
             return "matrix_free"
         if _INTERIOR_POINT.structure_for(model) == "sparse":
             return "sparse"
-        affordable = self.matrix_order(model) <= _DENSE_ORDER and model.n * model.m <= _DENSE_JACOBIAN
-        affordable = affordable and hessian_entries <= _HESSIAN_ENTRIES and not (is_costly and _is_network(model))
-        return "dense" if affordable and (model.has_hessian or model.n <= SMALL) else "matrix_free"
+        return "dense" if self._affords_dense(model) and not (is_costly and is_network(model)) else "matrix_free"
+
+    def _affords_dense(self, model: Model) -> bool:
+        fits = self.matrix_order(model) <= _DENSE_ORDER and model.n * model.m <= _DENSE_JACOBIAN
+        return fits and (model.n <= SMALL or (model.n * model.activations <= _HESSIAN_ENTRIES and model.has_hessian))
 
     def matrix_order(self, model: Model) -> int:
         return condensed_order(model.n, model.m_eq, model.m)
@@ -143,15 +140,16 @@ class Auto(Solver[State]):
         may_compile = self.codegen is not False and model.lower.device.type == "cpu"
         return may_compile and model.structure == "sparse" and model.is_quadratic_program
 
-    def _first_order_stage(self, budget: int) -> Stage:
-        """For training, where Hessian products do not pay.
+    def _training_plan(self, model: Model) -> Iterator[Stage]:
+        """L-BFGS comes first, since Hessian products do not pay here.
 
         Short subproblems bring the multipliers along from the start. A weak penalty lets a network leave the flat
         region around its initial weights, and it is raised in earnest only in the second half of the stage.
         """
-        solver = SafeguardedALM(
-            tol=self.tol,
-            max_iterations=min(self.max_iterations, budget),
+        tol, budget = self.tol, None if is_network(model) else _TRAINING_BUDGET
+        first_order = SafeguardedALM(
+            tol=tol,
+            max_iterations=min(self.max_iterations, budget or self.max_iterations),
             inner="lbfgs",
             max_inner_iterations=10,
             rho0=0.3,
@@ -159,7 +157,15 @@ class Auto(Solver[State]):
             tau=0.7,
             penalty_delay=0.5,
         )
-        return Stage(solver, budget=budget)
+        if budget is not None and self.structure == "auto" and self._affords_dense(model):
+            # Without hidden layers, a few costly Newton steps finish what is too ill-conditioned for L-BFGS.
+            # Among kinks the error never falls, and it is the kink watch that ends the stage.
+            has_kinks = isinstance(model, TorchModel) and model.analysis.kinks() is not None
+            yield Stage(first_order, budget, patience=None if has_kinks else _FIRST_ORDER_PATIENCE)
+            yield Stage(InteriorPoint(tol=tol), budget=100, from_best=True, structure="dense")
+        else:
+            yield Stage(first_order, budget)
+        yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
 
     def _plan(self, model: Model) -> Iterator[Stage]:
         """The budgets are a few times what each method needs on the problems that it solves at all."""
@@ -168,9 +174,8 @@ class Auto(Solver[State]):
             from torchcon.methods.interior.sparse_quadratic.method import PredictorCorrector  # It imports SciPy.
 
             yield Stage(PredictorCorrector(tol=tol), budget=300, structure="sparse")
-        if model.structure == "matrix_free" and _is_training(model) and not isinstance(model, RewrittenModel):
-            yield self._first_order_stage(_NETWORK_BUDGET if _is_network(model) else _TRAINING_BUDGET)
-            yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
+        if model.structure == "matrix_free" and is_training(model) and not isinstance(model, RewrittenModel):
+            yield from self._training_plan(model)
         elif model.structure == "matrix_free":
             if is_preconditioned(model.n, model.m):
                 yield Stage(SafeguardedALM(tol=tol, inner="lbfgs", rho0=5, tau=0.03, inner_reduction=0.1), budget=25)
@@ -200,14 +205,6 @@ class Auto(Solver[State]):
             yield Stage(SafeguardedALM(tol=tol), budget=40, structure="dense")
             yield Stage(SQP(tol=tol), budget=300, from_best=True, structure="dense")
             yield Stage(one(tol=tol), budget=None, from_best=True, structure="dense")
-
-
-def _is_training(model: Model) -> bool:
-    return model.activations > _DATA_ENTRIES * model.n or _is_network(model)
-
-
-def _is_network(model: Model) -> bool:
-    return isinstance(model, TorchModel) and has_hidden_layer(model.analysis.tape)
 
 
 def _takes_compiled_loop(model: Model) -> bool:

@@ -29,8 +29,6 @@ from torchcon.result import Status
 
 _LARGEST_MATRIX_FREE = 10**6
 """A matrix-free problem that computes more entries stays as written."""
-_FRESH_STARTS = 2
-"""The factors in a cone's epigraph can end at a point that the judge refuses. From there, new ones do better."""
 
 
 class Method(Protocol):
@@ -81,9 +79,8 @@ def solve_with_kinks(
     pending = is_doubtful | ~outcome.is_settled
     try:
         with suppress(OutOfTime), model.meter.interrupting():
-            plans = rewriter.plans(starts, pending & may_go_on(model, outcome, context))
-            for count, plan in enumerate(plans + [each for each in plans[-1:] if each.lifted] * _FRESH_STARTS):
-                starts = starts if count < len(plans) else outcome.best.x
+            for plan, is_from_best in rewriter.attempts(starts, pending & may_go_on(model, outcome, context)):
+                starts = outcome.best.x if is_from_best else starts
                 rows = indices(pending & may_go_on(model, outcome, context))
                 if len(rows):
                     outcome, is_settled = rewriter.solved(plan, rows, starts, outcome)

@@ -1,5 +1,6 @@
 """Solves some rows in a smooth rewriting, and brings the answer before the judge of the problem as written."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -39,6 +40,8 @@ _ACTIVE = 1e-5
 _BRANCH = 1e3
 """A shift of so many times its scale holds a norm on one piece."""
 _MOST_ESCAPES = 4
+_FRESH_STARTS = 2
+"""The factors in a cone's epigraph can end at a point that the judge refuses. From there, new ones do better."""
 
 
 class Solved(NamedTuple):
@@ -60,6 +63,8 @@ class Rewriter:
         self._method, self._model, self._program, self._context = method, model, program, context
         self._tol = min(_TOLERANCE_SHARE * context.tol, _LOOSEST_TOLERANCE)
         self.solutions: list[Solved] = []
+        self._untaken: set[Plan] = set()
+        """The plans for which the method has no solver."""
 
     def plans(self, x: Tensor, pending: Tensor) -> list[Plan]:
         if len(rows := indices(pending)) == 0:
@@ -68,12 +73,20 @@ class Rewriter:
         plans = survey(self._program, model, x[rows].double(), inputs_of(model))
         return plans if self._method.smooths_kinks else plans[:1]
 
+    def attempts(self, x: Tensor, pending: Tensor) -> Iterator[tuple[Plan, bool]]:
+        """Each plan in turn, and whether it starts from the best point so far, as the last one's repetitions do."""
+        plans = self.plans(x, pending)
+        yield from ((plan, False) for plan in plans)
+        taken = [plan for plan in plans if plan not in self._untaken]
+        yield from [(plan, True) for plan in taken[-1:] if plan.lifted] * _FRESH_STARTS
+
     def solved(self, plan: Plan, rows: Tensor, starts: Tensor, outcome: Outcome) -> tuple[Outcome, Tensor]:
         """The whole batch's outcome after these ``rows`` have tried a plan, and the rows that it has settled."""
         model, x, earlier, tol = self._model.take(rows), starts[rows].double(), outcome.take(rows), self._context.tol
         rewriting = self._rewriting(plan, model, x)
         run = self._run(rewriting, model, x, earlier.iterations) if rewriting.lifted or rewriting.smoothed else None
         if run is None:
+            self._untaken.add(plan)
             return outcome, torch.zeros_like(outcome.was_feasible)
         later, certificate = self._off_concave_kinks(rewriting, model, run, earlier.iterations)
 
