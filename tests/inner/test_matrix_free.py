@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import pytest
+import scipy.optimize
 import torch
 from hypothesis import given
 
@@ -52,6 +53,16 @@ def test_steps_along_the_constraint_win_back_what_the_correction_cost(seed):
     corrected = result.last_x - result.last_x.mean(1, keepdim=True)
     assert ((weights * (corrected - target).square()).sum(1) > 1.1 * least).all() and not result.feasibility.any()
     close(result.objective / least, [1, 1], 0.01)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-6])
+def test_differences_of_variables_get_their_true_units(scale):
+    """Along a vector of signs, half of them change by rounding alone."""
+    noisy = torch.linspace(1, 30, 300, dtype=torch.float64) + 0.3 * randoms(0)(300)
+    problem = Problem(lambda x: (x - noisy).square().sum(), inequality=lambda x: -scale * x.diff())
+    result = solve(problem, noisy, structure="matrix_free", max_iterations=20)
+    assert result.success
+    close(result.x, scipy.optimize.isotonic_regression(noisy.numpy()).x)
 
 
 def test_a_ray_along_an_equality_is_followed_at_once():

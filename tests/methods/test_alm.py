@@ -21,6 +21,17 @@ def test_the_first_steps_worked_on_paper():
     close(history["dual_value"][0], 1 / 2)
 
 
+def test_a_delayed_penalty_waits_for_unfinished_subproblems_and_then_grows():
+    weights = torch.logspace(0, 4, 30, dtype=torch.float64)
+    problem = Problem(lambda x: (weights * (x - 1).square()).sum(), lambda x: x[0] + x[-1] - 2)
+    options = {"method": "safeguarded_alm", "inner": "lbfgs", "max_inner_iterations": 1, "max_iterations": 20}
+    prompt, delayed = (
+        solve(problem, 0 * weights, penalty_delay=delay, gamma=1.5, tau=0.01, **options).history["penalty"]
+        for delay in (None, 0.5)
+    )
+    assert prompt[10] > 10 * delayed[10] and delayed[-1] > 10 * delayed[10]
+
+
 @inners
 @given(seeds)
 def test_planted_kkt_points(inner, seed):

@@ -261,6 +261,7 @@ def test_the_penalty_methods():
     ("method", "options"),
     [
         ("standard_alm", {"inner_reduction": 0.1}),
+        ("safeguarded_alm", {"penalty_delay": 0.5}),
         ("homotopy", {"follow_path": True}),
         ("reduced_gradient", {"direction": "quasi_newton"}),
         ("exact_penalty", {"scaling": True}),

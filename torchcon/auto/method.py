@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcon.auto.review import SMALL, reviewed
 from torchcon.auto.schedule import Schedule
 from torchcon.auto.stages import Stage
-from torchcon.auto.training import is_hessian_costly, is_network, is_training
+from torchcon.auto.training import has_kinks, is_hessian_costly, is_network, is_training, pays_to_pretrain
 from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
 from torchcon.driver.attempts import Attempts
 from torchcon.driver.context import MethodName, SolveContext
@@ -119,6 +119,8 @@ class Auto(Solver[State]):
         )
 
     def for_rewritten(self, model: Model, tol: float) -> Solver[Any] | None:
+        if is_network(model) and self.structure_for(model) == "matrix_free":
+            return None
         if not (isinstance(model, RewrittenModel) and model.rewriting.smoothed):
             return super().for_rewritten(model, tol)
         structure = self.structure_for(model)
@@ -140,15 +142,14 @@ class Auto(Solver[State]):
         may_compile = self.codegen is not False and model.lower.device.type == "cpu"
         return may_compile and model.structure == "sparse" and model.is_quadratic_program
 
-    def _training_plan(self, model: Model) -> Iterator[Stage]:
-        """L-BFGS comes first, since Hessian products do not pay here.
+    def _first_order_stage(self, budget: int | None, patience: int | None = None) -> Stage:
+        """L-BFGS for training, where Hessian products do not pay.
 
         Short subproblems bring the multipliers along from the start. A weak penalty lets a network leave the flat
         region around its initial weights, and it is raised in earnest only in the second half of the stage.
         """
-        tol, budget = self.tol, None if is_network(model) else _TRAINING_BUDGET
-        first_order = SafeguardedALM(
-            tol=tol,
+        solver = SafeguardedALM(
+            tol=self.tol,
             max_iterations=min(self.max_iterations, budget or self.max_iterations),
             inner="lbfgs",
             max_inner_iterations=10,
@@ -157,15 +158,19 @@ class Auto(Solver[State]):
             tau=0.7,
             penalty_delay=0.5,
         )
-        if budget is not None and self.structure == "auto" and self._affords_dense(model):
-            # Without hidden layers, a few costly Newton steps finish what is too ill-conditioned for L-BFGS.
-            # Among kinks the error never falls, and it is the kink watch that ends the stage.
-            has_kinks = isinstance(model, TorchModel) and model.analysis.kinks() is not None
-            yield Stage(first_order, budget, patience=None if has_kinks else _FIRST_ORDER_PATIENCE)
-            yield Stage(InteriorPoint(tol=tol), budget=100, from_best=True, structure="dense")
+        return Stage(solver, budget, structure="matrix_free", patience=patience)
+
+    def _training_plan(self, model: Model) -> Iterator[Stage]:
+        if is_network(model):
+            yield self._first_order_stage(budget=None)
+        elif self.structure == "auto" and self._affords_dense(model):
+            # A few costly Newton steps finish a fit that is too ill-conditioned for L-BFGS. Among kinks the error
+            # never falls, so there it is the kink watch that ends the first stage.
+            yield self._first_order_stage(_TRAINING_BUDGET, None if has_kinks(model) else _FIRST_ORDER_PATIENCE)
+            yield Stage(InteriorPoint(tol=self.tol), budget=100, from_best=True, structure="dense")
         else:
-            yield Stage(first_order, budget)
-        yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
+            yield self._first_order_stage(_TRAINING_BUDGET)
+        yield Stage(SafeguardedALM(tol=self.tol, inner="newton_cg"), budget=100, from_best=True)
 
     def _plan(self, model: Model) -> Iterator[Stage]:
         """The budgets are a few times what each method needs on the problems that it solves at all."""
@@ -174,7 +179,11 @@ class Auto(Solver[State]):
             from torchcon.methods.interior.sparse_quadratic.method import PredictorCorrector  # It imports SciPy.
 
             yield Stage(PredictorCorrector(tol=tol), budget=300, structure="sparse")
-        if model.structure == "matrix_free" and is_training(model) and not isinstance(model, RewrittenModel):
+        is_as_written = not isinstance(model, RewrittenModel)
+        if self.structure == "auto" and model.structure == "dense" and is_as_written and pays_to_pretrain(model):
+            yield self._first_order_stage(_TRAINING_BUDGET)
+            yield Stage(InteriorPoint(tol=tol), budget=500, from_best=True, patience=4 * _PATIENCE)
+        if model.structure == "matrix_free" and is_as_written and is_training(model):
             yield from self._training_plan(model)
         elif model.structure == "matrix_free":
             if is_preconditioned(model.n, model.m):

@@ -24,6 +24,7 @@ from torchcon.derivatives.cost import UNLIMITED, Budget, graph_budget
 from torchcon.derivatives.degrees import LINEAR, QUADRATIC, find_degrees
 from torchcon.derivatives.functions import ROLES, FlatFunctions
 from torchcon.derivatives.kinks.program import Program, may_have_kinks
+from torchcon.derivatives.networks import has_hidden_layer
 from torchcon.derivatives.products import AutogradProducts
 from torchcon.derivatives.recording import record
 from torchcon.derivatives.sharing import WorkSharing
@@ -156,6 +157,10 @@ class Analysis:
     def constancy(self) -> Constancy:
         found = self.once("constancy", self._find_constancy)
         return Constancy() if isinstance(found, Untraceable) else found
+
+    def is_network(self) -> bool:
+        """Whether the variables are the weights of a neural network with a hidden layer."""
+        return self.once("network", lambda: has_hidden_layer(self.tape)) is True
 
     def kinks(self) -> Program | None:
         """The tape as a program, if it has a kink or a jump, or may hide one."""

@@ -15,7 +15,6 @@ from torchcon.analysis.neighbours import lower_neighbour
 from torchcon.batch.rows import choose, indices, on_rows
 from torchcon.clock import OutOfTime
 from torchcon.derivatives.kinks.program import MISFITS, Program
-from torchcon.derivatives.networks import has_hidden_layer
 from torchcon.driver import loop
 from torchcon.driver.context import MethodName, SolveContext, may_go_on
 from torchcon.driver.kink_watch import BESIDE_JUMPS, EAGER, PATIENT, Wariness
@@ -75,7 +74,8 @@ def solve_with_kinks(
 
     # 2
     rewriter = Rewriter(method, model, program, context)
-    starts = outcome.best.x if model.structure == "matrix_free" else choose(is_doubtful, outcome.best.x, x)
+    has_come_far = model.structure == "matrix_free" or model.analysis.is_network()
+    starts = choose(is_doubtful | has_come_far, outcome.best.x, x)
     pending = is_doubtful | ~outcome.is_settled
     try:
         with suppress(OutOfTime), model.meter.interrupting():
@@ -101,8 +101,8 @@ def _patient(program: Program | None) -> Wariness:
 
 def _stays_as_written(method: Method, model: TorchModel) -> bool:
     """Without matrices, the rewriting of a network or of a very large problem takes time and is never solved."""
-    tape = model.analysis.tape
-    return (tape.activations() > _LARGEST_MATRIX_FREE or has_hidden_layer(tape)) and _is_matrix_free(method, model)
+    is_large = model.analysis.tape.activations() > _LARGEST_MATRIX_FREE
+    return (is_large or model.analysis.is_network()) and _is_matrix_free(method, model)
 
 
 def _is_matrix_free(method: Any, model: TorchModel) -> bool:
@@ -136,8 +136,10 @@ def _as_written_again(method: Method, model: TorchModel, x: Tensor, earlier: Out
         context.max_iterations - int(earlier.iterations.max()),
     )
     wariness = _patient(model.analysis.kinks()) if method.smooths_kinks else None
-    if _is_matrix_free(method, model):  # First-order steps go on gaining among kinks, so they resume where they were.
-        model, x, wariness = model.replace(warm=earlier.best.multipliers), earlier.best.x, None
+    is_matrix_free = _is_matrix_free(method, model)
+    if is_matrix_free or model.analysis.is_network():  # First-order steps go on gaining among kinks, so they resume.
+        model, x = model.replace(warm=earlier.best.multipliers), earlier.best.x
+        wariness = None if is_matrix_free else wariness
     model, later = method.solve_model(model, x, replace(context, log=log, max_iterations=left, wariness=wariness))
     later = _without_false_minima(model, later, _on_kink(model, later), context.tol)
     is_refuted = (later.status == Status.INFEASIBLE) & earlier.was_feasible

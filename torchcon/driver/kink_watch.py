@@ -34,7 +34,7 @@ BESIDE_JUMPS = PATIENT._replace(allows_restarts=False)
 """A displaced start would only find the bottom of some other step."""
 _LEVEL_OBJECTIVE = 3e-3
 """Matrix-free steps gain among kinks although the error stays. So a row goes on while its objective changes by more
-than this share from one look to the next."""
+than this share from one look to the next. A network goes on regardless, since its loss falls for very long."""
 _LEAST_LEAP = 15
 """Compiled steps are so cheap, beside a look, that there are at least so many before the first."""
 
@@ -56,14 +56,16 @@ class KinkWatch(Rows):
     def looked(self, model: Model, verdict: Verdict, iterations: Tensor, status: Tensor) -> tuple["KinkWatch", Tensor]:
         """The watch, and the rows that are held up. Those that a method is about to give up are examined too."""
         is_due = (iterations >= self.next_look) & (status == RUNNING)
+        assert isinstance(model, TorchModel)
         is_examined = is_due
         if model.structure == "matrix_free":
             change = (verdict.objective - self.objective).abs()
-            is_examined = is_due & (change <= _LEVEL_OBJECTIVE * verdict.objective.abs())
+            is_examined = (
+                is_due & (change <= _LEVEL_OBJECTIVE * verdict.objective.abs()) & (not model.analysis.is_network())
+            )
         is_suspect = (is_examined & (verdict.error > self.wariness.gain * self.error)) | (status == Status.STALLED)
         if self.wariness == EAGER:
             is_suspect |= status == Status.INFEASIBLE
-        assert isinstance(model, TorchModel)
         arguments = model, verdict.x, verdict.multipliers, verdict.unit, self.wariness.reach
         watch = KinkWatch(
             self.wariness,
