@@ -72,10 +72,12 @@ def test_a_fit_to_much_data_forms_hessians_only_if_it_is_ill_conditioned(decades
     close(result.x, free - across * (free.mean() - 0.1) / across.mean(), 1e-4)
 
 
-def test_many_epigraphs_without_matrices_are_solved_again_until_their_sum_passes():
-    target = randoms(0)(1000)
+@pytest.mark.parametrize(("size", "weight"), [(1000, 1), (3000, 0.01)])
+def test_many_epigraphs_without_matrices_are_solved_again_until_their_sum_passes(size, weight):
+    target = randoms(0)(size)
     expected = nn.functional.softshrink(target, 1.0)
-    problem = Problem(lambda w: (w - target).square().sum(), inequality=lambda w: w.abs().sum() - expected.abs().sum())
+    radius = expected.abs().sum()
+    problem = Problem(lambda w: weight * (w - target).square().sum(), inequality=lambda w: w.abs().sum() - radius)
     result = solve(problem, 0 * target, structure="matrix_free", max_iterations=60)
     assert result.success
     close(result.x, expected)

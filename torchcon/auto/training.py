@@ -7,7 +7,7 @@ from torchcon.model.torch_model import TorchModel
 _DATA_ENTRIES = 30
 """Functions that compute more entries for each variable pass much data through few weights."""
 _COSTLY_ENTRIES = 10**8
-"""A Hessian that computes more entries takes as long as a hundred gradients or more, and most of a second."""
+"""A Hessian that computes more entries takes about a second, or as long as a hundred gradients."""
 _PRETRAINING_ENTRIES = 5 * 10**6
 """One that computes more takes as long as twenty steps of L-BFGS on a small network."""
 _TERMS_FOR_AN_ENTRY = 10

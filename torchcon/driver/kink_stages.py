@@ -79,7 +79,7 @@ def solve_with_kinks(
     pending = is_doubtful | ~outcome.is_settled
     try:
         with suppress(OutOfTime), model.meter.interrupting():
-            for plan, is_from_best in rewriter.attempts(starts, pending & may_go_on(model, outcome, context)):
+            for plan, is_from_best in rewriter.in_turn(starts, pending & may_go_on(model, outcome, context)):
                 starts = outcome.best.x if is_from_best else starts
                 rows = indices(pending & may_go_on(model, outcome, context))
                 if len(rows):

@@ -59,10 +59,8 @@ class KinkWatch(Rows):
         assert isinstance(model, TorchModel)
         is_examined = is_due
         if model.structure == "matrix_free":
-            change = (verdict.objective - self.objective).abs()
-            is_examined = (
-                is_due & (change <= _LEVEL_OBJECTIVE * verdict.objective.abs()) & (not model.analysis.is_network())
-            )
+            is_gaining = (verdict.objective - self.objective).abs() > _LEVEL_OBJECTIVE * verdict.objective.abs()
+            is_examined = is_due & ~(is_gaining | model.analysis.is_network())
         is_suspect = (is_examined & (verdict.error > self.wariness.gain * self.error)) | (status == Status.STALLED)
         if self.wariness == EAGER:
             is_suspect |= status == Status.INFEASIBLE

@@ -28,7 +28,7 @@ from torchcon.result import Status
 _TOLERANCE_SHARE, _LOOSEST_TOLERANCE = 0.1, 1e-7
 """A rewriting is solved to this share of the tolerance, and at least so well that its active kinks are clear."""
 _TIGHTENING = 0.03
-"""The residuals of many epigraphs add up. If the judge refuses an answer narrowly, the tolerance shrinks by this."""
+"""The residuals of many epigraphs add up. If that explains a refusal by the judge, the tolerance shrinks by this."""
 _ITERATIONS = 500
 """The budget of one rewriting."""
 _FIRST_RADIUS, _LOCAL_RADIUS = 0.1, 1e-4
@@ -73,8 +73,8 @@ class Rewriter:
         plans = survey(self._program, model, x[rows].double(), inputs_of(model))
         return plans if self._method.smooths_kinks else plans[:1]
 
-    def attempts(self, x: Tensor, pending: Tensor) -> Iterator[tuple[Plan, bool]]:
-        """Each plan in turn, and whether it starts from the best point so far, as the last one's repetitions do."""
+    def in_turn(self, x: Tensor, pending: Tensor) -> Iterator[tuple[Plan, bool]]:
+        """Each plan, and whether it starts from the best point so far. Only the repetitions of the last one do."""
         plans = self.plans(x, pending)
         yield from ((plan, False) for plan in plans)
         taken = [plan for plan in plans if plan not in self._untaken]
@@ -145,9 +145,8 @@ class Rewriter:
         point = best.x[:, :n], inner.written_constraints(best.multipliers), subgradients
         certificate = certified(rewriting, model, inner.params or {}, *point, _unit(model, best), context.tol)
         verdict = _with_own_values(model, certificate.verdict)
-        if (
-            (found.status == Status.CONVERGED) & ~verdict.converged & (verdict.error < context.tol / _TIGHTENING)
-        ).any():
+        explained = max(context.tol / _TIGHTENING, tol * sum(leaf.groups for leaf in rewriting.lifted))
+        if ((found.status == Status.CONVERGED) & ~verdict.converged & (verdict.error < explained)).any():
             self._tol = _TIGHTENING * tol
         is_solved = verdict.converged & ((found.status == Status.CONVERGED) | (best.error <= context.tol))
         status = found.status.masked_fill(found.status == Status.CONVERGED, int(Status.STALLED)).masked_fill(
