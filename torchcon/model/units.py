@@ -58,7 +58,8 @@ def linearized_nearby(model: Model, x: Tensor) -> Point | None:
 def _slopes(model: Model, point: Point) -> Tensor:
     """Without a Jacobian: lower bounds on those 1-norms, from the changes along a few directions.
 
-    A difference of two variables is level along half of all vectors of signs, so small slopes get further tries.
+    A difference of two variables is level along half of all vectors of signs. It then changes more along a direction
+    in general position than it did along those, and gets further tries.
     """
     x, slopes = point.x, torch.zeros_like(point.constraints)
     if model.m == 0:
@@ -70,8 +71,11 @@ def _slopes(model: Model, point: Point) -> Tensor:
 
     for direction in (torch.ones_like(x), x.sign(), seeded_random_vector(x).sign()):
         slopes = slopes.maximum(along(direction))
+    if not (slopes < SMALL).any():
+        return slopes
+    has_cancelled = along(seeded_random_vector(x)) > slopes
     for seed in range(1, model.m.bit_length() + _SPARE_DIRECTIONS):
-        if not (is_small := slopes < SMALL).any():
+        if not (is_open := has_cancelled & (slopes < SMALL)).any():
             break
-        slopes = slopes.maximum(is_small * along(seeded_random_vector(x, seed).sign()))
+        slopes = slopes.maximum(is_open * along(seeded_random_vector(x, seed).sign()))
     return slopes
