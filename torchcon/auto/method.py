@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcon.auto.review import SMALL, reviewed
 from torchcon.auto.schedule import Schedule
 from torchcon.auto.stages import Stage
-from torchcon.auto.training import has_kinks, is_hessian_costly, is_network, is_training, pays_to_pretrain
+from torchcon.auto.training import is_hessian_costly, is_network, is_training, pays_to_pretrain
 from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
 from torchcon.driver.attempts import Attempts
 from torchcon.driver.context import MethodName, SolveContext
@@ -17,6 +17,7 @@ from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
 from torchcon.inner.stiffness import is_preconditioned
 from torchcon.kinks.model import RewrittenModel
+from torchcon.kinks.nearness import has_kinks
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.interior.compiled.attempts import Attempter, Effort, attempt

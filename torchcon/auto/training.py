@@ -1,6 +1,7 @@
 """Whether a problem fits a model to data, and whether a dense Hessian then costs more than it saves."""
 
 from torchcon.auto.review import SMALL
+from torchcon.kinks.nearness import has_kinks
 from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
 
@@ -20,10 +21,6 @@ def is_training(model: Model) -> bool:
 
 def is_network(model: Model) -> bool:
     return isinstance(model, TorchModel) and model.analysis.is_network()
-
-
-def has_kinks(model: Model) -> bool:
-    return isinstance(model, TorchModel) and model.analysis.kinks() is not None
 
 
 def is_hessian_costly(model: Model) -> bool:

@@ -12,6 +12,8 @@ def has_hidden_layer(tape: Tape) -> bool:
 
     A network with fixed weights, whose inputs are the variables, has no such layer.
     """
+    if _ACTIVATIONS.isdisjoint(step.name for step in tape.steps):  # This spares a long loop the walk.
+        return False
     variables, weighted, activated = {tape.inputs[0].buffer}, set[int](), set[int]()
     for step in tape.steps:
         read, written = ({slot.buffer for slot in slots_in(each)} for each in (step.args, step.outputs))

@@ -10,9 +10,8 @@ from torchcon.analysis.judge import Verdict
 from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import per_row
 from torchcon.globalisation.progress import ProgressMonitor, Stall
-from torchcon.kinks.nearness import is_near_kink
+from torchcon.kinks.nearness import has_kinks, is_near_kink
 from torchcon.model.base import Model
-from torchcon.model.torch_model import TorchModel
 
 NEAR = 1e-2
 """Multipliers are watched once the violation, and the move that would close their products, are below this."""
@@ -98,7 +97,7 @@ def _has_no_multipliers(model: Model, verdict: Verdict, tol: float, margin: floa
     limit = limit.clamp(degeneracy.limit_for(tol), degeneracy.CLEARLY_DEGENERATE)
     point, rate = model.linearize(verdict.x), degeneracy.rate_of_change(model, verdict.slope, tol)
     exceeds = degeneracy.exceeds(model, point, verdict.multipliers, verdict.complementarity, rate, limit)
-    if isinstance(model, TorchModel) and model.analysis.kinks() is not None:
+    if has_kinks(model):
         # Across a kink, a constraint's gradient changes as abruptly as it does under exploding multipliers.
         exceeds &= ~on_rows(exceeds, is_near_kink, exceeds, model, verdict.x, verdict.multipliers, verdict.unit, NEAR)
     return exceeds

@@ -12,6 +12,7 @@ from torchcon.derivatives.graph.program import Program
 from torchcon.derivatives.kinks.atoms import Norm
 from torchcon.kinks.rewriting import inputs_of
 from torchcon.kinks.treatment import flattened, over_rows
+from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
 
 _TOUCH = {torch.float64: (1e-9, 1e-5), torch.float32: (1e-5, 1e-2)}
@@ -23,6 +24,11 @@ _ROOM = 0.02
 _LONG_STEP = 0.5
 _NOISE = 1000
 """The roundings by which a value may be off."""
+
+
+def has_kinks(model: Model) -> bool:
+    """Whether the functions have a kink or a jump, or may hide one."""
+    return isinstance(model, TorchModel) and model.analysis.kinks() is not None
 
 
 def is_on_kink(model: TorchModel, x: Tensor, multipliers: Tensor, unit: Tensor) -> Tensor:
