@@ -13,6 +13,9 @@ from torchcon.derivatives.sharing import WorkSharing
 from torchcon.inner import stiffness
 from torchcon.inner.stiffness import Stiffness
 
+FAR_BELOW = -1e3
+"""A bound that never holds. With it, `auto` takes the augmented Lagrangian method, whose iterates are infeasible."""
+
 
 @given(seeds)
 def test_the_preconditioner_inverts_the_penalty_matrix(seed):
@@ -27,7 +30,7 @@ def test_the_preconditioner_inverts_the_penalty_matrix(seed):
 def test_a_solve_that_is_cut_short_ends_with_the_shortest_correction(seed):
     random = randoms(seed)
     rows, target, right = random(4, 30), random(3, 30), 1 + random(4).abs()
-    problem = Problem(lambda x, target: (x - target).square().sum(), lambda x, _: rows @ x - right)
+    problem = Problem(lambda x, target: (x - target).square().sum(), lambda x, _: rows @ x - right, lower=FAR_BELOW)
     result = solve(problem, 0 * target, params=target, batched=True, structure="matrix_free", max_iterations=1)
     excess = result.last_x @ rows.T - right
     assert not result.success.any() and excess.abs().amax(1).min() > 1e-4
@@ -47,7 +50,9 @@ def test_steps_along_the_constraint_win_back_what_the_correction_cost(seed):
     """The shortest correction ignores the weights, so it is far from the solution."""
     random = randoms(seed)
     weights, target = torch.linspace(100, 1000, 30, dtype=torch.float64), 1 + 0.5 * random(2, 30)
-    problem = Problem(lambda x, target: (weights * (x - target).square()).sum(), inequality=lambda x, _: x.mean())
+    problem = Problem(
+        lambda x, target: (weights * (x - target).square()).sum(), inequality=lambda x, _: x.mean(), lower=FAR_BELOW
+    )
     result = solve(problem, 0 * target, params=target, batched=True, structure="matrix_free", max_iterations=1)
     least = target.sum(1).square() / (1 / weights).sum()
     corrected = result.last_x - result.last_x.mean(1, keepdim=True)
@@ -86,8 +91,9 @@ def test_the_preconditioner_saves_gradients(monkeypatch):
     assert 2 * counts[0] <= counts[1]
 
 
+@pytest.mark.parametrize("lower", [None, FAR_BELOW])
 @pytest.mark.parametrize("bend", [0, 0.1])
-def test_steep_constraints_on_an_ill_conditioned_objective_take_few_trials(bend):
+def test_steep_constraints_on_an_ill_conditioned_objective_take_few_trials(bend, lower):
     """The solution is planted. Conjugate gradients would take about 70 steps for one subproblem."""
     random = randoms(0)
     weights, rows = torch.logspace(0, 2, 2000, dtype=torch.float64), 30 * random(3, 2000)
@@ -95,12 +101,31 @@ def test_steep_constraints_on_an_ill_conditioned_objective_take_few_trials(bend)
     target = solution + multipliers @ rows * (1 + 2 * bend * solution) / weights
     right = rows @ (solution + bend * solution.square())
     problem = Problem(
-        lambda x: (weights * (x - target).square()).sum() / 2, lambda x: rows @ (x + bend * x.square()) - right
+        lambda x: (weights * (x - target).square()).sum() / 2,
+        lambda x: rows @ (x + bend * x.square()) - right,
+        lower=lower,
     )
     result = solve(problem, 0 * target, structure="matrix_free", tol=1e-6, codegen=False)
     assert result.success
     close(result.x, solution, 1e-4)
     assert result.evaluations["gradients"] <= 1.4 * result.inner_iterations <= 400
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 100])
+def test_within_bounds_the_steps_are_few_in_any_unit_of_the_constraints(unit):
+    """The solution is planted, with a third of the variables on a bound. The objective's condition number is 5."""
+    random = randoms(0)
+    weights, rows, free = torch.linspace(1, 5, 20_000, dtype=torch.float64), random(8, 20_000), random(20_000)
+    target, solution = free + 0.1 * random(8) @ rows / weights, free.clamp(-1, 1)
+    problem = Problem(
+        lambda x: (weights * (x - target).square()).sum() / 2,
+        lambda x: unit * (rows @ (x - solution)),
+        lower=-1,
+        upper=1,
+    )
+    result = solve(problem, 0 * target, structure="matrix_free", tol=1e-6, max_iterations=15, codegen=False)
+    assert result.success and result.evaluations["gradients"] <= 100
+    close(result.x, solution, 1e-4)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

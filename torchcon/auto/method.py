@@ -20,10 +20,12 @@ from torchcon.kinks.model import RewrittenModel
 from torchcon.kinks.nearness import has_kinks
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.alm import SafeguardedALM
+from torchcon.methods.alm.normalised import NormalisedALM
 from torchcon.methods.interior.compiled.attempts import Attempter, Effort, attempt
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.interior.quadratic import attempts as quadratic
 from torchcon.methods.interior.smoothing import SmoothedInteriorPoint
+from torchcon.methods.limited_memory_sqp import LimitedMemorySQP
 from torchcon.methods.sqp import SQP
 from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
@@ -173,6 +175,16 @@ class Auto(Solver[State]):
             yield self._first_order_stage(_TRAINING_BUDGET)
         yield Stage(SafeguardedALM(tol=self.tol, inner="newton_cg"), budget=100, from_best=True)
 
+    def _matrix_free_plan(self, model: Model) -> Iterator[Stage]:
+        tol = self.tol
+        if LimitedMemorySQP.suits(model) and not isinstance(model, RewrittenModel):
+            yield Stage(LimitedMemorySQP(tol=tol), budget=100, patience=_FIRST_ORDER_PATIENCE)
+        if is_preconditioned(model.n, model.m):
+            yield Stage(NormalisedALM(tol=tol, inner="lbfgs", rho0=5, tau=0.1, inner_reduction=0.1), budget=25)
+        else:
+            yield Stage(SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1), budget=40)
+        yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
+
     def _plan(self, model: Model) -> Iterator[Stage]:
         """The budgets are a few times what each method needs on the problems that it solves at all."""
         tol = self.tol
@@ -187,11 +199,7 @@ class Auto(Solver[State]):
         if model.structure == "matrix_free" and is_as_written and is_training(model):
             yield from self._training_plan(model)
         elif model.structure == "matrix_free":
-            if is_preconditioned(model.n, model.m):
-                yield Stage(SafeguardedALM(tol=tol, inner="lbfgs", rho0=5, tau=0.03, inner_reduction=0.1), budget=25)
-            else:
-                yield Stage(SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1), budget=40)
-            yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
+            yield from self._matrix_free_plan(model)
         elif model.n + model.m > SMALL:
             yield Stage(InteriorPoint(tol=tol), budget=500, patience=4 * _PATIENCE)
             yield Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), budget=1000)

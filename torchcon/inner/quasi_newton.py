@@ -10,6 +10,15 @@ CURVATURE_POWER = 0.75
 """A pair has curvature if the cosine between s and y exceeds this power of the machine precision."""
 _LEAST_CURVATURE = 0.2
 """Powell's damping keeps s'y above this share of s'Bs (Nocedal and Wright, Procedure 18.2)."""
+MOST_STORED_ENTRIES = 10**8
+"""A limited-memory method stores no larger Jacobian."""
+_LONG = 10**5
+"""Beyond so many variables, reading stored pairs and a stored Jacobian is a main cost of a step."""
+
+
+def storage_dtype(x: Tensor) -> torch.dtype:
+    """The precision in which a limited-memory method stores its vectors. Their errors only slow it."""
+    return torch.float32 if x.shape[1] > _LONG else x.dtype
 
 
 def has_curvature(s: Tensor, y: Tensor) -> Tensor:
@@ -39,10 +48,14 @@ def bfgs(matrix: Tensor, s: Tensor, y: Tensor, guarded: bool = False) -> Tensor:
 def damped_bfgs(matrix: Tensor, s: Tensor, y: Tensor) -> Tensor:
     """``bfgs`` with Powell's damping, which moves y towards Bs where the curvature is too small."""
     image = times(matrix, s)
-    modelled, measured = dot(s, image), dot(s, y)
-    damping = (1 - _LEAST_CURVATURE) * modelled / (modelled - measured)
-    damping = torch.where(measured < _LEAST_CURVATURE * modelled, damping, 1.0)
+    damping = powell_damping(dot(s, image), dot(s, y))
     return bfgs(matrix, s, torch.lerp(image, y, damping.unsqueeze(1)), guarded=True)
+
+
+def powell_damping(modelled: Tensor, measured: Tensor) -> Tensor:
+    """The share of y in its mixture with Bs, given the curvatures ``s'Bs`` and ``s'y``."""
+    damping = (1 - _LEAST_CURVATURE) * modelled / (modelled - measured)
+    return torch.where(measured < _LEAST_CURVATURE * modelled, damping, 1.0)
 
 
 def _where_sound(updated: Tensor, old: Tensor, is_wanted: Tensor) -> Tensor:

@@ -7,17 +7,18 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, dot, epsilon, non_finite_to_zero
+from torchcon.inner.quasi_newton import MOST_STORED_ENTRIES
 from torchcon.inner.subproblem import AugmentedLagrangian
 from torchcon.model.base import Model, Point
 
-_MOST_CONSTRAINTS, _MOST_ENTRIES = 32, 10**8
-"""Up to these sizes the Jacobian is worth its backward passes and its memory."""
+_MOST_CONSTRAINTS = 32
+"""Up to so many constraints the Jacobian is worth its backward passes."""
 _STALE = 0.3
 """The Jacobian is formed again once the curvature that it misses exceeds the objective's by this factor."""
 
 
 def is_preconditioned(n: int, m: int) -> bool:
-    return m <= _MOST_CONSTRAINTS and m * n <= _MOST_ENTRIES
+    return m <= _MOST_CONSTRAINTS and m * n <= MOST_STORED_ENTRIES
 
 
 @dataclass

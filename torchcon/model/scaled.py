@@ -71,6 +71,18 @@ def scale_by_gradients(model: Model, x: Tensor, looks_nearby: bool = False) -> M
 
     With ``looks_nearby``, a constraint that is flat at x but steep close by, as a square is, counts as steep.
     """
+    return _scaled(model, _wanted_factors(model, x, looks_nearby)[0])
+
+
+def with_normalised_constraints(model: Model, x: Tensor) -> Model:
+    """Scale the objective as ``scale_by_gradients`` does, and each constraint so that its gradient has a size of 1."""
+    wanted, rows = _wanted_factors(model, x, looks_nearby=False)
+    wanted[:, 1:] = torch.where(rows > 0, (1 / rows).clamp(LEAST_FACTOR, 1 / LEAST_FACTOR), wanted[:, 1:])
+    return _scaled(model, wanted)
+
+
+def _wanted_factors(model: Model, x: Tensor, looks_nearby: bool) -> tuple[Tensor, Tensor]:
+    """Those of ``scale_by_gradients``, and the sizes of the constraints' gradients."""
     point = model.linearize(x)
     rows = estimated_lengths(model, x) if point.jacobian is None else infinity_norm(point.jacobian)
     if looks_nearby and (nearby := linearized_nearby(model.replace(), x)) is not None:
@@ -81,7 +93,7 @@ def scale_by_gradients(model: Model, x: Tensor, looks_nearby: bool = False) -> M
         # A mean over many variables has a tiny gradient, which a penalty would take long to notice.
         wanted[:, 1:] = torch.where(rows > 0, non_finite_to_zero(rows.clamp(1, STEEP) / rows), 1.0)
     units = torch.cat([model.objective_unit.unsqueeze(1), model.constraint_unit], 1)
-    return _scaled(model, torch.where(units < 1, 1 / units, wanted.clamp(LEAST_FACTOR, GREATEST_FACTOR)))
+    return torch.where(units < 1, 1 / units, wanted.clamp(LEAST_FACTOR, GREATEST_FACTOR)), rows
 
 
 def with_unit_constraints(model: Model) -> Model:

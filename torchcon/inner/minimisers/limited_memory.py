@@ -19,15 +19,13 @@ from torchcon.inner.minimisers.base import (
     held_by_bounds,
     search_along,
 )
-from torchcon.inner.quasi_newton import CURVATURE_POWER
+from torchcon.inner.quasi_newton import CURVATURE_POWER, storage_dtype
 from torchcon.inner.stiffness import Stiffness
 from torchcon.inner.subproblem import AugmentedLagrangian, MergedLagrangian, Subproblem
 from torchcon.model.base import Point
 
 _STIFFENING = 2
 """Pairs are dropped when the penalty grows by more than this factor."""
-_LONG = 10**5
-"""Beyond so many variables the pairs and the Jacobian are held in float32, since reading them is a main cost."""
 _STEPS_BETWEEN_CHECKS = 20
 """A stale preconditioner shortens the steps, so a long subproblem checks it this often, for one backward pass."""
 
@@ -99,7 +97,7 @@ class LimitedMemoryBFGS(Minimiser):
         return descent.replace(at=descent.at.replace(point=end.replace(gradient=end.gradient - pullback)))
 
     def initial_memory(self, point: Point) -> Pairs:
-        scale = per_row(point.x, 1.0, torch.float32 if point.x.shape[1] > _LONG else None)
+        scale = per_row(point.x, 1.0, storage_dtype(point.x))
         pairs = dict.fromkeys(range(self.pairs), Pair.blank(scale, point.x))
         return Pairs(
             pairs, scale, Stiffness.zero(point, scale.dtype), per_row(point.x, 0.0), per_row(point.x, 0, torch.long)

@@ -1,0 +1,135 @@
+"""The quadratic program of a step, which is solved for the few multipliers and not for the many variables."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcon.batch.rows import Rows, choose, indices, maybe_any
+from torchcon.batch.tensors import dot, identity, non_finite_to_zero, times, transpose_times
+from torchcon.inner.quasi_newton import powell_damping
+from torchcon.linalg.box import BoxQuadratic
+from torchcon.methods.limited_memory_sqp.inverse_hessian import InverseHessian
+from torchcon.methods.limited_memory_sqp.long_vectors import inner_products, plus_combination, products_with
+from torchcon.model.base import Model, Point
+
+_REGULARISATION = 1e-5
+"""This share of its diagonal is added to the dual program's matrix, which dependent constraints make singular."""
+
+
+@dataclass
+class Gradient(Rows):
+    """A gradient r of the Lagrangian, and its products with the rows of the Jacobian J and of the pairs V."""
+
+    vector: Tensor
+    with_jacobian: Tensor
+    with_pairs: Tensor
+
+
+@dataclass
+class Proposal(Rows):
+    """The solution of the quadratic program."""
+
+    direction: Tensor
+    multipliers: Tensor
+    gradient: Gradient
+    """With these multipliers, as far as J tells."""
+    slopes: Tensor
+    """``J direction``."""
+    curvature: Tensor
+    """``direction . H^-1 direction``."""
+    compliance: Tensor
+    """The diagonal of ``J H J'``, which says how far each constraint yields to a unit of its multiplier."""
+
+
+@dataclass
+class QuadraticModel(Rows):
+    """The Lagrangian's gradient r, its inverse Hessian H, and a Jacobian J whose rows come from earlier points.
+
+    The products among these long vectors are kept, so that a step reads J and the pairs only twice. Like the pairs,
+    J is overwritten in place.
+    """
+
+    gradient: Gradient
+    inverse: InverseHessian
+    jacobian: Tensor
+    """A row is zero until its constraint is first needed."""
+    gram: Tensor
+    """``J J'``."""
+    cross: Tensor
+    """``J V'``."""
+
+    @staticmethod
+    def first(gradient: Tensor, m: int, scale: Tensor) -> "QuadraticModel":
+        inverse = InverseHessian.multiple_of_identity(scale, gradient)
+        (batch, k, n), zeros = inverse.vectors.shape, scale.new_zeros
+        first = Gradient(gradient, zeros(batch, m), zeros(batch, k))
+        return QuadraticModel(first, inverse, gradient.new_zeros(batch, m, n), zeros(batch, m, m), zeros(batch, m, k))
+
+    def with_fresh_rows(self, model: Model, point: Point, is_due: Tensor) -> "QuadraticModel":
+        """With the gradients at ``point`` of the masked constraints, which take one backward pass each."""
+        units, jacobian = identity(point.constraints), self.jacobian
+        for index in indices(is_due.any(0)).tolist():
+            jacobian[:, index] = choose(is_due[:, index], model.pullback(point, units[:, index]), jacobian[:, index])
+        return self.replace(
+            gradient=self.gradient.replace(with_jacobian=products_with(jacobian, self.gradient.vector)),
+            gram=inner_products(jacobian, jacobian),
+            cross=inner_products(jacobian, self.inverse.vectors),
+        )
+
+    def solved(self, constraints: Tensor, multipliers: Tensor, is_equality: Tensor) -> Proposal:
+        """If the multipliers change by z, the direction is ``-H (r + J' z)``. The dual program gives z."""
+        middle, scale, old = self.inverse.middle(), self.inverse.scale.unsqueeze(1), self.gradient
+        weighted = self.cross @ middle
+        schur_complement = scale.unsqueeze(2) * self.gram + weighted @ self.cross.mT
+        free_slopes = -scale * old.with_jacobian - times(weighted, old.with_pairs)
+        least = (-multipliers.double()).masked_fill(is_equality, -torch.inf)
+        change = _dual_step(schur_complement, -constraints - free_slopes, least)
+
+        gradient = Gradient(
+            plus_combination(old.vector, change, self.jacobian),
+            old.with_jacobian + times(self.gram, change),
+            old.with_pairs + transpose_times(self.cross, change),
+        )
+        direction = plus_combination(gradient.vector, times(middle, gradient.with_pairs) / scale, self.inverse.vectors)
+        direction *= -scale.to(direction)
+        return Proposal(
+            direction,
+            (multipliers + change).to(multipliers),
+            gradient,
+            slopes=free_slopes - times(schur_complement, change),
+            curvature=-dot(gradient.vector, direction).double(),
+            compliance=schur_complement.diagonal(0, 1, 2),
+        )
+
+    def moved(self, proposal: Proposal, t: Tensor, gradient: Tensor) -> "QuadraticModel":
+        """After a step of length t to a point with this ``gradient``. A step of zero clears the pairs."""
+        old, t = proposal.gradient, t.unsqueeze(1)
+        new = Gradient(gradient, products_with(self.jacobian, gradient), products_with(self.inverse.vectors, gradient))
+        s, y = t.to(gradient) * proposal.direction, gradient - old.vector
+
+        # The model's own change of gradient is -t times the old one, so a damped y still combines the two gradients.
+        damping = powell_damping(t[:, 0].square() * proposal.curvature, dot(s, y).double()).unsqueeze(1)
+        old_share = damping + (1 - damping) * t
+        if maybe_any(damping < 1):
+            y = damping.to(y) * gradient - old_share.to(y) * old.vector
+
+        places = self.inverse.next_places
+        inverse = self.inverse.updated(s, y, damping * new.with_pairs - old_share * old.with_pairs)
+        with_pairs = new.with_pairs.scatter(1, places, torch.stack([dot(s, gradient), dot(y, gradient)], 1).double())
+        columns = torch.stack([t * proposal.slopes, damping * new.with_jacobian - old_share * old.with_jacobian], 2)
+        return self.replace(
+            gradient=new.replace(with_pairs=with_pairs),
+            inverse=inverse.forgotten(t[:, 0] == 0),
+            cross=self.cross.scatter(2, places.unsqueeze(1).expand_as(columns), columns),
+        )
+
+
+def _dual_step(matrix: Tensor, slope: Tensor, least: Tensor) -> Tensor:
+    """Minimise ``z . matrix z / 2 + slope . z`` over ``z >= least``, with z = 0 where the diagonal is zero."""
+    units = non_finite_to_zero(matrix.diagonal(0, 1, 2).rsqrt())
+    scaled = units.unsqueeze(2) * matrix * units.unsqueeze(1) + _REGULARISATION * identity(units)
+    lower, upper = torch.where(units > 0, least / units, -torch.inf), torch.full_like(least, torch.inf)
+    no_hinges = scaled[:, :0], slope[:, :0], slope[:, :0]
+    found = BoxQuadratic(scaled, units * slope, lower, upper, *no_hinges).minimise()
+    return torch.where(found <= lower, least, units * found)
