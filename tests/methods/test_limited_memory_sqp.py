@@ -173,6 +173,25 @@ def test_a_step_out_of_the_domain_is_shortened():
     close(result.x, expected, 1e-6)
 
 
-def test_constraints_that_exclude_each_other_are_reported():
-    problem = Problem(lambda x: x.square().sum(), lambda x: x.mean() - 2, lambda x: x.square().mean() - 1)
-    assert solve(problem, randoms(0)(500), **MATRIX_FREE).status == Status.INFEASIBLE
+def test_a_constraint_that_is_slack_at_the_start_holds_back_a_concave_objective():
+    weights = torch.cat([torch.tensor([2.0]), torch.linspace(0, 1, 499) ** 4]).double()
+    problem = Problem(lambda x: -weights @ x.square(), inequality=lambda x: x.square().sum() - 1)
+    result = solve(problem, 1e-3 * randoms(0)(500), **MATRIX_FREE)
+    assert result.success and result.method == NAME and result.evaluations["gradients"] <= 60
+    close(result.objective, -2, 1e-7)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_constraints_that_exclude_each_other_are_reported_without_exploded_multipliers(power):
+    problem = Problem(lambda x: x.square().sum(), lambda x: x.mean() - 2, lambda x: x.pow(power).mean() - 1)
+    result = solve(problem, randoms(0)(500), **MATRIX_FREE)
+    assert result.status == Status.INFEASIBLE and result.evaluations["gradients"] <= 200
+    assert result.eq_multipliers.abs().max() < 1e4
+
+
+@pytest.mark.parametrize("kinked", [lambda x: x.norm() - 3, lambda x: x.abs().square().sum() - 9])
+def test_a_kink_away_from_the_solution_is_no_obstacle(kinked):
+    target = randoms(0)(500)
+    result = solve(Problem(lambda x: (x - target).square().sum(), inequality=kinked), 0 * target, **MATRIX_FREE)
+    assert result.success and result.method == NAME
+    close(result.x, 3 * target / target.norm())

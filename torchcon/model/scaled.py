@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.sparse import Matrix
-from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, seeded_random_vector
+from torchcon.batch.tensors import euclidean_norm, identity, infinity_norm, non_finite_to_zero, seeded_random_vector
 from torchcon.model.base import Model, Point, Reformulation, Values
 from torchcon.model.units import linearized_nearby
 
@@ -71,29 +71,36 @@ def scale_by_gradients(model: Model, x: Tensor, looks_nearby: bool = False) -> M
 
     With ``looks_nearby``, a constraint that is flat at x but steep close by, as a square is, counts as steep.
     """
-    return _scaled(model, _wanted_factors(model, x, looks_nearby)[0])
-
-
-def with_normalised_constraints(model: Model, x: Tensor) -> Model:
-    """Scale the objective as ``scale_by_gradients`` does, and each constraint so that its gradient has a size of 1."""
-    wanted, rows = _wanted_factors(model, x, looks_nearby=False)
-    wanted[:, 1:] = torch.where(rows > 0, (1 / rows).clamp(LEAST_FACTOR, 1 / LEAST_FACTOR), wanted[:, 1:])
-    return _scaled(model, wanted)
-
-
-def _wanted_factors(model: Model, x: Tensor, looks_nearby: bool) -> tuple[Tensor, Tensor]:
-    """Those of ``scale_by_gradients``, and the sizes of the constraints' gradients."""
     point = model.linearize(x)
     rows = estimated_lengths(model, x) if point.jacobian is None else infinity_norm(point.jacobian)
     if looks_nearby and (nearby := linearized_nearby(model.replace(), x)) is not None:
         rows = torch.maximum(non_finite_to_zero(rows), non_finite_to_zero(infinity_norm(nearby.formed_jacobian)))
+    return _scaled(model, _wanted_factors(model, point, rows))
+
+
+def with_normalised_constraints(model: Model, x: Tensor) -> Model:
+    """``scale_by_gradients`` for a few constraints without a Jacobian, with each gradient brought to unit length.
+
+    A gradient that is long near x must also be long at x for that, since a random move roughens a smooth x.
+    """
+    point, nearby = model.linearize(x), estimated_lengths(model, x)
+    wanted, at_x = _wanted_factors(model, point, nearby), torch.zeros_like(nearby)
+    for index, unit in enumerate(identity(nearby).unbind(1)):
+        at_x[:, index] = non_finite_to_zero(euclidean_norm(model.pullback(point, unit)))
+    lengths = nearby.minimum(at_x.clamp_min(1)).maximum(nearby / STEEP)
+    wanted[:, 1:] = torch.where(lengths > 0, 1 / lengths.clamp_min(LEAST_FACTOR), wanted[:, 1:])
+    return _scaled(model, wanted)
+
+
+def _wanted_factors(model: Model, point: Point, rows: Tensor) -> Tensor:
+    """For the objective and then the constraints, whose gradients have the sizes ``rows``."""
     sizes = non_finite_to_zero(torch.cat([infinity_norm(point.gradient).unsqueeze(1), rows], 1))
     wanted = torch.where(sizes > 0, sizes.clamp_max(STEEP) / sizes, 1.0)
     if point.matrix_free:
         # A mean over many variables has a tiny gradient, which a penalty would take long to notice.
         wanted[:, 1:] = torch.where(rows > 0, non_finite_to_zero(rows.clamp(1, STEEP) / rows), 1.0)
     units = torch.cat([model.objective_unit.unsqueeze(1), model.constraint_unit], 1)
-    return torch.where(units < 1, 1 / units, wanted.clamp(LEAST_FACTOR, GREATEST_FACTOR)), rows
+    return torch.where(units < 1, 1 / units, wanted.clamp(LEAST_FACTOR, GREATEST_FACTOR))
 
 
 def with_unit_constraints(model: Model) -> Model:

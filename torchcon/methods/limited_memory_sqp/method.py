@@ -5,26 +5,31 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import Rows, choose, on_rows, until_done
+from torchcon.batch.rows import Rows, on_rows, until_done
 from torchcon.batch.tensors import ROUNDING, dot, epsilon, euclidean_norm, infinity_norm, per_row
 from torchcon.clock import OutOfTime, tidy_up
 from torchcon.derivatives.cost import FEW_CONSTRAINTS
 from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
-from torchcon.globalisation.progress import ProgressMonitor, Stall
+from torchcon.globalisation.progress import ProgressMonitor
 from torchcon.inner.quasi_newton import MOST_STORED_ENTRIES, storage_dtype
-from torchcon.methods.limited_memory_sqp.quadratic_model import QuadraticModel
+from torchcon.methods.limited_memory_sqp.quadratic_model import Proposal, QuadraticModel
 from torchcon.methods.limited_memory_sqp.search import Iterate, searched
 from torchcon.model.base import Model
+from torchcon.result import Status
 
 _REDUCTION, _MOST_STEPS = 0.03, 50
 """An iteration ends when the KKT error has fallen by this factor, or after so many steps."""
 _STALE = 0.05
 """A row of the Jacobian is stale if its error over a step takes this share of the step's length to correct."""
+_NEAR = 2
+"""An inactive constraint matters if so many full steps like the last one would reach it."""
 _REACH = 2
 """The longest step relative to the size of x. It is 1 until some curvature is known."""
 _RUNAWAY = 1e8
 """If x grows by this factor in one iteration, the run ends. Along a ray the pairs would soon lose their precision."""
+_EXPLOSION = 1e6
+"""It also ends if a multiplier times its gradient exceeds the objective's gradient by this factor."""
 _PATIENCE = 20
 """So many steps without progress end a run, and a failed search counts as half of them."""
 
@@ -33,7 +38,7 @@ _PATIENCE = 20
 class LimitedMemoryState(State):
     quadratic: QuadraticModel
     is_stale: Tensor
-    """For each row of the Jacobian. A stale one is formed again when its constraint is active or violated."""
+    """For each row of the Jacobian. The next step forms the stale ones again."""
 
 
 @dataclass
@@ -48,6 +53,7 @@ class _Iteration(Rows):
     length: Tensor
     """The Euclidean norm of x."""
     largest_size: Tensor
+    """The size of x beyond which it has run away."""
 
 
 @dataclass
@@ -55,23 +61,24 @@ class _Steps(Rows):
     at: Iterate
     size: Tensor
     """The maximum norm of x, or 1 if that is more."""
-    multipliers: Tensor
     quadratic: QuadraticModel
     is_stale: Tensor
     wanted_error: Tensor
     progress_monitor: ProgressMonitor
     count: Tensor
+    has_diverged: Tensor
     done: Tensor
 
 
 class LimitedMemorySQP(Solver[LimitedMemoryState]):
-    """For many variables without bounds, under a few constraints. With y the multipliers, each step solves
+    """For many variables without bounds, under a few constraints. Each step solves
 
-        minimise  (grad f + J_true' y - J' y) . d + d . H^-1 d / 2    subject to  h + J_h d = 0,  g + J_g d <= 0.
+        minimise  (r - J' y) . d + d . H^-1 d / 2    subject to  h + J_h d = 0,  g + J_g d <= 0,
 
-    H is the L-BFGS approximation of the Lagrangian's inverse Hessian, with Powell's damping. J is the Jacobian at
-    earlier points. Since the Lagrangian's gradient is exact, an error in J slows the steps but does not move their
-    limit. A step takes one backward pass, and one more for each row of J that has mispredicted its constraint.
+    where y are the multipliers and r is the Lagrangian's gradient. H is the L-BFGS approximation of the Lagrangian's
+    inverse Hessian, with Powell's damping, and J is the Jacobian at earlier points. Since r is exact, an error in J
+    slows the steps but does not move their limit. A step takes one backward pass, and one more for each row of J that
+    has mispredicted its constraint.
 
     The multipliers move at every step, so the steps are about as few as L-BFGS would take without constraints. The
     merit function changes with them, so convergence is not assured, and ``auto`` has other methods follow this one.
@@ -99,25 +106,35 @@ class LimitedMemorySQP(Solver[LimitedMemoryState]):
         iteration = _Iteration(
             model, tol, model.gradient_unit(point), point.noise(y), euclidean_norm(x), _RUNAWAY * size
         )
-        at = Iterate.of(point.replace(gradient=model.lagrangian_gradient(point, y)), storage_dtype(x))
-        error = _error(iteration, at, y)
+        at = Iterate.of(point.replace(gradient=model.lagrangian_gradient(point, y)), y, storage_dtype(x))
+        error = _error(iteration, at)
         # An error within the tolerance must still be halved, since the judge has not accepted the point.
         wanted = (_REDUCTION * error).maximum((error / 2).clamp_max(tol))
-        none, no = per_row(x, 0, torch.long), per_row(x, False, torch.bool)
-        start = _Steps(at, size, y, state.quadratic, state.is_stale, wanted, state.progress_monitor, none, no)
+        zero, no = per_row(x, 0, torch.long), per_row(x, False, torch.bool)
+        start = _Steps(at, size, state.quadratic, state.is_stale, wanted, state.progress_monitor, zero, no, no)
         steps = until_done(_advance, iteration, start, _MOST_STEPS)
 
         end = steps.at.point
-        pullback = tidy_up(lambda: model.pullback(end, steps.multipliers))
+        pullback = tidy_up(lambda: model.pullback(end, steps.at.multipliers))
         state = state.replace(
             point=end.replace(gradient=end.gradient - pullback),
-            multipliers=steps.multipliers,
+            multipliers=steps.at.multipliers,
             quadratic=steps.quadratic,
             is_stale=steps.is_stale,
             inner_iterations=state.inner_iterations + steps.count,
         )
-        state = state.give_up(steps.size > iteration.largest_size, Stall.DIVERGENCE)
+        is_stuck_outside = steps.progress_monitor.has_reached(_PATIENCE) & (model.violation(end) > tol**0.5)
+        state = on_rows(steps.has_diverged | is_stuck_outside, _abandoned, state, model, state)
         return state.monitored(steps.progress_monitor, _PATIENCE)
+
+
+def _abandoned(model: Model, state: LimitedMemoryState) -> LimitedMemoryState:
+    """End a run that is lost. Its multipliers mean nothing, and they may have drowned the objective's gradient.
+
+    It counts as having used up its budget, since a stall would start a search for infeasibility from a poor point.
+    """
+    state = state.replace(point=model.linearize(state.point.x), multipliers=torch.zeros_like(state.multipliers))
+    return state.fail(torch.ones_like(state.failure, dtype=torch.bool), Status.MAX_ITERATIONS)
 
 
 def _advance(iteration: _Iteration, steps: _Steps) -> _Steps:
@@ -129,46 +146,53 @@ def _advance(iteration: _Iteration, steps: _Steps) -> _Steps:
 
 def _stepped(iteration: _Iteration, old: _Steps) -> _Steps:
     model, point, c, quadratic = iteration.model, old.at.point, old.at.point.constraints, old.quadratic
-    is_due = old.is_stale & (model.is_equality | (old.multipliers > 0) | (c > 0))
-    quadratic = on_rows(is_due.any(1), QuadraticModel.with_fresh_rows, quadratic, quadratic, model, point, is_due)
-    proposal = quadratic.solved(c, old.multipliers, model.is_equality)
+    is_due = old.is_stale.any(1)
+    quadratic = on_rows(is_due, QuadraticModel.with_fresh_rows, quadratic, quadratic, model, point, old.is_stale)
+    proposal = quadratic.solved(c, old.at.multipliers, model.is_equality)
 
     lengths = quadratic.gram.diagonal(0, 1, 2).sqrt().to(c)
     rounding = ROUNDING * epsilon(c) * (c.abs() + lengths * iteration.length.unsqueeze(1))
     noise = iteration.noise + dot(proposal.multipliers.abs(), rounding)
     reach = torch.where(quadratic.inverse.is_used.any(1), _REACH, 1) * old.size
     trial, decrease = searched(model, old.at, proposal, reach, noise)
-    at, t, has_failed = trial.payload, trial.t.unsqueeze(1), trial.t == 0
-    multipliers = choose(has_failed, old.multipliers, proposal.multipliers)
+    at, t = trial.payload, trial.t
 
-    misprediction = (at.point.constraints - c - t * proposal.slopes).abs() - rounding
-    allowed = _STALE * t * (proposal.compliance * proposal.curvature.unsqueeze(1)).sqrt()
-    # At a stationary point only the constraints hold up convergence, and one step with fresh rows settles them.
-    is_stationary = (at.stationarity <= iteration.tol * iteration.unit).unsqueeze(1)
-    is_last_obstacle = is_stationary & (_constraint_errors(iteration, at, multipliers) > iteration.tol)
-    is_stale = (old.is_stale & ~is_due) | (misprediction > allowed * ~is_last_obstacle) | has_failed.unsqueeze(1)
-
-    error, size = _error(iteration, at, multipliers), infinity_norm(at.point.x).clamp_min(1)
-    monitor = old.progress_monitor.observed_descent(decrease, noise, error, 1 + has_failed * (_PATIENCE // 2))
-    done = (error <= old.wanted_error) | (size > iteration.largest_size) | monitor.has_reached(_PATIENCE)
+    error, size = _error(iteration, at), infinity_norm(at.point.x).clamp_min(1)
+    monitor = old.progress_monitor.observed_descent(decrease, noise, error, 1 + (t == 0) * (_PATIENCE // 2))
+    has_exploded = infinity_norm(at.multipliers * lengths) > _EXPLOSION * iteration.unit * model.n**0.5
+    has_diverged = has_exploded | (size > iteration.largest_size)
+    done = (error <= old.wanted_error) | has_diverged | monitor.has_reached(_PATIENCE)
     return old.replace(
         at=at,
         size=size,
-        multipliers=multipliers,
-        quadratic=quadratic.moved(proposal, trial.t.double(), at.gradient),
-        is_stale=is_stale,
+        quadratic=quadratic.moved(proposal, t.double(), at.gradient),
+        is_stale=_stale_rows(iteration, at, at.point.constraints - c, proposal, t.unsqueeze(1), rounding),
         progress_monitor=monitor,
         count=old.count + 1,
+        has_diverged=has_diverged,
         done=done | model.meter.expired(),
     )
 
 
-def _constraint_errors(iteration: _Iteration, at: Iterate, multipliers: Tensor) -> Tensor:
+def _stale_rows(
+    iteration: _Iteration, at: Iterate, change: Tensor, proposal: Proposal, t: Tensor, rounding: Tensor
+) -> Tensor:
+    """The rows that have mispredicted the ``change`` of a constraint that matters, or all after a failed search."""
+    misprediction = (change - t * proposal.slopes).abs() - rounding
+    allowed = _STALE * t * (proposal.compliance * proposal.curvature.unsqueeze(1)).sqrt()
+    # At a stationary point only the constraints hold up convergence, and one step with fresh rows settles them.
+    is_stationary = (at.stationarity <= iteration.tol * iteration.unit).unsqueeze(1)
+    allowed = allowed.masked_fill(is_stationary & (_constraint_errors(iteration, at) > iteration.tol), 0)
+    is_near = at.point.constraints + _NEAR * change.abs() / t > 0
+    return ((misprediction > allowed) & (iteration.model.is_equality | (at.multipliers > 0) | is_near)) | (t == 0)
+
+
+def _constraint_errors(iteration: _Iteration, at: Iterate) -> Tensor:
     """The larger of each constraint's violation and complementarity, in the judge's units."""
     model, c = iteration.model, at.point.constraints
-    products = (multipliers * c).abs() * ~model.is_equality / iteration.unit.unsqueeze(1)
+    products = (at.multipliers * c).abs() * ~model.is_equality / iteration.unit.unsqueeze(1)
     return (model.signed(c).abs() / model.constraint_unit).maximum(products)
 
 
-def _error(iteration: _Iteration, at: Iterate, multipliers: Tensor) -> Tensor:
-    return infinity_norm(_constraint_errors(iteration, at, multipliers)).maximum(at.stationarity / iteration.unit)
+def _error(iteration: _Iteration, at: Iterate) -> Tensor:
+    return infinity_norm(_constraint_errors(iteration, at)).maximum(at.stationarity / iteration.unit)

@@ -19,11 +19,23 @@ _REGULARISATION = 1e-5
 
 @dataclass
 class Gradient(Rows):
-    """A gradient r of the Lagrangian, and its products with the rows of the Jacobian J and of the pairs V."""
+    """A gradient r of the Lagrangian, or a change of it, with its products with the Jacobian J and the pairs V."""
 
     vector: Tensor
     with_jacobian: Tensor
     with_pairs: Tensor
+
+    def minus(self, other: "Gradient") -> "Gradient":
+        return Gradient(*map(torch.sub, vars(self).values(), vars(other).values()))
+
+    def negated(self) -> "Gradient":
+        return Gradient(*map(torch.neg, vars(self).values()))
+
+    def towards(self, other: "Gradient", share: Tensor) -> "Gradient":
+        if not maybe_any(share != 1):
+            return other
+        parts = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Gradient(*(own.lerp(end, share.to(own).unsqueeze(1)) for own, end in parts))
 
 
 @dataclass
@@ -53,7 +65,6 @@ class QuadraticModel(Rows):
     gradient: Gradient
     inverse: InverseHessian
     jacobian: Tensor
-    """A row is zero until its constraint is first needed."""
     gram: Tensor
     """``J J'``."""
     cross: Tensor
@@ -74,7 +85,7 @@ class QuadraticModel(Rows):
         return self.replace(
             gradient=self.gradient.replace(with_jacobian=products_with(jacobian, self.gradient.vector)),
             gram=inner_products(jacobian, jacobian),
-            cross=inner_products(jacobian, self.inverse.vectors),
+            cross=inner_products(jacobian, self.inverse.vectors) if maybe_any(self.inverse.is_used) else self.cross,
         )
 
     def solved(self, constraints: Tensor, multipliers: Tensor, is_equality: Tensor) -> Proposal:
@@ -103,24 +114,25 @@ class QuadraticModel(Rows):
         )
 
     def moved(self, proposal: Proposal, t: Tensor, gradient: Tensor) -> "QuadraticModel":
-        """After a step of length t to a point with this ``gradient``. A step of zero clears the pairs."""
-        old, t = proposal.gradient, t.unsqueeze(1)
-        new = Gradient(gradient, products_with(self.jacobian, gradient), products_with(self.inverse.vectors, gradient))
-        s, y = t.to(gradient) * proposal.direction, gradient - old.vector
+        """After x and the multipliers have gone the share t of the way, to a point with this ``gradient``.
 
-        # The model's own change of gradient is -t times the old one, so a damped y still combines the two gradients.
-        damping = powell_damping(t[:, 0].square() * proposal.curvature, dot(s, y).double()).unsqueeze(1)
-        old_share = damping + (1 - damping) * t
+        A step of zero clears the pairs.
+        """
+        new = Gradient(gradient, products_with(self.jacobian, gradient), products_with(self.inverse.vectors, gradient))
+        s = t.to(gradient).unsqueeze(1) * proposal.direction
+        y = new.minus(self.gradient.towards(proposal.gradient, t))
+        # The step taken is the full step of the Hessian divided by t. Damping towards that keeps a short step short.
+        damping = powell_damping(t * proposal.curvature, dot(s, y.vector).double())
         if maybe_any(damping < 1):
-            y = damping.to(y) * gradient - old_share.to(y) * old.vector
+            y = proposal.gradient.negated().towards(y, damping)
 
         places = self.inverse.next_places
-        inverse = self.inverse.updated(s, y, damping * new.with_pairs - old_share * old.with_pairs)
-        with_pairs = new.with_pairs.scatter(1, places, torch.stack([dot(s, gradient), dot(y, gradient)], 1).double())
-        columns = torch.stack([t * proposal.slopes, damping * new.with_jacobian - old_share * old.with_jacobian], 2)
+        inverse = self.inverse.updated(s, y.vector, y.with_pairs)
+        newest = torch.stack([dot(s, gradient), dot(y.vector, gradient)], 1).double()
+        columns = torch.stack([t.unsqueeze(1) * proposal.slopes, y.with_jacobian], 2)
         return self.replace(
-            gradient=new.replace(with_pairs=with_pairs),
-            inverse=inverse.forgotten(t[:, 0] == 0),
+            gradient=new.replace(with_pairs=new.with_pairs.scatter(1, places, newest)),
+            inverse=inverse.forgotten(t == 0),
             cross=self.cross.scatter(2, places.unsqueeze(1).expand_as(columns), columns),
         )
 
