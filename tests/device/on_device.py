@@ -54,6 +54,14 @@ def test_the_other_families(family):
     close(solve(problem, x0.to(DEVICE), **moved).x.cpu(), solve(problem, x0, **arguments).x)
 
 
+def test_limited_memory_sqp():
+    targets = torch.tensor([[3.0, 4.0], [0.1, 0.2]], dtype=torch.float64).to(DEVICE)
+    ball = Problem(lambda x, p: (x - p).square().sum(), inequality=lambda x, p: x.square().sum() - 1)
+    result = solve(ball, torch.zeros_like(targets), params=targets, batched=True, structure="matrix_free")
+    assert result.method == ["limited_memory_sqp"] * 2
+    close(result.x.cpu(), [[0.6, 0.8], [0.1, 0.2]])
+
+
 @pytest.mark.parametrize("structure", ["dense", "sparse", "matrix_free"])
 def test_gradients(structure):
     targets = torch.tensor([[3.0, 4.0], [0.1, 0.2]], dtype=torch.float64).to(DEVICE).requires_grad_()
