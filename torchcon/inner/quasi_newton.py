@@ -23,7 +23,12 @@ def storage_dtype(x: Tensor) -> torch.dtype:
 
 def has_curvature(s: Tensor, y: Tensor) -> Tensor:
     """Whether the pair can keep a matrix positive definite."""
-    return dot(s, y) > epsilon(s) ** CURVATURE_POWER * euclidean_norm(s) * euclidean_norm(y)
+    return dot(s, y) > curvature_threshold(euclidean_norm(s), euclidean_norm(y), s)
+
+
+def curvature_threshold(s_length: Tensor, y_length: Tensor, like: Tensor) -> Tensor:
+    """What ``s'y`` must exceed for that, in the precision of ``like``."""
+    return epsilon(like) ** CURVATURE_POWER * s_length * y_length
 
 
 def bfgs_inverse(inverse: Tensor, s: Tensor, y: Tensor, guarded: bool = True) -> Tensor:

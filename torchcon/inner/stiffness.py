@@ -9,7 +9,7 @@ from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, dot, epsilon, non_finite_to_zero
 from torchcon.inner.quasi_newton import MOST_STORED_ENTRIES
 from torchcon.inner.subproblem import AugmentedLagrangian
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model, Point, constraint_gradient
 
 _MOST_CONSTRAINTS = 32
 """Up to so many constraints the Jacobian is worth its backward passes."""
@@ -84,8 +84,8 @@ class Stiffness(Rows):
 
 def _formed(model: Model, point: Point, dtype: torch.dtype) -> Stiffness:
     jacobian = point.x.new_empty(len(point.x), model.m, model.n, dtype=dtype)
-    for index, unit in enumerate(torch.eye(model.m, dtype=point.x.dtype, device=point.x.device)):
-        jacobian[:, index] = model.pullback(point, unit.expand_as(point.constraints))
+    for index in range(model.m):
+        jacobian[:, index] = constraint_gradient(model, point, index)
     return _with_gram(jacobian)
 
 

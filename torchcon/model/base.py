@@ -265,6 +265,13 @@ class Model(Rows):
         return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
 
 
+def constraint_gradient(model: Model, point: Point, index: int) -> Tensor:
+    """One row of the Jacobian at ``point``, for which a matrix-free model takes a backward pass."""
+    unit = torch.zeros_like(point.constraints)
+    unit[:, index] = 1
+    return model.pullback(point, unit)
+
+
 class Reformulation(Model):
     """A model that wraps another and maps its answers back."""
 

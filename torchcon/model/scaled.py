@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.sparse import Matrix
-from torchcon.batch.tensors import euclidean_norm, identity, infinity_norm, non_finite_to_zero, seeded_random_vector
-from torchcon.model.base import Model, Point, Reformulation, Values
+from torchcon.batch.tensors import euclidean_norm, infinity_norm, non_finite_to_zero, seeded_random_vector
+from torchcon.model.base import Model, Point, Reformulation, Values, constraint_gradient
 from torchcon.model.units import linearized_nearby
 
 STEEP = 100.0
@@ -85,8 +85,8 @@ def with_normalised_constraints(model: Model, x: Tensor) -> Model:
     """
     point, nearby = model.linearize(x), estimated_lengths(model, x)
     wanted, at_x = _wanted_factors(model, point, nearby), torch.zeros_like(nearby)
-    for index, unit in enumerate(identity(nearby).unbind(1)):
-        at_x[:, index] = non_finite_to_zero(euclidean_norm(model.pullback(point, unit)))
+    for index in range(model.m):
+        at_x[:, index] = non_finite_to_zero(euclidean_norm(constraint_gradient(model, point, index)))
     lengths = nearby.minimum(at_x.clamp_min(1)).maximum(nearby / STEEP)
     wanted[:, 1:] = torch.where(lengths > 0, 1 / lengths.clamp_min(LEAST_FACTOR), wanted[:, 1:])
     return _scaled(model, wanted)

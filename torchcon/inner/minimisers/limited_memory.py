@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, maybe_any, on_rows
-from torchcon.batch.tensors import dot, epsilon, per_row
+from torchcon.batch.tensors import dot, per_row
 from torchcon.clock import tidy_up
 from torchcon.inner.minimisers.base import (
     CURVATURE_CONDITION,
@@ -19,7 +19,7 @@ from torchcon.inner.minimisers.base import (
     held_by_bounds,
     search_along,
 )
-from torchcon.inner.quasi_newton import CURVATURE_POWER, storage_dtype
+from torchcon.inner.quasi_newton import curvature_threshold, storage_dtype
 from torchcon.inner.stiffness import Stiffness
 from torchcon.inner.subproblem import AugmentedLagrangian, MergedLagrangian, Subproblem
 from torchcon.model.base import Point
@@ -51,7 +51,7 @@ class Pair(Rows):
     @staticmethod
     def of(s: Tensor, y: Tensor) -> "Pair":
         ss, sy, yy = dot(s, s), dot(s, y), dot(y, y)
-        usable = sy > epsilon(s) ** CURVATURE_POWER * ss.sqrt() * yy.sqrt()
+        usable = sy > curvature_threshold(ss.sqrt(), yy.sqrt(), s)
         return Pair(s, y, torch.where(usable, 1 / sy, 0.0), ss, sy, yy)
 
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows
-from torchcon.batch.tensors import dot, epsilon, per_row
-from torchcon.inner.quasi_newton import CURVATURE_POWER
+from torchcon.batch.tensors import dot, per_row
+from torchcon.inner.quasi_newton import curvature_threshold
 
 PAIRS = 6
 """Ten would save about one step in thirty, which is less than reading them costs."""
@@ -36,10 +36,8 @@ class InverseHessian(Rows):
 
     @staticmethod
     def multiple_of_identity(scale: Tensor, like: Tensor) -> "InverseHessian":
-        products, vectors = (
-            scale.new_zeros(len(like), PAIRS, PAIRS),
-            like.new_zeros(len(like), 2 * PAIRS, like.shape[1]),
-        )
+        vectors = like.new_zeros(len(like), 2 * PAIRS, like.shape[1])
+        products = scale.new_zeros(len(like), PAIRS, PAIRS)
         is_used = like.new_zeros(len(like), PAIRS, dtype=torch.bool)
         return InverseHessian(vectors, products, products, is_used, per_row(like, 0, torch.long), scale)
 
@@ -63,7 +61,7 @@ class InverseHessian(Rows):
         The scale moves halfway to the usual ``s'y / y'y`` in its logarithm, because a steady scale overshoots less.
         """
         ss, sy, yy = (dot(a, b).double() for a, b in ((s, s), (s, y), (y, y)))
-        has_curvature = sy > epsilon(s) ** CURVATURE_POWER * (ss * yy).sqrt()
+        has_curvature = sy > curvature_threshold(ss.sqrt(), yy.sqrt(), s)
         scale = torch.where(self.is_used.any(1), (self.scale * sy / yy).sqrt(), sy / yy)
 
         places = self.next_places + 2 * PAIRS * torch.arange(len(s), device=s.device).unsqueeze(1)

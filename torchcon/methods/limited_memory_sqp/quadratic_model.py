@@ -11,7 +11,7 @@ from torchcon.inner.quasi_newton import powell_damping
 from torchcon.linalg.box import BoxQuadratic
 from torchcon.methods.limited_memory_sqp.inverse_hessian import InverseHessian
 from torchcon.methods.limited_memory_sqp.long_vectors import inner_products, plus_combination, products_with
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model, Point, constraint_gradient
 
 _REGULARISATION = 1e-5
 """This share of its diagonal is added to the dual program's matrix, which dependent constraints make singular."""
@@ -79,9 +79,9 @@ class QuadraticModel(Rows):
 
     def with_fresh_rows(self, model: Model, point: Point, is_due: Tensor) -> "QuadraticModel":
         """With the gradients at ``point`` of the masked constraints, which take one backward pass each."""
-        units, jacobian = identity(point.constraints), self.jacobian
+        jacobian = self.jacobian
         for index in indices(is_due.any(0)).tolist():
-            jacobian[:, index] = choose(is_due[:, index], model.pullback(point, units[:, index]), jacobian[:, index])
+            jacobian[:, index] = choose(is_due[:, index], constraint_gradient(model, point, index), jacobian[:, index])
         return self.replace(
             gradient=self.gradient.replace(with_jacobian=products_with(jacobian, self.gradient.vector)),
             gram=inner_products(jacobian, jacobian),
