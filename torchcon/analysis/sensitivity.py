@@ -38,7 +38,11 @@ class GradientWarning(UserWarning):
 
 def needs_gradient(model: TorchModel, x: Tensor, solved: Tensor, params: Any, bounds: tuple[Tensor, Tensor]) -> bool:
     """Whether the parameters, the bounds, or anything that the functions capture at a solution requires a gradient."""
-    if _wanting([params, bounds]) or model.analysis.captures_gradient:
+    if _wanting([params, bounds]):
+        return True
+    if model.analysis.functions.calls_autograd:  # The outputs then require a gradient whatever the functions capture.
+        return bool(_captured(model, x, params))
+    if model.analysis.captures_gradient:
         return True
     if not (model.analysis.may_capture and solved.any()):
         return False
@@ -79,8 +83,7 @@ def attach(
     """``best``, with x, the objective and the multipliers joined to the graph of whatever wants a gradient."""
     model.analysis.check_parameters(params, model.is_compiled)
     inputs, rows, solutions = _wanting([params, bounds]), indices(solved), None
-    first = None if params is None else map_leaves(lambda leaf: leaf[0].detach(), params)
-    captured = find_captured(lambda: model.analysis.functions(best.x[0], first)) if model.analysis.may_capture else []
+    captured = _captured(model, best.x, params)
     if len(rows):
         # Failed rows are left out altogether, so that their NaNs cannot reach a tensor that all rows share.
         twins = map_leaves(
@@ -92,6 +95,12 @@ def attach(
     with torch.enable_grad():
         objective, x, y, z = _Implicit.apply(best, model.rows, solved, solutions, *inputs, *captured)
     return best.replace(objective=objective, x=x, multipliers=y, bound_multipliers=z)
+
+
+def _captured(model: TorchModel, x: Tensor, params: Any) -> list[Tensor]:
+    """The tensors that require a gradient, among those that the functions capture in the first row."""
+    first = None if params is None else map_leaves(lambda leaf: leaf[0].detach(), params)
+    return find_captured(lambda: model.analysis.functions(x[0], first)) if model.analysis.may_capture else []
 
 
 def _wanting(tree: Any) -> list[Tensor]:

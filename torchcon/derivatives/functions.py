@@ -14,6 +14,8 @@ from torchcon.problem import Problem
 
 ROLES = ("objective", "equality", "inequality")
 
+_are_transforms_active = torch._C._are_functorch_transforms_active
+
 
 class _CopyInferenceTensors(torch.overrides.TorchFunctionMode):
     """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
@@ -35,6 +37,9 @@ class FlatFunctions:
         self.functions = {role: getattr(problem, role) for role in ROLES}
         self.layouts: dict[str, Layout] = {}
         self.may_change_x = True
+        self.calls_autograd = False
+        """Whether a function has turned out to take derivatives itself, as a differential equation's residual does."""
+        self._differentiates_by_x = False
         self._context: Callable[[], AbstractContextManager[Any]] = nullcontext
 
     def read_layouts(self, outputs: list[Any], x: Tensor) -> None:
@@ -61,20 +66,40 @@ class FlatFunctions:
         function = self.functions[role]
         if function is None:
             return x.new_zeros(() if role == "objective" else (0,))
-        shaped = self.variables.unflatten(x.clone() if self.may_change_x else x)
         try:
             with self._context():
-                return function(shaped) if params is None else function(shaped, params)
+                if not self.calls_autograd:
+                    return self._apply(function, x, params)
+                with torch.enable_grad():
+                    is_untracked = self._differentiates_by_x and not x.requires_grad
+                    output = self._apply(function, x.clone().requires_grad_() if is_untracked else x, params)
+                return output if torch.is_grad_enabled() else map_leaves(_detached, output)
         except TypeError as error:
             if not _accepts(function, 1 if params is None else 2):
                 call = "x alone, since no params were given" if params is None else "x and params, which were given"
                 raise TypeError(f"The {role} function must take {call}: {error}") from None
             raise
         except RuntimeError as error:
-            if "Inference tensors" not in str(error) or self._context is not nullcontext:
+            if not self._adapts_to(str(error), x):
                 raise
-        self._context = _CopyInferenceTensors
         return self.call(role, x, params)
+
+    def _apply(self, function: Callable[..., Any], x: Tensor, params: Any) -> Any:
+        shaped = self.variables.unflatten(x.clone() if self.may_change_x else x)
+        return function(shaped) if params is None else function(shaped, params)
+
+    def _adapts_to(self, error: str, x: Tensor) -> bool:
+        """Call the functions in another way from now on, if there is an untried one that may avoid this error."""
+        lacks_graph = "does not require grad" in error
+        if "Inference tensors" in error and self._context is nullcontext:
+            self._context = _CopyInferenceTensors
+        elif lacks_graph and not (self.calls_autograd or torch.is_grad_enabled()):
+            self.calls_autograd = True
+        elif lacks_graph and not (self._differentiates_by_x or x.requires_grad or _are_transforms_active()):
+            self.calls_autograd = self._differentiates_by_x = True
+        else:
+            return False
+        return True
 
     def check_tracked(self, x: Tensor, params: Any) -> None:
         """Raise if a function fails, or loses digits, when x requires a gradient."""
@@ -101,6 +126,10 @@ class FlatFunctions:
                 return layout.label(index)
             index -= layout.size
         raise IndexError(index)
+
+
+def _detached(leaf: Any) -> Any:
+    return leaf.detach() if isinstance(leaf, Tensor) else leaf
 
 
 def _accepts(function: Callable[..., Any], count: int) -> bool:
