@@ -5,6 +5,7 @@ refinement against the true matrix removes its error. Where that fails, the row 
 The work is done on the CPU, in float64.
 """
 
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,14 +45,22 @@ class _Layout:
         self.sources[places[:-size]] = np.concatenate([upper, len(h_rows) + np.arange(len(jacobian.rows))])
         self.columns, self.rows = (torch.from_numpy(each) for each in np.divmod(keys, size))
         self.signs = np.where(np.arange(size) < self.n, 1.0, -1.0)
-        self._engines: dict[int, _Engine] = {}
+        self._engines = _Engines()
 
     def engine(self, batch: int) -> "_Engine":
         """One with room for the batch. As rows finish, few sizes are needed, so few orderings are computed."""
-        fitting = [capacity for capacity in self._engines if batch <= capacity < 3 * batch]
+        engines = self._engines.by_capacity
+        fitting = [capacity for capacity in engines if batch <= capacity < 3 * batch]
         if not fitting:
-            self._engines[batch] = _Engine(self, batch)
-        return self._engines[min(fitting, default=batch)]
+            engines[batch] = _Engine(self, batch)
+        return engines[min(fitting, default=batch)]
+
+
+class _Engines(threading.local):
+    """Threads may share a prepared problem and its layouts, but each loads its values into engines of its own."""
+
+    def __init__(self) -> None:
+        self.by_capacity: dict[int, _Engine] = {}
 
 
 class _Engine:
