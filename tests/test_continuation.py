@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 import torch
 
@@ -39,3 +41,10 @@ def test_the_truss_needs_half_the_iterations_of_cold_starts():
 def test_rows_must_agree():
     with pytest.raises(ValueError, match="one row for each problem"):
         continuation(CLAMP, [0.0], {"target": vector(1, 2), "other": vector(1)})
+
+
+def test_a_stop_during_a_halved_step_ends_the_series():
+    problem, calls = Problem(lambda x, p: (x - p).cosh().sum()), itertools.count(1)
+    options = {"method": "newton_kkt", "max_iterations": 6}
+    result = continuation(problem, [0.0], vector(0, 8, 9), callback=lambda _: next(calls) == 8, **options)
+    assert result.status.tolist() == [Status.CONVERGED, Status.INTERRUPTED, Status.INTERRUPTED]

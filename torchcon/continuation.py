@@ -63,6 +63,8 @@ def continuation(
         if halvings and attempts[0].status not in (Status.CONVERGED, Status.INTERRUPTED, Status.TIME_LIMIT):
             middle = zip_leaves(lambda a, b: (a + b) / 2 if a.is_floating_point() else b, old, new)
             halfway = reach(start, old, middle, halvings - 1)
+            if halfway[-1].status == Status.INTERRUPTED:
+                return attempts + halfway
             attempts = halfway + (
                 attempts + reach(halfway[-1], middle, new, halvings - 1) if halfway[-1].success else attempts
             )

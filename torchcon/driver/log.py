@@ -1,5 +1,6 @@
 """Writes each iteration into the history, and shows it to the user's callback."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -72,8 +73,7 @@ class IterationLog:
         if self._callback is not None:
             answer = self._callback(self._progress(method, rows, verdict, values))
             # A callback may return whatever its last call gave, so an array of many numbers means nothing.
-            is_numbers = isinstance(answer, Tensor) and answer.is_floating_point() and answer.numel() != 1
-            if isinstance(answer, int) or (hasattr(answer, "dtype") and not is_numbers):
+            if isinstance(answer, int) or (hasattr(answer, "dtype") and not _is_many_numbers(answer)):
                 self.interrupted |= bool(answer)
 
     def _progress(self, method: str, rows: Tensor, verdict: Verdict, values: dict[str, Tensor]) -> Progress:
@@ -150,3 +150,7 @@ class ContinuedLog(IterationLog):
         return {
             name: each.to(self._written.lower) if each.is_floating_point() else each for name, each in values.items()
         }
+
+
+def _is_many_numbers(array: Any) -> bool:
+    return math.prod(array.shape) != 1 and array.dtype not in (torch.bool, bool)
