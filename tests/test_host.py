@@ -14,7 +14,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from tests.truth import close, randoms, vector
-from torchcon import Problem, Status, problems, solve
+from torchcon import Problem, Status, diagnose, prepare, problems, solve
 from torchcon.problems import families
 
 MIX = randoms(0)(4, 4).float()
@@ -158,3 +158,21 @@ def test_the_shipped_problems_can_be_pickled():
     problem, x0, arguments = pickle.loads(pickle.dumps(families.pendulum(4, 2)))
     result = solve(problem, x0, **arguments)
     assert (result.status == Status.CONVERGED).all() and "compiled path" in result.notes
+
+
+def test_threads_may_share_a_prepared_sparse_problem():
+    problem = Problem(lambda x, t: (x - t).cosh().sum(), lambda x, t: (x - t)[1:] + (x - t)[:-1].sin())
+    targets, start = randoms(2)(12, 100), torch.zeros(100, dtype=torch.float64)
+    prepared = prepare(problem, start, params=targets[0], method="interior_point", structure="sparse", codegen=False)
+    serial = torch.stack([prepared(start, params=each).x for each in targets])
+    with ThreadPoolExecutor(4) as pool:
+        concurrent = torch.stack(list(pool.map(lambda each: prepared(start, params=each).x, targets)))
+    assert concurrent.equal(serial)
+    close(serial, targets)
+
+
+def test_a_diagnosis_leaves_the_statistics_of_a_captured_module():
+    norm = nn.BatchNorm1d(1).double()
+    before = {name: value.clone() for name, value in norm.state_dict().items()}
+    diagnose(Problem(lambda x: norm(x.view(3, 1))[0, 0]), [1.0, 2.0, 4.0], verbose=False)
+    assert all(value.equal(before[name]) for name, value in norm.state_dict().items())

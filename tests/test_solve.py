@@ -100,9 +100,10 @@ def test_callback_sees_each_iteration_and_can_stop():
     close(result.history["objective"], [HS71.problem.objective(progress.x) for progress in seen], 1e-14)
 
 
-def test_a_callback_may_return_the_tensor_that_it_filled():
+@pytest.mark.parametrize("view", [torch.Tensor.detach, torch.Tensor.numpy, torch.Tensor.long])
+def test_a_callback_may_return_the_array_that_it_filled(view):
     latest = torch.zeros_like(HS71.x0)
-    assert solve(HS71.problem, HS71.x0, callback=lambda progress: latest.copy_(progress.x)).success
+    assert solve(HS71.problem, HS71.x0, callback=lambda progress: view(latest.copy_(progress.x))).success
     close(latest, HS71.solution, 1e-4)
 
 
@@ -144,3 +145,9 @@ def test_a_new_method_gets_the_whole_loop():
     result = GradientDescent(tol=1e-3)(Problem(lambda x: x.square().sum()), vector([1], [1e-2]), batched=True)
     assert result.iterations.tolist() == [11, 5]  # The gradient 2 x halves at each step.
     assert result.method == ["gradient_descent"] * 2
+
+
+def test_iterates_that_run_away_are_said_to_diverge():
+    # Here a pure Newton step takes x to -x^3.
+    result = solve(Problem(lambda x: (1 + x @ x) ** 0.5), [2.0], method="newton_kkt", as_printed=True)
+    assert result.status is Status.STALLED and "diverge" in result.message

@@ -69,3 +69,14 @@ def test_the_standard_methods_limit_has_licq_and_is_no_kkt_point():
     options = {"rho0": 1.0, "gamma": 2.0, "tau": 0.1, "selection": "alternating", "max_iterations": 20}
     report = diagnose(example.problem, solve(example.problem, example.x0, method="standard_alm", **options).x)
     assert report.feasibility == 0 and report.licq and not report.is_kkt and report.stationarity == 1
+
+
+@pytest.mark.parametrize("scale", [1, 1e-4, 1e-8])
+def test_tiny_functions_do_not_pass_everywhere(scale):
+    bowl = Problem(lambda x: scale * (x[0] - 5) ** 2)
+    line = Problem(lambda x: 0 * x[0], equality=lambda x: scale * (x - 5))
+    for problem in (bowl, line):
+        assert [diagnose(problem, [x], verbose=False).is_kkt for x in (0.0, 5.0)] == [False, True]
+    assert diagnose(line, [0.0], verbose=False).violated == ["equality[0]"]
+    ceiling = Problem(lambda x: -x[0], inequality=lambda x: scale * (x - 5))
+    assert [len(diagnose(ceiling, [x], verbose=False).active) for x in (0.0, 5.0)] == [0, 1]

@@ -1,1 +1,1 @@
-"""Statements about a point: the KKT judge, multiplier estimates and unboundedness."""
+"""Statements about a point: the KKT check, multipliers, second-order conditions, unboundedness and sensitivities."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, seeded_random_vector, times
+from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, random_step, times
 from torchcon.model.base import Model
 from torchcon.model.user import UserModel
 from torchcon.options import OutsideClassError
@@ -19,7 +19,7 @@ def nonlinear_constraints(model: Model, x: Tensor) -> Tensor:
     """
     start, curved = model.linearize(x), torch.zeros_like(model.is_equality)
     for seed, reach in enumerate(_REACHES):
-        far = model.project(x + reach * x.abs().clamp_min(1) * seeded_random_vector(x, seed // 2))
+        far = model.project(x + random_step(x, reach, seed // 2))
         middle, end = (model.evaluate(each).constraints for each in ((x + far) / 2, far))
         terms = (
             start.constraints.abs()

@@ -17,9 +17,9 @@ from torchcon.batch.tensors import (
     transpose_times,
 )
 from torchcon.clock import check_time
-from torchcon.inner.convexification import tangent_basis
 from torchcon.linalg.dense import eigh
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
+from torchcon.linalg.null_space import tangent_basis
 
 _DENSE_VARIABLES = 100
 """Up to this many, even a sparse problem has all its eigenvalues computed."""

@@ -48,7 +48,7 @@ _INTERIOR_POINT = InteriorPoint()
 
 
 class Auto(Solver[State]):
-    """Runs ``interior_point`` where a KKT matrix is affordable, and otherwise ``safeguarded_alm``.
+    """Runs ``interior_point`` where a KKT matrix is affordable, and otherwise a matrix-free method.
 
     Rows that fail, or use up their share of the iterations, go on to other methods: first from the best
     point so far, then from the start. All stages share ``max_iterations`` and ``time_limit``.

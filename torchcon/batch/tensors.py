@@ -65,6 +65,11 @@ def transpose_times(matrix: Matrix, vector: Tensor) -> Tensor:
     return torch.bmm(vector.unsqueeze(-2), matrix).squeeze(-2)
 
 
+def weighted_gram(matrix: Tensor, weights: Tensor) -> Tensor:
+    """``matrix.T @ diag(weights) @ matrix`` for each row of the batch."""
+    return (matrix.mT * weights.unsqueeze(1)) @ matrix
+
+
 def outer(a: Tensor, b: Tensor) -> Tensor:
     """``a b^T`` for each row of the batch."""
     return a.unsqueeze(-1) * b.unsqueeze(-2)
@@ -116,6 +121,11 @@ def seeded_random_vector(like: Tensor, seed: int = 0) -> Tensor:
     draw = torch.rand(min(size, _PERIOD), generator=generator, dtype=torch.float64, device="cpu") - 0.5
     draw = (draw + 0.5 * draw.sign()).to(like)
     return draw if size <= _PERIOD else draw.repeat(size // _PERIOD + 1)[:size]
+
+
+def random_step(x: Tensor, size: float | Tensor, seed: int = 0) -> Tensor:
+    """A fixed step in general position. Its ``size`` is relative in the entries of x that exceed 1."""
+    return size * x.abs().clamp_min(1) * seeded_random_vector(x, seed)
 
 
 def step_to_boundary(positive: Tensor, change: Tensor, fraction: float | Tensor) -> Tensor:

@@ -77,7 +77,7 @@ def _require_intact_graph(
             f"The gradient of {functions.label(int(wrong.nonzero()[0]))} in {name} does not match its values, so "
             f"the autograd graph is cut. Remove .item(), .detach(), float(), math or NumPy calls on {name}, and "
             "build vectors with torch.stack([...]), not torch.tensor([...]). eigh and cholesky read only half of a "
-            "matrix, so give them (X + X.T) / 2."
+            "matrix, so give them (X + X.T) / 2. A call of torch.autograd.grad needs create_graph=True."
         )
 
 

@@ -1,5 +1,6 @@
 """Examines one point. The linear algebra is that of ``dense``, or for a large problem that of ``sparse``."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -9,16 +10,17 @@ from torch import Tensor
 
 from torchcon.analysis.judge import default_tolerance
 from torchcon.batch.sparse import Matrix, SparseMatrix
-from torchcon.batch.tensors import seeded_random_vector
+from torchcon.batch.tensors import random_step
 from torchcon.diagnosis import dense
 from torchcon.diagnosis.kinks import at_kinks
 from torchcon.diagnosis.report import Diagnosis
-from torchcon.host import isolated, outside_compilation
+from torchcon.host import isolated, noting_buffers, outside_compilation, restore_buffers
 from torchcon.inner.curvature import hessian_or_differences
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_start
 from torchcon.model.modules import module_as_variables
 from torchcon.model.slacks import BoundsAsConstraints
+from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
 from torchcon.options import require_between
 from torchcon.problem import Problem
@@ -42,7 +44,7 @@ def diagnose(
         x: the point, structured like a start. It need not be a solution, or feasible.
         params (default None): the parameters of one instance.
         tol (default None): what counts as zero, for residuals and for the distance to a constraint. None means
-            1e-6 in float64 and 1e-3 in float32.
+            1e-6 in float64 and 1e-3 in float32. As in a solve, it is relative for a function whose gradient is tiny.
         verbose (default True): whether to print the report.
 
     Returns:
@@ -54,7 +56,9 @@ def diagnose(
     """
     if tol is not None:
         require_between("tol", tol, 0)
-    with isolated(x, params), torch.no_grad():
+    buffers: dict[int, tuple[Tensor, Tensor]] = {}
+    with isolated(x, params), torch.no_grad(), noting_buffers(buffers), ExitStack() as stack:
+        stack.callback(restore_buffers, buffers)
         report = _diagnose(*module_as_variables(problem, x), params, tol)
     if verbose:
         print(report)
@@ -93,20 +97,18 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
     if not point.is_finite():
         raise ValueError("A function or derivative is not finite at x, so nothing can be said about it.")
     c, gradient, names = _array(model.evaluate(flat).constraints), _array(point.gradient), np.array(model.labels(base))
-    is_equality, unit = model.is_equality.cpu().numpy(), max(1.0, float(np.abs(gradient).max()))
+    is_equality, measured = model.is_equality.cpu().numpy(), with_units(base, point)
+    unit, constraint_units = max(float(measured.objective_unit), float(np.abs(gradient).max())), np.ones_like(c)
+    constraint_units[model.fixed : model.fixed + base.m] = _array(measured.constraint_unit)
 
-    moves = [
-        size * flat.abs().clamp_min(1) * seeded_random_vector(flat, seed)
-        for seed in range(_DIRECTIONS)
-        for size in _NEARBY
-    ]
+    moves = [random_step(flat, size, seed) for seed in range(_DIRECTIONS) for size in _NEARBY]
     jacobian, *nearby = (_jacobian(model, each) for each in (flat, *(flat + move for move in moves)))
     nearby = [each for each in nearby if np.isfinite(each.data).all()]
     # Against its size nearby, a gradient can be told to vanish, however the constraint is scaled.
     sizes = np.max([_lengths(each) for each in (jacobian, *nearby)], 0)
     sizes[sizes == 0] = 1
     normals, *nearby = (scipy.sparse.diags(1 / sizes) @ each for each in (jacobian, *nearby))
-    margin = tol * np.maximum(sizes, 1)
+    margin = tol * np.maximum(sizes, constraint_units)
     active, violation = is_equality | (np.abs(c) <= margin), np.where(is_equality, np.abs(c), np.maximum(c, 0))
     reached, y, usable = active | (c > 0), np.zeros_like(c), _lengths(normals) > tol
 
@@ -125,7 +127,8 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
         np.abs(gradient + jacobian.T @ y).max(),
         np.abs(y * c)[~is_equality].max(initial=0),
     )
-    is_kkt = bool(residuals[0] <= tol and max(residuals[1:]) <= tol * unit)
+    is_violated = violation > tol * constraint_units
+    is_kkt = bool(not is_violated.any() and max(residuals[1:]) <= tol * unit)
     weak, samples = active & ~is_equality & (y * sizes <= tol * unit), [each[active] for each in nearby]
     found = extended = algebra.qualifications(normals[active], samples, is_equality[active], tol)
     if (reached != active).any():
@@ -152,7 +155,7 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
         lower_multipliers=base.variables.unflatten((0 - on_bounds).clamp_min(0)),
         upper_multipliers=base.variables.unflatten(on_bounds.clamp_min(0)),
         active=names[active].tolist(),
-        violated=names[violation > tol].tolist(),
+        violated=names[is_violated].tolist(),
         licq=found.licq,
         mfcq=found.mfcq,
         emfcq=extended.mfcq,

@@ -18,7 +18,7 @@ from torchcon.driver.leap import Horizon, Leap
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.start import usable_start
 from torchcon.driver.state import RUNNING, State
-from torchcon.driver.termination import Termination, conclude
+from torchcon.driver.termination import Termination, conclude, has_diverged
 from torchcon.globalisation.progress import WINDOW, Stall
 from torchcon.model.base import Model, Values
 from torchcon.result import Status
@@ -229,6 +229,7 @@ def _decided(
     if due:
         with suppress(OutOfTime), origin.meter.interrupting():
             termination, state = termination.tested_for_degeneracy(origin, state, verdict, tol)
+            state = state.give_up(has_diverged(verdict.x), Stall.DIVERGENCE)
             status = termination.status(origin, state, verdict, iterations, context.log.interrupted)
             termination, verdict, status = termination.tested_for_unboundedness(origin, verdict, status, tol)
         ended = int((status != RUNNING).sum())

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcon.analysis.judge import Verdict
 from torchcon.batch.rows import choose, indices
-from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, seeded_random_vector
+from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, random_step, seeded_random_vector
 from torchcon.derivatives.checks import AGREEMENT
 from torchcon.derivatives.kinks.program import Program
 from torchcon.driver.context import SolveContext
@@ -167,7 +167,7 @@ class Rewriter:
         inputs, norms = inputs_of(model), None
         parameters, bounds = as_parameters(inputs), (model.lower.double(), model.upper.double())
         if rewriting.smoothed and branches is None:
-            x = (x + _NUDGE * x.abs().clamp_min(1) * seeded_random_vector(x)).clamp(*bounds)
+            x = (x + random_step(x, _NUDGE)).clamp(*bounds)
         start, arguments = rewriting.start(x, inputs)
         if rewriting.smoothed:
             norms = SmoothedNorms(rewriting, rewriting.scales(x, inputs, *bounds))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import choose, on_rows
-from torchcon.batch.tensors import seeded_random_vector
+from torchcon.batch.tensors import random_step
 from torchcon.model.base import Model
 
 BOUND_PUSH = 1e-2
@@ -19,7 +19,7 @@ def usable_start(model: Model, x: Tensor) -> Tensor:
 
 
 def _moved(model: Model, x: Tensor) -> Tensor:
-    inside, random = model.interior(x, BOUND_PUSH), _NUDGE * x.abs().clamp_min(1) * seeded_random_vector(x)
+    inside, random = model.interior(x, BOUND_PUSH), random_step(x, _NUDGE)
     candidates = [inside] * model.is_bounded + [model.nudged(inside, step) for step in (random, random.abs())]
     found = torch.zeros_like(x[:, 0], dtype=torch.bool)
     for candidate in candidates:

@@ -121,18 +121,21 @@ class Termination(Rows):
         self, model: Model, verdict: Verdict, status: Tensor, tol: float
     ) -> tuple["Termination", Verdict, Tensor]:
         """In an unbounded row, the verdict becomes that of the far end of the ray."""
-        size, grown = infinity_norm(verdict.x), self._has_grown(verdict)
+        grown = self._has_grown(verdict)
         suspect = grown & (verdict.objective < self.anchor_objective) & (status != Status.UNBOUNDED)
         if model.is_quadratic_program:  # Its gradient cannot fade with distance, so a KKT point is one for good.
             suspect &= ~verdict.converged
         far = on_rows(suspect, _end_of_ray, verdict, model, self.anchor, verdict, tol)
-        status = status.masked_fill((size > divergence_threshold(size)) & (status == RUNNING), int(Status.STALLED))
         status = status.masked_fill((far.x != verdict.x).any(1) & suspect, int(Status.UNBOUNDED))
         anchor, objective = (
             choose(grown, verdict.x, self.anchor),
             choose(grown, verdict.objective, self.anchor_objective),
         )
         return self.replace(anchor=anchor, anchor_objective=objective), far, status
+
+
+def has_diverged(x: Tensor) -> Tensor:
+    return infinity_norm(x) > divergence_threshold(x)
 
 
 def is_same_point(x: Tensor, other: Tensor) -> Tensor:

@@ -8,13 +8,12 @@ from torch import Tensor
 from torchcon.batch.rows import Rows, choose, on_rows, until_done
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, euclidean_norm, infinity_norm, non_finite_to_zero, per_row
 from torchcon.linalg.dense import eigh
+from torchcon.linalg.null_space import tangent_basis
 
 _FIRST_WEIGHT, _WEIGHT_GROWTH = 1e-4, 10
 """The curvature along the normals is first raised by this share of the Hessian's norm, and then by this factor."""
 _MOST_INCREASES = {torch.float64: 9, torch.float32: 6}
 """More would leave too few digits of the Hessian."""
-_NULL_POWER = 0.6
-"""An eigenvalue of N'N below this power of the machine precision belongs to the null space."""
 
 
 @dataclass
@@ -70,9 +69,3 @@ def _convexify(hessian: Tensor, normals: Tensor) -> Convexified:
 def _negative_part(matrix: Tensor) -> Tensor:
     values, vectors = eigh(matrix)
     return (vectors * values.clamp_max(0).unsqueeze(1)) @ vectors.mT
-
-
-def tangent_basis(normals: Tensor) -> Tensor:
-    """Orthonormal columns that span the null space of unit ``normals``, padded with zero columns."""
-    spread, axes = eigh(normals.mT @ normals)
-    return axes * (spread <= epsilon(axes) ** _NULL_POWER).unsqueeze(1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows
-from torchcon.batch.tensors import ROUNDING, dot, epsilon, infinity_norm, per_row, times
+from torchcon.batch.tensors import ROUNDING, dot, epsilon, infinity_norm, per_row, times, weighted_gram
 from torchcon.model.base import Model, Point, Values
 
 
@@ -94,7 +94,7 @@ class Separable(Subproblem):
     def stiffness(self, point: Point) -> Tensor:
         """The part of the Hessian that needs first derivatives only."""
         jacobian = point.dense_jacobian
-        return (jacobian.mT * self.curvatures(point.constraints).unsqueeze(1)) @ jacobian
+        return weighted_gram(jacobian, self.curvatures(point.constraints))
 
     def noise(self, point: Point) -> Tensor:
         return super().noise(point) + dot(self.multipliers(point.constraints).abs(), point.rounding())

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.batch.tensors import epsilon, infinity_norm, seeded_random_vector
+from torchcon.batch.tensors import epsilon, infinity_norm, random_step, seeded_random_vector
 from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.graph.program import Program
 from torchcon.derivatives.kinks.atoms import Norm
@@ -77,7 +77,7 @@ def is_far_from_kinks(model: TorchModel, x: Tensor) -> Tensor:
         is_far = [Norm().value(a) > 2 * Norm().value(b - a) for a, b in zip(here, there, strict=True)]
         return (flattened(is_far, x).all(),)
 
-    moved = x + _LONG_STEP * x.abs().clamp_min(1) * seeded_random_vector(x)
+    moved = x + random_step(x, _LONG_STEP)
     return over_rows(one, x.double(), moved.double(), *inputs_of(model))[0]
 
 
@@ -89,7 +89,7 @@ def _change(model: TorchModel, x: Tensor, multipliers: Tensor, reach: float) -> 
         value = at.objective.detach() + (multipliers * at.constraints.detach()).sum(1)
         return torch.cat([value.unsqueeze(1), at.gradient() + at.pullback(multipliers)], 1)
 
-    move = reach * x.abs().clamp_min(1) * seeded_random_vector(x)
+    move = random_step(x, reach)
     # A variable that is close to a bound moves less, and in proportion, so that half the reach is half the line.
     ahead, behind = (
         x + step * (torch.where(step > 0, model.upper - x, x - model.lower) / x.abs().clamp_min(1) / _ROOM).clamp_max(1)

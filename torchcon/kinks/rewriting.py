@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows
-from torchcon.batch.tensors import non_finite_to_zero, seeded_random_vector
+from torchcon.batch.tensors import non_finite_to_zero, random_step
 from torchcon.derivatives.kinks.program import Program
 from torchcon.derivatives.replay import widened
 from torchcon.kinks.treatment import ALL_ROLES, Key, Leaf, Packing, Plan, Treatment, flattened, over_rows, slopes
@@ -113,7 +113,7 @@ class Rewriting:
 
     def scales(self, x: Tensor, inputs: Sequence[Tensor], lower: Tensor, upper: Tensor) -> Tensor:
         """For each group: how much its leaf's arguments change, in the mean, over a move of the size of x."""
-        move = _SCALE_REACH * x.abs().clamp_min(1) * seeded_random_vector(x)
+        move = random_step(x, _SCALE_REACH)
         ahead, behind = (self.start((x + sign * move).clamp(lower, upper), inputs)[1] for sign in (1, -1))
         changes = (non_finite_to_zero(ahead - behind) / (2 * _SCALE_REACH)).split(self.entries.sizes, 1)
         means = [change.square().mean(1, keepdim=True).sqrt() for change in changes]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, until_done
-from torchcon.batch.tensors import dot, non_finite_to_zero, per_row, restrict, times, transpose_times
+from torchcon.batch.tensors import dot, non_finite_to_zero, per_row, restrict, times, transpose_times, weighted_gram
 from torchcon.linalg.dense import solve_square
 
 _MOST_PASSES = 40
@@ -60,7 +60,7 @@ class _Face(Rows):
 
 def _next_face(quadratic: BoxQuadratic, face: _Face) -> _Face:
     lower, upper, normals = quadratic.lower, quadratic.upper, quadratic.normals
-    matrix = quadratic.matrix + (normals.mT * (quadratic.stiffness * face.engaged).unsqueeze(1)) @ normals
+    matrix = quadratic.matrix + weighted_gram(normals, quadratic.stiffness * face.engaged)
     slope = quadratic.slope(face.step, face.engaged)
     move = non_finite_to_zero(solve_square(restrict(matrix, ~face.held), -slope * ~face.held))
 

@@ -58,3 +58,9 @@ def _absolute(matrix: Tensor, floor: Tensor) -> Tensor:
     least = _LEAST_EIGENVALUE * epsilon(matrix) * infinity_norm(values).unsqueeze(1)
     values = torch.maximum(values.abs(), least)
     return (vectors * values.unsqueeze(1)) @ vectors.mT * scales + torch.diag_embed(floor)
+
+
+def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
+    """The solution of ``factor @ factor.T @ x = right`` for each row of the batch, by two substitutions."""
+    half = torch.linalg.solve_triangular(factor, right.unsqueeze(2), upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(2)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows, maybe_any, on_most_rows
-from torchcon.batch.tensors import epsilon, infinity_norm, outer, times, transpose_times
+from torchcon.batch.tensors import epsilon, infinity_norm, outer, times, transpose_times, weighted_gram
 
 SMALL_PIVOT_POWER = 0.7
 """After equilibration, a pivot or a residual below this power of the machine precision is put down to rounding."""
@@ -92,7 +92,7 @@ def _by_lu(matrix: Tensor, scale: Tensor, n: int) -> Factors:
     triangle, pivots, _ = torch.linalg.lu_factor_ex(matrix)
     jacobian, dual_diagonal = matrix[:, n:, :n], -matrix.diagonal(dim1=1, dim2=2)[:, n:]
     weights = 1 / dual_diagonal.clamp_min(epsilon(matrix) ** 0.5)
-    is_wrong = torch.linalg.cholesky_ex(matrix[:, :n, :n] + (jacobian.mT * weights.unsqueeze(1)) @ jacobian)[1] != 0
+    is_wrong = torch.linalg.cholesky_ex(matrix[:, :n, :n] + weighted_gram(jacobian, weights))[1] != 0
     least_pivot = triangle.diagonal(dim1=1, dim2=2).abs().amin(1)
     return _DenseFactors(matrix, scale, triangle, pivots, jacobian.shape[1] + is_wrong.long(), least_pivot, False)
 

@@ -4,7 +4,11 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.tensors import epsilon, identity, infinity_norm, non_finite_to_zero, outer
+from torchcon.linalg.dense import eigh
 from torchcon.linalg.factors import SMALL_PIVOT_POWER
+
+_NULL_POWER = 0.6
+"""An eigenvalue of N'N below this power of the machine precision belongs to the null space."""
 
 
 def orthonormal_basis(matrix: Tensor) -> Tensor:
@@ -13,6 +17,12 @@ def orthonormal_basis(matrix: Tensor) -> Tensor:
         torch.nn.functional.pad(_unit_rows(matrix), (0, 0, 0, max(0, n - m))), full_matrices=False
     )
     return right.mT * (values <= epsilon(matrix) ** SMALL_PIVOT_POWER * n).unsqueeze(1)
+
+
+def tangent_basis(normals: Tensor) -> Tensor:
+    """An orthonormal basis too, for rows of unit length. It is cheaper, but tells small singular values apart less."""
+    spread, axes = eigh(normals.mT @ normals)
+    return axes * (spread <= epsilon(axes) ** _NULL_POWER).unsqueeze(1)
 
 
 def elimination_basis(matrix: Tensor) -> Tensor:

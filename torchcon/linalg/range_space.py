@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from torchcon.batch.tensors import epsilon, restrict, times, transpose_times, true_first
+from torchcon.linalg.dense import cholesky_solve
 from torchcon.linalg.factors import SMALL_PIVOT_POWER
 
 _LEAST_PIVOT = 1e-5
@@ -51,7 +52,7 @@ class RangeSpace:
         """(u, v) with H u + J'v = a and J u = b."""
         half = _substituted(self.factor, a.where(self.free, 0.0).double(), upper=False)
         right = transpose_times(self.images, half) - b.gather(1, self.picked).where(self.is_used, 0.0)
-        v = _substituted(self.complement.mT, _substituted(self.complement, right, upper=False), upper=True)
+        v = cholesky_solve(self.complement, right)
         u = _substituted(self.factor.mT, half - times(self.images, v), upper=True)
         return u.to(a.dtype), torch.zeros_like(b).scatter(1, self.picked, v.to(b.dtype))
 

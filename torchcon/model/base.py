@@ -9,7 +9,17 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows
 from torchcon.batch.sparse import Matrix, dense
-from torchcon.batch.tensors import ROUNDING, dot, epsilon, finite, infinity_norm, per_row, times, transpose_times
+from torchcon.batch.tensors import (
+    ROUNDING,
+    dot,
+    epsilon,
+    finite,
+    infinity_norm,
+    per_row,
+    times,
+    transpose_times,
+    weighted_gram,
+)
 from torchcon.clock import Clock, check_time
 
 KINDS = ("values", "gradients", "hessians")
@@ -197,7 +207,7 @@ class Model(Rows):
     def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
         """``v -> (hessian(x, multipliers, weight) + J' diag(stiffness) J) v``, without the matrices where possible."""
         jacobian = self.linearize(x).dense_jacobian
-        matrix = self.dense_hessian(x, multipliers, weight) + (jacobian.mT * stiffness.unsqueeze(1)) @ jacobian
+        matrix = self.dense_hessian(x, multipliers, weight) + weighted_gram(jacobian, stiffness)
         return lambda vector: times(matrix, vector)
 
     def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import on_rows
-from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, seeded_random_vector, times
+from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, random_step, seeded_random_vector, times
 from torchcon.derivatives.checks import UNDEFINED
 from torchcon.model.base import Model, Point
 
@@ -50,7 +50,7 @@ def _sizes_nearby(model: Model, point: Point, sizes: Tensor) -> Tensor:
 def linearized_nearby(model: Model, x: Tensor) -> Point | None:
     """None if the functions are not defined there."""
     try:
-        return model.linearize(model.nudged(x, REACH * x.abs().clamp_min(1) * seeded_random_vector(x)))
+        return model.linearize(model.nudged(x, random_step(x, REACH)))
     except UNDEFINED:
         return None
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcon.batch.layout import Layout
 from torchcon.batch.rows import on_rows
 from torchcon.batch.sparse import Matrix, SparseMatrix
-from torchcon.batch.tensors import epsilon, finite, non_finite_to_zero, per_row, seeded_random_vector
+from torchcon.batch.tensors import epsilon, finite, non_finite_to_zero, per_row, random_step
 from torchcon.derivatives.differences import differentiate
 from torchcon.model.base import Meter, Model, Point, Values
 from torchcon.result import Result
@@ -71,7 +71,7 @@ class UserModel(Model):
 
     def beside(self, x: Tensor) -> Tensor:
         """A point in general position so close to x that a continuous second derivative is as good as the same."""
-        return self.nudged(x, epsilon(x) ** 0.5 * x.abs().clamp_min(1) * seeded_random_vector(x))
+        return self.nudged(x, random_step(x, epsilon(x) ** 0.5))
 
     def _mended(self, x: Tensor, weights: Tensor, matrix: Matrix) -> Matrix:
         def gradients(rows: Tensor, points: Tensor) -> Tensor:

@@ -149,8 +149,8 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         origin = model.origin
         if type(self) is not InteriorPoint or self.hessian == "bfgs" or not isinstance(origin, TorchModel):
             return False
-        is_large = model.structure == "dense" and model.n + model.m > _COMPILED_DENSE_ORDER
-        return origin.is_compiled and not is_large
+        is_too_dense = model.structure == "dense" and model.n + model.m > _COMPILED_DENSE_ORDER
+        return origin.is_compiled and not is_too_dense
 
     def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None:
         attempter = None if context.log.is_watched else self._attempter(model, context.tol, context.max_iterations)

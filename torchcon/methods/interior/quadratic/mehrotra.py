@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, maybe_any
 from torchcon.batch.tensors import dot, epsilon, infinity_norm, step_to_boundary, times
+from torchcon.linalg.dense import cholesky_solve
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.quadratic.reduction import Reduced
 
@@ -35,7 +36,7 @@ class Iterate(Rows):
 def cold_start(problem: Reduced) -> Iterate:
     """The minimiser of the objective plus ``|G w - h|^2 / 2``, with its gaps and duals pushed inside."""
     factor = _factorised(problem, torch.ones_like(problem.limits))
-    w = _solved(factor, problem.transpose_times(problem.limits) - problem.gradient)
+    w = cholesky_solve(factor, problem.transpose_times(problem.limits) - problem.gradient)
     excess = problem.times(w) - problem.limits
     push = infinity_norm(excess * problem.layout.real).clamp_min(1).sqrt().unsqueeze(1)
     zero = torch.zeros_like(w[:, 0])
@@ -60,7 +61,7 @@ def step(problem: Reduced, at: Iterate, least_mu: Tensor) -> Iterate:
 
     def direction(target: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
         wanted = target / gaps
-        dw = _solved(factor, -at.stationarity - problem.transpose_times(pull + wanted))
+        dw = cholesky_solve(factor, -at.stationarity - problem.transpose_times(pull + wanted))
         d_gaps = -at.residual - problem.times(dw)
         return dw, d_gaps, (wanted - duals - weights * d_gaps) * layout.real
 
@@ -78,7 +79,7 @@ def step(problem: Reduced, at: Iterate, least_mu: Tensor) -> Iterate:
     dw, d_gaps, d_duals = direction(mu.unsqueeze(1) - t * d_gaps * d_duals)
     if maybe_any(is_stiff := infinity_norm(weights) > _STIFF):
         miss = at.stationarity + times(problem.hessian, dw) + problem.transpose_times(d_duals)
-        correction = _solved(factor, -miss) * is_stiff.unsqueeze(1)
+        correction = cholesky_solve(factor, -miss) * is_stiff.unsqueeze(1)
         change = problem.times(correction)
         dw, d_gaps, d_duals = dw + correction, d_gaps - change, d_duals + weights * change
     t = longest(
@@ -97,8 +98,3 @@ def _factorised(problem: Reduced, weights: Tensor) -> Tensor:
     factor, failure = torch.linalg.cholesky_ex(matrix)
     factor[:, 0, 0].masked_fill_(failure != 0, torch.nan)
     return factor
-
-
-def _solved(factor: Tensor, right: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(factor, right.unsqueeze(2), upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(2)
