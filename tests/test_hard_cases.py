@@ -135,3 +135,13 @@ def test_auto_keeps_to_the_users_iteration_limit():
     problem, x0, _ = CASES["more equalities than variables"]
     for limit in (1, 4):
         assert solve(problem, x0, max_iterations=limit).iterations <= limit
+
+
+def test_probes_may_leave_the_domain_of_a_matrix_free_problem():
+    def volume(x):
+        return -torch.linalg.cholesky(x.diag()).diagonal().log().sum() - 50
+
+    problem = Problem(lambda x: (x - 0.0404).square().sum() / 10, inequality=volume)
+    result = solve(problem, torch.full((6,), 0.04, dtype=torch.float64), structure="matrix_free")
+    assert result.success
+    close(result.x, [0.0404] * 6)

@@ -1,5 +1,6 @@
 """A prepared solver gives the answers of ``solve``, and never serves stale ones."""
 
+import argparse
 import copy
 import io
 import pickle
@@ -200,3 +201,13 @@ def test_the_shortcut_leaves_a_saddle_and_a_failure_to_the_general_path():
     prepared = prepare(Problem(lambda x, p: (p * x.square()).sum(), lower=-1, upper=1), vector(0), params=vector(1))
     close(prepared(vector(0), params=vector(-1)).objective, -1)
     assert prepared(vector(0), params=vector(torch.nan)).status is Status.NON_FINITE
+
+
+def test_a_module_with_args_of_its_own_may_be_the_objective():
+    class Distance(torch.nn.Module):
+        args = argparse.Namespace(target=3.0)
+
+        def forward(self, x):
+            return (x - self.args.target).square().sum()
+
+    close(prepare(Problem(Distance()), vector(0, 0))(vector(1, 1)).x, [3, 3])

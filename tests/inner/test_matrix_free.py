@@ -189,3 +189,8 @@ def test_a_network_runs_once_for_its_loss_and_its_constraint():
     result = solve(problem, network, structure="matrix_free", tol=1e-3)
     close(result.objective, 1, 1e-2)
     assert sum(a is b for a, b in pairwise(outputs)) >= result.inner_iterations
+
+
+def test_a_view_that_is_negated_lazily_shares_no_work_with_the_plain_one():
+    z, x = torch.tensor([1 + 2j, 3 - 4j]), torch.ones(2, requires_grad=True)
+    close(WorkSharing(True)(lambda: x * z.imag - x * z.conj().imag), [4, -8])

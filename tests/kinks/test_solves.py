@@ -257,3 +257,12 @@ def test_prepared_solves_do_not_call_the_functions_again(monkeypatch):
     monkeypatch.setattr(layer._preparation._kept.analysis.functions, "functions", {})
     for p in randoms(5)(3, 3):
         close(layer(vector(1, 1, 1), params=p).x, p.sign() * (p.abs() - 1).relu())
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_either_operand_of_a_maximum_may_be_minus_infinity(order):
+    floor, target = vector(0, -torch.inf, 0), vector(0.3, 2, -0.2)
+    problem = Problem(lambda x: (x - target).square().sum() + torch.maximum(*[x, floor][::order]).sum())
+    result = solve(problem, vector(1, 1, 1))
+    assert result.success
+    close(result.x, [0, 1.5, -0.2])

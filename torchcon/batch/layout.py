@@ -23,6 +23,11 @@ def leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
         yield path, tree
 
 
+def tensors_of(tree: Any) -> list[Tensor]:
+    """The entries of a nesting of tensors, without any None."""
+    return [leaf for _, leaf in leaves(tree) if leaf is not None]
+
+
 def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
     """The same nesting, with ``function`` applied to each entry."""
     if type(tree) is Tensor or tree is None:

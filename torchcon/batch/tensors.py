@@ -39,6 +39,16 @@ def are_equal(a: Tensor, b: Tensor) -> Tensor:
     return (a == b).all(1)
 
 
+def have_same_values(a: Tensor, b: Tensor) -> bool:
+    """Whether two dense or sparse tensors agree in type, device, shape and entries. A NaN equals a NaN."""
+    if (a.dtype, a.device, a.shape, a.layout) != (b.dtype, b.device, b.shape, b.layout):
+        return False
+    if a.layout is not torch.strided:
+        a, b = (each.detach().to_sparse_coo().coalesce() for each in (a, b))
+        return a.indices().equal(b.indices()) and have_same_values(a.values(), b.values())
+    return a.equal(b) or bool(((a == b) | (a.isnan() & b.isnan())).all())
+
+
 def true_first(mask: Tensor) -> Tensor:
     """The indices of each row's true entries, padded with those of false ones to the greatest count in any row."""
     return (~mask).long().argsort(dim=1, stable=True)[:, : int(mask.sum(1).max())]

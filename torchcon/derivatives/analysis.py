@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import Layout, leaves, map_leaves, rows_of
+from torchcon.batch.layout import Layout, leaves, map_leaves, rows_of, tensors_of
 from torchcon.batch.tensors import seeded_random_vector
 from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.checks import UNDEFINED, agree, check_derivatives, check_parameter_derivatives, probe_point
@@ -62,7 +62,7 @@ class Analysis:
         self._x, self._bounds, self._batch = x[:1], (bounds[0][:1], bounds[1][:1]), len(x)
         self.params = rows_of(params, slice(1))
         # Indices and masks that all rows share count as constants, so that they can shape the patterns.
-        self._is_input = [leaf.is_floating_point() or bool((leaf != leaf[0]).any()) for leaf in _tensors(params)]
+        self._is_input = [leaf.is_floating_point() or bool((leaf != leaf[0]).any()) for leaf in tensors_of(params)]
 
         self.tape, outputs = self._recorded([])
         self.functions.read_layouts(outputs, x)
@@ -110,7 +110,7 @@ class Analysis:
 
     def check_parameters(self, params: Any, is_compiled: bool) -> None:
         """Raise if the graph from the parameters that require a gradient is cut."""
-        tracked = tuple(leaf.requires_grad for leaf in _tensors(params))
+        tracked = tuple(leaf.requires_grad for leaf in tensors_of(params))
         if any(tracked) and not (is_compiled and self.tape.is_plain):
             work = partial(check_parameter_derivatives, self.functions, self.probe[0], rows_of(self.params, 0), tracked)
             self.once(("parameters", tracked), work)
@@ -184,7 +184,7 @@ class Analysis:
 
     def is_for(self, params: Any) -> bool:
         """Whether the parameters that the tape took for constants have the same values in these, in every row."""
-        pairs = zip(_tensors(params), _tensors(self.params), self._is_input, strict=True)
+        pairs = zip(tensors_of(params), tensors_of(self.params), self._is_input, strict=True)
         return all(is_input or bool((new == old).all()) for new, old, is_input in pairs)
 
     @cached_property
@@ -203,7 +203,7 @@ class Analysis:
 
     def inputs_among(self, params: Any) -> list[Tensor]:
         """The parameters that are inputs of the tape."""
-        return [leaf for leaf, is_input in zip(_tensors(params), self._is_input, strict=True) if is_input]
+        return [leaf for leaf, is_input in zip(tensors_of(params), self._is_input, strict=True) if is_input]
 
     def once(self, key: Any, work: Callable[[], T]) -> T | Untraceable:
         if key not in self._found:
@@ -271,7 +271,3 @@ class Analysis:
         pays = len(varying) < min(m, n)
         rows = torch.from_numpy(varying).to(self._x.device) if pays else None
         return Constancy(rows, len(varying) == 0, bool(degrees[0] <= QUADRATIC))
-
-
-def _tensors(params: Any) -> list[Tensor]:
-    return [] if params is None else [leaf for _, leaf in leaves(params)]

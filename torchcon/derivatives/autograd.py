@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import leaves, map_leaves, rows_of
+from torchcon.batch.layout import map_leaves, rows_of, tensors_of
 from torchcon.batch.tensors import epsilon, infinity_norm, seeded_random_vector
 from torchcon.clock import check_time
 
@@ -41,7 +41,7 @@ class Autograd:
         """
         self._function, self._reach, self.activations = function, reach, activations
         self._sample = x[:1], rows_of(params, slice(1))
-        self._parameter_entries = sum(leaf.numel() for _, leaf in leaves(self._sample[1]) if leaf is not None)
+        self._parameter_entries = sum(leaf.numel() for leaf in tensors_of(self._sample[1]))
         self.found = {} if found is None else found
 
     @property

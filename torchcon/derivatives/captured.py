@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchcon.batch.layout import leaves
 from torchcon.derivatives.autograd import graph_nodes
+from torchcon.derivatives.modes import EagerDispatchMode, Substitution
 
 
 class _Finder(TorchFunctionMode):
@@ -34,17 +34,13 @@ def find_captured(call: Callable[[], Any]) -> list[Tensor]:
     return list(finder.captured.values())
 
 
-class _Reader(TorchDispatchMode):
+class _Reader(EagerDispatchMode):
     """The dispatcher also sees what TorchScript reads."""
 
     def __init__(self, inputs: list[Tensor]) -> None:
         super().__init__()
         self.read: dict[int, Tensor] = {}
         self._made = {id(each): each for each in inputs}
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Skipping it would import it, which takes two seconds.
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         for _, value in leaves([args, kwargs or {}]):
@@ -73,20 +69,15 @@ def find_read(call: Callable[[], Any], inputs: list[Tensor]) -> list[Tensor]:
     return list(reader.read.values())
 
 
-class StandIns(TorchFunctionMode):
+class StandIns(Substitution):
     """Gives torch functions a detached twin of each captured tensor, so that their graph ends there."""
 
     def __init__(self, captured: list[Tensor]) -> None:
         super().__init__()
         self.twins = {id(tensor): tensor.detach().requires_grad_() for tensor in captured}
 
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return function(*self._swapped(args), **{key: self._swapped(value) for key, value in (kwargs or {}).items()})
-
-    def _swapped(self, value: Any) -> Any:
-        return (
-            type(value)(map(self._swapped, value)) if type(value) in (list, tuple) else self.twins.get(id(value), value)
-        )
+    def substitute(self, value: Any) -> Any:
+        return self.twins.get(id(value), value)
 
 
 def graph_leaves(tensors: list[Tensor]) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""Derivatives from the compiled scalar graph. It runs on the CPU, in float64, and never calls the user's functions."""
+"""Derivatives from the compiled scalar graph. It runs on the CPU, in float64, in place of the user's functions."""
 
 from functools import partial
 from typing import Any, Self

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import Layout, leaves, map_leaves
+from torchcon.derivatives.modes import Substitution
 from torchcon.problem import Problem
 
 ROLES = ("objective", "equality", "inequality")
@@ -17,16 +18,11 @@ ROLES = ("objective", "equality", "inequality")
 _are_transforms_active = torch._C._are_functorch_transforms_active
 
 
-class _CopyInferenceTensors(torch.overrides.TorchFunctionMode):
+class _CopyInferenceTensors(Substitution):
     """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
 
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        def usable(value: Any) -> Any:
-            if type(value) in (list, tuple):
-                return type(value)(map(usable, value))
-            return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
-
-        return function(*usable(args), **{key: usable(value) for key, value in (kwargs or {}).items()})
+    def substitute(self, value: Any) -> Any:
+        return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
 
 class FlatFunctions:

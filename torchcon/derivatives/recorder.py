@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchcon.clock import check_time
+from torchcon.derivatives.modes import EagerDispatchMode
 from torchcon.derivatives.tape import STEPS_BETWEEN_CHECKS, Constant, Slot, Step, Tape
 
 _MOST_STEPS = 2_000_000
@@ -78,8 +78,8 @@ def users_line() -> str:
     return "" if frame is None else f" at {os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}"
 
 
-class Recorder(TorchDispatchMode):
-    """It never interrupts the function: what it cannot follow becomes the tape's obstacle."""
+class Recorder(EagerDispatchMode):
+    """What it cannot follow becomes the tape's obstacle. Only the time limit interrupts the function."""
 
     def __init__(self, inputs: list[Tensor]) -> None:
         super().__init__()
@@ -96,10 +96,6 @@ class Recorder(TorchDispatchMode):
         self._copies: dict[int, list[tuple[Any, Tensor, Constant]]] = {}
         self.tape.inputs = [self._new_slot(tensor) for tensor in inputs]
         self._made.clear()
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Skipping it would import it, which takes two seconds.
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         plan, kwargs = _plan(op), kwargs or {}

@@ -76,7 +76,8 @@ def _identity(argument: Any) -> Hashable:
     if isinstance(argument, Tensor):
         if argument.requires_grad or argument.layout != torch.strided or argument.is_complex():
             return id(argument), argument._version
-        return argument.data_ptr(), argument.shape, argument.stride(), argument.dtype, argument._version
+        view = argument.shape, argument.stride(), argument.dtype, argument.is_neg()
+        return argument.data_ptr(), view, argument._version
     if isinstance(argument, (list, tuple)):
         return type(argument), *map(_identity, argument)
     if isinstance(argument, slice):

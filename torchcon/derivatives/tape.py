@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchcon.batch.tensors import have_same_values
+
 _COPIED_ENTRIES = 2_000_000
 
 STEPS_BETWEEN_CHECKS = 64
@@ -43,19 +45,7 @@ class Constant:
         self.value, self.shape, self.dtype = value, tuple(value.shape), value.dtype
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Constant):
-            return False
-        ours, theirs = self.value, other.value
-        if (self.shape, self.dtype, ours.layout, ours.device) != (
-            other.shape,
-            other.dtype,
-            theirs.layout,
-            theirs.device,
-        ):
-            return False
-        if ours.is_sparse:
-            return ours.indices().equal(theirs.indices()) and ours.values().equal(theirs.values())
-        return ours.equal(theirs)
+        return isinstance(other, Constant) and have_same_values(self.value, other.value)
 
 
 class Step(NamedTuple):

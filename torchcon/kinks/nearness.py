@@ -42,7 +42,7 @@ def is_on_kink(model: TorchModel, x: Tensor, multipliers: Tensor, unit: Tensor) 
 def do_derivatives_jump(
     derivatives: Program, x: np.ndarray, terms: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
-    """The same test on a compiled problem's first derivatives."""
+    """Whether any entry of a compiled problem's first derivatives changes, relatively, across a tiny step."""
     (reach, share), x = _TOUCH[torch.float64], x.astype(np.float64, copy=False)
     move = reach * np.maximum(np.abs(x), 1) * _direction(x.shape[1])
     ends = np.concatenate([np.minimum(x + move, (x + upper) / 2), np.maximum(x - move, (x + lower) / 2)])

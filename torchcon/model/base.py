@@ -125,7 +125,8 @@ class Model(Rows):
         constraint_scale: ``[batch, m]``, the same for each constraint.
         objective_unit: ``[batch]``, the least size of the gradient to which the KKT check is relative.
         constraint_unit: ``[batch, m]``, the violation of each constraint to which it is relative.
-        constraint_size: ``[batch, m]``, the 1-norm of each constraint's gradient at or near the start.
+        constraint_size: ``[batch, m]``, the 1-norm of each constraint's gradient at or near the start. It is
+            measured on the ``origin`` only.
         warm: the multipliers of a warm start, or None.
     """
 

@@ -2,13 +2,15 @@
 
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import Layout, leaves, rows_of
+from torchcon.batch.layout import Layout, leaves, rows_of, tensors_of
+from torchcon.batch.tensors import have_same_values
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.captured import find_read
 from torchcon.model.inputs import read_bounds
@@ -23,7 +25,10 @@ class _Kept:
     """Each captured tensor, whether it wanted a gradient, and a copy of its values."""
 
     def is_current(self) -> bool:
-        return all(tensor.requires_grad == wanted and _same(tensor, old) for tensor, wanted, old in self.captured)
+        """By value, since a write through ``.data`` or NumPy leaves no other trace."""
+        return all(
+            tensor.requires_grad == wanted and have_same_values(tensor, old) for tensor, wanted, old in self.captured
+        )
 
 
 class Preparation:
@@ -66,7 +71,7 @@ class Preparation:
         if kept is None or kept.signature != signature or not kept.analysis.is_for(params) or not kept.is_current():
             analysis = Analysis(problem, variables, x, params, bounds)
             start, first = x[0], rows_of(params, 0)
-            inputs = [start, *(leaf for _, leaf in leaves(first) if leaf is not None)]
+            inputs = [start, *tensors_of(first)]
             read = find_read(lambda: analysis.functions(start, first), inputs)
             kept = self._kept = _Kept(
                 signature, analysis, [(each, each.requires_grad, each.detach().clone()) for each in read]
@@ -80,22 +85,13 @@ def _modules_of(problem: Problem) -> list[Any]:
     return [
         (each, each.training)
         for function in functions
-        for each in getattr(function, "args", ())
+        if isinstance(function, partial)
+        for each in function.args
         if isinstance(each, torch.nn.Module)
     ]
 
 
 def _is_unchanged(bound: Any, old: Any) -> bool:
     if isinstance(bound, Tensor) or isinstance(old, Tensor):
-        return isinstance(bound, Tensor) and isinstance(old, Tensor) and _same(bound, old)
+        return isinstance(bound, Tensor) and isinstance(old, Tensor) and have_same_values(bound, old)
     return bound is old or np.array_equal(bound, old)
-
-
-def _same(tensor: Tensor, other: Tensor) -> bool:
-    """By value, since a write through ``.data`` or NumPy leaves no other trace."""
-    if (tensor.dtype, tensor.device, tensor.shape) != (other.dtype, other.device, other.shape):
-        return False
-    if tensor.layout is not torch.strided:
-        new, old = (each.detach().to_sparse_coo().coalesce() for each in (tensor, other))
-        return torch.equal(new.indices(), old.indices()) and torch.equal(new.values(), old.values())
-    return torch.equal(tensor, other) or bool(((tensor == other) | (tensor.isnan() & other.isnan())).all())

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import euclidean_norm, infinity_norm, non_finite_to_zero, seeded_random_vector
 from torchcon.model.base import Model, Point, Reformulation, Values, constraint_gradient
-from torchcon.model.units import linearized_nearby
+from torchcon.model.units import constraints_where_defined, linearized_nearby
 
 STEEP = 100.0
 """A gradient above this size is scaled down to it: g_max of Wächter and Biegler (2006)."""
@@ -117,9 +117,9 @@ def estimated_lengths(model: Model, x: Tensor) -> Tensor:
     """The Euclidean length of each constraint's gradient near x, from differences along a few random directions."""
     reach = _PROBE * x.abs().clamp_min(1)
     centre = model.interior(x + _PROBE_OFFSET * reach * seeded_random_vector(x), 2 * _PROBE)
-    base = model.constraints(centre)
+    base = constraints_where_defined(model, centre)
     changes = [
-        model.constraints(model.project(centre.addcmul(reach, seeded_random_vector(x, seed)))) - base
+        constraints_where_defined(model, model.project(centre.addcmul(reach, seeded_random_vector(x, seed)))) - base
         for seed in range(1, 1 + max(_LEAST_PROBES, model.m.bit_length()))
     ]
     return non_finite_to_zero(torch.stack(changes).square().mean(0).sqrt() / reach.mean(1, keepdim=True))

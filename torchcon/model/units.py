@@ -55,6 +55,14 @@ def linearized_nearby(model: Model, x: Tensor) -> Point | None:
         return None
 
 
+def constraints_where_defined(model: Model, x: Tensor) -> Tensor:
+    """NaN if the functions raise an error at x. It is for probes, which may lie where no iterate would."""
+    try:
+        return model.constraints(x)
+    except UNDEFINED:
+        return x.new_full((len(x), model.m), torch.nan)
+
+
 def _slopes(model: Model, point: Point) -> Tensor:
     """Without a Jacobian: lower bounds on those 1-norms, from the changes along a few directions.
 
@@ -66,7 +74,7 @@ def _slopes(model: Model, point: Point) -> Tensor:
         return slopes
 
     def along(direction: Tensor) -> Tensor:
-        change = model.constraints(model.project(x.add(direction, alpha=REACH))) - point.constraints
+        change = constraints_where_defined(model, model.project(x.add(direction, alpha=REACH))) - point.constraints
         return non_finite_to_zero(change).abs() / REACH
 
     for direction in (torch.ones_like(x), x.sign(), seeded_random_vector(x).sign()):

@@ -39,7 +39,7 @@ class UserModel(Model):
         super().__init__(*bounds, equality.size, equality.size + inequality.size, rows, meter)
         self.variables, self.equality, self.inequality = variables, equality, inequality
         self.structures: set[str] = set()
-        """Those in which derivatives have been computed."""
+        """Those in which derivatives have been computed, and the special solvers that ran. They select the notes."""
         self._last: tuple[Tensor, Point] | None = None
 
     def evaluate(self, x: Tensor) -> Values:

@@ -219,7 +219,8 @@ class _Norms(Site):
 
 
 def _is_polyhedral(step: Step) -> bool:
-    return step.name in _LINEAR or step.name in _POLYHEDRAL or (step.name in _ORDER_ARGUMENT and _order_of(step) != 2)
+    is_polyhedral_norm = step.name in _ORDER_ARGUMENT and _order_of(step) in (1, math.inf, -math.inf)
+    return step.name in _LINEAR or step.name in _POLYHEDRAL or is_polyhedral_norm
 
 
 def _flat(outputs: list[Tensor | float], like: Tensor) -> Tensor:

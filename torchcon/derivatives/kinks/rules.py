@@ -54,10 +54,11 @@ def _relu(site: Site, x: Tensor) -> Tensor:
 
 
 def _maximum(site: Site, a: Tensor, b: Any) -> Tensor:
-    """b may be a number or None, and where it is minus infinity there is no kink."""
+    """b may be a number or None. Where either is minus infinity there is no kink."""
     if b is None or (not isinstance(b, Tensor) and b == -math.inf):
         return a
     if isinstance(b, Tensor):
+        a = a.where(a > -math.inf, b - 1)
         b = b.where(b > -math.inf, a - 1)
     return b + _relu(site, a - b)
 
