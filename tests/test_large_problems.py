@@ -111,3 +111,15 @@ def test_verbose_prints_each_iteration_beside_a_callback(capsys):
     assert capsys.readouterr().out.splitlines() == [head, *lines]
     with pytest.raises(TypeError, match="verbose"):
         solve(example.problem, example.x0, verbose="yes")
+
+
+def test_a_huge_problem_that_is_too_stiff_for_lbfgs_goes_on_to_sparse_matrices():
+    """A string of given area, above a floor that it does not reach, is a parabola."""
+    t = torch.linspace(0, 1, 100_003, dtype=torch.float64)[1:-1]
+
+    def energy(x):
+        return len(t) * (x.diff().square().sum() + x[0] ** 2 + x[-1] ** 2)
+
+    result = solve(Problem(energy, lambda x: x.mean() - 1, lower=-1), torch.zeros_like(t))
+    assert result.success and result.method == "interior_point"
+    close(result.x, 6 * t * (1 - t), 1e-4)

@@ -1,6 +1,7 @@
 """The default method: a plan of stages, each of which takes the rows that the earlier ones left unsolved."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -10,6 +11,7 @@ from torchcon.auto.schedule import Schedule
 from torchcon.auto.stages import Stage
 from torchcon.auto.training import is_hessian_costly, is_network, is_training, pays_to_pretrain
 from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
+from torchcon.derivatives.tape import Untraceable
 from torchcon.driver.attempts import Attempts
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.outcome import Outcome
@@ -39,6 +41,11 @@ _TRAINING_BUDGET, _FIRST_ORDER_PATIENCE = 100, 10
 """The subproblems for L-BFGS where Newton's method can take over, and those in which it must halve its error."""
 _PATIENCE = 40
 """Hardly any run that solves a small problem goes so long without halving its error."""
+_BRIEF_SUBPROBLEM, _BRIEF_BUDGET, _BRIEF_PATIENCE = 12, 15, 7
+"""The limits of a first try without matrices, which suffice for a well-conditioned problem."""
+_MOST_FACTORISED, _THIN_HESSIAN = 2 * 10**6, 5
+"""If that fails, a problem gets sparse matrices up to so many variables, and so many entries in an average row of its
+Hessian. A plane grid has five; the factor of a spatial grid, with seven, would fill in too much."""
 _SMALL_PROGRAM = 150
 _ROWS_FOR_AN_ATTEMPT = 8
 """So many quadratic programs first try the compiled loop, whose steps are cheaper, although it takes more of them."""
@@ -176,13 +183,25 @@ class Auto(Solver[State]):
         yield Stage(SafeguardedALM(tol=self.tol, inner="newton_cg"), budget=100, from_best=True)
 
     def _matrix_free_plan(self, model: Model) -> Iterator[Stage]:
-        tol = self.tol
-        if LimitedMemorySQP.suits(model) and not isinstance(model, RewrittenModel):
-            yield Stage(LimitedMemorySQP(tol=tol), budget=100, patience=_FIRST_ORDER_PATIENCE)
+        tol, is_as_written = self.tol, not isinstance(model, RewrittenModel)
         if is_preconditioned(model.n, model.m):
-            yield Stage(NormalisedALM(tol=tol, inner="lbfgs", rho0=5, tau=0.1, inner_reduction=0.1), budget=25)
+            alm: SafeguardedALM = NormalisedALM(tol=tol, inner="lbfgs", rho0=5, tau=0.1, inner_reduction=0.1)
+            stage = Stage(alm, budget=25)
         else:
-            yield Stage(SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1), budget=40)
+            alm = SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1)
+            stage = Stage(alm, budget=40)
+        is_only_large = self.structure == "auto" and is_as_written and prefers_products(model.n, model.m)
+        may_factorise = is_only_large and model.n <= _MOST_FACTORISED
+        if LimitedMemorySQP.suits(model) and is_as_written:
+            yield Stage(LimitedMemorySQP(tol=tol), budget=100, patience=_FIRST_ORDER_PATIENCE)
+        elif may_factorise:
+            brief = replace(alm, max_inner_iterations=_BRIEF_SUBPROBLEM)
+            yield Stage(brief, budget=_BRIEF_BUDGET, patience=_BRIEF_PATIENCE)
+            stage.from_best = True
+        # The plan is read this far only once a row has failed, so an easy problem never pays for a sparsity pattern.
+        if may_factorise and _is_cheap_to_factorise(model):
+            yield Stage(InteriorPoint(tol=tol), budget=200, structure="sparse", patience=_PATIENCE)
+        yield stage
         yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), budget=100, from_best=True)
 
     def _plan(self, model: Model) -> Iterator[Stage]:
@@ -223,6 +242,13 @@ class Auto(Solver[State]):
             yield Stage(SafeguardedALM(tol=tol), budget=40, structure="dense")
             yield Stage(SQP(tol=tol), budget=300, from_best=True, structure="dense")
             yield Stage(one(tol=tol), budget=None, from_best=True, structure="dense")
+
+
+def _is_cheap_to_factorise(model: Model) -> bool:
+    if not (isinstance(model, TorchModel) and model.has_hessian):
+        return False
+    found = model.path.patterns(forced=False)
+    return not isinstance(found, Untraceable) and len(found[1].rows) <= _THIN_HESSIAN * model.n
 
 
 def _takes_compiled_loop(model: Model) -> bool:
