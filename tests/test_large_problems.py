@@ -88,7 +88,8 @@ def test_both_loops_treat_a_large_problem_alike(tmp_path):
 
     functions = map(on_vector, (problem.objective, problem.equality, problem.inequality))
     bounds = (np.concatenate(list(each.values())) for each in (problem.lower, problem.upper))
-    assert assert_same_run(Problem(*functions, *bounds), flat, {"tol": 1e-6}).success
+    # The stationarity is a difference of terms of size 1e4, whose rounding varies with the processor.
+    assert assert_same_run(Problem(*functions, *bounds), flat, {"tol": 1e-6}, history_tol=1e-2).success
 
 
 def test_auto_hands_on_a_run_that_crawls():

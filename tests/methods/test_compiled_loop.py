@@ -19,14 +19,14 @@ class TorchLoop(InteriorPoint):
     """A subclass always takes the torch step."""
 
 
-def assert_same_run(problem, x0, options, **arguments):
+def assert_same_run(problem, x0, options, history_tol=1e-4, **arguments):
     ours, theirs = (method(codegen=True, **options)(problem, x0, **arguments) for method in (InteriorPoint, TorchLoop))
     assert "compiled code" in ours.notes and "compiled code" not in theirs.notes
     assert ours.status == theirs.status and ours.iterations == theirs.iterations
     assert set(ours.history) == set(theirs.history)
     assert ours.evaluations["values"] == theirs.evaluations["values"] or ours.inner_iterations > 0
     for name, column in ours.history.items():
-        close(column, theirs.history[name], 1e-4)
+        close(column, theirs.history[name], history_tol)
     close(ours.x, theirs.x)
     return ours
 
