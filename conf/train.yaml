@@ -9,7 +9,7 @@ criterion:
   method: safeguarded_alm  # or standard_alm, pi, ascent
   rate: null
   penalty: null
-  bound: 1000.0
+  bound: 100000.0
 
 steps: 2000
 learning_rate: 0.005  # Adam's first one; it falls to zero along a cosine

@@ -43,6 +43,8 @@ SETTINGS = {
     "class_loss": Setting(training.ClassLoss, (3e-4, 1e-3, 3e-3, 1e-2, 3e-2), factors=FACTORS),
     "sparsity": Setting(training.Sparsity, (1e-7, 3e-7, 1e-6, 3e-6, 1e-5), factors=FACTORS),
     "physics_informed": Setting(training.PhysicsInformed, (3e-4, 1e-3, 3e-3, 1e-2, 3e-2), factors=FACTORS),
+    "autoencoder": Setting(training.Autoencoder, (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)),
+    "feature_gates": Setting(training.FeatureGates, (3e-3, 1e-2, 3e-2, 1e-1, 3e-1), learning_rates=(1e-2, 0)),
     "fairness_constant_rate": Setting(training.Fairness, (3e-3, 1e-2, 3e-2, 1e-1, 3e-1), learning_rates=(1e-3, 1e-3)),
     "class_loss_short": Setting(training.ClassLoss, (1e-3, 3e-3, 1e-2, 3e-2, 1e-1), steps=800),
     "class_loss_tight": Setting(partial(training.ClassLoss, limit=0.03), (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)),

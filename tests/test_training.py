@@ -14,7 +14,7 @@ from tests.truth import close, randoms, seeds, vector
 from torchcon import ConstrainedLoss, Problem, solve
 from torchcon.problems.training import Fairness, PhysicsInformed
 from torchcon.training.loop import train
-from torchcon.training.updates import Duals, Rule, updated
+from torchcon.training.updates import Duals, Losses, Rule, updated
 
 TARGET = vector(3, 0.5, -2)
 
@@ -90,8 +90,8 @@ def test_steps_on_paper():
         assert criterion(loss, c, c) == 4
     close(ascent.multipliers, [1, -0.5, 1, 0])
     close(controller.multipliers, [7, -3.5, 7, 0])
-    gains, sizes, violations = 1 / (1.3 * vector(2, 1, 2, 1)), 0.05 * 4 / 4 / vector(2, 1, 2, 1), vector(2, -1, 2, 0)
-    estimates = 0.04 * gains * sizes * violations
+    gains, sizes, violations = 1 / (1.3 * vector(2, 1, 2, 1)), 0.2 * 0.04 / 4 / vector(2, 1, 2, 1), vector(2, -1, 2, 0)
+    estimates = 0.035 * gains * sizes * violations
     penalties = gains * (0.3 * sizes + 1.5 * 0.002**0.5 * 0.998 * estimates.abs())
     close(default.penalties, penalties, 1e-12)
     close(default.multipliers, estimates + penalties * violations, 1e-12)
@@ -103,10 +103,12 @@ def test_steps_on_paper():
 def test_floats_and_arrays_step_as_tensors_do(seed, m):
     random, criterion, rule = randoms(seed), ConstrainedLoss(bound=0.01), Rule(None, None, 0.01)
     lowest = torch.cat([vector(-torch.inf), torch.zeros(m)])
-    duals = Duals(*torch.zeros(13, m + 1, dtype=torch.float64), *torch.zeros(2, dtype=torch.float64))
+    duals = Duals(*torch.zeros(len(Duals._fields), m + 1, dtype=torch.float64))
+    losses = Losses(*torch.zeros(len(Losses._fields), dtype=torch.float64))
     for loss, values in zip(random(30), 0.5 + random(30, m + 1), strict=True):
         criterion(loss, values[:1], values[1:])
-        duals = updated(duals, rule, loss, values, lowest, m + 1)
+        losses = losses.after(loss)
+        duals = updated(duals, rule, losses, values, lowest, m + 1)
     for name in ("multipliers", "estimates", "violations", "penalties"):
         close(getattr(criterion, name), getattr(duals, name), 1e-12)
 
@@ -168,6 +170,59 @@ def test_constraints_by_sample():
 
     close(descend(terms, criterion, 2000, 2), [1, 2], 0.03)
     close(criterion.estimates / 8, [[0, 0]] * 7 + [[2, 4]], 0.2)
+
+
+def test_the_margins_of_a_support_vector_machine():
+    """Few of the samples have multipliers, and those are far above the loss over a typical violation."""
+    points, criterion = randoms(0)(300, 3), ConstrainedLoss(samples=200)
+    points = points[points.sum(1).abs() > 0.2][:200]
+    signed, generator = points * points.sum(1, keepdim=True).sign(), torch.Generator().manual_seed(0)
+    batches = (rows for _ in range(400) for rows in torch.randperm(200, generator=generator).split(40))
+
+    def terms(x):
+        index = next(batches)
+        return {"loss": x @ x, "inequality": 1 - signed[index] @ x, "index": index}
+
+    exact = solve(Problem(lambda x: x @ x, inequality=lambda x: 1 - signed @ x), vector(0, 0, 0))
+    close(descend(terms, criterion, 2000), exact.x, 0.05)
+
+
+def test_noise_in_the_samples_does_not_raise_the_penalty_without_end():
+    criterion, penalties = ConstrainedLoss(samples=4), []
+    for step in range(3000):
+        criterion(torch.tensor(1.0), equality=vector(1, -1, 1, -1) * (-1) ** step, index=torch.arange(4))
+        penalties.append(criterion.penalties.item())
+    assert penalties[-1] < 1.1 * penalties[1500]
+
+
+def test_a_constant_in_the_loss_does_little_harm():
+    random = randoms(0)
+
+    def terms(x):
+        return {"loss": 100 + (x - 1).square().mean(), "inequality": x.mean() * (1 + random(1)) - 0.5}
+
+    criterion = ConstrainedLoss()
+    close(descend(terms, criterion, 2000, 1, 0.01), [0.5], 0.03)
+    close(criterion.estimates, [1], 0.1)
+
+
+def test_a_loss_that_starts_at_zero_does_not_cap_the_multiplier(recwarn):
+    """The variable leaves zero, where the loss is least, only once the multiplier exceeds 1000."""
+    x = descend(lambda x: {"loss": 1000 * x.abs().sum(), "inequality": 1 - x}, ConstrainedLoss(), 3000, 1, 0.002)
+    close(x, [1], 0.02)
+    assert not recwarn
+
+
+def test_a_slow_optimiser_does_not_wind_the_multiplier_up():
+    """Adam needs 400 steps to reach the limit at any multiplier. The right one is 0.02."""
+    criterion, estimates = ConstrainedLoss(), []
+
+    def terms(x):
+        estimates.append(criterion.estimates.sum().item())
+        return {"loss": 0.01 * x.square().sum(), "inequality": 1 - x}
+
+    close(descend(terms, criterion, 3000, 1, 0.001), [1], 0.02)
+    assert max(estimates) < 0.2
 
 
 def fed(criterion, batches):
@@ -246,7 +301,7 @@ def test_only_the_safeguard_stops_an_infeasible_constraint_and_warns():
         return criterion.estimates[1]
 
     with pytest.warns(UserWarning, match=r"inequality\['hopeless'\] sits at its bound.*infeasible"):
-        close(run(ConstrainedLoss(bound=10)), 5)
+        close(run(ConstrainedLoss(bound=10)), 10 * 0.02 / 4)
     assert run(ConstrainedLoss("standard_alm", bound=10)) > 100
 
 

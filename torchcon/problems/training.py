@@ -120,6 +120,48 @@ class Sparsity(_Digits):
         return Terms(self.losses(rows).mean(), inequality=size - self.limit)
 
 
+class FeatureGates(_Digits):
+    """A classifier of digits that may read only a share of the pixels, the ``limit``, on average.
+
+    Each pixel has a hard concrete gate (Louizos, Welling and Kingma, 2018). The gates close no faster than the learning
+    rate allows, however large the multiplier is.
+    """
+
+    _TEMPERATURE, _STRETCH = 2 / 3, 0.1
+
+    def __init__(self, limit: float = 0.3, width: int = 32) -> None:
+        super().__init__(limit, width)
+        self.log_odds = nn.Parameter(torch.ones(64, dtype=torch.float32))
+
+    def forward(self, rows: Tensor) -> Terms:
+        images = self.images[rows]
+        soft = ((torch.rand_like(images).logit(1e-6) + self.log_odds) / self._TEMPERATURE).sigmoid()
+        gates = (soft * (1 + 2 * self._STRETCH) - self._STRETCH).clamp(0, 1)
+        open_share = (self.log_odds + self._TEMPERATURE * math.log(1 + 1 / self._STRETCH)).sigmoid().mean()
+        loss = functional.cross_entropy(self.network(images * gates), self.labels[rows])
+        return Terms(loss, inequality=open_share - self.limit)
+
+
+class Autoencoder(_Digits):
+    """A variational autoencoder of digits with the least KL divergence whose squared error is at most the ``limit``.
+
+    This is the form of Rezende and Viola (2018). The loss starts near zero, and says nothing of the multiplier's size.
+    """
+
+    _CODE = 5
+    """The encoder's ten outputs are the code's means and log variances."""
+
+    def __init__(self, limit: float = 2.0, width: int = 64) -> None:
+        super().__init__(limit, width)
+        self.decoder = _network(self._CODE, width, 64, activation=nn.ReLU)
+
+    def forward(self, rows: Tensor) -> Terms:
+        means, log_variances = self.network(self.images[rows]).split(self._CODE, 1)
+        decoded = self.decoder(means + (log_variances / 2).exp() * torch.randn_like(means)).sigmoid()
+        divergence = (means.square() + log_variances.exp() - 1 - log_variances).sum(1).mean() / 2
+        return Terms(divergence, inequality=(decoded - self.images[rows]).square().sum(1).mean() - self.limit)
+
+
 class PhysicsInformed(Task):
     """Fits noisy readings of u with a network that should obey ``u'' = -u - 3 sin 2x`` on [0, 3].
 

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, distributed
 
-from torchcon.batch.layout import Layout, leaves, map_leaves
+from torchcon.batch.layout import Layout, map_leaves
 from torchcon.options import require_between, require_choice, require_count, require_flag
 from torchcon.training import updates
+from torchcon.training.constraints import KINDS, Shapes, flattened, warn_of_missing_gradients
 from torchcon.training.updates import Duals, Packed, Rule
 
 _METHODS = ("safeguarded_alm", "standard_alm", "pi", "ascent")
-_KINDS = ("equality", "inequality")
 _BUFFERS = (*Packed._fields, "lowest", "gathered")
 _FIXED_RATE, _FIXED_PENALTY = 0.01, 0.3
 _CALLS_BETWEEN_CHECKS = 100
@@ -28,16 +28,20 @@ class ConstrainedLoss(torch.nn.Module):
 
     It returns ``loss + lambda . c``, where c holds all the constraints. In training mode it then updates lambda:
 
-        M       =  U + 0.05 F / (m C)
-        r       =  0.04 M min(1, S + 16 D^2) / (R + 0.3 C)
+        M       =  U + 0.2 F / (m C)
+        r       =  0.035 M min(1, S + 12 D^2) / ((R + 0.3 C) (1 + W^2))
         u      <-  clip(P(u + r c), -bound F / C, bound F / C)
         rho     =  (0.3 M + 1.5 A) / (R + 0.3 C)
         lambda <-  P(u + rho a),   with a = S c + (1 - S) b
 
     P sets an inequality's negative multiplier to zero, and m is the number of constraints. C is the root mean square of
-    a constraint so far, R the same over recent batches, and F the mean of |loss|. U is a moving average of |u|. So the
-    units of the loss and of each constraint do not matter. A is the standard deviation of u over the last 500 steps or
-    so, which raises the penalty until it damps an oscillation.
+    a constraint so far, and R the same over recent batches. F is the loss's standard deviation so far plus 1% of its
+    mean, at their greatest. U is a moving average of |u|. So the units of the loss and of each constraint do not
+    matter. A is the standard deviation of u over the last 500 steps or so, which raises the penalty until it damps an
+    oscillation.
+
+    W = U dc / (df + 0.1 F) guards against windup, where dc is the recent fall in the violation and df the change in the
+    loss. It is large if the optimiser is already heading for the constraint as fast as its learning rate allows.
 
     S = max(0.06, (1 - N / R^2)^2) keeps a noisy constraint from shaking its multiplier, which would slow the training.
     N is the variance of c over a few batches, at most R^2, and b is the mean of c over recent ones. D is a slow average
@@ -46,6 +50,12 @@ class ConstrainedLoss(torch.nn.Module):
     The gradient is the augmented Lagrangian's, with a in place of c in the penalty. As a comes from earlier batches,
     its noise does not bias the answer, as the noise in a squared violation would.
 
+    With ``samples``, each sample has its own u, and its turn comes once in T steps. Its own c stands in for a, and
+
+        rho  =  (1.1 (U + 0.7 F / (m C)) + 0.2 |u|) / (R + 0.04 C),      r  =  0.45 rho T / (T + 30)
+
+    Here U is the recent root mean square of u over the samples, and R that of (lambda - u) / rho.
+
     Args:
         method (default "safeguarded_alm"): the update of the multipliers. ``"standard_alm"`` omits the safeguard.
             ``"pi"`` is a PI controller with a fixed ``rate`` and ``penalty``, and ``"ascent"`` has a fixed ``rate``
@@ -53,8 +63,8 @@ class ConstrainedLoss(torch.nn.Module):
         rate (default None): a fixed rate of dual ascent, by which a constraint's value is multiplied and added to its
             multiplier. None adapts it, or for ``"pi"`` and ``"ascent"`` means 0.01.
         penalty (default None): a fixed weight of the quadratic penalty. None adapts it, or for ``"pi"`` means 0.3.
-        bound (default 1000.0): the safeguard's cap on a multiplier, relative to the size of the loss divided by that of
-            the constraint. A multiplier at the cap gives a warning.
+        bound (default 100000.0): the safeguard's cap on a multiplier, relative to the spread of the loss divided by the
+            size of the constraint. A multiplier at the cap gives a warning.
         samples (default None): the size of the data set, if each sample has constraints and multipliers of its own.
         accumulation (default 1): the number of calls for each step of the optimiser. Their mean makes one update.
         synchronised (default True): whether the processes of ``torch.distributed`` average their batches. All of them
@@ -85,7 +95,7 @@ class ConstrainedLoss(torch.nn.Module):
         *,
         rate: float | None = None,
         penalty: float | None = None,
-        bound: float = 1000.0,
+        bound: float = 1e5,
         samples: int | None = None,
         accumulation: int = 1,
         synchronised: bool = True,
@@ -105,7 +115,7 @@ class ConstrainedLoss(torch.nn.Module):
         self.method, self.samples, self.accumulation, self.synchronised = method, samples, accumulation, synchronised
         self._rule = Rule(rate, penalty, bound if method == "safeguarded_alm" else None)
         self._calls, self._has_warned = 0, False
-        self._shapes: list[dict[str, tuple[int, ...]]] | None = None
+        self._shapes: Shapes | None = None
         self._layouts: list[Layout] = []
         self._at_bound: Tensor | None = None
         for name in _BUFFERS:
@@ -131,7 +141,7 @@ class ConstrainedLoss(torch.nn.Module):
                 multipliers from ``equality``, which then needs no gradient.
             inequality_surrogate (default None): the same for ``inequality``, such as a hinge for an error rate.
             index (default None): with ``samples``, the batch's places in the data set. Each constraint then leads with
-                the batch dimension, the result has their mean, and each multiplier uses its own c in place of a.
+                the batch dimension, the result has their mean, and each multiplier uses its own sample's value.
 
         Returns:
             The number to call ``backward`` on, in float32 at the least.
@@ -152,7 +162,7 @@ class ConstrainedLoss(torch.nn.Module):
             smooth = [own if other is None else other for own, other in zip(given, surrogates, strict=True)]
             tracked = self._flat(smooth, index, dtype)
         if self._calls == 0 and self.training and loss.requires_grad:
-            _warn_of_missing_gradients(smooth)
+            warn_of_missing_gradients(smooth)
         if self.estimates.device != loss.device or self.estimates.dtype != torch.float64:
             self.to(loss.device, torch.float64)
         if index is None:
@@ -184,32 +194,14 @@ class ConstrainedLoss(torch.nn.Module):
 
     def _flat(self, constraints: Any, index: Tensor | None, dtype: torch.dtype) -> Tensor:
         """As ``[m]``, or by sample as ``[batch, m]``. The first call settles their shapes."""
-        batch: tuple[int, ...] = () if index is None else (len(index),)
-        found = [
-            {} if tree is None else dict(leaves(tree, kind)) for kind, tree in zip(_KINDS, constraints, strict=True)
-        ]
-        for name, leaf in (found[0] | found[1]).items():
-            if not isinstance(leaf, Tensor) and not isinstance(leaf, bool):
-                raise TypeError(f"{name} must be a real tensor, but is a {type(leaf).__name__}. Leave out any .item().")
-            if isinstance(leaf, bool) or leaf.dtype == torch.bool or leaf.is_complex():
-                raise TypeError(f"{name} must be a real tensor. For a <= b or a == b, give a - b.")
-            if leaf.shape[: len(batch)] != batch:
-                raise ValueError(
-                    f"{name} has shape {list(leaf.shape)}, but must lead with the {batch[0]} entries of index."
-                )
-        shapes = [{name: tuple(leaf.shape[len(batch) :]) for name, leaf in each.items()} for each in found]
-        if self._shapes is not None and shapes != self._shapes:
-            raise _changed_shapes(self._shapes[0] | self._shapes[1], shapes[0] | shapes[1])
-        parts = [_as_rows(leaf, batch, dtype) for each in found for leaf in each.values()]
-        if not parts:
-            raise ValueError("Give equality, inequality or both.")
+        values, shapes = flattened(constraints, () if index is None else (len(index),), dtype, self._shapes)
         if not self._layouts:
-            self._begin(constraints, shapes, len(batch), parts[0].device)
-        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+            self._begin(constraints, shapes, values.ndim - 1, values.device)
+        return values
 
-    def _begin(self, constraints: Any, shapes: Any, batch_dims: int, device: torch.device) -> None:
+    def _begin(self, constraints: Any, shapes: Shapes, batch_dims: int, device: torch.device) -> None:
         examples: list[Any] = [[] if tree is None else map_leaves(Tensor.detach, tree) for tree in constraints]
-        self._layouts = [Layout(kind, tree, batch_dims) for kind, tree in zip(_KINDS, examples, strict=True)]
+        self._layouts = [Layout(kind, tree, batch_dims) for kind, tree in zip(KINDS, examples, strict=True)]
         if self._shapes is None:
             m_eq, m = self._layouts[0].size, sum(each.size for each in self._layouts)
             own = (m,) if self.samples is None else (self.samples, m)
@@ -243,16 +235,19 @@ class ConstrainedLoss(torch.nn.Module):
                 for array, value in zip(arrays, new, strict=True):
                     array[:] = value
         else:
-            tensors = self._duals()
-            stepped = updates.updated(tensors, self._rule, batch[0], batch[1:], self.lowest, len(self.lowest))
-            self._store(tensors, stepped, batch)
+            old, old_losses = self._packed().unpacked()
+            losses = old_losses.after(batch[0])
+            stepped = updates.updated(old, self._rule, losses, batch[1:], self.lowest, len(self.lowest))
+            self._store([*old, *old_losses], [*stepped, *losses], batch)
 
-    def _update_samples(self, losses: Tensor, values: Tensor, index: Tensor) -> None:
+    def _update_samples(self, loss: Tensor, values: Tensor, index: Tensor) -> None:
         old, steps = self._duals_of(index), len(self.estimates) / len(index) / self.accumulation
-        new = updates.updated_by_sample(old, self._rule, losses.mean(), values, self.lowest, steps)
-        self._store(old, new, torch.cat([losses, values.flatten()]))
+        old_losses = self._packed().unpacked()[1]
+        losses = old_losses.after(loss.mean())
+        new = updates.updated_by_sample(old, self._rule, losses, values, self.lowest, steps)
+        self._store([*old, *old_losses], [*new, *losses], torch.cat([loss, values.flatten()]))
         # A sample that comes twice, as in a padded batch, takes the mean. Every process then gets the same.
-        for whole, own in zip(self._duals(), old[:3], strict=False):
+        for whole, own in zip(self._packed(), old[:3], strict=False):
             whole.scatter_reduce_(0, index.long().unsqueeze(1).expand_as(own), own, "mean", include_self=False)
 
     @staticmethod
@@ -264,12 +259,9 @@ class ConstrainedLoss(torch.nn.Module):
     def _packed(self) -> Packed:
         return Packed(*map(self._buffers.__getitem__, Packed._fields))
 
-    def _duals(self) -> Duals:
-        return self._packed().unpacked()
-
     def _duals_of(self, index: Tensor) -> Duals:
         """With copies of these samples' rows."""
-        duals = self._duals()
+        duals = self._packed().unpacked()[0]
         return Duals._make([*(each[index] for each in duals[:3]), *duals[3:]])
 
     def _is_distributed(self) -> bool:
@@ -286,7 +278,7 @@ class ConstrainedLoss(torch.nn.Module):
         """Each check reads what the last one began to copy, so that no device is waited for."""
         if self._rule.bound is None or self._has_warned:
             return
-        limits = updates.bounds(self._duals(), self._rule.bound)
+        limits = updates.bounds(*self._packed().unpacked(), self._rule.bound)
         is_at_bound = (self.estimates.abs() >= limits).reshape(-1, len(limits)).any(0)
         if self._at_bound is None:
             self._at_bound = torch.zeros(len(limits), dtype=torch.bool, device="cpu", pin_memory=limits.is_cuda)
@@ -317,28 +309,3 @@ class ConstrainedLoss(torch.nn.Module):
     def extra_repr(self) -> str:
         """The options, as the module prints them."""
         return ", ".join(f"{name}={value!r}" for name, value in {"method": self.method, **self._rule._asdict()}.items())
-
-
-def _changed_shapes(old: dict[str, tuple[int, ...]], new: dict[str, tuple[int, ...]]) -> ValueError:
-    advice = "Take a mean over the batch, or give each sample its own multipliers with samples and index."
-    if old.keys() != new.keys():
-        advice = "Give the same constraints as in the first call or the checkpoint, or make a new ConstrainedLoss."
-    return ValueError(f"The constraints had the shapes {old}, but now they or their surrogates have {new}. {advice}")
-
-
-def _warn_of_missing_gradients(constraints: list[Any]) -> None:
-    """It is no error, since a constraint may depend on layers that are frozen at first."""
-    for kind, tree in zip(_KINDS, constraints, strict=True):
-        for name, leaf in leaves(tree, kind):
-            if leaf is not None and not leaf.requires_grad:
-                warnings.warn(
-                    f"torchcon: {name} has no gradient, so training cannot meet it. Leave out any .detach(), or for "
-                    f"a count or a rate, give a smooth stand-in as {kind}_surrogate.",
-                    stacklevel=2,
-                )
-
-
-def _as_rows(leaf: Tensor, batch: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """Flat behind the batch dimension. A needless view would cost a node in every backward pass."""
-    flat = leaf if leaf.ndim == len(batch) + 1 else leaf.reshape(*batch, -1)
-    return flat if flat.dtype == dtype else flat.to(dtype)

@@ -1,0 +1,3 @@
+_target_: torchcon.problems.training.Autoencoder
+limit: 2.0
+width: 64

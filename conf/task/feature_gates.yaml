@@ -1,0 +1,3 @@
+_target_: torchcon.problems.training.FeatureGates
+limit: 0.3
+width: 32
