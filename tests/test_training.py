@@ -195,15 +195,11 @@ def test_noise_in_the_samples_does_not_raise_the_penalty_without_end():
     assert penalties[-1] < 1.1 * penalties[1500]
 
 
-def test_a_constant_in_the_loss_does_little_harm():
-    random = randoms(0)
-
-    def terms(x):
-        return {"loss": 100 + (x - 1).square().mean(), "inequality": x.mean() * (1 + random(1)) - 0.5}
-
-    criterion = ConstrainedLoss()
-    close(descend(terms, criterion, 2000, 1, 0.01), [0.5], 0.03)
-    close(criterion.estimates, [1], 0.1)
+def test_a_constant_in_the_loss_hardly_raises_the_penalty():
+    """The loss's spread is about 1, and a hundredth of the constant is added to it."""
+    batches = randoms(0)(50, 5)
+    plain, shifted = (fed(ConstrainedLoss(), batches + vector(constant, 0, 0, 0, 0)) for constant in (0, 100))
+    assert (shifted.penalties < 3 * plain.penalties).all()
 
 
 def test_a_loss_that_starts_at_zero_does_not_cap_the_multiplier(recwarn):
