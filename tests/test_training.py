@@ -12,7 +12,7 @@ from hypothesis import given, strategies
 
 from tests.truth import close, randoms, seeds, vector
 from torchcon import ConstrainedLoss, Problem, solve
-from torchcon.problems.training import Fairness, PhysicsInformed
+from torchcon.problems.training import Autoencoder, Fairness, PhysicsInformed
 from torchcon.training.loop import train
 from torchcon.training.updates import Duals, Losses, Rule, updated
 
@@ -91,8 +91,9 @@ def test_steps_on_paper():
     close(ascent.multipliers, [1, -0.5, 1, 0])
     close(controller.multipliers, [7, -3.5, 7, 0])
     gains, sizes, violations = 1 / (1.3 * vector(2, 1, 2, 1)), 0.2 * 0.04 / 4 / vector(2, 1, 2, 1), vector(2, -1, 2, 0)
-    estimates = 0.035 * gains * sizes * violations
-    penalties = gains * (0.3 * sizes + 1.5 * 0.002**0.5 * 0.998 * estimates.abs())
+    boost = 1 + 25 / (1 + (1 / 80) ** 4) / (1 + (4 / (4 * 0.04)) ** 4)
+    estimates = 0.035 * boost * gains * sizes * violations
+    penalties = gains * (0.4 * sizes + 1.5 * 0.002**0.5 * 0.998 * estimates.abs())
     close(default.penalties, penalties, 1e-12)
     close(default.multipliers, estimates + penalties * violations, 1e-12)
     close(ascent.eval()(loss, c, c), 4 + 2 + 0.5 + 2)
@@ -207,6 +208,17 @@ def test_a_loss_that_starts_at_zero_does_not_cap_the_multiplier(recwarn):
     x = descend(lambda x: {"loss": 1000 * x.abs().sum(), "inequality": 1 - x}, ConstrainedLoss(), 3000, 1, 0.002)
     close(x, [1], 0.02)
     assert not recwarn
+
+
+def test_the_code_of_an_autoencoder_does_not_collapse():
+    """Plain ascent at its best rate meets the limit with a divergence of 4.3."""
+    pytest.importorskip("sklearn")
+    torch.manual_seed(0)
+    task = Autoencoder()
+    for _ in train(task, task.batches(0), ConstrainedLoss(), 2000, 5e-3):
+        pass
+    loss, violation = task.outcome()
+    assert loss < 4.8 and violation < 0.05
 
 
 def test_a_slow_optimiser_does_not_wind_the_multiplier_up():

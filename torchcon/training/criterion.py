@@ -29,9 +29,9 @@ class ConstrainedLoss(torch.nn.Module):
     It returns ``loss + lambda . c``, where c holds all the constraints. In training mode it then updates lambda:
 
         M       =  U + 0.2 F / (m C)
-        r       =  0.035 M min(1, S + 12 D^2) / ((R + 0.3 C) (1 + W^2))
+        r       =  0.035 B M min(1, S + 12 D^2) / ((R + 0.3 C) (1 + W^2))
         u      <-  clip(P(u + r c), -bound F / C, bound F / C)
-        rho     =  (0.3 M + 1.5 A) / (R + 0.3 C)
+        rho     =  (0.4 M + 1.5 A) / (R + 0.3 C)
         lambda <-  P(u + rho a),   with a = S c + (1 - S) b
 
     P sets an inequality's negative multiplier to zero, and m is the number of constraints. C is the root mean square of
@@ -41,7 +41,8 @@ class ConstrainedLoss(torch.nn.Module):
     oscillation.
 
     W = U dc / (df + 0.1 F) guards against windup, where dc is the recent fall in the violation and df the change in the
-    loss. It is large if the optimiser is already heading for the constraint as fast as its learning rate allows.
+    loss. It is large if the optimiser is already heading for the constraint as fast as its learning rate allows. B is
+    1, but up to 26 in the first 80 steps or so if the loss collapses to zero while a violation stands.
 
     S = max(0.06, (1 - N / R^2)^2) keeps a noisy constraint from shaking its multiplier, which would slow the training.
     N is the variance of c over a few batches, at most R^2, and b is the mean of c over recent ones. D is a slow average

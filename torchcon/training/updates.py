@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 Array = Any
 
-PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.3, 0.035
+PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.4, 0.035
 """A recent violation changes a multiplier by the first share of its size at once, and by the second in each step."""
 DAMPING = 1.5
 """Where a constraint costs nothing to meet, it and its multiplier swing like an undamped oscillator. The penalty gains
@@ -23,6 +23,10 @@ LEAST_VIOLATION = 0.3
 violation is added to them, which limits the rise."""
 LEAST_TRADE = 0.1
 """In the test for windup, the loss counts as having changed by at least this share of its size."""
+BOOST, BOOST_STEPS, COLLAPSE = 25, 80, 4
+"""A loss such as a regulariser may start near its least value, and vanish at once. Its size is then far too small a
+guide to the multipliers, so for some steps they grow up to so many times as fast. The loss counts as collapsed below
+the last number times its size, divided by the steps so far."""
 LEVEL_WEIGHT, SIZE_WEIGHT, RECENT_WEIGHT, EARLIER_WEIGHT, SLOW_WEIGHT = 0.3, 0.035, 0.02, 0.01, 0.002
 """The newest entry's weight in the moving averages. The slow ones span a whole swing of a multiplier."""
 LEAST_SIGNAL, RECOVERY = 0.06, 12
@@ -70,18 +74,23 @@ class Losses(NamedTuple):
     """It never falls, since a loss that has settled, or vanished, says little about the multipliers."""
     recent_mean: Array
     earlier_mean: Array
+    collapse: Array
+    """From 0 to 1, as far as the ``BOOST`` applies."""
 
     def after(self, loss: Array) -> "Losses":
         batches = self.batches + 1
         mean = _averaged(self.mean, loss, 1 / batches)
         variance = _averaged(self.variance, (loss - self.mean) * (loss - mean), 1 / batches)
+        size = _at_least(abs(variance) ** 0.5 + LEAST_SPREAD * abs(mean), self.size)
+        is_tiny = _below_one(batches * loss / (COLLAPSE * _or_one(size))) * (size > 0)
         return Losses(
             batches,
             mean,
             variance,
-            _at_least(abs(variance) ** 0.5 + LEAST_SPREAD * abs(mean), self.size),
+            size,
             _averaged(self.recent_mean, loss, _at_least(1 / batches, RECENT_WEIGHT)),
             _averaged(self.earlier_mean, loss, _at_least(1 / batches, EARLIER_WEIGHT)),
+            _below_one(batches / BOOST_STEPS) * is_tiny,
         )
 
 
@@ -131,7 +140,8 @@ def updated(old: Duals, rule: Rule, losses: Losses, violations: Array, lowest: A
     earlier_means = _averaged(old.earlier_means, violations, _at_least(share, EARLIER_WEIGHT))
     recent_squares = _averaged(old.recent_squares, squares, weight)
     mean_squares = _averaged(old.mean_squares, squares, share)
-    sizes = _averaged(old.sizes, abs(old.estimates), SIZE_WEIGHT)
+    boost = 1 + BOOST * losses.collapse * (means * means / _or_one(recent_squares)) ** 2
+    sizes = _averaged(old.sizes, abs(old.estimates), boost * SIZE_WEIGHT)
     typical, recent, loss_size = _root(mean_squares), recent_squares**0.5, _or_one(losses.size)
     unit, raised_sizes = recent + LEAST_VIOLATION * typical, sizes + LEAST_SIZE / m * loss_size / typical
 
@@ -146,7 +156,7 @@ def updated(old: Duals, rule: Rule, losses: Losses, violations: Array, lowest: A
     fall = _at_least((earlier_means - means) * means, 0.0) / _or_one(abs(means))
     windup = sizes * fall / (abs(losses.recent_mean - losses.earlier_mean) + LEAST_TRADE * loss_size)
 
-    gain = INTEGRAL_GAIN * _at_most(signal + RECOVERY * old.drifts * old.drifts, 1.0) / (1 + windup * windup)
+    gain = boost * INTEGRAL_GAIN * _at_most(signal + RECOVERY * old.drifts * old.drifts, 1.0) / (1 + windup * windup)
     estimates = _ascended(old.estimates, rule, gain * raised_sizes / unit, violations, lowest, loss_size / typical)
     # A slack is no drift once the multiplier has fallen to zero.
     drifts = _averaged(old.drifts, violations / _or_one(recent) * (estimates > lowest), SLOW_WEIGHT)
@@ -225,6 +235,11 @@ def _penalties_by_sample(duals: Duals, rule: Rule) -> Array:
 
 def _averaged(average: Array, newest: Array, weight: Array) -> Array:
     return average + weight * (newest - average)
+
+
+def _below_one(values: Array) -> Array:
+    """A smooth test of the size: near 1 where it holds, and near 0 where it fails."""
+    return 1 / (1 + values**4)
 
 
 def _unless_fixed(values: Array, fixed: float | None) -> Array:
