@@ -14,7 +14,7 @@ from tests.truth import close, randoms, seeds, vector
 from torchcon import ConstrainedLoss, Problem, solve
 from torchcon.problems.training import Autoencoder, Fairness, PhysicsInformed
 from torchcon.training.loop import train
-from torchcon.training.updates import Duals, Losses, Rule, updated
+from torchcon.training.updates import LEAD, Duals, Losses, Rule, updated
 
 TARGET = vector(3, 0.5, -2)
 
@@ -79,6 +79,31 @@ def test_it_damps_what_plain_ascent_leaves_oscillating():
     assert ending(ConstrainedLoss()) < 0.05 and ending(ConstrainedLoss("ascent")) > 0.5
 
 
+@pytest.mark.parametrize(
+    "make", [lambda x: torch.optim.SGD([x], 0.03, momentum=0.9), lambda x: torch.optim.Adam([x], 0.02)]
+)
+def test_momentum_keeps_up_no_oscillation_at_a_constant_rate(make):
+    """Without the forecast, x keeps swinging by 0.22 and 0.05. The multiplier is -(1 + 2 x)."""
+    x, criterion, seen = torch.zeros((), dtype=torch.float64, requires_grad=True), ConstrainedLoss(), []
+    optimiser = make(x)
+    for _ in range(2000):
+        optimiser.zero_grad()
+        criterion(x * x + x + 5, equality=x - 1).backward()
+        optimiser.step()
+        seen.append(abs(x.item() - 1))
+    assert max(seen[-200:]) < 1e-3
+    close(criterion.eq_multipliers, -3, 1e-2)
+
+
+def test_only_a_constraint_that_moves_smoothly_gets_a_forecast():
+    """A straight line is forecast three steps ahead. The PI controller does without."""
+    default, controller, noise = ConstrainedLoss(), ConstrainedLoss("pi"), randoms(0)(500)
+    for step in range(500):
+        for criterion in (default, controller):
+            criterion(torch.tensor(1.0), equality=torch.stack([vector(step)[0], noise[step]]))
+    close(default.violations - controller.violations, [3, 0], 1e-3)
+
+
 def test_steps_on_paper():
     loss, c = torch.tensor(4.0), vector(2, -1)
     ascent, controller, default = (
@@ -93,7 +118,7 @@ def test_steps_on_paper():
     gains, sizes, violations = 1 / (1.3 * vector(2, 1, 2, 1)), 0.2 * 0.04 / 4 / vector(2, 1, 2, 1), vector(2, -1, 2, 0)
     boost = 1 + 25 / (1 + (1 / 80) ** 4) / (1 + (4 / (4 * 0.04)) ** 4)
     estimates = 0.035 * boost * gains * sizes * violations
-    penalties = gains * (0.4 * sizes + 1.5 * 0.002**0.5 * 0.998 * estimates.abs())
+    penalties = gains * (0.4 * sizes + 0.002**0.5 * 0.998 * estimates.abs())
     close(default.penalties, penalties, 1e-12)
     close(default.multipliers, estimates + penalties * violations, 1e-12)
     close(ascent.eval()(loss, c, c), 4 + 2 + 0.5 + 2)
@@ -102,7 +127,7 @@ def test_steps_on_paper():
 
 @given(seed=seeds, m=strategies.integers(1, 12))
 def test_floats_and_arrays_step_as_tensors_do(seed, m):
-    random, criterion, rule = randoms(seed), ConstrainedLoss(bound=0.01), Rule(None, None, 0.01)
+    random, criterion, rule = randoms(seed), ConstrainedLoss(bound=0.01), Rule(None, None, 0.01, LEAD)
     lowest = torch.cat([vector(-torch.inf), torch.zeros(m)])
     duals = Duals(*torch.zeros(len(Duals._fields), m + 1, dtype=torch.float64))
     losses = Losses(*torch.zeros(len(Losses._fields), dtype=torch.float64))

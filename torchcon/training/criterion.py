@@ -31,8 +31,8 @@ class ConstrainedLoss(torch.nn.Module):
         M       =  U + 0.2 F / (m C)
         r       =  0.035 B M min(1, S + 12 D^2) / ((R + 0.3 C) (1 + W^2))
         u      <-  clip(P(u + r c), -bound F / C, bound F / C)
-        rho     =  (0.4 M + 1.5 A) / (R + 0.3 C)
-        lambda <-  P(u + rho a),   with a = S c + (1 - S) b
+        rho     =  (0.4 M + A) / (R + 0.3 C)
+        lambda <-  P(u + rho a),   with a = S c + (1 - S) b + 3 Q (c - c')
 
     P sets an inequality's negative multiplier to zero, and m is the number of constraints. C is the root mean square of
     a constraint so far, and R the same over recent batches. F is the loss's standard deviation so far plus 1% of its
@@ -47,6 +47,10 @@ class ConstrainedLoss(torch.nn.Module):
     S = max(0.06, (1 - N / R^2)^2) keeps a noisy constraint from shaking its multiplier, which would slow the training.
     N is the variance of c over a few batches, at most R^2, and b is the mean of c over recent ones. D is a slow average
     of c / R, so a lasting violation restores the rate.
+
+    The last term of a damps the quick oscillation that an optimiser's momentum would cause. c' is the previous batch's
+    c. Q is the recent mean of +1 for each change in c that keeps its sign and -1 for any other, or 0 if that mean is
+    negative, as it is for a noisy constraint. ``"pi"`` and ``"ascent"`` omit this term.
 
     The gradient is the augmented Lagrangian's, with a in place of c in the penalty. As a comes from earlier batches,
     its noise does not bias the answer, as the noise in a squared violation would.
@@ -111,10 +115,11 @@ class ConstrainedLoss(torch.nn.Module):
         require_flag("synchronised", synchronised)
         if method == "ascent" and penalty is not None:
             raise ValueError("Plain ascent has no penalty. Use method='pi'.")
+        lead = updates.LEAD
         if method in ("pi", "ascent"):
-            rate, penalty = rate or _FIXED_RATE, (penalty or _FIXED_PENALTY) * (method == "pi")
+            rate, penalty, lead = rate or _FIXED_RATE, (penalty or _FIXED_PENALTY) * (method == "pi"), 0
         self.method, self.samples, self.accumulation, self.synchronised = method, samples, accumulation, synchronised
-        self._rule = Rule(rate, penalty, bound if method == "safeguarded_alm" else None)
+        self._rule = Rule(rate, penalty, bound if method == "safeguarded_alm" else None, lead)
         self._calls, self._has_warned = 0, False
         self._shapes: Shapes | None = None
         self._layouts: list[Layout] = []

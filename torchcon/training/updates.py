@@ -11,9 +11,13 @@ Array = Any
 
 PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.4, 0.035
 """A recent violation changes a multiplier by the first share of its size at once, and by the second in each step."""
-DAMPING = 1.5
+DAMPING = 1.0
 """Where a constraint costs nothing to meet, it and its multiplier swing like an undamped oscillator. The penalty gains
 this factor times the ratio of their amplitudes. A factor of 2 would damp the swing critically."""
+LEAD = 3
+"""The optimiser's momentum makes a constraint answer its multiplier late, so a penalty alone can keep up a quick
+oscillation. The penalty therefore acts on a forecast, up to this many steps ahead, of a constraint that moves smoothly.
+"""
 LEAST_SIZE = 0.2
 """A multiplier's size counts as at least this share of the loss's over a typical violation, shared among them all."""
 LEAST_SPREAD = 0.01
@@ -57,6 +61,10 @@ class Duals(NamedTuple):
     levels: Array
     variances: Array
     """Their mean over the last few batches, and their variance about it."""
+    latest: Array
+    slopes: Array
+    persistences: Array
+    """Their last value and last change, and from -1 to 1, how often a change has had the sign of the one before."""
     drifts: Array
     centres: Array
     swings: Array
@@ -127,6 +135,7 @@ class Rule(NamedTuple):
     penalty: float | None
     """These two are fixed, or None to follow the sizes of the loss, the violations and the multipliers."""
     bound: float | None
+    lead: float
 
 
 def updated(old: Duals, rule: Rule, losses: Losses, violations: Array, lowest: Array, m: int) -> Duals:
@@ -162,12 +171,15 @@ def updated(old: Duals, rule: Rule, losses: Losses, violations: Array, lowest: A
     drifts = _averaged(old.drifts, violations / _or_one(recent) * (estimates > lowest), SLOW_WEIGHT)
     centres = _averaged(old.centres, estimates, SLOW_WEIGHT)
     swings = _averaged(old.swings, (estimates - centres) * (estimates - centres), SLOW_WEIGHT)
-    filtered = _averaged(means, violations, signal)
+
+    # The changes that sampling noise makes tend to alternate in sign, so a noisy constraint gets no forecast.
+    slopes = (violations - old.latest) * (share < 1)
+    persistences = _averaged(old.persistences, 2.0 * (slopes * old.slopes > 0) - 1, RECENT_WEIGHT)
+    filtered = _averaged(means, violations, signal) + rule.lead * _at_least(persistences, 0.0) * slopes
     penalties = _unless_fixed((PROPORTIONAL_GAIN * raised_sizes + DAMPING * swings**0.5) / unit, rule.penalty)
     public = _at_least(estimates + penalties * filtered, lowest), estimates, filtered, penalties
-    return Duals(
-        *public, means, earlier_means, recent_squares, mean_squares, levels, variances, drifts, centres, swings, sizes
-    )
+    moments = means, earlier_means, recent_squares, mean_squares, levels, variances
+    return Duals(*public, *moments, violations, slopes, persistences, drifts, centres, swings, sizes)
 
 
 def updated_by_sample(old: Duals, rule: Rule, losses: Losses, violations: Array, lowest: Array, steps: float) -> Duals:
