@@ -186,11 +186,23 @@ def test_a_method_in_the_users_own_folder(run):
         ("all_methods problem=hs28 method=sqp,grg", 2),
         ("alm_bound problem=hs28", 5),
         ("alm_sensitivity problem=hs28 method.rho0=1", 8),
+        ("alm_bound problem=hs28 ++method.multiplier_bound=3,inf", 2),
     ],
 )
-def test_the_shipped_experiments(run, arguments, jobs):
+def test_the_shipped_experiments(run, capsys, arguments, jobs):
     assert run("-m", *f"+experiment={arguments}".split(), "hydra.sweep.dir=sweep") == 0
     assert [row["status"] for row in summary("sweep")] == ["CONVERGED"] * jobs
+    assert capsys.readouterr().out.count(": CONVERGED") == jobs
+
+
+def test_a_constant_replaces_a_swept_option_that_the_default_method_lacks(run, capsys):
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/rates.yaml").write_text(
+        "hydra: {sweeper: {params: {method: standard_alm, method.gamma: '2,10'}}}"
+    )
+    assert run("--config-dir", "mine", "-m", "+experiment=rates", "method.gamma=3", "hydra.sweep.dir=sweep") == 0
+    assert capsys.readouterr().out.count(": CONVERGED") == 1
+    assert "gamma: 3" in next(Path("sweep").glob("*/.hydra/config.yaml")).read_text()
 
 
 def test_a_glob_of_problems_in_nested_folders(run, tmp_path):

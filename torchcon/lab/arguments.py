@@ -48,18 +48,37 @@ def check_arguments(arguments: list[str]) -> list[str]:
     chosen = _chosen_configs(overrides, folders)
     for experiment in chosen["experiment"]:
         _check_experiment(experiment, overrides, folders)
+    is_sweep = parsed.multirun or "hydra.mode=MULTIRUN" in texts
     for override in overrides:
-        if override.is_sweep_override() and not parsed.multirun and "hydra.mode=MULTIRUN" not in texts:
+        if override.is_sweep_override() and not is_sweep:
             raise UsageError(f"{override.input_line} has several values. To sweep over them, add -m.")
     constant = [f"'{override.key_or_group}'" for override in overrides if not override.is_sweep_override()]
     unnamed = f"hydra.job.config.override_dirname.exclude_keys=[{','.join(constant)}]"
-    return [*flags, *(_checked(override, chosen) for override in overrides), unnamed]
+    swept = [key for experiment in chosen["experiment"] if is_sweep for key in _swept(experiment)]
+    checked = [_in_place_of(swept, override, _checked(override, chosen)) for override in overrides]
+    return [*flags, *checked, unnamed]
+
+
+def _swept(experiment: dict[str, Any]) -> dict[str, Any]:
+    return ((experiment.get("hydra") or {}).get("sweeper") or {}).get("params") or {}
+
+
+def _in_place_of(swept: list[str], override: Override, text: str) -> str:
+    """The override's ``text``, spelled so that it replaces an experiment's values for the same key.
+
+    Hydra takes ``key`` and ``++key`` for two keys, and would run each job once for every value of the experiment's.
+    """
+    given, _, values = text.partition("=")
+    key = next((key for key in swept if key.lstrip("+") == given.lstrip("+")), given)
+    if key == given:
+        return text
+    # Unlike a constant, a choice is not applied to the default method, which may lack the option.
+    return f"{key}={values}" if override.is_sweep_override() else f"{key}=choice({values})"
 
 
 def _check_experiment(experiment: dict[str, Any], given: list[Override], folders: list[Path]) -> None:
     """An experiment's own sweep and method options get the same checks as the command line."""
-    swept = ((experiment.get("hydra") or {}).get("sweeper") or {}).get("params") or {}
-    texts = [f"{key}={value}" for key, value in swept.items()]
+    texts = [f"{key}={value}" for key, value in _swept(experiment).items()]
     texts += [f"method.{key}=0" for key in experiment["method"]] if isinstance(experiment.get("method"), dict) else []
     own = OverridesParser.create().parse_overrides(texts)
     chosen = _chosen_configs([*own, *given], folders)
