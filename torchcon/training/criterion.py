@@ -11,7 +11,7 @@ from torchcon.batch.layout import Layout, map_leaves
 from torchcon.options import require_between, require_choice, require_count, require_flag
 from torchcon.training import updates
 from torchcon.training.constraints import KINDS, Shapes, flattened, warn_of_missing_gradients
-from torchcon.training.updates import Duals, Packed, Rule
+from torchcon.training.updates import Duals, Losses, Packed, Rule
 
 _METHODS = ("safeguarded_alm", "standard_alm", "pi", "ascent")
 _BUFFERS = (*Packed._fields, "lowest", "gathered")
@@ -90,6 +90,7 @@ class ConstrainedLoss(torch.nn.Module):
     penalties: Tensor
     estimates: Tensor
     violations: Tensor
+    losses: Tensor
     lowest: Tensor
     gathered: Tensor
     """The sum of the loss and the constraints over the calls of one step."""
@@ -241,14 +242,14 @@ class ConstrainedLoss(torch.nn.Module):
                 for array, value in zip(arrays, new, strict=True):
                     array[:] = value
         else:
-            old, old_losses = self._packed().unpacked()
+            old, old_losses = self._packed().duals(), Losses(*self.losses)
             losses = old_losses.after(batch[0])
             stepped = updates.updated(old, self._rule, losses, batch[1:], self.lowest, len(self.lowest))
             self._store([*old, *old_losses], [*stepped, *losses], batch)
 
     def _update_samples(self, loss: Tensor, values: Tensor, index: Tensor) -> None:
         old, steps = self._duals_of(index), len(self.estimates) / len(index) / self.accumulation
-        old_losses = self._packed().unpacked()[1]
+        old_losses = Losses(*self.losses)
         losses = old_losses.after(loss.mean())
         new = updates.updated_by_sample(old, self._rule, losses, values, self.lowest, steps)
         self._store([*old, *old_losses], [*new, *losses], torch.cat([loss, values.flatten()]))
@@ -267,7 +268,7 @@ class ConstrainedLoss(torch.nn.Module):
 
     def _duals_of(self, index: Tensor) -> Duals:
         """With copies of these samples' rows."""
-        duals = self._packed().unpacked()[0]
+        duals = self._packed().duals()
         return Duals._make([*(each[index] for each in duals[:3]), *duals[3:]])
 
     def _is_distributed(self) -> bool:
@@ -284,7 +285,7 @@ class ConstrainedLoss(torch.nn.Module):
         """Each check reads what the last one began to copy, so that no device is waited for."""
         if self._rule.bound is None or self._has_warned:
             return
-        limits = updates.bounds(*self._packed().unpacked(), self._rule.bound)
+        limits = updates.bounds(self._packed().duals(), Losses(*self.losses), self._rule.bound)
         is_at_bound = (self.estimates.abs() >= limits).reshape(-1, len(limits)).any(0)
         if self._at_bound is None:
             self._at_bound = torch.zeros(len(limits), dtype=torch.bool, device="cpu", pin_memory=limits.is_cuda)
@@ -314,4 +315,5 @@ class ConstrainedLoss(torch.nn.Module):
 
     def extra_repr(self) -> str:
         """The options, as the module prints them."""
-        return ", ".join(f"{name}={value!r}" for name, value in {"method": self.method, **self._rule._asdict()}.items())
+        rule = self._rule
+        return f"method={self.method!r}, rate={rule.rate!r}, penalty={rule.penalty!r}, bound={rule.bound!r}"

@@ -121,9 +121,9 @@ class Packed(NamedTuple):
     def of(duals: Sequence[Any], losses: Losses) -> "Packed":
         return Packed._make([*duals[:_PUBLIC], duals[_PUBLIC:], losses])
 
-    def unpacked(self) -> tuple[Duals, Losses]:
+    def duals(self) -> Duals:
         """Of tensors, these are views."""
-        return Duals(*self[:_PUBLIC], *self.statistics), Losses(*self.losses)
+        return Duals(*self[:_PUBLIC], *self.statistics)
 
 
 _PUBLIC = Packed._fields.index("statistics")
@@ -210,7 +210,7 @@ def updated_on_host(old: Packed, rule: Rule, batch: Array, lowest: Array) -> Pac
     """``updated`` from NumPy arrays, to arrays or sequences. The ``batch`` holds the loss and then the violations."""
     losses, m = Losses(*old.losses.tolist()).after(float(batch[0])), len(lowest)
     if m > _FEW:
-        return Packed.of(updated(old.unpacked()[0], rule, losses, batch[1:], lowest, m), losses)
+        return Packed.of(updated(old.duals(), rule, losses, batch[1:], lowest, m), losses)
     fields = [*(each.tolist() for each in old[:_PUBLIC]), *old.statistics.tolist()]
     singles = [
         updated(Duals(*own), rule, losses, violation, limit, m)
