@@ -7,6 +7,7 @@ import torch
 
 from torchcon.batch.tensors import infinity_norm
 from torchcon.host import outside_compilation
+from torchcon.model.build import typical_sizes
 from torchcon.model.inputs import read_bounds, read_start, repeated_params
 from torchcon.model.modules import module_as_variables
 from torchcon.options import require_between, require_count
@@ -58,8 +59,9 @@ def multistart(
         x0: the first start, and the centre of the others.
         starts (default 64): the number of starts, including ``x0``.
         seed (default 0): the seed of the random starts. The global generator is not touched.
-        spread (default 1.0): the normal distribution's deviation, relative to ``max(1, |x0|)``.
-        resolution (default 0.001): solutions this close, relative to ``max(1, |x|)``, count as one.
+        spread (default 1.0): the normal distribution's deviation, relative to the greater of ``|x0|`` and the
+            variable's typical size.
+        resolution (default 0.001): solutions this close, in the same relative terms, count as one.
         params (default None): the parameters of one instance, which all the starts share.
         options: further arguments of ``solve``, such as ``method``.
 
@@ -80,7 +82,8 @@ def multistart(
     uniform, normal = (
         draw(shape, generator=generator, dtype=x.dtype, device="cpu").to(x) for draw in (torch.rand, torch.randn)
     )
-    around = x + spread * x.abs().clamp_min(1) * normal
+    sizes = typical_sizes(problem, x0, params, options.get("x_scale"))
+    around = x + spread * x.abs().maximum(sizes) * normal
     around = torch.where(around < lower, 2 * lower - around, torch.where(around > upper, 2 * upper - around, around))
     drawn = torch.cat([x, torch.where((upper - lower).isfinite(), torch.lerp(lower, upper, uniform), around)])
     if params is not None:
@@ -93,7 +96,7 @@ def multistart(
     distinct, counts = [], []
     while len(remaining):
         leader = points[remaining[0]]
-        same = infinity_norm((points[remaining] - leader) / leader.abs().clamp_min(1)) <= resolution
+        same = infinity_norm((points[remaining] - leader) / leader.abs().maximum(sizes)) <= resolution
         distinct.append(result.row(int(remaining[0])))
         counts.append(int(same.sum()))
         remaining = remaining[~same]

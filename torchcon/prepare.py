@@ -30,11 +30,14 @@ class PreparedSolver(torch.nn.Module):
         problem: the functions and bounds.
         solver: the method, with its options.
         batched: whether the inputs of every call lead with a batch dimension.
+        x_scale (default None): the variables' typical sizes, as in ``solve``.
     """
 
-    def __init__(self, problem: Problem, solver: Solver[Any], batched: bool) -> None:
+    x_scale: Any = None
+
+    def __init__(self, problem: Problem, solver: Solver[Any], batched: bool, x_scale: Any = None) -> None:
         super().__init__()
-        self.problem, self.solver, self.batched = problem, solver, batched
+        self.problem, self.solver, self.batched, self.x_scale = problem, solver, batched, x_scale
         self._preparation = Preparation()
         self._shortcuts: dict[Hashable, Shortcut] = {}
 
@@ -60,7 +63,9 @@ class PreparedSolver(torch.nn.Module):
         if inputs and shortcut and is_current and (result := shortcut.solve(inputs, warm_start)) is not None:
             return result
         with printing(callback, verbose) as watch:
-            result, model = solver._call(self.problem, x0, params, self.batched, warm_start, watch, preparation)
+            result, model = solver._call(
+                self.problem, x0, params, self.batched, warm_start, watch, preparation, self.x_scale
+            )
         if inputs and not is_current and (shortcut := self._keep_shortcut(form, model)):
             return shortcut.solve(inputs, warm_start) or result  # So that even the residuals' rounding is as later.
         return result
@@ -94,6 +99,7 @@ def prepare(
     method: str | Solver[Any] = "auto",
     params: Any = None,
     batched: bool = False,
+    x_scale: Any = None,
     **options: Any,
 ) -> PreparedSolver:
     """Analyse and check a problem once, for many solves. Where it is compiled, its functions are not called again.
@@ -108,6 +114,7 @@ def prepare(
         method (default "auto"): a key of ``METHODS``, or a solver instance.
         params (default None): typical parameters.
         batched (default False): whether ``x0`` and ``params`` lead with a batch dimension, here and in every call.
+        x_scale (default None): the variables' typical sizes, as in ``solve``.
         options: settings of the method.
 
     Returns:
@@ -116,10 +123,12 @@ def prepare(
     Raises:
         ValueError: and the other errors of ``solve``, for the same mistakes.
     """
-    prepared = PreparedSolver(problem, make_solver(method, **options), batched)
+    prepared = PreparedSolver(problem, make_solver(method, **options), batched, x_scale)
     with torch.no_grad():
         # One iteration sets up all that the others need.
-        model = prepared.solver._call(problem, x0, params, batched, None, lambda _: True, prepared._preparation)[1]
+        model = prepared.solver._call(
+            problem, x0, params, batched, None, lambda _: True, prepared._preparation, x_scale
+        )[1]
         if inputs := Inputs.read(x0, params):
             prepared._keep_shortcut(_form(prepared.solver, inputs, None), model)
     return prepared

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchcon.analysis.compiled_judge import CompiledJudge, Findings
+from torchcon.analysis.judge import TOTAL_ALLOWANCE
 from torchcon.auto import Auto
 from torchcon.clock import Clock
-from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.driver.messages import SUCCESS
 from torchcon.driver.solver import Solver
 from torchcon.history import History
@@ -69,13 +69,20 @@ class Inputs:
 
 class Shortcut:
     def __init__(self, model: TorchModel, attempter: Attempter, solver: Solver[Any], batched: bool) -> None:
-        assert isinstance(model.path, CompiledPath)
         self.model, self._attempter, self._batched, self._time_limit = model, attempter, batched, solver.time_limit
-        code = model.path.code
+        code = model.compiled_path.code
         self._terms, self._derivatives = code.parameter_terms.compiled(), code.first_derivatives.compiled()
         self._judge = CompiledJudge(model, code.jacobian, attempter.runner.settings.tol)
-        self._least_ending = arrays.STRICT_MINIMUM if attempter.effort.polishes else arrays.SOLUTION
-        self._has_kinks = model.analysis.kinks() is not None
+        self._values, self._scales = code.values.compiled(), attempter.runner.variable_scales
+        self._entry_scales = np.concatenate(
+            [
+                np.ones_like(self._scales, shape=(len(self._scales), 1 + model.m)),
+                self._scales,
+                self._scales[:, code.jacobian.columns],
+            ],
+            1,
+        )
+        self._has_kinks = model.has_kinks
         self._notes = "\n".join(model.replace(structures={"compiled loop", model.structure}).notes())
 
     @staticmethod
@@ -85,6 +92,7 @@ class Shortcut:
             return None
         if (program := model.analysis.kinks()) is not None and (program.jumps or model.is_rewritten_at_once):
             return None
+        model = model.sized() if solver.scales_variables else model
         attempter = solver._attempter(model, solver.tolerance(model.lower), solver.max_iterations)
         if attempter is None or len(model.rows) * attempter.runner.plan.cost > _GREATEST_COST:
             return None
@@ -97,28 +105,46 @@ class Shortcut:
         starts = np.concatenate([each.reshape(count, -1) for each in inputs.starts], 1)
         if not np.isfinite(starts).all():
             return None
-        starts = np.minimum(np.maximum(starts, attempter.lower), attempter.upper)
+        starts = np.minimum(np.maximum(starts / self._scales, attempter.lower), attempter.upper)
         terms = self._terms(starts[:, :0], *(each.reshape(count, -1) for each in inputs.params))
         with below_autograd():
             warm = None if warm_start is None else model.read_multipliers(warm_start).numpy()
         batch = attempter.batch(terms, starts, warm)
         tables = attempter.run(batch, clock)
-        if batch.tallies[:, arrays.ENDING].min() < self._least_ending:
+        if batch.tallies[:, arrays.ENDING].min() < arrays.STRICT_MINIMUM:
             return None
 
         points = batch.points.astype(starts.dtype, copy=False)
-        derivatives = self._derivatives(points[:, :n], terms).astype(starts.dtype, copy=False)
+        x, scales = points[:, :n] * self._scales, self._scales
+        derivatives = (self._derivatives(x, terms) * self._entry_scales).astype(starts.dtype, copy=False)
         findings = self._judge.passed(points[:, : n + m], points[:, 2 * n + m :], derivatives)
-        if findings is None:
+        if findings is None or (
+            attempter.effort.polishes
+            and self._may_be_lower(starts * scales, terms, derivatives[:, 0], points[:, 2 * n + m])
+        ):
             return None
-        bounds = attempter.lower, attempter.upper
-        if self._has_kinks and do_derivatives_jump(self._derivatives, points[:, :n], terms, *bounds).any():
+        if (
+            self._has_kinks
+            and do_derivatives_jump(
+                self._derivatives, x, terms, attempter.lower * scales, attempter.upper * scales, scales
+            ).any()
+        ):
             return None
+        findings = findings._replace(bound_multipliers=findings.bound_multipliers / scales)
         history = History(count, self._batched)
         for table in tables:
             history.append_table(table)
         with below_autograd():
-            return self._result(points[:, :n], derivatives[:, 0], findings, batch.tallies, history, clock)
+            return self._result(x, derivatives[:, 0], findings, batch.tallies, history, clock)
+
+    def _may_be_lower(self, starts: np.ndarray, terms: np.ndarray, objective: np.ndarray, units: np.ndarray) -> bool:
+        """Whether any start is all but feasible, and clearly below its row's solution."""
+        values, tol, m_eq = self._values(starts, terms), self._attempter.runner.settings.tol, self.model.m_eq
+        is_lower = values[:, 0] < objective - TOTAL_ALLOWANCE * tol * units
+        return bool(
+            is_lower.any()
+            and (is_lower & (values[:, 1:] <= tol).all(1) & (values[:, 1 : 1 + m_eq] >= -tol).all(1)).any()
+        )
 
     def _result(
         self, x: np.ndarray, objective: np.ndarray, found: Findings, tallies: np.ndarray, history: History, clock: Clock

@@ -75,6 +75,7 @@ def solve(
     warm_start: Result | None = None,
     callback: Callable[[Progress], Any] | None = None,
     verbose: bool = False,
+    x_scale: Any = None,
     **options: Any,
 ) -> Result:
     """Find a local solution of ``problem``. A numerical failure is a status of the result, not an exception.
@@ -92,6 +93,8 @@ def solve(
             reuse that too.
         callback (default None): called with a ``Progress`` after each iteration; returning True stops the solve.
         verbose (default False): whether to print a line for each iteration, and after the first 50 one a second.
+        x_scale (default None): the variables' typical sizes, structured like a bound. Those that are left out are
+            found from the start, the bounds and the derivatives.
         options: settings of the method, which ``help(torchcon.METHODS[method])`` lists. All methods take ``tol``,
             ``max_iterations``, ``time_limit`` and ``codegen``.
 
@@ -105,6 +108,7 @@ def solve(
         OutsideClassError: if the method's mathematics does not cover the problem.
     """
     solver = make_solver(method, **options)
-    # A subclass may override forward without a verbose argument.
+    # A subclass may override forward without the arguments verbose and x_scale.
+    sizes = {} if x_scale is None else {"x_scale": x_scale}
     with printing(callback, verbose) as watch:
-        return solver(problem, x0, params=params, batched=batched, warm_start=warm_start, callback=watch)
+        return solver(problem, x0, params=params, batched=batched, warm_start=warm_start, callback=watch, **sizes)

@@ -7,3 +7,4 @@ rewrite_kinks: true
 review: true
 structure: auto
 restarts: 40
+scaling: true

@@ -44,7 +44,8 @@ class CompiledJudge:
     def __init__(self, model: Model, jacobian: Pattern, tol: float) -> None:
         entries = torch.stack([jacobian.rows, jacobian.columns]).numpy().tobytes()
         self._program = _program(_Form(model.n, model.m_eq, model.m, model.is_bounded, entries, model.lower.dtype, tol))
-        self._bounds, self._m = (model.lower.numpy(), model.upper.numpy()), model.m
+        vectors = model.lower, model.upper, model.variable_size, model.users_x(torch.ones_like(model.lower))
+        self._vectors, self._m = [each.expand_as(model.lower).numpy() for each in vectors], model.m
 
     def passed(self, points: np.ndarray, units: np.ndarray, derivatives: np.ndarray) -> Findings | None:
         """The findings if every row passes, and otherwise None.
@@ -57,7 +58,7 @@ class CompiledJudge:
         # A scalar graph takes zero times anything for zero, so the judge's own test of finiteness is not in it.
         if not (np.isfinite(points).all() and np.isfinite(derivatives).all()):
             return None
-        found = self._program(points, units, derivatives, *self._bounds).astype(points.dtype, copy=False)
+        found = self._program(points, units, derivatives, *self._vectors).astype(points.dtype, copy=False)
         if not found[:, -1].all():
             return None
         return Findings(found[:, : self._m], found[:, self._m : -4], found[:, -4], found[:, -3], found[:, -2])
@@ -68,16 +69,15 @@ def _program(form: _Form) -> Program:
     n, m = form.n, form.m
 
     def look() -> list[Tensor]:
-        x, y, unit, units, sizes, f, c, gradient, entries, lower, upper = inputs.unsqueeze(0).split(widths, 1)
-        own = model.replace(
-            lower=lower, upper=upper, objective_unit=unit[:, 0], constraint_unit=units, constraint_size=sizes
-        )
+        x, y, unit, units, sizes, f, c, gradient, entries, *vectors = inputs.unsqueeze(0).split(widths, 1)
+        own = model.replace(objective_unit=unit[:, 0], constraint_unit=units, constraint_size=sizes)
+        own.lower, own.upper, own.variable_size, own.variable_scale = vectors
         verdict = first_look(own, Point(x, f[:, 0], c, gradient, SparseMatrix(entries, pattern)), y, form.tol)
         return [*(getattr(verdict, name) for name in Findings._fields), verdict.converged.to(form.dtype)]
 
     with isolated(), torch.device("cpu"):
         rows, columns = torch.tensor(np.frombuffer(form.jacobian, np.int64).reshape(2, -1))
-        pattern, widths = Pattern(rows, columns, (m, n)), [n, m, 1, m, m, 1, m, n, len(rows), n, n]
+        pattern, widths = Pattern(rows, columns, (m, n)), [n, m, 1, m, m, 1, m, n, len(rows), n, n, n, n]
         inputs = torch.ones(sum(widths), dtype=form.dtype)
         reach = inputs.new_full((1, n), 1.0 if form.is_bounded else torch.inf)
         model = Model(-reach, reach, form.m_eq, m, rows.new_zeros(1), Meter(reach))

@@ -38,6 +38,8 @@ class Proposal(Rows):
     worthwhile: Tensor
     escapes: Tensor
     """Whether it leaves a saddle or a maximum."""
+    is_flat: Tensor
+    """Whether the derivatives leave it open that x is a minimum."""
 
 
 def propose(model: Model, point: Point, multipliers: Tensor, tol: float) -> Proposal:
@@ -51,6 +53,11 @@ def propose(model: Model, point: Point, multipliers: Tensor, tol: float) -> Prop
     factor = scaled.objective_factor
     found = _proposal(scaled, scaled.linearize(point.x), multipliers * factor.unsqueeze(1), tol)
     return found.replace(multipliers=found.multipliers / factor.unsqueeze(1), decrease=found.decrease / factor)
+
+
+def is_newton_step_short(model: Model, point: Point, multipliers: Tensor, tol: float) -> Tensor:
+    """Whether the relative length of the step that ``propose`` finds is below the root of the tolerance."""
+    return infinity_norm((propose(model, point, multipliers, tol).x - point.x) / model.size_of(point.x)) <= tol**0.5
 
 
 def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Proposal:
@@ -74,6 +81,7 @@ def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Pr
         -dot(gradient, end - x) / 2,
         worthwhile,
         torch.zeros_like(worthwhile),
+        worthwhile | (system.primal_regularisation > 0),
     )
     if not (suspect := system.primal_regularisation > 0).any():
         return newton
@@ -98,7 +106,7 @@ def _step_off(
         )
         lower = (value < level) & ~crossed
         best, level = (
-            choose(lower, Proposal(trial.x, multipliers, level - value, lower, lower), best),
+            choose(lower, Proposal(trial.x, multipliers, level - value, lower, lower, lower), best),
             value.where(lower, level),
         )
     return best

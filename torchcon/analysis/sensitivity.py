@@ -83,7 +83,7 @@ def attach(
     """``best``, with x, the objective and the multipliers joined to the graph of whatever wants a gradient."""
     model.analysis.check_parameters(params, model.is_compiled)
     inputs, rows, solutions = _wanting([params, bounds]), indices(solved), None
-    captured = _captured(model, best.x, params)
+    captured = _captured(model, model.users_x(best.x), params)
     if len(rows):
         # Failed rows are left out altogether, so that their NaNs cannot reach a tensor that all rows share.
         twins = map_leaves(

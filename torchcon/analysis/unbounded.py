@@ -19,7 +19,7 @@ _NOISE = 1000
 
 @dataclass
 class Escape(Rows):
-    """The end of the chain. Where ``unbounded`` holds, ``point`` is feasible and astronomically far."""
+    """The end of the chain. Where ``unbounded`` holds, ``point`` is feasible, and astronomically far or low."""
 
     point: Point
     stride: Tensor
@@ -31,8 +31,8 @@ class Escape(Rows):
 def follow_ray(model: Model, x: Tensor, direction: Tensor, tol: float) -> Escape:
     """Walk from x along ``direction`` in growing strides, returning to the feasible set after each.
 
-    The problem counts as unbounded if x or the objective passes the divergence threshold, and no stride on the way
-    lowered the objective by much less than the stride before. A bounded objective cannot do that.
+    The problem counts as unbounded if x passes the divergence threshold or the objective overflows, and no stride on
+    the way lowered the objective by much less than the stride before. A bounded objective cannot do that.
     """
 
     def stride(model: Model, last: Escape) -> Escape:
@@ -42,8 +42,9 @@ def follow_ray(model: Model, x: Tensor, direction: Tensor, tol: float) -> Escape
         # Far out, a point can gain this much by leaving the feasible set within rounding.
         noise = _NOISE * epsilon(x) * dot(point.gradient.abs(), point.x.abs())
         falling = landing.feasible & (decrease > noise) & (decrease >= _UNDIMINISHED * last.decrease)
-        far = (infinity_norm(point.x) > divergence_threshold(x)) | (point.objective < -divergence_threshold(x))
-        unbounded = falling & far & (last.decrease > 0)
+        has_overflowed = point.objective.isneginf() & (model.signed(point.constraints).abs() <= tol).all(1)
+        is_far = falling & (infinity_norm(point.x) > divergence_threshold(x))
+        unbounded = (is_far | has_overflowed) & (last.decrease > 0)
         onward = _STRIDE_GROWTH * (point.x - last.point.x)
         return Escape(choose(falling, point, last.point), onward, decrease, unbounded, unbounded | ~falling)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcon.auto.review import SMALL, reviewed
 from torchcon.auto.schedule import Schedule
 from torchcon.auto.stages import Stage
-from torchcon.auto.training import is_hessian_costly, is_network, is_training, pays_to_pretrain
+from torchcon.auto.training import is_hessian_costly, is_training, pays_to_pretrain
 from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
 from torchcon.derivatives.tape import Untraceable
 from torchcon.driver.attempts import Attempts
@@ -19,7 +19,6 @@ from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
 from torchcon.inner.stiffness import is_preconditioned
 from torchcon.kinks.model import RewrittenModel
-from torchcon.kinks.nearness import has_kinks
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.alm.normalised import NormalisedALM
@@ -69,6 +68,7 @@ class Auto(Solver[State]):
             the problem's size and sparsity.
         restarts: how many displaced starts a small compiled problem may try, each further from the given one, if
             ``interior_point`` fails from it. They come before the other methods, since they cost far less.
+        scaling: whether to solve in variables that are divided by their typical sizes.
     """
 
     max_iterations: int = 3000
@@ -76,14 +76,20 @@ class Auto(Solver[State]):
     review: bool = True
     structure: str = "auto"
     restarts: int = 40
+    scaling: bool = True
 
     smooths_kinks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_flag("review", self.review)
+        require_flag("scaling", self.scaling)
         require_count("restarts", self.restarts)
         require_choice("structure", self.structure, ["auto", "dense", "sparse", "matrix_free"])
+
+    @property
+    def scales_variables(self) -> bool:
+        return self.scaling
 
     def structure_for(self, model: Model) -> str:
         if self.structure != "auto":
@@ -93,7 +99,7 @@ class Auto(Solver[State]):
             return "matrix_free"
         if _INTERIOR_POINT.structure_for(model) == "sparse":
             return "sparse"
-        return "dense" if self._affords_dense(model) and not (is_costly and is_network(model)) else "matrix_free"
+        return "dense" if self._affords_dense(model) and not (is_costly and model.is_network) else "matrix_free"
 
     def _affords_dense(self, model: Model) -> bool:
         fits = self.matrix_order(model) <= _DENSE_ORDER and model.n * model.m <= _DENSE_JACOBIAN
@@ -129,7 +135,7 @@ class Auto(Solver[State]):
         )
 
     def for_rewritten(self, model: Model, tol: float) -> Solver[Any] | None:
-        if is_network(model) and self.structure_for(model) == "matrix_free":
+        if model.is_network and self.structure_for(model) == "matrix_free":
             return None
         if not (isinstance(model, RewrittenModel) and model.rewriting.smoothed):
             return super().for_rewritten(model, tol)
@@ -141,7 +147,7 @@ class Auto(Solver[State]):
         return Schedule(self._plan(model), model, x, context).completed()
 
     def reviewed(self, model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
-        return reviewed(model, outcome, context) if self.review and model.structure != "matrix_free" else outcome
+        return reviewed(model, outcome, context) if self.review else outcome
 
     def _takes_predictor_corrector(self, model: Model) -> bool:
         """The general method does better from a warm start, and on a program so small that only overheads count."""
@@ -171,12 +177,12 @@ class Auto(Solver[State]):
         return Stage(solver, budget, structure="matrix_free", patience=patience)
 
     def _training_plan(self, model: Model) -> Iterator[Stage]:
-        if is_network(model):
+        if model.is_network:
             yield self._first_order_stage(budget=None)
         elif self.structure == "auto" and self._affords_dense(model):
             # A few costly Newton steps finish a fit that is too ill-conditioned for L-BFGS. Among kinks the error
             # never falls, so there it is the kink watch that ends the first stage.
-            yield self._first_order_stage(_TRAINING_BUDGET, None if has_kinks(model) else _FIRST_ORDER_PATIENCE)
+            yield self._first_order_stage(_TRAINING_BUDGET, None if model.has_kinks else _FIRST_ORDER_PATIENCE)
             yield Stage(InteriorPoint(tol=self.tol), budget=100, from_best=True, structure="dense")
         else:
             yield self._first_order_stage(_TRAINING_BUDGET)

@@ -1,19 +1,25 @@
-"""A second look at each solution: Newton steps on its active set, and a way out of saddles and maxima."""
+"""A second look at each solution: Newton steps on its active set, and a way out of saddles, maxima and plateaus."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import torch
 from torch import Tensor
 
+from torchcon.analysis.judge import Verdict
 from torchcon.analysis.neighbours import feasible_near
 from torchcon.analysis.second_order import propose
+from torchcon.analysis.surroundings import least_real_gain, lower_further_off, lower_start
 from torchcon.auto.stages import Stage
 from torchcon.batch.rows import choose, indices, on_rows
+from torchcon.batch.tensors import infinity_norm
 from torchcon.clock import OutOfTime
 from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
+from torchcon.globalisation.progress import Stall
+from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.sqp import SQP
 from torchcon.model.base import Model
@@ -25,9 +31,16 @@ _MOST_REVIEWS = 50
 _RESUMED_ITERATIONS = 300
 """The budget for going on from a point that the review proposed."""
 
+_TIGHTENING = 1e-4
+
+_Search = Callable[[Model, Tensor, Verdict, float], Verdict]
+
 
 def reviewed(model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
     """Review the solutions that are in doubt, again and again while that lowers their objective."""
+    is_solved = outcome.status == Status.CONVERGED
+    if model.given_start is not None and not context.log.interrupted:
+        outcome = _looked_beyond(is_solved, lower_start, model, outcome, context)
     in_doubt = (outcome.status == Status.CONVERGED) & ~outcome.strict_minimum
     for _ in range(_MOST_REVIEWS):
         rows = indices(in_doubt & (not (context.log.interrupted or model.meter.expired())))
@@ -35,37 +48,79 @@ def reviewed(model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
             break
         is_all = len(rows) == len(in_doubt)
         own_model, before = (model, outcome) if is_all else (model.take(rows), outcome.take(rows))
-        after = _reviewed_once(own_model, before, context)
-        has_fallen = before.best.objective - after.best.objective > real_decrease(before, context.tol)
+        after, is_flat = _reviewed_once(own_model, before, context)
+        if model.given_start is not None and not model.is_quadratic_program:
+            is_flat = is_flat & (after.status == Status.CONVERGED) & ~_has_fallen(before, after, context.tol)
+            after = _looked_beyond(is_flat, lower_further_off, own_model, after, context)
+        has_fallen = _has_fallen(before, after, context.tol)
         in_doubt = torch.zeros_like(in_doubt).index_copy(0, rows, has_fallen & (after.status == Status.CONVERGED))
         outcome = outcome if after is before else outcome.put(rows, after)
     return outcome
 
 
-def _reviewed_once(model: Model, before: Outcome, context: SolveContext) -> Outcome:
+def _has_fallen(before: Outcome, after: Outcome, tol: float) -> Tensor:
+    return before.best.objective - after.best.objective > real_decrease(before, tol)
+
+
+def _resuming(model: Model, tol: float) -> Stage:
+    if model.structure == "matrix_free":
+        return Stage(SafeguardedALM(tol=tol), _RESUMED_ITERATIONS)
+    if model.n + model.m <= SMALL:
+        return Stage(SQP(tol=tol), _RESUMED_ITERATIONS, structure="dense")
+    return Stage(InteriorPoint(tol=tol), _RESUMED_ITERATIONS)
+
+
+def _looked_beyond(rows: Tensor, search: _Search, model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
+    """A success in the masked ``rows`` gives way to any lower point that the ``search`` finds. Work goes on there."""
+    tol, found = context.tol, outcome.best
+    with suppress(OutOfTime), model.meter.interrupting():
+        found = on_rows(rows, search, found, model, model.given_start, found, tol)
+    if not (is_refuted := found.objective < outcome.best.objective).any():
+        return outcome
+    refuted = choose(is_refuted, outcome.refuted_by(found), outcome)
+    warm, pending = model.replace(warm=found.multipliers), is_refuted & may_go_on(model, refuted, context)
+    later = _resuming(model, tol).after(pending, warm, found.x, refuted, context)
+    has_returned = later.best.objective > found.objective + least_real_gain(model, later.best, tol)
+    is_false = (later.status == Status.INFEASIBLE) | (has_returned & ~later.has_stalled(Stall.LOWER_NEIGHBOUR))
+    later = choose(is_refuted & is_false, refuted.with_statistics_of(later), later)
+    is_unfinished = is_refuted & (later.status == Status.MAX_ITERATIONS) & may_go_on(model, later, context)
+    return choose(is_unfinished, later.refuted_by(later.best), later)
+
+
+def _reviewed_once(model: Model, before: Outcome, context: SolveContext) -> tuple[Outcome, Tensor]:
+    """The outcome, and the rows in which the derivatives leave it open that x is a minimum."""
+    if model.structure == "matrix_free":  # Only a start that was stationary at once is worth the evaluations.
+        return before, before.iterations <= 1
     tol, proposal = context.tol, None
     with suppress(OutOfTime), model.meter.interrupting():
         proposal = propose(model, model.linearize(before.best.x), before.best.multipliers, tol)
     if proposal is None or not proposal.worthwhile.any():
-        return before
+        return before, torch.zeros_like(before.strict_minimum) if proposal is None else proposal.is_flat
     warm, is_newton = model.replace(warm=proposal.multipliers), proposal.worthwhile & ~proposal.escapes
     outcome = Stage(_AsProposed(), budget=0).after(is_newton, warm, proposal.x, before, context)
 
     # A proposal that is no solution itself, but promises a real decrease, is a start for more work.
     refused = (outcome.best.x == before.best.x).all(1) & proposal.worthwhile
-    is_small = model.n + model.m <= SMALL
     promising = proposal.escapes | (proposal.decrease > real_decrease(before, tol))
-    promising |= is_small and model.structure == "dense"
-    stage = Stage(
-        (SQP if is_small else InteriorPoint)(tol=tol), _RESUMED_ITERATIONS, structure="dense" if is_small else None
-    )
+    promising |= model.n + model.m <= SMALL and model.structure == "dense"
     pending = refused & promising & may_go_on(model, outcome, context)
-    outcome = stage.after(pending, warm, proposal.x, outcome, context)
+    outcome = _resuming(model, tol).after(pending, warm, proposal.x, outcome, context)
+
+    # Along a narrow valley the gradient is small long before x is located, so there the tolerance is tightened.
+    is_vague = is_newton & (infinity_norm((proposal.x - before.best.x) / model.size_of(proposal.x)) > tol**0.5)
+    is_vague &= (outcome.status == Status.CONVERGED) & ~_has_fallen(before, outcome, tol) & (model.n + model.m <= SMALL)
+    unit = (_TIGHTENING * outcome.best.imbalance / tol).clamp(
+        _TIGHTENING**2 * model.objective_unit, model.objective_unit
+    )
+    tight = warm.replace(objective_unit=unit, greatest_unit=unit)
+    outcome = _resuming(model, tol).after(
+        is_vague & may_go_on(model, outcome, context), tight, outcome.best.x, outcome, context
+    )
 
     is_still_a_saddle = proposal.escapes & (outcome.best.x == before.best.x).all(1)
     with suppress(OutOfTime), model.meter.interrupting():
-        return on_rows(is_still_a_saddle, _refuted, outcome, model, outcome, proposal.x, tol)
-    return outcome
+        outcome = on_rows(is_still_a_saddle, _refuted, outcome, model, outcome, proposal.x, tol)
+    return outcome, proposal.is_flat
 
 
 def _refuted(model: Model, outcome: Outcome, escape: Tensor, tol: float) -> Outcome:

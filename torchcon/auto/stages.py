@@ -102,7 +102,8 @@ class Stage:
 
 def is_open(model: Model, outcome: Outcome, context: SolveContext) -> Tensor:
     """The rows that are neither settled nor at a limit of the whole solve."""
-    return ~(outcome.is_settled | outcome.has_stalled(Stall.KINK)) & may_go_on(model, outcome, context)
+    is_handed_back = outcome.has_stalled(Stall.KINK) | outcome.has_stalled(Stall.UNITS)
+    return ~(outcome.is_settled | is_handed_back) & may_go_on(model, outcome, context)
 
 
 def _is_linear(model: Model, x: Tensor) -> bool:
@@ -114,7 +115,6 @@ def _examined(model: Model, outcome: Outcome, tol: float) -> Outcome:
     """Near a point without multipliers the KKT conditions say nothing, so look for a lower feasible point."""
     found = lower_neighbour(model, outcome.best, tol)
     lower = outcome.refuted_by(found)
-    lower = lower.replace(was_feasible=torch.ones_like(outcome.was_feasible))
     minimum = outcome.ended(Status.STALLED, Stall.MINIMUM_WITHOUT_MULTIPLIERS)
     is_tested = surely_has_no_multipliers(model, outcome.best, tol) & (not model.meter.expired())
     unexplained = outcome.replace(stall=torch.full_like(outcome.stall, Stall.UNKNOWN))

@@ -1,7 +1,6 @@
 """Whether a problem fits a model to data, and whether a dense Hessian then costs more than it saves."""
 
 from torchcon.auto.review import SMALL
-from torchcon.kinks.nearness import has_kinks
 from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
 
@@ -16,11 +15,7 @@ _TERMS_FOR_AN_ENTRY = 10
 
 
 def is_training(model: Model) -> bool:
-    return model.activations > _DATA_ENTRIES * model.n or is_network(model)
-
-
-def is_network(model: Model) -> bool:
-    return isinstance(model, TorchModel) and model.analysis.is_network()
+    return model.activations > _DATA_ENTRIES * model.n or model.is_network
 
 
 def is_hessian_costly(model: Model) -> bool:
@@ -30,7 +25,7 @@ def is_hessian_costly(model: Model) -> bool:
 def pays_to_pretrain(model: Model) -> bool:
     """Whether L-BFGS should come before Newton's method, which is slow far from a solution and among kinks."""
     is_large = _hessian_entries(model) > _PRETRAINING_ENTRIES
-    return is_large and is_network(model) and (model.warm is None or has_kinks(model))
+    return is_large and model.is_network and (model.warm is None or model.has_kinks)
 
 
 def _hessian_entries(model: Model) -> float:

@@ -70,3 +70,15 @@ Matrix = Tensor | SparseMatrix
 
 def dense(matrix: Matrix) -> Tensor:
     return matrix if isinstance(matrix, Tensor) else matrix.to_dense()
+
+
+def with_scaled_columns(matrix: Matrix, factors: Tensor) -> Matrix:
+    """``matrix @ diag(factors)``."""
+    if isinstance(matrix, Tensor):
+        return matrix * factors.unsqueeze(1)
+    return SparseMatrix(matrix.values * factors[:, matrix.pattern.columns], matrix.pattern)
+
+
+def with_scaled_sides(matrix: Matrix, factors: Tensor) -> Matrix:
+    """``diag(factors) @ matrix @ diag(factors)``."""
+    return with_scaled_columns(matrix, factors) * factors.unsqueeze(2)

@@ -133,9 +133,9 @@ def seeded_random_vector(like: Tensor, seed: int = 0) -> Tensor:
     return draw if size <= _PERIOD else draw.repeat(size // _PERIOD + 1)[:size]
 
 
-def random_step(x: Tensor, size: float | Tensor, seed: int = 0) -> Tensor:
-    """A fixed step in general position. Its ``size`` is relative in the entries of x that exceed 1."""
-    return size * x.abs().clamp_min(1) * seeded_random_vector(x, seed)
+def random_step(x: Tensor, size: float | Tensor, seed: int = 0, typical: float | Tensor = 1.0) -> Tensor:
+    """A fixed step in general position. Its ``size`` is relative to the greater of x and the ``typical`` sizes."""
+    return size * x.abs().clamp_min(typical) * seeded_random_vector(x, seed)
 
 
 def step_to_boundary(positive: Tensor, change: Tensor, fraction: float | Tensor) -> Tensor:

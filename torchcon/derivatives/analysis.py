@@ -22,7 +22,7 @@ from torchcon.derivatives.code import Code, ParameterCode, compile_parameter_gra
 from torchcon.derivatives.colouring import ColouredDerivatives
 from torchcon.derivatives.cost import UNLIMITED, Budget, graph_budget
 from torchcon.derivatives.degrees import LINEAR, QUADRATIC, find_degrees
-from torchcon.derivatives.functions import ROLES, FlatFunctions
+from torchcon.derivatives.functions import ROLES, FlatFunctions, has_infinity
 from torchcon.derivatives.kinks.program import Program, may_have_kinks
 from torchcon.derivatives.networks import has_hidden_layer
 from torchcon.derivatives.products import AutogradProducts
@@ -66,6 +66,9 @@ class Analysis:
 
         self.tape, outputs = self._recorded([])
         self.functions.read_layouts(outputs, x)
+        if self.functions.layouts["inequality"].size and has_infinity([outputs[-1], params]):
+            self.functions.has_open_limits = True
+            self.tape, outputs = self._recorded([])
         self.functions.may_change_x = x.shape[1] <= _CHEAP_COPY or self.tape.may_write_in_place()
         self.captures_gradient = any(getattr(leaf, "requires_grad", False) for _, leaf in leaves(outputs))
         """Whether a tensor that the functions capture requires a gradient, as far as the first row shows."""
@@ -184,6 +187,8 @@ class Analysis:
 
     def is_for(self, params: Any) -> bool:
         """Whether the parameters that the tape took for constants have the same values in these, in every row."""
+        if self.functions.layouts["inequality"].size and not self.functions.has_open_limits and has_infinity(params):
+            return False
         pairs = zip(tensors_of(params), tensors_of(self.params), self._is_input, strict=True)
         return all(is_input or bool((new == old).all()) for new, old, is_input in pairs)
 

@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import rows_of
-from torchcon.batch.tensors import finite, infinity_norm, seeded_random_vector, times, transpose_times
+from torchcon.batch.tensors import (
+    ROUNDING_MARGIN,
+    epsilon,
+    finite,
+    infinity_norm,
+    seeded_random_vector,
+    times,
+    transpose_times,
+)
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.checks import AGREEMENT, UNDEFINED
 from torchcon.derivatives.code import Code
@@ -62,7 +70,15 @@ def _agree_to_rounding(
     lagrangian_gradient = own.gradient + transpose_times(own.jacobian, multipliers)
     ours = torch.cat([own.objective.unsqueeze(1), own.constraints, lagrangian_gradient], 1)
     differences = (ours - torch.cat([values, lagrangian_gradient if gradient is None else gradient], 1)).abs()
-    return bool(differences.max() <= tolerance or (differences <= tolerance * (1 + _terms(own, x, multipliers))).all())
+    limits = tolerance * (1 + _terms(own, x, multipliers))
+    if not (differences <= limits).all():
+        # At a minimum the terms of the gradient cancel, and only the curvature tells how large they are.
+        blur = ROUNDING_MARGIN * epsilon(x) * x.abs()
+        of_gradient = times(path.hessian(x, _weights(multipliers), sparse=True).abs(), blur).nan_to_num(0.0, 0.0)
+        of_objective = (blur * of_gradient).sum(1)
+        limits[:, 0] += of_objective + (of_objective * own.objective.abs()).sqrt()
+        limits[:, -x.shape[1] :] += of_gradient
+    return bool((differences <= limits).all())
 
 
 def is_confirmed_once(analysis: Analysis, code: Code) -> bool:

@@ -17,6 +17,9 @@ class ArrayFunctions(Protocol):
     m_eq: int
     m: int
     has_hessian: bool
+    is_differenced: bool
+    sizes: np.ndarray
+    """The typical size of each variable. The model writes them, and the steps of differences follow them."""
     is_sparse: bool
     """Whether the matrices come as SciPy's sparse ones, and not as arrays. That needs a Hessian."""
 

@@ -55,15 +55,17 @@ def differentiate(
     bounds: tuple[Tensor, Tensor],
     width: float | None = None,
     second_order: bool = True,
+    sizes: Tensor | float = 1.0,
 ) -> Tensor:
     """The derivatives ``[batch, n, outputs]`` at x of a function whose ``value`` there is ``[batch, outputs]``.
 
     ``function(rows, points)`` evaluates each point with the data of its row. A difference is central where there is
     room, unless half the evaluations are to be saved. Where there is none, or the result is not finite, it is taken
-    to the roomier side, and then to the other. A fixed variable's derivative is zero.
+    to the roomier side, and then to the other. A fixed variable's derivative is zero. A step is relative to x, or to
+    the variable's typical size among the ``sizes`` if that is greater.
     """
     below, above = x - bounds[0], bounds[1] - x
-    step = (balanced_width(x) if width is None else width) * x.abs().clamp_min(1)
+    step = (balanced_width(x) if width is None else width) * x.abs().clamp_min(sizes)
     up, down = (torch.minimum(step, room / _STEPS_IN_THE_ROOM) for room in (above, below))
     sides = up.where(above >= below, -down), up.where(above < below, -down)
     attempts = [(side, _ONE_SIDED if second_order else _FORWARD) for side in sides]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import Layout, leaves, map_leaves
+from torchcon.batch.layout import Layout, leaves, map_leaves, tensors_of
 from torchcon.derivatives.modes import Substitution
 from torchcon.problem import Problem
 
@@ -33,6 +33,8 @@ class FlatFunctions:
         self.functions = {role: getattr(problem, role) for role in ROLES}
         self.layouts: dict[str, Layout] = {}
         self.may_change_x = True
+        self.has_open_limits = False
+        """Whether an inequality may have an infinite limit. It then never binds, and so counts as the constant -1."""
         self.calls_autograd = False
         """Whether a function has turned out to take derivatives itself, as a differential equation's residual does."""
         self._differentiates_by_x = False
@@ -59,6 +61,10 @@ class FlatFunctions:
 
     def call(self, role: str, x: Tensor, params: Any) -> Any:
         """One function's own output. If it may change x, it gets a copy."""
+        output = self._call(role, x, params)
+        return map_leaves(_closed, output) if role == "inequality" and self.has_open_limits else output
+
+    def _call(self, role: str, x: Tensor, params: Any) -> Any:
         function = self.functions[role]
         if function is None:
             return x.new_zeros(() if role == "objective" else (0,))
@@ -78,7 +84,7 @@ class FlatFunctions:
         except RuntimeError as error:
             if not self._adapts_to(str(error), x):
                 raise
-        return self.call(role, x, params)
+        return self._call(role, x, params)
 
     def _apply(self, function: Callable[..., Any], x: Tensor, params: Any) -> Any:
         shaped = self.variables.unflatten(x.clone() if self.may_change_x else x)
@@ -122,6 +128,17 @@ class FlatFunctions:
                 return layout.label(index)
             index -= layout.size
         raise IndexError(index)
+
+
+def _closed(leaf: Any) -> Any:
+    if isinstance(leaf, Tensor):
+        return leaf.masked_fill(leaf == -torch.inf, -1)
+    return -1.0 if leaf == -torch.inf else leaf
+
+
+def has_infinity(tree: Any) -> bool:
+    """Whether any tensor or number in a nesting is infinite."""
+    return any(leaf.isinf().any() if isinstance(leaf, Tensor) else abs(leaf) == torch.inf for leaf in tensors_of(tree))
 
 
 def _detached(leaf: Any) -> Any:

@@ -28,6 +28,11 @@ class Path(Rows, Generic[P]):
         self._latest: tuple[Tensor, P] | None = None
 
     @property
+    def unsized(self) -> "Path[Any]":
+        """The path that takes the user's own variables."""
+        return self
+
+    @property
     def has_hessian(self) -> bool:
         raise NotImplementedError
 

@@ -1,6 +1,6 @@
 """Examines one point. The linear algebra is that of ``dense``, or for a large problem that of ``sparse``."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,17 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import default_tolerance
+from torchcon.analysis.at_rest import judged_at_rest
+from torchcon.analysis.judge import default_tolerance, judge
 from torchcon.batch.sparse import Matrix, SparseMatrix
 from torchcon.batch.tensors import random_step
+from torchcon.derivatives.checks import UNDEFINED
 from torchcon.diagnosis import dense
 from torchcon.diagnosis.kinks import at_kinks
 from torchcon.diagnosis.report import Diagnosis
 from torchcon.host import isolated, noting_buffers, outside_compilation, restore_buffers
 from torchcon.inner.curvature import hessian_or_differences
+from torchcon.model.base import Point
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_start
 from torchcon.model.modules import module_as_variables
+from torchcon.model.sizes import ORDINARY, variable_sizes
 from torchcon.model.slacks import BoundsAsConstraints
 from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
@@ -35,7 +39,7 @@ _NEARBY, _DIRECTIONS = (1e-2, -1e-3, 0.1), 4
 
 @outside_compilation
 def diagnose(
-    problem: Problem, x: Any, *, params: Any = None, tol: float | None = None, verbose: bool = True
+    problem: Problem, x: Any, *, params: Any = None, tol: float | None = None, verbose: bool = True, x_scale: Any = None
 ) -> Diagnosis:
     """Print and return what holds at x: the KKT conditions, constraint qualifications, and curvature.
 
@@ -44,8 +48,9 @@ def diagnose(
         x: the point, structured like a start. It need not be a solution, or feasible.
         params (default None): the parameters of one instance.
         tol (default None): what counts as zero, for residuals and for the distance to a constraint. None means
-            1e-6 in float64 and 1e-3 in float32. As in a solve, it is relative for a function whose gradient is tiny.
+            1e-6 in float64 and 1e-3 in float32. It is relative, as in the KKT check of a solve.
         verbose (default True): whether to print the report.
+        x_scale (default None): the variables' typical sizes, as in ``solve``.
 
     Returns:
         A ``Diagnosis``.
@@ -59,14 +64,14 @@ def diagnose(
     buffers: dict[int, tuple[Tensor, Tensor]] = {}
     with isolated(x, params), torch.no_grad(), noting_buffers(buffers), ExitStack() as stack:
         stack.callback(restore_buffers, buffers)
-        report = _diagnose(*module_as_variables(problem, x), params, tol)
+        report = _diagnose(*module_as_variables(problem, x), params, tol, x_scale)
     if verbose:
         print(report)
     return report
 
 
-def _model(problem: Problem, x: Any, params: Any, n: int) -> UserModel:
-    model = build_model(problem, x, params, codegen=n > _LEAST_SPARSE and "auto")[0]
+def _model(problem: Problem, x: Any, params: Any, n: int, x_scale: Any = None) -> UserModel:
+    model = build_model(problem, x, params, codegen=n > _LEAST_SPARSE and "auto", x_scale=x_scale)[0]
     if model.n + model.m > _LEAST_SPARSE and model.has_hessian and model.is_sparse():
         return model.stored_as("sparse")
     if model.n + model.m > _LARGEST_DENSE:
@@ -77,20 +82,40 @@ def _model(problem: Problem, x: Any, params: Any, n: int) -> UserModel:
     return model
 
 
-def _diagnose(problem: Problem, x: Any, params: Any, tol: float | None) -> Diagnosis:
+def _diagnose(problem: Problem, x: Any, params: Any, tol: float | None, x_scale: Any) -> Diagnosis:
     flat = read_start(x, False)[1]
-    base = _model(problem, x, params, flat.shape[1])
+    base = _model(problem, x, params, flat.shape[1], x_scale)
+    base = base.with_sizes(sizes := _sizes(base, flat))
     tol = min(_TOLERANCE_FACTOR * default_tolerance(flat), _LOOSEST_TOLERANCE) if tol is None else tol
     if (found := at_kinks(problem, base, flat, tol)) is None:
-        return _examined(base, base, flat, tol)
-    straight, bent = (_model(found.problem, found.x, each, base.n) for each in (found.straight, found.bent))
-    report = _examined(straight, bent, flat.double(), tol)
+        sized = base.sized()
+        return _examined(sized, sized, flat / sizes, tol)
+    straight, bent = (
+        _model(found.problem, found.x, each, base.n).with_sizes(sizes.double()).sized()
+        for each in (found.straight, found.bent)
+    )
+    report = _examined(straight, bent, flat.double() / sizes, tol)
     verdict = "inconclusive" if found.is_concave and report.second_order == "strict minimum" else report.second_order
     return replace(report, second_order=verdict, kinks=found.operations)
 
 
+def _sizes(model: UserModel, x: Tensor) -> Tensor:
+    """A tiny entry of a solution may be its size, or what is left of a zero. So the sizes at zero count as well."""
+    sizes, cleared = variable_sizes(model, model.project(x)), model.project(x * (x.abs() >= 1 / ORDINARY))
+    with suppress(*UNDEFINED):
+        if (sizes < 1).any() and model.linearize(cleared).is_finite():
+            return sizes.maximum(variable_sizes(model, cleared).clamp_max(1))
+    return sizes
+
+
+def _is_kkt(model: UserModel, point: Point, multipliers: Tensor, is_at_kink: bool, tol: float) -> bool:
+    """The verdict of a solve that could get no further."""
+    verdict = judge(model, point, multipliers, tol, torch.full_like(point.objective, is_at_kink, dtype=torch.bool))
+    return bool(verdict.converged or judged_at_rest(model, verdict, tol, is_final=True).converged)
+
+
 def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> Diagnosis:
-    """The Hessian comes from the model that is ``curved``, and all else from the ``base``."""
+    """The Hessian comes from the model that is ``curved``, and all else from the ``base``. Both are sized."""
     import scipy.sparse  # Importing SciPy takes a while.
 
     model, point = BoundsAsConstraints(base), base.linearize(flat)
@@ -98,8 +123,10 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
         raise ValueError("A function or derivative is not finite at x, so nothing can be said about it.")
     c, gradient, names = _array(model.evaluate(flat).constraints), _array(point.gradient), np.array(model.labels(base))
     is_equality, measured = model.is_equality.cpu().numpy(), with_units(base, point)
-    unit, constraint_units = max(float(measured.objective_unit), float(np.abs(gradient).max())), np.ones_like(c)
-    constraint_units[model.fixed : model.fixed + base.m] = _array(measured.constraint_unit)
+    unit, scale = float(measured.gradient_unit(point)), base.users_x(torch.ones_like(flat))
+    to_user = np.ones_like(c)
+    of_bounds = np.r_[: model.fixed, model.fixed + base.m : model.m]
+    to_user[of_bounds] = _array(scale[:, model.columns])
 
     moves = [random_step(flat, size, seed) for seed in range(_DIRECTIONS) for size in _NEARBY]
     jacobian, *nearby = (_jacobian(model, each) for each in (flat, *(flat + move for move in moves)))
@@ -108,7 +135,7 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
     sizes = np.max([_lengths(each) for each in (jacobian, *nearby)], 0)
     sizes[sizes == 0] = 1
     normals, *nearby = (scipy.sparse.diags(1 / sizes) @ each for each in (jacobian, *nearby))
-    margin = tol * np.maximum(sizes, constraint_units)
+    margin = tol * np.maximum(sizes, abs(jacobian) @ np.abs(_array(flat)))
     active, violation = is_equality | (np.abs(c) <= margin), np.where(is_equality, np.abs(c), np.maximum(c, 0))
     reached, y, usable = active | (c > 0), np.zeros_like(c), _lengths(normals) > tol
 
@@ -123,12 +150,10 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
         y[usable] = dense.best_fit(normals[usable], gradient, is_equality[usable], tol / _TOLERANCE_FACTOR)
     y /= sizes
     residuals = (
-        violation.max(initial=0),
-        np.abs(gradient + jacobian.T @ y).max(),
+        (violation * to_user).max(initial=0),
+        np.abs((gradient + jacobian.T @ y) / _array(scale)).max(),
         np.abs(y * c)[~is_equality].max(initial=0),
     )
-    is_violated = violation > tol * constraint_units
-    is_kkt = bool(not is_violated.any() and max(residuals[1:]) <= tol * unit)
     weak, samples = active & ~is_equality & (y * sizes <= tol * unit), [each[active] for each in nearby]
     found = extended = algebra.qualifications(normals[active], samples, is_equality[active], tol)
     if (reached != active).any():
@@ -136,6 +161,8 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
 
     multipliers, verdict, curvature = torch.from_numpy(y).to(flat).unsqueeze(0), "no KKT point", None
     own = multipliers[:, model.fixed : model.fixed + base.m]
+    is_kkt = _is_kkt(measured, point, own, curved is not base, tol)
+    is_violated = (violation > margin) & (not is_kkt)
     if is_kkt:
         # A constraint that is only nearly active, but carries a force, holds the point as well.
         strong = (active & ~weak) | (y * sizes > np.maximum(tol, np.abs(c) / sizes) * unit)
@@ -144,7 +171,7 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
         # Without LICQ other multipliers might show positive curvature, unless the constraints are linear.
         decisive = found.licq or dense.are_linear(normals[active], samples)
         verdict = "strict minimum" if sign > 0 else "no minimum" if sign < 0 and decisive else "inconclusive"
-    on_bounds, (equality, inequality) = model.on_bounds(multipliers)[0], base.split(own[0])
+    on_bounds, (equality, inequality) = (model.on_bounds(multipliers) / scale)[0], base.split(own[0])
     return Diagnosis(
         is_kkt=is_kkt,
         feasibility=float(residuals[0]),

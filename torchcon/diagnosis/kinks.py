@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcon.auto import Auto
-from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, seeded_random_vector
+from torchcon.batch.tensors import non_finite_to_zero, seeded_random_vector
 from torchcon.derivatives.functions import ROLES
 from torchcon.derivatives.kinks.program import MISFITS
 from torchcon.driver.context import SolveContext
@@ -17,8 +17,9 @@ from torchcon.kinks.local import local_parameters, local_problem
 from torchcon.kinks.nearness import is_near_kink
 from torchcon.kinks.rewriting import as_parameters, inputs_of
 from torchcon.kinks.subgradients import moved_to
-from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
+from torchcon.model.units import with_units
+from torchcon.model.user import UserModel
 from torchcon.problem import Problem
 
 _STIFFNESS = 1e3
@@ -36,12 +37,14 @@ class AtKinks(NamedTuple):
     is_concave: bool
 
 
-def at_kinks(problem: Problem, model: Model, x: Tensor, tol: float) -> AtKinks | None:
+def at_kinks(problem: Problem, model: UserModel, x: Tensor, tol: float) -> AtKinks | None:
     """None unless x is within ``tol`` of a kink that can be rewritten. The subgradients come from a solve near x."""
     if not isinstance(model, TorchModel) or (program := model.analysis.kinks()) is None or not program.can_be_rewritten:
         return None
-    unit = non_finite_to_zero(infinity_norm(model.linearize(x).gradient)).clamp_min(1)
-    if not is_near_kink(model, x, unit * seeded_random_vector(x.new_empty(1, model.m)), unit, tol):
+    sized, own = model.sized(), x / model.variable_size
+    point = sized.linearize(own)
+    unit = non_finite_to_zero(with_units(sized, point).gradient_unit(point))
+    if not is_near_kink(sized, own, unit * seeded_random_vector(x.new_empty(1, model.m)), unit, tol):
         return None
     x, solver = x.double(), Auto()
     context = SolveContext(solver.tolerance(x), solver.max_iterations, IterationLog(model, False, None))
@@ -51,7 +54,7 @@ def at_kinks(problem: Problem, model: Model, x: Tensor, tol: float) -> AtKinks |
     except MISFITS:
         return None
     rewriting, inputs = found.rewriting, inputs_of(model)
-    scales = rewriting.scales(x, inputs, model.lower.double(), model.upper.double())
+    scales = rewriting.scales(x, inputs, model)
     certificate = moved_to(rewriting, model, as_parameters(inputs), found.certificate, x, tol * scales.clamp_min(1))
     straight, bent = (
         {name: each[0] for name, each in (as_parameters(inputs) | local_parameters(certificate, scales, own)).items()}

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcon.analysis.at_rest import judged_at_rest
 from torchcon.analysis.judge import judge
-from torchcon.batch.rows import Rows, indices
+from torchcon.batch.rows import Rows, indices, on_rows
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.outcome import Outcome
 from torchcon.history import Table
@@ -69,7 +70,8 @@ def _judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed |
         constraint_unit=claims.constraint_unit,
         constraint_size=claims.constraint_size,
     )
-    verdict = judge(model, model.linearize(claims.x), claims.multipliers, context.tol)
+    verdict = judge(model, model.linearize(claims.x), claims.multipliers, context.tol, claims.strict_minimum)
+    verdict = on_rows(~(verdict.converged | verdict.is_coarse), judged_at_rest, verdict, model, verdict, context.tol)
     if not verdict.converged.all():
         if not verdict.converged.any():
             return None

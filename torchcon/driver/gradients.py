@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import Verdict, default_tolerance
+from torchcon.analysis.judge import Verdict, default_tolerance, in_users_units
 from torchcon.analysis.sensitivity import attach, needs_gradient
 from torchcon.batch.layout import Layout, leaves, rows_of
 from torchcon.batch.rows import concatenate
@@ -59,6 +59,13 @@ def with_gradients(
 def _attached(
     method: "Solver[Any]", model: TorchModel, best: Verdict, solved: Tensor, inputs: tuple[Any, Any], tol: float
 ) -> Verdict:
+    """The linear algebra is done in the variables in which the method worked."""
+    if method.scales_variables and (sized := model.sized()) is not model:
+        sizes, (params, (lower, upper)) = model.variable_size, inputs
+        own = best.replace(x=best.x / sizes, bound_multipliers=best.bound_multipliers * sizes)
+        return in_users_units(
+            sized, _attached(method, sized, own, solved, (params, (lower / sizes, upper / sizes)), tol)
+        )
     size = rows_at_once(method.name, model, best.x, method.matrix_order(model))
     if size >= len(solved):
         with torch.no_grad():
@@ -85,7 +92,7 @@ def _local_model(
             captured = find_captured(lambda: analysis.functions(own, first))
             program = analysis.program_with(captured)
         plain, limits = [each.detach() for each in given], (lower.detach(), upper.detach())
-        extra = local_parameters(certificate, rewriting.scales(x, plain, *limits))
+        extra = local_parameters(certificate, rewriting.scales(x, plain, model.take(rows)))
         problem = local_problem(rewriting, program, captured)
         local = TorchModel(
             problem, Layout("x", x, 1), x, limits, as_parameters(plain) | extra, model.meter, codegen and "auto"

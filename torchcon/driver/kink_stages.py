@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
+from torchcon.analysis.judge import in_users_units
 from torchcon.analysis.neighbours import lower_neighbour
 from torchcon.batch.rows import choose, indices, on_rows
 from torchcon.clock import OutOfTime
@@ -23,6 +24,7 @@ from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.driver.rewritten import Rewriter, Solved
 from torchcon.globalisation.progress import Stall
 from torchcon.kinks.nearness import is_on_kink
+from torchcon.model.sizes import variable_sizes
 from torchcon.model.torch_model import TorchModel
 from torchcon.result import Status
 
@@ -64,6 +66,9 @@ def solve_with_kinks(
 
     # 1
     if model.is_rewritten_at_once or not method.smooths_kinks:
+        with suppress(OutOfTime), model.meter.interrupting():
+            sizes = variable_sizes(model.stored_as("matrix_free").replace(structures=set()), x)
+            model = model.with_sizes(sizes)
         outcome = loop.unstarted(model, x, context.index_of(MethodName(method.name, {})), context.tol)
         outcome = outcome if model.meter.expired() else outcome.ended(Status.STALLED, Stall.KINK)
     else:
@@ -74,7 +79,7 @@ def solve_with_kinks(
 
     # 2
     rewriter = Rewriter(method, model, program, context)
-    has_come_far = model.structure == "matrix_free" or model.analysis.is_network()
+    has_come_far = model.structure == "matrix_free" or model.is_network
     starts = choose(is_doubtful | has_come_far, outcome.best.x, x)
     pending = is_doubtful | ~outcome.is_settled
     try:
@@ -102,7 +107,7 @@ def _patient(program: Program | None) -> Wariness:
 def _stays_as_written(method: Method, model: TorchModel) -> bool:
     """Without matrices, the rewriting of a network or of a very large problem takes time and is never solved."""
     is_large = model.analysis.tape.activations() > _LARGEST_MATRIX_FREE
-    return (is_large or model.analysis.is_network()) and _is_matrix_free(method, model)
+    return (is_large or model.is_network) and _is_matrix_free(method, model)
 
 
 def _is_matrix_free(method: Any, model: TorchModel) -> bool:
@@ -121,7 +126,8 @@ def _on_kink(model: TorchModel, outcome: Outcome) -> Tensor:
 
 def _without_false_minima(model: TorchModel, outcome: Outcome, rows: Tensor, tol: float) -> Outcome:
     def examined(model: TorchModel, outcome: Outcome) -> Outcome:
-        found = lower_neighbour(model, outcome.best, tol)
+        sized, best = model.sized(), outcome.best
+        found = in_users_units(sized, lower_neighbour(sized, best.replace(x=best.x / model.variable_size), tol))
         lower = outcome.refuted_by(found)
         return choose(found.objective < outcome.best.objective - real_decrease(outcome, tol), lower, outcome)
 
@@ -137,7 +143,7 @@ def _as_written_again(method: Method, model: TorchModel, x: Tensor, earlier: Out
     )
     wariness = _patient(model.analysis.kinks()) if method.smooths_kinks else None
     is_matrix_free = _is_matrix_free(method, model)
-    if is_matrix_free or model.analysis.is_network():  # First-order steps go on gaining among kinks, so they resume.
+    if is_matrix_free or model.is_network:  # First-order steps go on gaining among kinks, so they resume.
         model, x = model.replace(warm=earlier.best.multipliers), earlier.best.x
         wariness = None if is_matrix_free else wariness
     model, later = method.solve_model(model, x, replace(context, log=log, max_iterations=left, wariness=wariness))

@@ -60,7 +60,7 @@ class KinkWatch(Rows):
         is_examined = is_due
         if model.structure == "matrix_free":
             is_gaining = (verdict.objective - self.objective).abs() > _LEVEL_OBJECTIVE * verdict.objective.abs()
-            is_examined = is_due & ~(is_gaining | model.analysis.is_network())
+            is_examined = is_due & ~(is_gaining | model.is_network)
         is_suspect = (is_examined & (verdict.error > self.wariness.gain * self.error)) | (status == Status.STALLED)
         if self.wariness == EAGER:
             is_suspect |= status == Status.INFEASIBLE

@@ -114,7 +114,8 @@ class ContinuedLog(IterationLog):
     ) -> None:
         """``model`` holds the rows as written, and ``own_constraints`` picks its constraints from those of the run."""
         self._log, self._written, self._own_constraints, self.interrupted = log, model, own_constraints, False
-        self._callback, self._spent = log._callback, torch.zeros_like(log._model.rows).index_copy(0, model.rows, spent)
+        self._model, self._callback = log._model, log._callback
+        self._spent = torch.zeros_like(log._model.rows).index_copy(0, model.rows, spent)
 
     def append(self, rows: Tensor, values: dict[str, Tensor]) -> None:
         model, values = self._written, values | {"iteration": values["iteration"] + self._spent[rows]}

@@ -9,7 +9,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import Verdict, judge, without_derivatives
+from torchcon.analysis.at_rest import judged_at_rest
+from torchcon.analysis.judge import Verdict, in_users_units, judge, without_derivatives
 from torchcon.batch.rows import Rows, concatenate, indices, on_rows
 from torchcon.clock import OutOfTime, tidy_up
 from torchcon.driver.context import MethodName, SolveContext
@@ -146,7 +147,8 @@ def _arrived(
     model = running.model
     outcome = running.outcome.with_candidate(model.origin, verdict, index, context.tol)
     outcome.iterations = outcome.iterations + steps
-    context.log.record(method.name, model.rows, outcome.iterations, verdict, method.report(model, state))
+    shown = in_users_units(model, verdict)
+    context.log.record(method.name, model.rows, outcome.iterations, shown, method.report(model, state))
     return running.replace(state=state, verdict=verdict, outcome=outcome)
 
 
@@ -193,7 +195,7 @@ def _started(task: Task, index: int, model: Model, x: Tensor, places: Tensor, co
     model, x = method.reformulate(model, usable_start(model, method.first_point(model, x)))
     state = method.init(model, x)
     verdict = _judged(model, state, tol)
-    context.log.begin(model.rows, verdict)
+    context.log.begin(model.rows, in_users_units(model, verdict))
     if earlier is None:
         outcome = Outcome.starting_at(verdict, index, tol)
     else:
@@ -224,10 +226,14 @@ def _decided(
     if origin.m:
         watch = termination.multipliers.observed(origin, verdict, tol, task.is_impatient)
         termination = termination.replace(multipliers=watch)
+    if context.may_resize:
+        state = state.give_up(verdict.is_coarse & ~verdict.converged, Stall.UNITS)
+    termination, is_resting = termination.with_move(origin, verdict, iterations, tol)
     status = termination.status(origin, state, verdict, iterations, context.log.interrupted)
-    ended, due = torch.stack([status != RUNNING, termination.is_due_for_tests(verdict)]).sum(1).tolist()
+    ended, due = torch.stack([status != RUNNING, termination.is_due_for_tests(verdict) | is_resting]).sum(1).tolist()
     if due:
         with suppress(OutOfTime), origin.meter.interrupting():
+            verdict = on_rows(is_resting, judged_at_rest, verdict, origin, verdict, tol)
             termination, state = termination.tested_for_degeneracy(origin, state, verdict, tol)
             state = state.give_up(has_diverged(verdict.x), Stall.DIVERGENCE)
             status = termination.status(origin, state, verdict, iterations, context.log.interrupted)

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import torch
 
 from torchcon.derivatives.kinks.program import Program
 from torchcon.driver.context import SolveContext
@@ -22,8 +23,7 @@ _ADVICE = {
     Status.UNBOUNDED: "The objective falls without limit on the feasible set. Add bounds or constraints.",
     Status.MAX_ITERATIONS: "The iteration limit was reached. Raise max_iterations, or try another method.",
     Status.TIME_LIMIT: "The time limit was reached. Raise time_limit, or loosen tol.",
-    Status.STALLED: "No step makes progress{reason}. "
-    "Loosen tol, use float64, rescale the problem, or try another method.",
+    Status.STALLED: "No step makes progress{reason}. Loosen tol, {remedies}or try another method.",
     Status.NON_FINITE: "A function or derivative is NaN or infinite. Check the parameters, start elsewhere, "
     "or add bounds that keep x where the functions are defined.",
     Status.INTERRUPTED: "The callback stopped the solve.",
@@ -51,6 +51,7 @@ _UNRESOLVED = (
     "of several eigenvalues, or smooth the function."
 )
 _NOT_ASKED = "If x is at a kink of {kinks}, pass rewrite_kinks=True, or use method='auto'."
+_RESTARTS = "starting afresh again and again has not helped"
 _START = "No iterate was better than the start, so x is the start; last_x is the last iterate."
 _RESTARTED = "The given start led to a dead end, so x comes from displaced start number {count}."
 _SHARED = -1
@@ -60,10 +61,11 @@ def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) ->
     """One for each row. Only infeasibility, a restart and a handover give a row a message of its own."""
 
     program = model.analysis.kinks() if isinstance(model, TorchModel) else None
+    remedies = "use float64, " * (model.lower.dtype != torch.float64) + "give x_scale, " * (model.x_scale is None)
 
     def message(row: int, status: int, stall: int, method: int, at_start: bool, is_rewritten: bool) -> str:
-        reason = EXPLANATIONS.get(Stall(stall))
-        parts = [_ADVICE[Status(status)].format(reason=f": {reason}" if reason else "")]
+        reason = _RESTARTS if stall == Stall.RESTORATIONS and model.m == 0 else EXPLANATIONS.get(Stall(stall))
+        parts = [_ADVICE[Status(status)].format(reason=f": {reason}" if reason else "", remedies=remedies)]
         if status == Status.STALLED and stall in _FINDINGS:
             parts = [_FINDINGS[Stall(stall)]]
         elif status == Status.STALLED and stall == Stall.KINK:

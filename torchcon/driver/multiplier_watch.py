@@ -10,7 +10,7 @@ from torchcon.analysis.judge import Verdict
 from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import per_row
 from torchcon.globalisation.progress import ProgressMonitor, Stall
-from torchcon.kinks.nearness import has_kinks, is_near_kink
+from torchcon.kinks.nearness import is_near_kink
 from torchcon.model.base import Model
 
 NEAR = 1e-2
@@ -62,7 +62,7 @@ class MultiplierWatch(Rows):
             suspect, Stall.NO_MULTIPLIERS, torch.where(is_clear, _WEIGHT_OF_A_CLEAR_SIGN, 1)
         )
         monitor.least_residual = torch.where(has_halved | ~is_near, delta, least)
-        fits = is_near & (verdict.stationarity <= FITTING * verdict.unit) & (weight > 0)
+        fits = is_near & (verdict.imbalance <= FITTING * verdict.unit) & (weight > 0)
         return MultiplierWatch(monitor, weight, self.least_weight.minimum(weight.where(fits, torch.inf)))
 
     @property
@@ -97,7 +97,7 @@ def _has_no_multipliers(model: Model, verdict: Verdict, tol: float, margin: floa
     limit = limit.clamp(degeneracy.limit_for(tol), degeneracy.CLEARLY_DEGENERATE)
     point, rate = model.linearize(verdict.x), degeneracy.rate_of_change(model, verdict.slope, tol)
     exceeds = degeneracy.exceeds(model, point, verdict.multipliers, verdict.complementarity, rate, limit)
-    if has_kinks(model):
+    if model.has_kinks:
         # Across a kink, a constraint's gradient changes as abruptly as it does under exploding multipliers.
         exceeds &= ~on_rows(exceeds, is_near_kink, exceeds, model, verdict.x, verdict.multipliers, verdict.unit, NEAR)
     return exceeds

@@ -90,7 +90,9 @@ class Outcome(Rows):
 
     def refuted_by(self, lower: Verdict) -> "Outcome":
         """The outcome once a ``lower`` feasible point has shown that the best one is no minimum."""
-        return self.replace(best=lower).ended(Status.STALLED, Stall.LOWER_NEIGHBOUR)
+        true = torch.ones_like(self.was_feasible)
+        refuted = self.replace(best=lower, was_feasible=true, strict_minimum=~true)
+        return refuted.ended(Status.STALLED, Stall.LOWER_NEIGHBOUR)
 
     def has_stalled(self, reason: Stall) -> Tensor:
         return (self.status == Status.STALLED) & (self.stall == reason)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.judge import Verdict
-from torchcon.batch.rows import choose, indices
+from torchcon.analysis.unbounded import follow_ray
+from torchcon.batch.rows import choose, indices, on_rows
 from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, random_step, seeded_random_vector
 from torchcon.derivatives.checks import AGREEMENT
 from torchcon.derivatives.kinks.program import Program
@@ -97,7 +98,11 @@ class Rewriter:
         is_infeasible = (
             (later.status == Status.INFEASIBLE) & ~earlier.was_feasible & ~later.was_feasible & (not rewriting.smoothed)
         )
-        is_unbounded = (later.status == Status.UNBOUNDED) & later.was_feasible
+        is_unbounded = later.status == Status.UNBOUNDED
+        is_unbounded = on_rows(is_unbounded, _is_unbounded_as_written, is_unbounded, model, later, tol)
+        later = choose(
+            (later.status == Status.UNBOUNDED) & ~is_unbounded, later.ended(Status.STALLED, Stall.KINK), later
+        )
         is_refuted = later.has_stalled(Stall.LOWER_NEIGHBOUR) & is_no_worse
         is_settled = is_solved | is_infeasible | is_unbounded | is_refuted | (later.status == Status.INTERRUPTED)
         if is_solved.any():
@@ -167,10 +172,10 @@ class Rewriter:
         inputs, norms = inputs_of(model), None
         parameters, bounds = as_parameters(inputs), (model.lower.double(), model.upper.double())
         if rewriting.smoothed and branches is None:
-            x = (x + random_step(x, _NUDGE)).clamp(*bounds)
+            x = (x + random_step(x, _NUDGE, typical=model.variable_size.to(x))).clamp(*bounds)
         start, arguments = rewriting.start(x, inputs)
         if rewriting.smoothed:
-            norms = SmoothedNorms(rewriting, rewriting.scales(x, inputs, *bounds))
+            norms = SmoothedNorms(rewriting, rewriting.scales(x, inputs, model))
             parameters |= vars(_first_smoothing(norms, non_finite_to_zero(arguments[:, norms.entries]), branches))
         preparation = model.analysis.once((rewriting, Preparation), Preparation) if model.is_prepared else None
         assert not isinstance(preparation, Exception)
@@ -183,9 +188,7 @@ class Rewriter:
         x, is_open = certificate.verdict.x, outcome.status == Status.CONVERGED
         if len(rewriting.lifted) == len(rewriting.leaves) or not (certificate.weights < 0).any():
             return run
-        norms = SmoothedNorms(
-            rewriting, rewriting.scales(x, inputs_of(model), model.lower.double(), model.upper.double())
-        )
+        norms = SmoothedNorms(rewriting, rewriting.scales(x, inputs_of(model), model))
         sides = (
             norms.spread(_BRANCH * norms.scales) * seeded_random_vector(certificate.arguments[:, norms.entries]).sign()
         )
@@ -233,6 +236,12 @@ def _first_smoothing(norms: SmoothedNorms, arguments: Tensor, branches: Tensor |
             _FIRST_RADIUS * typical.clamp_min(1) * norms.scales, torch.zeros_like(norms.scales), *[zero] * 4
         )
     return Smoothing(_LOCAL_RADIUS * norms.scales, -norms.size(branches), branches, *[zero] * 3)
+
+
+def _is_unbounded_as_written(model: TorchModel, outcome: Outcome, tol: float) -> Tensor:
+    """An epigraph that the objective does not press on can rise without limit, whatever the problem itself does."""
+    start, end = (each / model.variable_size for each in (outcome.first_x, outcome.best.x))
+    return follow_ray(model.sized(), start, end - start, tol).unbounded
 
 
 def _unit(model: TorchModel, best: Verdict) -> Tensor:

@@ -4,16 +4,17 @@ import re
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from copy import copy
-from functools import cache
+from functools import cache, partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import default_tolerance
-from torchcon.batch.rows import concatenate, indices
-from torchcon.clock import OutOfTime
+from torchcon.analysis.judge import default_tolerance, without_derivatives
+from torchcon.batch.rows import choose, concatenate, indices
+from torchcon.clock import Clock, OutOfTime
 from torchcon.derivatives.audit import Answer
+from torchcon.derivatives.checks import UNDEFINED
 from torchcon.driver import loop
 from torchcon.driver.attempts import Attempts, judged
 from torchcon.driver.context import MethodName, SolveContext
@@ -27,6 +28,7 @@ from torchcon.driver.outcome import Outcome
 from torchcon.driver.progress_table import printing
 from torchcon.driver.report import build_result
 from torchcon.driver.rewritten import Solved, without_rewritten
+from torchcon.driver.rounds import Sized, solve_in_rounds
 from torchcon.driver.start import usable_start
 from torchcon.driver.state import State
 from torchcon.host import below_autograd, isolated, noting_buffers, outside_compilation, restore_buffers
@@ -43,7 +45,7 @@ from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
 
 S = TypeVar("S", bound=State)
-M = TypeVar("M", bound=Model)
+M = TypeVar("M", bound=UserModel)
 
 _DISAGREEMENT = "the functions did not agree with their scalar graph at its answer, so the solve was repeated"
 
@@ -93,6 +95,11 @@ class Solver(WithOptions, Generic[S]):
     def name(self) -> str:
         """The class name in snake case, which is the key in ``METHODS``."""
         return _in_snake_case(type(self).__name__)
+
+    @property
+    def scales_variables(self) -> bool:
+        """Whether ``init`` and ``step`` get the variables divided by their typical sizes, and not the user's own."""
+        return False
 
     def tolerance(self, like: Tensor) -> float:
         """``tol``, or its default for the dtype of ``like``."""
@@ -161,10 +168,6 @@ class Solver(WithOptions, Generic[S]):
         """
         return torch.zeros_like(state.failure, dtype=torch.bool)
 
-    def is_clear_minimum(self, model: Model, state: S) -> Tensor:
-        """Another name for ``is_strict_minimum(model, state)``."""
-        return self.is_strict_minimum(model, state)
-
     @outside_compilation
     def forward(
         self,
@@ -176,14 +179,15 @@ class Solver(WithOptions, Generic[S]):
         warm_start: Result | None = None,
         callback: Callable[[Progress], Any] | None = None,
         verbose: bool = False,
+        x_scale: Any = None,
     ) -> Result:
         """Solve ``problem`` from ``x0``.
 
-        ``params``, ``batched``, ``warm_start``, ``callback`` and ``verbose``, the result and the errors are those of
-        ``torchcon.solve``.
+        ``params``, ``batched``, ``warm_start``, ``callback``, ``verbose`` and ``x_scale``, the result and the errors
+        are those of ``torchcon.solve``.
         """
         with printing(callback, verbose) as watch:
-            return self._call(problem, x0, params, batched, warm_start, watch, None)[0]
+            return self._call(problem, x0, params, batched, warm_start, watch, None, x_scale)[0]
 
     def _call(
         self,
@@ -194,6 +198,7 @@ class Solver(WithOptions, Generic[S]):
         warm_start: Result | None,
         callback: Callable[[Progress], Any] | None,
         preparation: Preparation | None,
+        x_scale: Any,
     ) -> tuple[Result, UserModel]:
         tracking = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
         buffers: dict[int, tuple[Tensor, Tensor]] = {}
@@ -203,15 +208,21 @@ class Solver(WithOptions, Generic[S]):
             with torch.no_grad():
                 with noting_buffers(buffers):
                     model, x = build_model(
-                        problem, x0, params, batched, self.time_limit, self.codegen, preparation, self.rewrite_kinks
+                        problem,
+                        x0,
+                        params,
+                        batched,
+                        self.time_limit,
+                        self.codegen,
+                        preparation,
+                        self.rewrite_kinks,
+                        x_scale,
                     )
                 if warm_start is not None:
                     model.warm = model.read_multipliers(warm_start)
                 model, outcome, context, rewritten = self._solve(model, x, batched, callback)
                 if isinstance(model, TorchModel) and not _agrees_with_functions(model, outcome, rewritten):
-                    model, outcome, context, rewritten = self._solve(
-                        model.on_tensors(_DISAGREEMENT), x, batched, callback
-                    )
+                    model, outcome, context, rewritten = self._repeated(model, outcome, x, batched, callback)
             if tracking and isinstance(model, TorchModel) and may_want_gradient(model, problem, params):
                 # Read again with gradients enabled, these stay joined to the user's tensors.
                 bounds = read_bounds(problem.lower, problem.upper, model.variables, x, batched)
@@ -232,6 +243,21 @@ class Solver(WithOptions, Generic[S]):
             return model, outcome, context, rewritten
         return *self.solve_model(model, x, context), context, []
 
+    def _repeated(
+        self, model: TorchModel, first: Outcome, x: Tensor, batched: bool, callback: Callable[[Progress], Any] | None
+    ) -> tuple[UserModel, Outcome, SolveContext, list[Solved]]:
+        """The solve on tensors. A row that has no time to finish keeps the ``first`` answer, if that is the better."""
+        own, outcome, context, rewritten = self._solve(model.on_tensors(_DISAGREEMENT), x, batched, callback)
+        if (is_cut := outcome.status == Status.TIME_LIMIT).any():
+            with suppress(*UNDEFINED), Clock().interrupting():
+                kept = outcome.replace(best=without_derivatives(own, own.evaluate(first.best.x)), last_x=first.last_x)
+                is_feasible = kept.best.feasibility <= outcome.best.feasibility.nan_to_num(torch.inf).clamp_min(
+                    context.tol
+                )
+                is_worse = (kept.best.objective > outcome.best.objective) & (outcome.best.feasibility <= context.tol)
+                outcome = choose(is_cut & is_feasible & ~is_worse & kept.best.objective.isfinite(), kept, outcome)
+        return own, outcome, context, rewritten
+
     def solve_model(self, model: M, x: Tensor, context: SolveContext) -> tuple[M, Outcome]:
         """The ``model`` in the structure that the method wants, and its outcome from ``x`` in this ``context``."""
         with suppress(OutOfTime), model.meter.interrupting():
@@ -240,21 +266,22 @@ class Solver(WithOptions, Generic[S]):
             if model.structure != structure and hasattr(self, "structure"):
                 self.warn_if_set("structure", "on a problem given by NumPy callbacks, which choose their own matrices")
         if model.meter.is_overdue():  # No structure may have been chosen, and no matrix will be formed.
-            return model, self._solve_chunk(model, x, context, is_skipped=True)
+            return model, self._solve_in_loop(model, x, context, is_skipped=True)
         size = rows_at_once(self.name, model, x, self.matrix_order(model))
         size = 1 if self.sequential else size
-        if size >= len(x):
-            return model, self._solve_chunk(model, x, context)
         chunks, rows = [], torch.arange(len(x), device=x.device)
         while len(rows):
             own, rows = (rows, rows[:0]) if model.meter.expired() else (rows[:size], rows[size:])
-            chunks.append(self._solve_chunk(model.take(own), x[own], context, is_skipped=len(own) > size))
-        return model, concatenate(chunks)
+            part, start = (model, x) if len(own) == len(x) else (model.take(own), x[own])
+            run = partial(self._solve_chunk, is_skipped=len(own) > size)
+            chunks.append(solve_in_rounds(run, part, start, context, self.scales_variables))
+        found: Sized = chunks[0] if len(chunks) == 1 else concatenate(chunks)
+        return model.with_sizes(found.sizes), found.outcome
 
-    def _solve_chunk(self, model: Model, x: Tensor, context: SolveContext, is_skipped: bool = False) -> Outcome:
+    def _solve_chunk(self, model: Model, x: Tensor, context: SolveContext, is_skipped: bool) -> Outcome:
         """First by an attempt, if that is possible. A callback must see each iteration, so needs the loop."""
         passed = None
-        if not (is_skipped or model.meter.expired()):
+        if not (is_skipped or model.meter.expired()) and model.greatest_unit is None:
             attempts = None
             with suppress(OutOfTime), model.meter.interrupting():
                 attempts = self.attempt(model, x, context)
@@ -262,9 +289,7 @@ class Solver(WithOptions, Generic[S]):
                 x, passed = attempts.starts, None if context.log.is_watched else judged(model, attempts, context)
         if passed is None:
             return self._solve_in_loop(model, x, context, is_skipped)
-        outcome = passed.outcome
-        if not outcome.strict_minimum.all():
-            outcome = self.reviewed(passed.model, outcome, context)
+        outcome = self.reviewed(passed.model, passed.outcome, context)
         if len(passed.places) == len(x):
             return outcome
         others = indices(torch.ones(len(x), dtype=torch.bool, device=x.device).index_fill(0, passed.places, False))

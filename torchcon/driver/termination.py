@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.analysis.at_rest import judged_at_rest
 from torchcon.analysis.judge import Verdict, judge
 from torchcon.analysis.unbounded import follow_ray
-from torchcon.batch.rows import Rows, choose, on_rows
+from torchcon.batch.rows import Rows, choose, maybe_any, on_rows
 from torchcon.batch.tensors import divergence_threshold, infinity_norm
 from torchcon.clock import OutOfTime
 from torchcon.driver.cut_short import with_progress
@@ -16,13 +17,15 @@ from torchcon.driver.leap import Horizon
 from torchcon.driver.multiplier_watch import MultiplierWatch
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.state import RUNNING, State
-from torchcon.globalisation.progress import WINDOW, Milestone, Stall
+from torchcon.globalisation.progress import WINDOW, Milestone, Stall, resting_move
 from torchcon.globalisation.restoration import restore_feasibility
 from torchcon.model.base import Model
 from torchcon.result import Status
 
 GROWTH = 30.0
 """Each time that x has grown by this factor while the objective fell, unboundedness is tested."""
+_LOOKS = 4
+"""A row at rest is examined about so many times while its count of iterations doubles."""
 _SAME_POINT = 1e-2
 """A finding about the last point also holds for a best point within this relative distance."""
 
@@ -44,6 +47,10 @@ class Termination(Rows):
     halved_error: Tensor
     halved_at: Tensor
     """The largest KKT residual, and the count, when it was last halved."""
+    previous_x: Tensor
+    previous_error: Tensor
+    next_look: Tensor
+    """The count from which a row that has come to rest is examined. The waits grow, since that takes evaluations."""
 
     @staticmethod
     def starting_at(
@@ -60,7 +67,19 @@ class Termination(Rows):
             patience,
             _largest_residual(verdict),
             iterations,
+            verdict.x,
+            verdict.error,
+            iterations + 1,
         )
+
+    def with_move(self, model: Model, verdict: Verdict, iterations: Tensor, tol: float) -> tuple["Termination", Tensor]:
+        """After another iterate; and the rows that have come to rest there, and are due to be examined."""
+        is_resting = (verdict.error > self.previous_error / 2) & (iterations >= self.next_look) & ~verdict.converged
+        if maybe_any(is_resting):
+            move = infinity_norm((verdict.x - self.previous_x) / model.size_of(verdict.x))
+            is_resting &= move <= resting_move(move, tol)
+        next_look = (iterations + 1 + iterations // _LOOKS).where(is_resting, self.next_look)
+        return self.replace(previous_x=verdict.x, previous_error=verdict.error, next_look=next_look), is_resting
 
     def with_error(self, verdict: Verdict, iterations: Tensor) -> "Termination":
         error = _largest_residual(verdict)
@@ -144,7 +163,7 @@ def is_same_point(x: Tensor, other: Tensor) -> Tensor:
 
 def _largest_residual(verdict: Verdict) -> Tensor:
     """Unlike the judge's relative error, it falls on the way down a steep objective."""
-    return verdict.feasibility.maximum(verdict.stationarity).maximum(verdict.complementarity)
+    return verdict.feasibility.maximum(verdict.imbalance).maximum(verdict.complementarity)
 
 
 def _milestone(verdict: Verdict) -> Milestone:
@@ -164,7 +183,7 @@ def conclude(
     refuted = (outcome.status == Status.INFEASIBLE) & outcome.was_feasible
     status = outcome.status.masked_fill(refuted, int(Status.STALLED))
     # These statuses are statements about the last point. After the others, the best one is returned.
-    about_last = (status <= Status.UNBOUNDED) | (status == Status.INTERRUPTED)
+    about_last = (status <= Status.UNBOUNDED) | (status == Status.INTERRUPTED) | outcome.has_stalled(Stall.UNITS)
     about_last |= (
         (status == Status.STALLED) & (outcome.stall == Stall.NO_MULTIPLIERS) & ~is_same_point(last.x, outcome.best.x)
     )
@@ -172,10 +191,18 @@ def conclude(
     watch = termination.multipliers
     if model.structure == "matrix_free":
         outcome = with_progress(model, outcome, last, method, tol)
-    has_failed = ((status == Status.STALLED) & (outcome.stall != Stall.KINK)) | (status == Status.MAX_ITERATIONS)
+    is_explained = outcome.has_stalled(Stall.KINK) | outcome.has_stalled(Stall.UNITS) | ~outcome.best.error.isfinite()
+    has_failed = ((status == Status.STALLED) | (status == Status.MAX_ITERATIONS)) & ~is_explained
     with suppress(OutOfTime), model.meter.interrupting():
-        return on_rows(has_failed & outcome.best.error.isfinite(), _explained, outcome, model, outcome, watch, tol)
+        outcome = on_rows(has_failed, _with_last_look, outcome, model, outcome, tol)
+        return on_rows(has_failed & ~outcome.best.converged, _explained, outcome, model, outcome, watch, tol)
     return outcome
+
+
+def _with_last_look(model: Model, outcome: Outcome, tol: float) -> Outcome:
+    best = judged_at_rest(model, outcome.best, tol, is_final=True)
+    solved = outcome.replace(best=best, was_feasible=best.converged, strict_minimum=torch.zeros_like(best.converged))
+    return choose(best.converged, solved.ended(Status.CONVERGED), outcome)
 
 
 def _explained(model: Model, outcome: Outcome, watch: MultiplierWatch, tol: float) -> Outcome:

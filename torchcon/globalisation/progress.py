@@ -38,6 +38,7 @@ class Stall(IntEnum):
     MINIMUM_WITHOUT_MULTIPLIERS = 13
     LOWER_NEIGHBOUR = 14
     KINK = 15
+    UNITS = 16
 
 
 EXPLANATIONS = {
@@ -51,6 +52,7 @@ EXPLANATIONS = {
     Stall.FIXED_PENALTY: "the subproblem at this fixed penalty has a minimiser that is no solution",
     Stall.DIVERGENCE: "the iterates or their subproblems diverge",
     Stall.RESTORATIONS: "restoring feasibility again and again has not helped",
+    Stall.UNITS: "a residual is small, but not beside its own terms, as on a plateau",
     Stall.NO_FEASIBLE_START: "the method needs a feasible or an interior start, and found none",
 }
 
@@ -120,3 +122,8 @@ class Milestone(Rows):
 def has_not_moved(old: Tensor, new: Tensor) -> Tensor:
     """Whether two points differ by little more than rounding."""
     return ((new - old).abs() <= epsilon(old) ** STILL_POWER * old.abs()).all(1)
+
+
+def resting_move(like: Tensor, tol: float) -> float:
+    """A row whose error is level has come to rest once its relative move is below this."""
+    return min(max(tol, epsilon(like) ** STILL_POWER), epsilon(like) ** 0.5)

@@ -54,6 +54,8 @@ class Part:
     """It may return None for a matrix of zeros."""
     low: Any = -np.inf
     high: Any = np.inf
+    sizes: Array = field(default_factory=lambda: np.ones(1))
+    """The variables' typical sizes."""
     calls: int = 0
     precision: float = _EPSILON
     _last: tuple[Array, Array] | None = field(default=None, repr=False)
@@ -95,19 +97,19 @@ class Part:
             self.precision = relative_noise(self._at, *_rows(x, lower, upper))
 
     def doubt(self, x: Array, lower: Array, upper: Array) -> Array:
-        """The error that each value's differenced derivative may have, from rounding and from a wide step."""
+        """The error of each value's differenced derivative times the sizes, from rounding and from a wide step."""
         value = self(x)
         if self.jac is not None:
             return np.zeros_like(value)
-        rounding = self.precision * np.abs(value) / (self._width(x) * max(1, np.abs(x).min()))
+        rounding = self.precision * np.abs(value) / (self._width(x) * max(1, np.abs(x / self.sizes).min()))
         if self.precision == _EPSILON:
             return rounding
         wide, narrow = (self._differences(x, lower, upper, share) for share in (1, 1 / 2))
-        return rounding + np.abs(wide - narrow).max(1)
+        return rounding + np.abs((wide - narrow) * self.sizes).max(1)
 
     def _differences(self, x: Array, lower: Array, upper: Array, share: float = 1) -> Array:
-        start, value, low, high = _rows(x, self(x), lower, upper)
-        return differentiate(self._at, start, value, (low, high), share * self._width(x))[0].T.numpy()
+        start, value, low, high, sizes = _rows(x, self(x), lower, upper, self.sizes)
+        return differentiate(self._at, start, value, (low, high), share * self._width(x), sizes=sizes)[0].T.numpy()
 
     def _at(self, _: Tensor, points: Tensor) -> Tensor:
         return torch.from_numpy(np.stack([self.evaluate(point) for point in points.numpy()]))
@@ -155,7 +157,9 @@ class SciPyFunctions:
     """Stacks ``(f, h, g)``. Each output is ``sign * (an entry of a part - its limit)``."""
 
     def __init__(self, parts: list[Part], x: Array, lower: Array, upper: Array) -> None:
-        self.parts, self._bounds = parts, (lower, upper)
+        self.parts, self._bounds, self.sizes = parts, (lower, upper), np.ones_like(x)
+        for part in parts:
+            part.sizes = self.sizes
         self.has_hessian = all(part.hess is not None for part in parts)
         self.is_differenced = any(part.jac is None for part in parts)
         sizes = [len(part(x)) for part in parts]
@@ -189,7 +193,7 @@ class SciPyFunctions:
         if any(part.jac is None for part in lacking):
             return False
         try:
-            found = [DifferencedHessian(part.given_jacobian, x, *self._bounds) for part in lacking]
+            found = [DifferencedHessian(part.given_jacobian, x, *self._bounds, self.sizes) for part in lacking]
         except Untraceable:
             return False
         for part, hessian in zip(lacking, found, strict=True):

@@ -71,13 +71,15 @@ def minimize(
     parts.insert(0, objective_part(fun, args, jac, hess, hessp))
 
     show = any([options.pop("disp", False), options.pop("verbose", 0)])
+    x_scale = options.pop("x_scale", None)
     with np.errstate(all="ignore"):
         functions = SciPyFunctions(parts, np.clip(x0, lower, upper), lower, upper)
         settings = _read_options(name, defaults, options)
         if functions.is_differenced and settings.get("tol") is None:
             settings["tol"] = _DIFFERENCED_TOLERANCE
         problem = ArrayProblem(lower=lower, upper=upper, functions=functions)
-        result = make_solver(name, **settings)(problem, x0, callback=callback and _adapted(callback, functions))
+        watch = callback and _adapted(callback, functions)
+        result = make_solver(name, **settings)(problem, x0, callback=watch, x_scale=x_scale)
         if (
             result.success
             and functions.is_differenced
@@ -95,7 +97,10 @@ def _is_confirmed(result: Result, functions: SciPyFunctions, lower: np.ndarray, 
     weights = [np.ones(1), *_by_constraint(result, functions)]
     doubt = sum(np.abs(own) @ part.doubt(x, lower, upper) for part, own in zip(functions.parts, weights, strict=True))
     return bool(
-        doubt <= ROUNDING_MARGIN * tol * max(1, np.abs(dense(functions.parts[0].jacobian(x, lower, upper))).max())
+        doubt
+        <= ROUNDING_MARGIN
+        * tol
+        * max(1, np.abs(dense(functions.parts[0].jacobian(x, lower, upper)) * functions.sizes).max())
     )
 
 

@@ -19,8 +19,8 @@ _REACH = 0.05
 class DifferencedHessian:
     """That of ``weights . f``, from the Jacobian of f. It raises ``Untraceable`` if the Hessian is not sparse."""
 
-    def __init__(self, jacobian: Callable[[Array], Any], x: Array, lower: Array, upper: Array) -> None:
-        self._jacobian, self._lower, self._upper = jacobian, lower, upper
+    def __init__(self, jacobian: Callable[[Array], Any], x: Array, lower: Array, upper: Array, sizes: Array) -> None:
+        self._jacobian, self._lower, self._upper, self._sizes = jacobian, lower, upper, sizes
         x = x + self._steps(x, _REACH * np.random.default_rng(0).uniform(0.5, 1, len(x)))
         links = scipy.sparse.csr_matrix(jacobian(x)) != 0
         # Only variables that share a function can share a second derivative. A long row says too little about that.
@@ -44,7 +44,7 @@ class DifferencedHessian:
 
     def _steps(self, x: Array, share: Array | float) -> Array:
         """Towards the roomier side, and at most half way to its bound."""
-        size, above, below = share * np.maximum(np.abs(x), 1), self._upper - x, x - self._lower
+        size, above, below = share * np.maximum(np.abs(x), self._sizes), self._upper - x, x - self._lower
         return (x + np.where(above >= below, np.minimum(size, above / 2), -np.minimum(size, below / 2))) - x
 
     def _probed(self, x: Array, outputs: int) -> Any:

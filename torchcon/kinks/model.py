@@ -8,7 +8,6 @@ from torch import Tensor
 from torchcon.batch.layout import Layout
 from torchcon.batch.rows import Rows
 from torchcon.kinks.rewriting import Observation, Parameters, Rewriting, Smoothing
-from torchcon.model.base import Model
 from torchcon.model.preparation import Preparation
 from torchcon.model.torch_model import TorchModel
 
@@ -50,7 +49,7 @@ class RewrittenModel(TorchModel):
     def __init__(
         self,
         rewriting: Rewriting,
-        written: Model,
+        written: TorchModel,
         variables: Tensor,
         parameters: Parameters,
         codegen: bool | str,
@@ -62,6 +61,10 @@ class RewrittenModel(TorchModel):
             rewriting.problem, layout, variables, bounds, parameters or None, written.meter, codegen, preparation
         )
         self.rewriting, self.places, self.rows = rewriting, self.rows, written.rows
+        # Around a smoothed kink the functions bend as sharply as the smoothing, whatever the size of x.
+        sizes = written.variable_size.expand_as(written.lower) if rewriting.smoothed else written.x_scale
+        if sizes is not None:
+            self.x_scale = torch.nn.functional.pad(sizes.to(variables), (0, self.n - written.n), value=torch.nan)
         self.written_counts = written.m_eq, written.m
         self.norms: SmoothedNorms | None = None
         self.latest = {name: each.clone() for name, each in parameters.items() if not name.isdigit()}
@@ -77,7 +80,7 @@ class RewrittenModel(TorchModel):
         return self.replace(params=parameters, path=self.path.with_parameters(parameters), _last=None)
 
     def observe(self, variables: Tensor, multipliers: Tensor) -> Observation:
-        return self.rewriting.observe(variables, self.params or {}, multipliers)
+        return self.rewriting.observe(self.users_x(variables), self.params or {}, multipliers)
 
     def written_constraints(self, stacked: Tensor) -> Tensor:
         """The entries for the user's own constraints."""

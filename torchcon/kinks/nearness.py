@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.tensors import epsilon, infinity_norm, random_step, seeded_random_vector
-from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.graph.program import Program
 from torchcon.derivatives.kinks.atoms import Norm
 from torchcon.kinks.rewriting import inputs_of
 from torchcon.kinks.treatment import flattened, over_rows
-from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
 
 _TOUCH = {torch.float64: (1e-9, 1e-5), torch.float32: (1e-5, 1e-2)}
@@ -26,25 +24,22 @@ _NOISE = 1000
 """The roundings by which a value may be off."""
 
 
-def has_kinks(model: Model) -> bool:
-    """Whether the functions have a kink or a jump, or may hide one."""
-    return isinstance(model, TorchModel) and model.analysis.kinks() is not None
-
-
 def is_on_kink(model: TorchModel, x: Tensor, multipliers: Tensor, unit: Tensor) -> Tensor:
-    if isinstance(model.path, CompiledPath):
-        arrays = (each.numpy() for each in (x, model.path.terms, model.lower, model.upper))
-        return torch.from_numpy(do_derivatives_jump(model.path.code.first_derivatives, *arrays))
+    """x is in the user's units."""
+    if model.is_compiled:
+        path = model.compiled_path
+        arrays = (each.numpy() for each in (x, path.terms, model.lower, model.upper, model.variable_size))
+        return torch.from_numpy(do_derivatives_jump(path.code.first_derivatives, *arrays))
     reach, share = _TOUCH[x.dtype]
-    return infinity_norm(_change(model, x, multipliers, reach)[:, 1:]) > share * unit
+    return infinity_norm(_change(model.sized(), x / model.variable_size, multipliers, reach)[:, 1:]) > share * unit
 
 
 def do_derivatives_jump(
-    derivatives: Program, x: np.ndarray, terms: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    derivatives: Program, x: np.ndarray, terms: np.ndarray, lower: np.ndarray, upper: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
     """Whether any entry of a compiled problem's first derivatives changes, relatively, across a tiny step."""
     (reach, share), x = _TOUCH[torch.float64], x.astype(np.float64, copy=False)
-    move = reach * np.maximum(np.abs(x), 1) * _direction(x.shape[1])
+    move = reach * np.maximum(np.abs(x), sizes) * _direction(x.shape[1])
     ends = np.concatenate([np.minimum(x + move, (x + upper) / 2), np.maximum(x - move, (x + lower) / 2)])
     found = derivatives(ends, np.concatenate([terms, terms]))
     with np.errstate(invalid="ignore"):
@@ -78,7 +73,7 @@ def is_far_from_kinks(model: TorchModel, x: Tensor) -> Tensor:
         return (flattened(is_far, x).all(),)
 
     moved = x + random_step(x, _LONG_STEP)
-    return over_rows(one, x.double(), moved.double(), *inputs_of(model))[0]
+    return over_rows(one, model.users_x(x).double(), model.users_x(moved).double(), *inputs_of(model))[0]
 
 
 def _change(model: TorchModel, x: Tensor, multipliers: Tensor, reach: float) -> Tensor:

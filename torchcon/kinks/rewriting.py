@@ -16,6 +16,7 @@ from torchcon.batch.tensors import non_finite_to_zero, random_step
 from torchcon.derivatives.kinks.program import Program
 from torchcon.derivatives.replay import widened
 from torchcon.kinks.treatment import ALL_ROLES, Key, Leaf, Packing, Plan, Treatment, flattened, over_rows, slopes
+from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
 from torchcon.problem import Problem
 
@@ -111,9 +112,10 @@ class Rewriting:
         variables, arguments = over_rows(one, x, *inputs)
         return non_finite_to_zero(variables), arguments
 
-    def scales(self, x: Tensor, inputs: Sequence[Tensor], lower: Tensor, upper: Tensor) -> Tensor:
+    def scales(self, x: Tensor, inputs: Sequence[Tensor], written: Model) -> Tensor:
         """For each group: how much its leaf's arguments change, in the mean, over a move of the size of x."""
-        move = random_step(x, _SCALE_REACH)
+        move = random_step(x, _SCALE_REACH, typical=written.variable_size.to(x))
+        lower, upper = written.lower.to(x), written.upper.to(x)
         ahead, behind = (self.start((x + sign * move).clamp(lower, upper), inputs)[1] for sign in (1, -1))
         changes = (non_finite_to_zero(ahead - behind) / (2 * _SCALE_REACH)).split(self.entries.sizes, 1)
         means = [change.square().mean(1, keepdim=True).sqrt() for change in changes]

@@ -113,7 +113,8 @@ def certified(
     """The verdict on x. Residuals are relative to the ``unit``, or to the objective's subgradient if that is more."""
     model = _WithSubgradients(rewriting, written, parameters, subgradients).replace(objective_unit=unit)
     point = model.linearize(x)
-    verdict = judge(model, point, multipliers, tol)
+    # The subgradients have cancelled the gradient's terms, which the solve of the rewriting has seen.
+    verdict = judge(model, point, multipliers, tol, is_located=torch.ones_like(unit, dtype=torch.bool))
     weights = model.weighted(x, 1.0, verdict.multipliers).weights if model.m else point.weights
     products = infinity_norm(weights * point.gaps)
     verdict = verdict.replace(

@@ -114,7 +114,7 @@ def _sampled_slopes(
         Packing(leaves, lambda leaf: leaf.width),
     )
     rows = torch.linspace(0, len(x) - 1, len(_REACHES), device=x.device).long()
-    moves = x.new_tensor(_REACHES).unsqueeze(1) * x[rows].abs().clamp_min(1) * normal(x.shape[1])
+    moves = x.new_tensor(_REACHES).unsqueeze(1) * model.size_of(x)[rows] * normal(x.shape[1])
     lower, upper, draws = model.lower[rows], model.upper[rows], normal(entries.size)
     weights = (_WEIGHT_SPREAD * normal(1 + model.m)).exp()
     weights[:, 1 : 1 + model.m_eq] *= normal(model.m_eq).sign()  # An equality's multiplier may have either sign.

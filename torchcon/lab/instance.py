@@ -14,6 +14,7 @@ from torchcon.batch.layout import map_leaves
 from torchcon.driver.solver import Solver
 from torchcon.lab.store import load
 from torchcon.lab.user_configs import UsageError
+from torchcon.model.build import typical_sizes
 from torchcon.model.inputs import read_start, repeated_params
 from torchcon.model.modules import module_as_variables
 from torchcon.options import require_between, require_choice, require_count, unknown
@@ -83,7 +84,8 @@ def make_instance(config: DictConfig) -> Instance:
         require_between("spread", config.spread, 0)
         if instance.batched:
             raise UsageError("batch draws starts for one problem, but this problem is a batch already.")
-        x = x + config.spread * x.abs().clamp_min(1) * torch.randn(config.batch, layout.size, dtype=dtype).to(device)
+        sizes = typical_sizes(instance.problem, layout.unflatten(x[0]), instance.params).maximum(x.abs())
+        x = x + config.spread * sizes * torch.randn(config.batch, layout.size, dtype=dtype).to(device)
         if instance.params is not None:
             instance.params = repeated_params(instance.params, x[:1], config.batch)
         instance.batched = True

@@ -1,5 +1,7 @@
 """Dense solves that tolerate singular and indefinite matrices."""
 
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor
 
@@ -19,15 +21,34 @@ def solve_square(matrix: Tensor, right: Tensor) -> Tensor:
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors, with non-finite entries taken as zero."""
-    parts = [torch.linalg.eigh(chunk) for chunk in non_finite_to_zero(matrices).split(_EIGENPROBLEMS_AT_ONCE)]
+    parts = [decomposed(torch.linalg.eigh, chunk) for chunk in matrices.split(_EIGENPROBLEMS_AT_ONCE)]
     return torch.cat([values for values, _ in parts]), torch.cat([vectors for _, vectors in parts])
+
+
+def pseudoinverse(matrices: Tensor) -> Tensor:
+    """With non-finite entries taken as zero."""
+    return decomposed(lambda each: (torch.linalg.pinv(each),), matrices)[0]
+
+
+def decomposed(routine: Callable[[Tensor], Sequence[Tensor]], matrices: Tensor) -> Sequence[Tensor]:
+    """An iterative ``routine`` on a batch. Non-finite entries count as zero, and so does a matrix on which it fails.
+
+    That row's step is then poor, which its method notices; an exception would end all the rows.
+    """
+    try:
+        return routine(non_finite_to_zero(matrices))
+    except torch.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return routine(torch.zeros_like(matrices))
+        halves = (decomposed(routine, half) for half in matrices.chunk(2))
+        return [torch.cat(parts) for parts in zip(*halves, strict=True)]
 
 
 def least_squares(matrix: Tensor, right: Tensor) -> Tensor:
     """The shortest v that minimises ``|matrix v - right|``, whatever the rank."""
     if 0 in matrix.shape:
         return right.new_zeros(len(matrix), matrix.shape[2])
-    return times(torch.linalg.pinv(non_finite_to_zero(matrix)), right)
+    return times(pseudoinverse(matrix), right)
 
 
 def fit_columns(matrix: Tensor, right: Tensor) -> Tensor:

@@ -81,7 +81,7 @@ class _Correction(Rows):
         """Factorise with the ``diagonal`` that holds these two regularisations."""
         factors, m, eps = self.assembled.factorise(diagonal), diagonal.shape[1] - self.n, epsilon(diagonal)
         # Rounding leaves the pivot of a dependent constraint well above zero, so a small one is regularised too.
-        least = torch.where(dual > 0, ROUNDING * eps, self.small_pivot if m else ROUNDING * eps)
+        least = torch.full_like(dual, self.small_pivot if m else ROUNDING * eps).masked_fill(dual > 0, ROUNDING * eps)
         done = factors.least_pivot > least
         return KKTSystem(
             factors, self.keep, primal, dual, done & (factors.negative == m) if self.correct_inertia else done

@@ -1,10 +1,12 @@
 """Bases of a matrix's null space, as ``[batch, n, n]`` with zero columns for the rank."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torchcon.batch.tensors import epsilon, identity, infinity_norm, non_finite_to_zero, outer
-from torchcon.linalg.dense import eigh
+from torchcon.linalg.dense import decomposed, eigh
 from torchcon.linalg.factors import SMALL_PIVOT_POWER
 
 _NULL_POWER = 0.6
@@ -13,8 +15,9 @@ _NULL_POWER = 0.6
 
 def orthonormal_basis(matrix: Tensor) -> Tensor:
     m, n = matrix.shape[1:]
-    _, values, right = torch.linalg.svd(
-        torch.nn.functional.pad(_unit_rows(matrix), (0, 0, 0, max(0, n - m))), full_matrices=False
+    _, values, right = decomposed(
+        partial(torch.linalg.svd, full_matrices=False),
+        torch.nn.functional.pad(_unit_rows(matrix), (0, 0, 0, max(0, n - m))),
     )
     return right.mT * (values <= epsilon(matrix) ** SMALL_PIVOT_POWER * n).unsqueeze(1)
 

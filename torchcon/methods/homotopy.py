@@ -144,7 +144,7 @@ class Homotopy(EquationSolver[HomotopyState]):
 
         met = residual(member, found) <= _ON_THE_PATH
         # A member that has no solution at all is stepped over.
-        stride = torch.where(met, state.stride * torch.where(found.steps <= _EASY_CORRECTION, 2.0, 1.0), _FIRST_STRIDE)
+        stride = torch.where(met, state.stride * (1 + (found.steps <= _EASY_CORRECTION)), _FIRST_STRIDE)
         moved = state.replace(
             point=model.linearize(found.point.x),
             multipliers=found.multipliers,

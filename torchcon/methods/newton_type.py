@@ -47,7 +47,7 @@ class NewtonTypeSolver(Solver[S]):
         require_flag("scaling", self.scaling)
 
     @property
-    def scales(self) -> bool:
+    def scales_variables(self) -> bool:
         return self.scaling
 
     def scales_by_surroundings(self, model: Model) -> bool:
@@ -57,7 +57,7 @@ class NewtonTypeSolver(Solver[S]):
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         if self.hessian == "exact":
             self.require_hessian(model, "hessian='bfgs'")
-        return scale_by_gradients(model, x, self.scales_by_surroundings(model)) if self.scales else model, x
+        return scale_by_gradients(model, x, self.scales_by_surroundings(model)) if self.scales_variables else model, x
 
     def moved(self, model: Model, state: S, point: Point, multipliers: Tensor, t: Tensor) -> S:
         """The state after a step of length t to ``point``."""

@@ -24,6 +24,10 @@ class PaperMethod(Solver[S]):
         super().__post_init__()
         require_flag("as_printed", self.as_printed)
 
+    @property
+    def scales_variables(self) -> bool:
+        return getattr(self, "scaling", True) and not self.as_printed
+
     def refuse_as_printed(self, contradicts: bool, what: str) -> None:
         """Raise a ``ValueError`` if ``as_printed`` is set and ``what`` the user also asked for ``contradicts`` it."""
         if self.as_printed and contradicts:

@@ -74,7 +74,7 @@ class SQP(NewtonTypeSolver[SQPState], PaperMethod[SQPState]):
         require_flag("line_search", self.line_search)
 
     @property
-    def scales(self) -> bool:
+    def scales_variables(self) -> bool:
         return self.scaling and not self.as_printed
 
     @property

@@ -121,12 +121,18 @@ class Model(Rows):
         is_equality: ``[m]``, true for the equalities.
         is_bounded: whether any variable has a finite bound.
         structure: how derivatives are held: ``"dense"``, ``"sparse"`` or ``"matrix_free"``.
+        variable_scale: ``[batch, n]``, the factors that turn this model's variables into the user's, or None if they
+            are the user's. It is set on the ``origin`` only.
+        variable_size: the typical size of each of this model's variables, to which the KKT check is relative. It
+            broadcasts to ``[batch, n]``, and is set on the ``origin`` only.
         objective_scale: ``[batch]``, the factor by which this model's objective exceeds the user's.
         constraint_scale: ``[batch, m]``, the same for each constraint.
         objective_unit: ``[batch]``, the least size of the gradient to which the KKT check is relative.
+        greatest_unit: ``[batch]``, the greatest such size, or None for no limit.
         constraint_unit: ``[batch, m]``, the violation of each constraint to which it is relative.
         constraint_size: ``[batch, m]``, the 1-norm of each constraint's gradient at or near the start. It is
             measured on the ``origin`` only.
+        given_start: the user's start, within the bounds. It is set on the ``origin`` only.
         warm: the multipliers of a warm start, or None.
     """
 
@@ -141,6 +147,10 @@ class Model(Rows):
         self.rows, self.meter = rows, meter
         self.objective_scale = self.objective_unit = per_row(lower, 1.0)
         self.constraint_scale = self.constraint_unit = self.constraint_size = lower.new_ones(len(lower), m)
+        self.variable_size = self.objective_scale.unsqueeze(1)
+        self.variable_scale: Tensor | None = None
+        self.greatest_unit: Tensor | None = None
+        self.given_start: Tensor | None = None
         self.warm: Tensor | None = None
 
     @property
@@ -156,6 +166,16 @@ class Model(Rows):
     @property
     def is_quadratic_program(self) -> bool:
         """Whether the objective is known to be quadratic and the constraints linear."""
+        return False
+
+    @property
+    def is_network(self) -> bool:
+        """Whether the variables are the weights of a neural network with a hidden layer."""
+        return False
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether the functions are known to have a kink or a jump, or to be able to hide one."""
         return False
 
     @property
@@ -233,7 +253,21 @@ class Model(Rows):
 
     def gradient_unit(self, point: Point) -> Tensor:
         """``max(objective_unit, |grad f|)`` at ``point``, to which stationarity is relative."""
-        return torch.maximum(infinity_norm(point.gradient), self.objective_unit)
+        return self.unit_for(infinity_norm(point.gradient))
+
+    def unit_for(self, slope: Tensor) -> Tensor:
+        """``gradient_unit``, where the objective's gradient has the maximum norm ``slope``."""
+        unit = torch.maximum(slope, self.objective_unit)
+        return unit if self.greatest_unit is None else unit.minimum(self.greatest_unit)
+
+    def size_of(self, x: Tensor) -> Tensor:
+        """The length to which a move of each variable from ``x`` is relative."""
+        return torch.maximum(x.abs(), self.variable_size)
+
+    def users_x(self, x: Tensor) -> Tensor:
+        """``x`` of the ``origin``, in the user's units."""
+        scale = self.origin.variable_scale
+        return x if scale is None else x * scale
 
     def violation(self, values: Values) -> Tensor:
         """The largest violation of a constraint in each row of ``values``."""
@@ -291,6 +325,7 @@ class Reformulation(Model):
         self.base = base
         self.structure = base.structure
         self.objective_scale, self.objective_unit = base.objective_scale, base.objective_unit
+        self.greatest_unit = base.greatest_unit
 
     @property
     def origin(self) -> Model:

@@ -7,7 +7,7 @@ from typing import Self
 from torch import Tensor
 
 from torchcon.batch.layout import Layout
-from torchcon.batch.sparse import Matrix
+from torchcon.batch.sparse import Matrix, with_scaled_columns, with_scaled_sides
 from torchcon.batch.tensors import times, transpose_times
 from torchcon.derivatives.callbacks import (
     ArrayFunctions,
@@ -60,6 +60,10 @@ class CallbackModel(UserModel):
     def has_hessian(self) -> bool:
         return self._functions.has_hessian
 
+    @property
+    def has_differences(self) -> bool:
+        return self._functions.is_differenced
+
     def label(self, index: int) -> str:
         return self._functions.label(index)
 
@@ -67,17 +71,30 @@ class CallbackModel(UserModel):
         return ["Derivatives came from the problem's NumPy callbacks.", *super().notes()]
 
     def _evaluate(self, x: Tensor) -> Values:
-        values = values_at(self._functions, x)
+        values = values_at(self._functions, self.users_x(x))
         return Values(x, values[:, 0], values[:, 1:])
 
     def _linearize(self, x: Tensor) -> Point:
+        own, scale = self._at(x), self.variable_scale
+        jacobian: Matrix
         if self.structure != "dense":
-            values, gradient, jacobian = sparse_jacobian_at(self._functions, x, self._jacobian)
-            return Point(x, values[:, 0], values[:, 1:], gradient, jacobian)
-        values, matrix = jacobian_at(self._functions, x)
-        return Point(x, values[:, 0], values[:, 1:], matrix[:, 0], matrix[:, 1:])
+            values, gradient, jacobian = sparse_jacobian_at(self._functions, own, self._jacobian)
+        else:
+            values, matrix = jacobian_at(self._functions, own)
+            gradient, jacobian = matrix[:, 0], matrix[:, 1:]
+        if scale is not None:
+            gradient, jacobian = gradient * scale, with_scaled_columns(jacobian, scale)
+        return Point(x, values[:, 0], values[:, 1:], gradient, jacobian)
 
     def _hessian(self, x: Tensor, weights: Tensor) -> Matrix:
+        matrix: Matrix
         if self.structure != "dense":
-            return sparse_hessian_at(self._functions, x, weights, self._curvature)
-        return hessian_at(self._functions, x, weights)
+            matrix = sparse_hessian_at(self._functions, self._at(x), weights, self._curvature)
+        else:
+            matrix = hessian_at(self._functions, self._at(x), weights)
+        return matrix if self.variable_scale is None else with_scaled_sides(matrix, self.variable_scale)
+
+    def _at(self, x: Tensor) -> Tensor:
+        """The user's x. The functions are told the sizes that their differences should follow."""
+        self._functions.sizes[:] = self.users_x(self.variable_size)[0].cpu().numpy()
+        return self.users_x(x)

@@ -105,6 +105,21 @@ def read_bounds(lower: Any, upper: Any, layout: Layout, x: Tensor, batched: bool
     return low, high
 
 
+def read_sizes(x_scale: Any, layout: Layout, x: Tensor, batched: bool) -> Tensor | None:
+    """The typical sizes as ``[batch, n]``, with NaN for those that are left open."""
+    if x_scale is None:
+        return None
+    shaped, batch = layout.unflatten(x if batched else x[0]), (len(x),) if batched else ()
+    sizes = layout.flatten(_bound("x_scale", x_scale, shaped, torch.inf), x, batch).reshape(x.shape).detach()
+    if (sizes <= 0).any():
+        row, column = (sizes <= 0).nonzero()[0].tolist()
+        raise ValueError(
+            f"x_scale must be positive, but that of {layout.label(column)} is {sizes[row, column]:g} in {x.dtype}. "
+            "Use None for a size that should be found automatically."
+        )
+    return sizes.where(sizes.isfinite(), torch.nan)
+
+
 def _bound(name: str, bound: Any, x: Any, default: float) -> Any:
     if isinstance(x, dict):
         given = bound if isinstance(bound, Mapping) else dict.fromkeys(x, bound)
@@ -112,14 +127,14 @@ def _bound(name: str, bound: Any, x: Any, default: float) -> Any:
             raise ValueError(f"{name} has the keys {strays}, which x0 lacks; x0 has {list(x)}.")
         return {key: _bound(f"{name}[{key!r}]", given.get(key), x[key], default) for key in x}
     if isinstance(bound, Mapping):
-        raise TypeError(f"{name} is a dict, but the variable that it bounds is a tensor.")
+        raise TypeError(f"{name} is a dict, but its variable is a tensor.")
     if isinstance(bound, list | tuple):
         bound = [default if entry is None else entry for entry in bound]
     tensor = _tensor(name, default if bound is None else bound, x.device)
     if tensor.ndim and tensor.device != x.device:
         raise ValueError(f"{name} is on {tensor.device}, but x0 is on {x.device}. Use one device.")
     if tensor.isnan().any():
-        raise ValueError(f"{name} contains NaN. Use {default} where there is no bound.")
+        raise ValueError(f"{name} contains NaN. Use {default} or None where there is none.")
     try:
         return tensor.to(x).expand(x.shape)
     except RuntimeError:

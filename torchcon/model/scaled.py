@@ -28,6 +28,7 @@ class Scaled(Reformulation):
         self.objective_scale = base.objective_scale * objective_factor
         self.constraint_scale = base.constraint_scale * factors
         self.objective_unit = base.objective_unit * objective_factor
+        self.greatest_unit = None if base.greatest_unit is None else base.greatest_unit * objective_factor
         self.constraint_unit = base.constraint_unit * factors
         if base.warm is not None:
             self.warm = base.warm * objective_factor.unsqueeze(1) / factors

@@ -15,6 +15,7 @@ from torchcon.derivatives.audit import Answer, confirmed, is_confirmed_once
 from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.path import Path
 from torchcon.derivatives.recording import OUT_OF_TIME
+from torchcon.derivatives.sized_path import SizedPath
 from torchcon.derivatives.tape import Untraceable
 from torchcon.derivatives.tensor_path import TensorPath
 from torchcon.model.base import Meter, Point, Values
@@ -80,13 +81,31 @@ class TorchModel(UserModel):
 
     @property
     def is_compiled(self) -> bool:
-        return isinstance(self.path, CompiledPath)
+        return isinstance(self.path.unsized, CompiledPath)
+
+    @property
+    def compiled_path(self) -> CompiledPath:
+        """It takes the user's own variables."""
+        path = self.path.unsized
+        assert isinstance(path, CompiledPath)
+        return path
+
+    @property
+    def is_network(self) -> bool:
+        return self.analysis.is_network()
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.analysis.kinks() is not None
+
+    def _in_variables(self, scale: Tensor) -> Self:
+        return self.replace(path=SizedPath(self.path, scale))
 
     @property
     def is_quadratic_program(self) -> bool:
         """Whether the graph or the tape shows a quadratic objective and linear constraints."""
-        if isinstance(self.path, CompiledPath):
-            return self.path.code.is_quadratic_program
+        if self.is_compiled:
+            return self.compiled_path.code.is_quadratic_program
         constancy = self.analysis.constancy()
         return constancy.objective_is_quadratic and constancy.constraints_are_linear
 

@@ -1,6 +1,6 @@
 """What every model of the user's own problem does, whatever computes its derivatives."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -40,7 +40,43 @@ class UserModel(Model):
         self.variables, self.equality, self.inequality = variables, equality, inequality
         self.structures: set[str] = set()
         """Those in which derivatives have been computed, and the special solvers that ran. They select the notes."""
+        self.x_scale: Tensor | None = None
+        """The sizes that the user gave, in the user's units, with NaN for those that are left open."""
         self._last: tuple[Tensor, Point] | None = None
+
+    @property
+    def has_differences(self) -> bool:
+        """Whether first derivatives come from differences, whose steps follow ``variable_size``."""
+        return False
+
+    def given_sizes(self) -> Tensor | None:
+        """``x_scale`` in this model's variables."""
+        return (
+            self.x_scale if self.x_scale is None or self.variable_scale is None else self.x_scale / self.variable_scale
+        )
+
+    def with_sizes(self, sizes: Tensor) -> Self:
+        """The same model, with these as the typical sizes of its variables."""
+        return self.replace(variable_size=sizes, _last=None if self.has_differences else self._last)
+
+    def sized(self) -> Self:
+        """The model in variables of size 1: the user's, divided by their ``variable_size``."""
+        if bool((self.variable_size == 1).all()):
+            return self
+        assert self.variable_scale is None
+        scale = self.variable_size.expand_as(self.lower)
+        return self._in_variables(scale).replace(
+            lower=self.lower / scale,
+            upper=self.upper / scale,
+            given_start=None if self.given_start is None else self.given_start / scale,
+            variable_scale=scale,
+            variable_size=torch.ones_like(scale[:, :1]),
+            _last=None,
+        )
+
+    def _in_variables(self, scale: Tensor) -> Self:
+        """With whatever else must change for the derivatives to be those by ``x / scale``."""
+        return self
 
     def evaluate(self, x: Tensor) -> Values:
         self.meter.count("values", self.rows)

@@ -42,11 +42,11 @@ class GroupFunctions:
     The objective is a sum of groups, and each constraint is one group.
     """
 
-    has_hessian, is_sparse = True, False
+    has_hessian, is_sparse, is_differenced = True, False, False
 
     def __init__(self, native: Any) -> None:
         native.getglobs()
-        self._native, n = native, native.n
+        self._native, n, self.sizes = native, native.n, np.ones(native.n)
         objective, constraints = (np.asarray(getattr(native, key, []), int) for key in ("objgrps", "congrps"))
         groups = int(np.concatenate([objective, constraints, [-1]]).max()) + 1
 

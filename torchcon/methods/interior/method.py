@@ -169,7 +169,11 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         """The Hessian needed no regularisation, the last step was short and full, and no pair is weakly active."""
         tol, small, large = self.tolerance(state.move), state.gaps.minimum(state.duals), state.gaps.maximum(state.duals)
         is_strict = (((small <= constants.ZERO_GAP * tol) & (large >= tol**0.5)) | (state.layout.real == 0)).all(1)
-        is_newton = (state.regularisation == 0) & (state.step_size > constants.FULL_STEP) & (state.move <= tol**0.5)
+        is_newton = (state.regularisation == 0) & (state.step_size > constants.FULL_STEP)
+        is_newton &= state.move <= tol**constants.LOCATED_POWER
+        # On a plateau, or at a saddle that symmetry has led to, nothing but the barrier holds some variable.
+        is_idle = (state.point.gradient == 0) & (model.pullback(state.point, state.multipliers) == 0)
+        is_strict &= ~(is_idle & (model.lower < model.upper)).any(1) | model.origin.is_quadratic_program
         return is_strict & is_newton & (not isinstance(state.curvature, SecantCurvature))
 
     def _least_mu(self, model: Model, x: Tensor) -> Tensor:

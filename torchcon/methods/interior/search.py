@@ -79,7 +79,7 @@ class Search(Rows):
         return Candidate(direction, t, values, gaps, theta, accepted, accepted)
 
     def _shorten(self, last: Candidate) -> Candidate:
-        t = last.t * torch.where(last.t > constants.QUICK_SHORTENING_BELOW, 1 / 2, 1 / 4)
+        t = last.t / torch.where(last.t > constants.QUICK_SHORTENING_BELOW, 2, 4)
         candidate = self._attempt(last.direction, t, t)
         return candidate.replace(done=candidate.accepted | (t < self.test.shortest()))
 

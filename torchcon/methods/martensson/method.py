@@ -25,7 +25,7 @@ from torchcon.batch.tensors import (
 from torchcon.globalisation.progress import Stall
 from torchcon.inner.minimisers import Descent
 from torchcon.inner.subproblem import AugmentedLagrangian, Subproblem
-from torchcon.linalg.dense import solve_square
+from torchcon.linalg.dense import pseudoinverse, solve_square
 from torchcon.methods.martensson.multiplier_functions import (
     MULTIPLIER_FUNCTIONS,
     GeneralLagrangian,
@@ -107,6 +107,10 @@ class _WithMultiplierFunction(_OnEqualities[S]):
         function = MULTIPLIER_FUNCTIONS[chosen]
         return replace(function, exponent=self.exponent) if isinstance(function, LeastSquares) else function
 
+    @property
+    def scales_variables(self) -> bool:
+        return super().scales_variables and not callable(self.multiplier_function)
+
     def reformulate(self, model: Model, x: Tensor) -> tuple[Model, Tensor]:
         if self.differentiates_mu and isinstance(self.function, LeastSquares):
             self.require_hessian(model, "hestenes")
@@ -158,7 +162,7 @@ class MultiplierNewton(_OnEqualities[MultiplierState]):
         # d)
         point, c = state.point, state.used_c
         h, J = point.constraints, point.dense_jacobian
-        P = identity(point.x) - torch.linalg.pinv(non_finite_to_zero(J)) @ J
+        P = identity(point.x) - pseudoinverse(J) @ J
         G = P @ model.dense_hessian(point.x, state.multipliers) + 2 * c.view(-1, 1, 1) * J.mT @ J
         dx = solve_square(G, -2 * c.unsqueeze(1) * transpose_times(J, h))
 

@@ -16,7 +16,7 @@ RESTORATIONS, INNER_ITERATIONS = range(14, 16)
 """The entries of ``Iterate.scalars``."""
 GAP_COUNT, LEAST_MU, LARGEST_X, MOST_STEPS = range(4)
 """The entries of ``Data.scalars``."""
-OBJECTIVE, VIOLATION, ERROR, UNIT, FEASIBILITY, STATIONARITY, COMPLEMENTARITY, DELTA, WEIGHT = range(9)
+OBJECTIVE, VIOLATION, ERROR, UNIT, FEASIBILITY, STATIONARITY, COMPLEMENTARITY, IMBALANCE, DELTA, WEIGHT = range(10)
 """The entries of ``Judged.scalars``. Those of the best point end with ``UNIT``."""
 STEPS, INNER_STEPS, VALUES, GRADIENTS, HESSIANS, ENDING, HAS_BEST, WAS_FEASIBLE = range(8)
 """The columns of ``Batch.tallies``."""
@@ -37,6 +37,8 @@ class Settings(NamedTuple):
     faint: float
     still: float
     """Two powers of it, as in ``with_cancellation`` and ``has_not_moved``."""
+    at_rest: float
+    """The relative move below which a row whose error is level has come to rest."""
     least_unit: float
     least_rate: float
     degenerate_limit: float
@@ -68,7 +70,11 @@ class Functions(NamedTuple):
     outputs: Addresses
     """The registers of the values, the gradient and the Jacobian."""
     hessian: Addresses
+    hessian_rows: Addresses
+    hessian_columns: Addresses
     registers: Numbers
+    variable_scales: Numbers
+    """Those of ``Data``. The registers hold the user's own variables."""
 
 
 @by_reference
@@ -92,6 +98,7 @@ class Data(NamedTuple):
     terms: Numbers
     lower: Numbers
     upper: Numbers
+    variable_scales: Numbers
     real: Numbers
     damping: Numbers
     scales: Numbers
@@ -126,7 +133,7 @@ class Point(NamedTuple):
 
 @by_reference
 class Judged(NamedTuple):
-    """A point of the user's problem."""
+    """A point of the user's functions, in the sized variables."""
 
     whole: Numbers
     x: Numbers
@@ -197,7 +204,7 @@ class Work(NamedTuple):
 
 @by_reference
 class Batch(NamedTuple):
-    """An attempt is given only the terms and bounds of the data, and x and the multipliers of the iterate."""
+    """An attempt is given only the data up to the variables' scales, and x and the multipliers of the iterate."""
 
     data: FloatRows
     iterates: FloatRows

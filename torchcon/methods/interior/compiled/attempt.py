@@ -2,7 +2,6 @@
 
 import math
 
-from torchcon.batch.tensors import ROUNDING_MARGIN
 from torchcon.driver import termination
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.kernels.compilation import helper, inlined
@@ -14,7 +13,7 @@ from torchcon.methods.interior.compiled.functions import linearize
 from torchcon.methods.interior.compiled.iterate import infinity_norm
 from torchcon.methods.interior.compiled.lockstep import resume, set_aside
 from torchcon.methods.interior.compiled.method import note_progress, step
-from torchcon.methods.interior.compiled.polishing import polish
+from torchcon.methods.interior.compiled.polishing import is_full_step, polish
 from torchcon.methods.interior.compiled.residuals import measure, record
 from torchcon.methods.interior.compiled.scaling import find_scales, find_units
 from torchcon.methods.interior.compiled.state import cold_start, interior, lay_out, warm_start
@@ -76,7 +75,8 @@ def _iterate(shape: Shape, work: Work, system: System, settings: Settings, runni
         error, weight, violation = scalars[ERROR], scalars[arrays.WEIGHT], scalars[arrays.VIOLATION]
         is_far = has_stepped & (infinity_norm(work.iterate.x) > largest_x)
         # The judge may put what is left of the error down to rounding.
-        is_level = (_LEVEL * last_error < error) & (max(last_error, error) <= ROUNDING_MARGIN * tol)
+        is_still = (work.iterate.scalars[arrays.MOVE] <= settings.at_rest) & is_full_step(work)
+        is_level = (_LEVEL * last_error < error) & is_still
         is_large = weight > where(violation * violation <= tol, _LARGE_WEIGHT, _HUGE_WEIGHT)
         is_crawling = is_large & (error > least_error / 2)
         crawl, least_error = where(is_crawling, crawl + 1, 0.0), where(is_crawling, least_error, error)

@@ -60,8 +60,8 @@ class Attempter:
 
     def batch(self, terms: np.ndarray, starts: np.ndarray, warm: np.ndarray | None) -> arrays.Batch:
         (count, n), m = starts.shape, self.runner.model.m
-        data, iterates = np.empty((count, terms.shape[1] + 2 * n)), np.zeros((count, n + m))
-        np.concatenate([terms, self.lower, self.upper], 1, out=data)
+        data, iterates = np.empty((count, terms.shape[1] + 3 * n)), np.zeros((count, n + m))
+        np.concatenate([terms, self.lower, self.upper, self.runner.variable_scales], 1, out=data)
         iterates[:, :n] = starts
         if warm is not None:
             iterates[:, n:] = warm

@@ -5,7 +5,6 @@ import math
 from torchcon.derivatives.graph.interpreter import interpret
 from torchcon.kernels.compilation import helper, inlined
 from torchcon.kernels.lanes import Mask, Number, Numbers, where
-from torchcon.kernels.vector_operations import copy
 from torchcon.methods.interior.compiled.arrays import GRADIENTS, Functions, Shape, Work
 
 
@@ -19,7 +18,8 @@ def load_terms(work: Work) -> None:
 @inlined
 def evaluate(functions: Functions, x: Numbers, scales: Numbers, values: Numbers) -> None:
     registers, outputs = functions.registers, functions.outputs
-    copy(x, registers)
+    for index in range(len(x)):
+        registers[index] = functions.variable_scales[index] * x[index]
     interpret(functions.values, registers)
     for index in range(len(values)):
         values[index] = scales[index] * registers[outputs[index]]
@@ -39,12 +39,12 @@ def differentiate(shape: Shape, work: Work) -> Mask:
     gradient, jacobian, lagrangian = point.gradient, point.jacobian, point.lagrangian_gradient
     work.tallies[GRADIENTS] += 1
     interpret(work.functions.first_derivatives, registers)
-    first, scale = len(scales), scales[0]
+    first, scale, sizes = len(scales), scales[0], work.data.variable_scales
     for index in range(len(gradient)):
-        gradient[index] = lagrangian[index] = scale * registers[outputs[first + index]]
+        gradient[index] = lagrangian[index] = scale * sizes[index] * registers[outputs[first + index]]
     first, rows, columns = first + len(gradient), shape.jacobian_rows, shape.jacobian_columns
     for entry in range(len(jacobian)):
-        jacobian[entry] = slope = scales[1 + rows[entry]] * registers[outputs[first + entry]]
+        jacobian[entry] = slope = scales[1 + rows[entry]] * sizes[columns[entry]] * registers[outputs[first + entry]]
         lagrangian[columns[entry]] += slope * work.iterate.multipliers[rows[entry]]
     check = point.values[0] + residual_of(shape, point.values, work.iterate.gaps, point.residual)
     for index in range(len(lagrangian)):

@@ -43,8 +43,9 @@ def assemble(shape: Shape, functions: Functions, data: Data, iterate: Iterate, p
     for index in range(first, len(entries)):
         entries[index] = 0.0
     hessian, hessian_places = functions.hessian, system.hessian_places
+    rows, columns, sizes = functions.hessian_rows, functions.hessian_columns, data.variable_scales
     for entry in range(len(hessian)):
-        entries[hessian_places[entry]] = value = registers[hessian[entry]]
+        entries[hessian_places[entry]] = value = sizes[rows[entry]] * sizes[columns[entry]] * registers[hessian[entry]]
         check += value
     jacobian, jacobian_places = point.jacobian, system.jacobian_places
     for entry in range(len(jacobian)):

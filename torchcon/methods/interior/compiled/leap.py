@@ -56,6 +56,8 @@ def _is_for_the_driver(work: Work, settings: Settings, error: float, delta: floa
     scalars, tol = work.judged.scalars, settings.tol
     if scalars[ERROR] <= tol or max(scalars[ERROR], error) <= ROUNDING_MARGIN * tol:
         return True
+    if work.iterate.scalars[arrays.MOVE] <= settings.at_rest and scalars[ERROR] > error / 2:
+        return True
     constant = scalars[DELTA] * scalars[WEIGHT]
     is_growing = scalars[WEIGHT] > multiplier_watch.STEADY_GROWTH * weight or scalars[WEIGHT] * tol > 1
     is_stuck = scalars[DELTA] > delta / 2 or scalars[DELTA] <= tol
@@ -78,7 +80,7 @@ def _keep(shape: Shape, work: Work, settings: Settings, batch: Batch, row: int, 
     if scalars[VIOLATION] <= settings.tol:
         tallies[arrays.WAS_FEASIBLE] = 1
     is_near = max(scalars[DELTA], scalars[VIOLATION]) <= multiplier_watch.NEAR
-    if is_near and scalars[WEIGHT] > 0 and scalars[arrays.STATIONARITY] <= multiplier_watch.FITTING * scalars[UNIT]:
+    if is_near and scalars[WEIGHT] > 0 and scalars[arrays.IMBALANCE] <= multiplier_watch.FITTING * scalars[UNIT]:
         batch.least_weights[row] = min(batch.least_weights[row], scalars[WEIGHT])
 
 

@@ -45,7 +45,8 @@ def leap(options: Options, model: Model, state: InteriorState, horizon: Horizon)
 
 def _data(runner: Runner, state: InteriorState, horizon: Horizon) -> np.ndarray:
     model, origin, layout = runner.model, runner.model.origin, state.layout
-    vectors = [torch.from_numpy(runner.terms), model.lower, model.upper, layout.real, layout.damping]
+    vectors = [torch.from_numpy(runner.terms), model.lower, model.upper]
+    vectors += [torch.from_numpy(runner.variable_scales), layout.real, layout.damping]
     scales = [model.objective_scale.unsqueeze(1), model.constraint_scale]
     units = [origin.objective_unit.unsqueeze(1), origin.constraint_unit, origin.constraint_size]
     least_mu = model.objective_unit.clamp_max(1) * runner.settings.least_mu

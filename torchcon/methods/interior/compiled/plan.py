@@ -35,6 +35,7 @@ class Plan:
         self._stages = code.values.code, further, code.continuation
         self.hessian_outputs = code.second_derivatives.outputs[lower]
         """The registers of one triangle."""
+        self._triangle = [each.numpy()[lower].astype(np.uint32) for each in (hessian.rows, hessian.columns)]
         self.m, self.n, self.terms = m, n, len(code.parameter_terms.outputs)
         entries = int(self.symbolic.factor_starts[-1]) + len(entry_places) + n + m
         self.cost = (
@@ -73,9 +74,11 @@ class Plan:
         m, n, size, tallies = self.m, self.n, self.n + self.m, arrays.WAS_FEASIBLE + 1
         registers = self._program.new_registers(width)
         line = len(arrays.RECORDED) + listed_columns(n) + listed_columns(m)
+        data = arrays.Data(*views(self.terms, n, n, n, gaps, gaps, 1 + m, 1 + m, m, arrays.MOST_STEPS + 1))
+        outputs = self._program.outputs, self.hessian_outputs, *self._triangle
         parts = [
-            arrays.Functions(*self._stages, self._program.outputs, self.hessian_outputs, registers),
-            arrays.Data(*views(self.terms, n, n, gaps, gaps, 1 + m, 1 + m, m, arrays.MOST_STEPS + 1)),
+            arrays.Functions._make([*self._stages, *outputs, registers, data.variable_scales]),
+            data,
             arrays.Iterate(*views(*iterate_sizes(n, m, gaps))),
             arrays.Point(*views(1 + m, n, len(self.jacobian_places), n, m)[1:]),
             arrays.Judged(*views(n, m, m, arrays.WEIGHT + 1)),

@@ -9,11 +9,11 @@ from torchcon.kernels.lanes import (
     any_lane,
     where,
 )
-from torchcon.kernels.vector_operations import copy_where
+from torchcon.kernels.vector_operations import copy_where, fill
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Settings, Shape, System, Work
-from torchcon.methods.interior.compiled.iterate import assemble, factorised
+from torchcon.methods.interior.compiled.iterate import assemble, factorised, find_direction
 from torchcon.methods.interior.compiled.lockstep import resume, resume_tallies, set_aside
 from torchcon.methods.interior.compiled.method import step
 from torchcon.methods.interior.compiled.residuals import measure
@@ -24,6 +24,11 @@ _GAIN = 0.9
 """A step must cut the worst pair's distance from complementarity, or its own length, to this share."""
 _RELEASED = 1e-20
 """A dual of this share of its gap has no effect on the Newton system."""
+
+
+@inlined
+def is_full_step(work: Work) -> Mask:
+    return work.iterate.scalars[arrays.STEP_SIZE] > constants.FULL_STEP
 
 
 @inlined
@@ -40,21 +45,31 @@ def _is_weak(work: Work, gap: int, root: float) -> Mask:
 
 
 @inlined
-def _has_weak_pair(work: Work, root: float) -> Mask:
-    found = False
-    for gap in range(len(work.iterate.gaps)):
-        found |= _is_weak(work, gap, root)
-    return found
+def _is_curved(shape: Shape, work: Work, system: System, settings: Settings) -> Mask:
+    """Whether the inertia stays that of a minimum without the barrier's own curvature, and with a little less still."""
+    iterate, data, root = work.iterate, work.data, math.sqrt(settings.tol)
+    for gap in range(len(iterate.gaps)):
+        is_let_go = _is_weak(work, gap, root) | (iterate.duals[gap] < iterate.gaps[gap])
+        iterate.duals[gap] = where(is_let_go, _RELEASED * iterate.gaps[gap], iterate.duals[gap])
+    offset = len(shape.columns) - shape.m_eq
+    for row in range(shape.m_eq, len(iterate.multipliers)):
+        iterate.multipliers[row] = iterate.duals[offset + row]
+    is_finite = assemble(shape, work.functions, data, iterate, work.point, system)
+    margin = settings.tol * min(data.units[0] * data.scales[0], 1.0)
+    return is_finite & (factorised(data, system, -margin, 0.0) == len(iterate.multipliers))
 
 
 @inlined
-def _is_strict_without_weak_pairs(shape: Shape, work: Work, system: System, root: float) -> Mask:
-    """Whether the inertia stays that of a minimum when the weakly active constraints are let go."""
-    iterate = work.iterate
-    for gap in range(len(iterate.gaps)):
-        iterate.duals[gap] = where(_is_weak(work, gap, root), _RELEASED * iterate.gaps[gap], iterate.duals[gap])
-    is_finite = assemble(shape, work.functions, work.data, iterate, work.point, system)
-    return is_finite & (factorised(work.data, system, 0.0, 0.0) == len(iterate.multipliers))
+def _is_next_step_short(shape: Shape, work: Work, system: System, settings: Settings) -> Mask:
+    """With the factors of ``_is_curved``. The last step may have been short only because it crossed a valley."""
+    iterate, point, direction, move = work.iterate, work.point, work.direction, 0.0
+    fill(work.target, 0.0)
+    find_direction(
+        shape, work.data, iterate, point.lagrangian_gradient, point.residual, work.target, system, direction, False
+    )
+    for variable in range(len(iterate.x)):
+        move = max(move, abs(direction.x[variable]) / max(abs(iterate.x[variable]), 1.0))
+    return move <= settings.tol**constants.LOCATED_POWER
 
 
 @helper
@@ -69,28 +84,31 @@ def polish(shape: Shape, work: Work, system: System, settings: Settings, running
     scalars, tol, root = work.iterate.scalars, settings.tol, math.sqrt(settings.tol)
     _keep_point(work, running)
     work.data.scalars[arrays.LEAST_MU] *= min(_LEAST_MU_FACTOR * tol, 1.0)
-    worst, move, is_strict, is_doubtful = math.inf, math.inf, False, False
-    for count in range(settings.polishing_steps):
+    # Rounding may have kept the error above the tolerance.
+    allowed = where(work.judged.scalars[arrays.ERROR] > tol, math.inf, tol)
+    worst, move, is_strict = math.inf, math.inf, False
+    for count in range(settings.polishing_steps + 1):
         last_worst, last_move, worst, move = worst, move, _worst_pair(work), scalars[arrays.MOVE]
         is_level = (count > 1) & (worst > _GAIN * last_worst) & (move > _GAIN * last_move)
         is_hopeful = running & ~(scalars[arrays.REGULARISATION] > 0) & ~is_level
-        is_newton = (move <= root) & (scalars[arrays.STEP_SIZE] > constants.FULL_STEP)
-        is_located = is_hopeful & is_newton & (worst <= constants.ZERO_GAP * tol)
+        is_newton = (move <= root) & is_full_step(work)
+        is_located = is_hopeful & ((is_newton & (worst <= constants.ZERO_GAP * tol)) | (settings.polishing_steps == 0))
         if any_lane(is_located):
             _keep_point(work, is_located)
-            is_strict, is_doubtful = is_strict | is_located, is_doubtful | (is_located & _has_weak_pair(work, root))
-        stepping = is_hopeful & ~is_located
+            is_strict |= is_located
+        stepping = is_hopeful & ~is_located & (count < settings.polishing_steps)
         set_aside(work, running & ~stepping)
         if not any_lane(stepping):
             break
         running = step(shape, work, system, settings, stepping)
         measure(shape.m_eq, work, settings)
-        running &= ~(work.judged.scalars[arrays.ERROR] > tol)
+        running &= ~(work.judged.scalars[arrays.ERROR] > allowed)
         set_aside(work, stepping)
         if not any_lane(running):
             break
     resume_tallies(work)
-    if any_lane(is_doubtful):
+    if any_lane(is_strict):
         resume(shape, work, settings)
-        is_strict &= ~is_doubtful | _is_strict_without_weak_pairs(shape, work, system, root)
+        is_strict &= _is_curved(shape, work, system, settings)
+        is_strict &= _is_next_step_short(shape, work, system, settings)
     return is_strict

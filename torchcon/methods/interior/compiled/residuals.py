@@ -31,22 +31,23 @@ def measure(m_eq: int, work: Work, settings: Settings) -> None:
             shift += y * c
         else:
             complementarity, products = max(complementarity, abs(y * c)), products + abs(y * c)
-    largest = terms = 0.0
+    largest = terms = imbalance = 0.0
     for variable in range(len(iterate.x)):
         x, slope = iterate.x[variable], point.lagrangian_gradient[variable] * unscale
         slack = where(slope > 0, x - data.lower[variable], data.upper[variable] - x)
         of_bound = where(slack <= NEAR, abs(slope) * slack, 0.0)
         complementarity, products = max(complementarity, of_bound), products + of_bound
-        stationarity = max(stationarity, where(slack <= NEAR, 0.0, abs(slope)))
+        left = where(slack <= NEAR, 0.0, abs(slope))
+        imbalance, stationarity = max(imbalance, left), max(stationarity, left / data.variable_scales[variable])
         largest, terms = max(largest, abs(point.gradient[variable])), terms + abs(point.gradient[variable] * x)
         judged.x[variable] = x
     unit = max(largest * unscale, data.units[0])
-    error = max(violation, max(stationarity, complementarity) / unit)
-    total = (abs(shift) + products) / (TOTAL_ALLOWANCE * max(unit, terms * unscale))
+    error = max(violation, max(imbalance, complementarity) / unit)
+    total = (abs(shift) + products) / (TOTAL_ALLOWANCE * max(data.units[0], terms * unscale))
     error = where(error <= ROUNDING_MARGIN * settings.tol, max(error, total), error)
     scalars[OBJECTIVE], scalars[VIOLATION], scalars[UNIT] = point.values[0] * unscale, violation, unit
     scalars[ERROR], scalars[arrays.FEASIBILITY], scalars[arrays.STATIONARITY] = error, feasibility, stationarity
-    scalars[arrays.COMPLEMENTARITY] = complementarity
+    scalars[arrays.COMPLEMENTARITY], scalars[arrays.IMBALANCE] = complementarity, imbalance
     rate = max(largest * unscale, settings.least_rate * data.units[0])
     scalars[DELTA], scalars[WEIGHT] = max(product, complementarity) / rate, weight / rate
 
@@ -68,6 +69,6 @@ def record(m_eq: int, work: Work, settings: Settings, entries: Numbers) -> None:
     entries[6], entries[8], entries[9] = math.sqrt(squares), own[arrays.STEP_SIZE], own[arrays.REGULARISATION]
     entries[10], entries[11] = of_equalities, of_inequalities
     for index in range(settings.listed_variables):
-        entries[_OWN_COLUMNS + index] = judged.x[index]
+        entries[_OWN_COLUMNS + index] = judged.x[index] * work.data.variable_scales[index]
     for index in range(settings.listed_multipliers):
         entries[_OWN_COLUMNS + settings.listed_variables + index] = judged.multipliers[index]

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torchcon.analysis.degeneracy import LEAST_RATE_POWER, limit_for
 from torchcon.clock import Clock
-from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.driver.log import listed_columns
 from torchcon.globalisation.line_search import FAINT_POWER
-from torchcon.globalisation.progress import STILL_POWER, WINDOW
+from torchcon.globalisation.progress import STILL_POWER, WINDOW, resting_move
 from torchcon.history import Table
 from torchcon.kernels.compilation import compiled
 from torchcon.methods.interior.barrier_parameter import least_mu
@@ -51,9 +50,14 @@ class Runner:
     def __init__(self, options: Options, model: Model, tol: float, columns: np.ndarray, signs: np.ndarray) -> None:
         """``columns`` and ``signs`` are those of ``Gaps``."""
         origin = model.origin
-        assert isinstance(origin, TorchModel) and isinstance(origin.path, CompiledPath)
+        assert isinstance(origin, TorchModel)
         origin.structures.add("compiled loop")
-        self.model, self.terms, self.plan = model, origin.path.terms.numpy(), Plan.of(origin.path.code)
+        self.model, self.terms, self.plan = (
+            model,
+            origin.compiled_path.terms.numpy(),
+            Plan.of(origin.compiled_path.code),
+        )
+        self.variable_scales = origin.users_x(torch.ones_like(model.lower)).numpy()
         self._workspaces = origin.workspaces
         self.shape = self.plan.shape(model.m_eq, columns, signs)
         precision = torch.finfo(model.lower.dtype)
@@ -62,6 +66,7 @@ class Runner:
             eps=precision.eps,
             faint=precision.eps**FAINT_POWER,
             still=precision.eps**STILL_POWER,
+            at_rest=resting_move(model.lower, tol),
             least_unit=precision.tiny**LEAST_UNIT_POWER,
             least_rate=tol**LEAST_RATE_POWER,
             degenerate_limit=limit_for(tol),

@@ -1,0 +1,89 @@
+"""The verdict on a point from which a method gets no further, although its error is above the tolerance.
+
+In large units, in float32, or with noisy functions, such a point may be as good as any. It must pass the part of the
+KKT check that is free of units. That allows a large error along a flat direction, so besides, either rounding must
+explain the Lagrangian's gradient, or Newton's step must be short.
+"""
+
+import torch
+from torch import Tensor
+
+from torchcon.analysis.judge import Verdict, has_exploding_multipliers
+from torchcon.analysis.own_terms import Terms, gains, is_met, probed_terms, unbalanced
+from torchcon.analysis.second_order import is_newton_step_short
+from torchcon.batch.rows import on_rows
+from torchcon.batch.tensors import ROUNDING, dot, epsilon, non_finite_to_zero, seeded_random_vector
+from torchcon.derivatives.checks import UNDEFINED
+from torchcon.model.base import Model, Point
+from torchcon.model.sizes import ORDINARY
+from torchcon.model.units import SMALL
+
+_SAMPLES = 8
+"""So many points on a short line show the noise. Medians over them are blind to one kink."""
+_NOISE_MARGIN = 4
+"""A residual is noise up to this many times the median second difference."""
+
+
+def judged_at_rest(model: Model, verdict: Verdict, tol: float, is_final: bool = False) -> Verdict:
+    """``verdict``, converged where its point is a solution all the same.
+
+    Unless the method has given up, so that the point ``is_final``, only rounding can excuse it from going on.
+    """
+    point, y = model.linearize(verdict.x), verdict.multipliers
+    # Noise may hide some of the digits that the tolerance asks for, but not most of them.
+    terms, is_near = probed_terms(model, point, y, max(tol, epsilon(y)) ** 0.5 * SMALL)
+    is_near &= point.is_finite() & ((point.x - model.project(point.x)).abs() <= tol * terms.sizes).all(1)
+    passed = on_rows(is_near, _is_solution, is_near, model, point, verdict, terms, tol, is_final)
+    passed = passed & ~has_exploding_multipliers(passed, model, point, verdict, tol)
+    # A variable that has shrunk far below its size may have come to rest only by that measure.
+    magnitude = point.x.abs()
+    allowed = tol * dot(point.gradient.abs(), magnitude).maximum(model.objective_unit).unsqueeze(1)
+    has_shrunk = (magnitude < terms.sizes / ORDINARY**2) & (gains(model, point, y, magnitude) > allowed)
+    return verdict.replace(converged=passed, is_coarse=verdict.is_coarse | (passed & has_shrunk.any(1)))
+
+
+def _is_solution(model: Model, point: Point, verdict: Verdict, terms: Terms, tol: float, is_final: bool) -> Tensor:
+    y, sizes = verdict.multipliers, terms.sizes
+    if model.needs_confirmation:
+        point = point.replace(gradient=point.gradient + model.exact_pullback(point, y) - model.pullback(point, y))
+    try:
+        of_gradient, of_constraints = _noise(model, point, y, sizes)
+    except UNDEFINED:
+        return torch.zeros_like(verdict.converged)
+    of_gradient = of_gradient + ROUNDING * epsilon(y) * Terms.at(model, point, y).gradient
+    of_constraints, terms = of_constraints + point.rounding(), terms.with_probe(model, point, y, 0)
+    terms = terms.replace(
+        gradient=terms.gradient.maximum(of_gradient / tol), constraints=terms.constraints.maximum(of_constraints / tol)
+    )
+    passed = is_met(model, point, SMALL * terms.constraints, tol) & ~unbalanced(model, point, y, terms, tol).any(1)
+
+    # Each entry must reach what the method aims for, or else what rounding leaves.
+    aim, c = tol * verdict.unit.unsqueeze(1), point.constraints
+    on_bound = ROUNDING * epsilon(y) * (model.lagrangian_gradient(point, y) * point.x).abs()
+    is_stationary = (gains(model, point, y, sizes) <= (of_gradient + on_bound).maximum(aim)).all(1)
+    is_stationary &= (((y * c).abs() <= (y.abs() * of_constraints).maximum(aim)) | model.is_equality).all(1)
+    if not is_final:
+        is_feasible = (model.signed(c).abs() <= of_constraints.maximum(tol * model.constraint_unit)).all(1)
+        return passed & is_stationary & is_feasible
+    if point.jacobian is None:
+        return passed & is_stationary
+    return on_rows(passed & ~is_stationary, is_newton_step_short, passed, model, point, y, tol)
+
+
+def _noise(model: Model, point: Point, y: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """What rounding leaves of the Lagrangian's gradient, times the ``sizes``, and of each constraint.
+
+    It comes from within the functions, which second differences show (Moré and Wild 2011), and from x itself.
+    """
+    spacing, gradients, constraints = epsilon(y) ** 0.5, [], []
+    far = model.nudged(point.x, _SAMPLES * spacing * sizes * seeded_random_vector(point.x))
+    for share in range(1, 1 + _SAMPLES):
+        there = model.replace().linearize(point.x.lerp(far, share / _SAMPLES))
+        gradients.append(model.lagrangian_gradient(there, y) * sizes)
+        constraints.append(there.constraints)
+
+    def noise(samples: list[Tensor]) -> Tensor:
+        slope, scatter = (torch.stack(samples).diff(order, 0).abs().median(0).values for order in (1, 2))
+        return non_finite_to_zero(_NOISE_MARGIN * scatter + epsilon(y) / spacing * slope)
+
+    return noise(gradients), noise(constraints)

@@ -1,0 +1,78 @@
+"""Points that show a stationary point to be no answer, although its derivatives do not: the start, and those around it.
+
+On a plateau or at a flat saddle, the gradient and the curvature vanish together, and only values further off can tell.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchcon.analysis.judge import TOTAL_ALLOWANCE, Verdict, judge
+from torchcon.analysis.neighbours import feasible_near
+from torchcon.batch.rows import choose, on_rows
+from torchcon.batch.tensors import ROUNDING_MARGIN, dot, epsilon, seeded_random_vector
+from torchcon.derivatives.checks import UNDEFINED
+from torchcon.model.base import Model, Values
+
+_DISTANCES, _DIRECTIONS = (0.1, 1.0, 10.0), 3
+"""The relative distances at which the surroundings are sampled, each in both senses of so many directions."""
+_RETURNS = (0.5, 0.9, 0.99)
+"""The shares of the way back to the start. A step that has overshot onto a plateau has passed over something lower."""
+
+
+def least_real_gain(model: Model, verdict: Verdict, tol: float) -> Tensor:
+    """A point must be lower by more than this, or else the residuals and rounding would explain it."""
+    products = (verdict.multipliers * verdict.constraints).abs().sum(1)
+    if model.is_bounded:
+        room = torch.minimum(verdict.x - model.lower, model.upper - verdict.x)
+        products = products + (verdict.bound_multipliers * room).abs().nan_to_num(0.0).sum(1)
+    rounding = ROUNDING_MARGIN * epsilon(products) * verdict.objective.abs()
+    return TOTAL_ALLOWANCE * (products + tol * model.objective_unit) + rounding
+
+
+def lower_start(model: Model, start: Tensor, verdict: Verdict, tol: float) -> Verdict:
+    """The ``start`` if it is feasible and really lower than ``verdict``, and else ``verdict``."""
+
+    def judged(model: Model, start: Tensor) -> Verdict:
+        return judge(model, model.linearize(start), start.new_zeros(len(start), model.m), tol)
+
+    values = model.evaluate(start)
+    if not (values.objective < verdict.objective).any():
+        return verdict
+    excess = model.signed(values.constraints).abs()
+    gain = verdict.objective - values.objective - TOTAL_ALLOWANCE * dot(verdict.multipliers.abs(), excess)
+    is_lower = (gain > least_real_gain(model, verdict, tol)) & (excess <= tol * model.constraint_unit).all(1)
+    return on_rows(is_lower & values.is_finite(), judged, verdict, model, start)
+
+
+def lower_further_off(model: Model, start: Tensor, verdict: Verdict, tol: float) -> Verdict:
+    """A feasible point that is really lower than ``verdict``, if sampling finds one; and else ``verdict``."""
+
+    def merit(values: Values | Verdict) -> Tensor:
+        """The Lagrangian shows a decrease although the active constraints bend away."""
+        return values.objective + dot(verdict.multipliers, values.constraints)
+
+    gain = least_real_gain(model, verdict, tol)
+    is_inactive = ~model.is_equality & (verdict.constraints < -(tol**0.5) * model.constraint_unit)
+    x, level = verdict.x, merit(verdict) - gain
+    for sample in _samples(model, verdict.x, start):
+        try:
+            trial = model.evaluate(model.project(sample))
+        except UNDEFINED:
+            continue
+        is_lower = (merit(trial) < level) & trial.is_finite() & ~(is_inactive & (trial.constraints > 0)).any(1)
+        is_lower &= (x == verdict.x).all(1)  # The nearest is kept.
+        x = choose(is_lower, trial.x, x)
+    return on_rows((x != verdict.x).any(1), feasible_near, verdict, model, x, verdict, gain, tol)
+
+
+def _samples(model: Model, x: Tensor, start: Tensor) -> Iterator[Tensor]:
+    for distance in _DISTANCES:
+        for seed in range(_DIRECTIONS):
+            direction = seeded_random_vector(x, seed)
+            # Flipping one sign reverses a product of variables, whatever their number.
+            flipped = torch.cat([-direction[:1], direction[1:]])
+            for each in (direction, -direction, flipped, direction.abs())[: 2 if seed else 4]:
+                yield x + distance * model.size_of(x) * each
+    yield from (x.lerp(start, share) for share in _RETURNS)

@@ -1,0 +1,120 @@
+"""A solve in rounds. Each measures the variables and the functions where it begins, and runs the method in those units.
+
+One round is the rule. A row gets another, from its best point, if its units have turned out not to fit there.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchcon.analysis.judge import in_users_units
+from torchcon.analysis.own_terms import probed_terms, unbalanced
+from torchcon.batch.rows import Rows, choose, indices, on_rows
+from torchcon.clock import OutOfTime
+from torchcon.driver.context import SolveContext, may_go_on
+from torchcon.driver.log import ContinuedLog
+from torchcon.driver.outcome import Outcome
+from torchcon.globalisation.progress import Stall
+from torchcon.model.sizes import variable_sizes
+from torchcon.model.user import UserModel
+from torchcon.result import Status
+
+MOST_ROUNDS = 5
+_FAR_OFF = 1e3
+"""A failure is put down to the sizes if one of them is wrong by more than this factor where the method ended."""
+
+Run = Callable[[UserModel, Tensor, SolveContext], Outcome]
+
+
+@dataclass
+class Sized(Rows):
+    """An outcome in the user's units, and the sizes of the variables with which it was found."""
+
+    outcome: Outcome
+    sizes: Tensor
+
+
+def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext, is_scaled: bool) -> Sized:
+    """Unless the method ``is_scaled``, it gets one round in the user's variables, and only the KKT check has sizes."""
+    model = model.replace(given_start=x, variable_size=x.new_ones(len(x), 1))
+    if not model.meter.expired():
+        with suppress(OutOfTime), model.meter.interrupting():
+            model = model.with_sizes(variable_sizes(model, x))
+    if not is_scaled:
+        return Sized(run(model, x, context), model.variable_size.expand_as(x))
+    found = _round(run, model, x, replace(context, may_resize=True))
+    in_doubt = found.outcome.best.is_coarse | (found.outcome.status != Status.CONVERGED)
+    for count in range(2, MOST_ROUNDS + 1):
+        if not in_doubt.any():
+            break
+        in_doubt = in_doubt & _may_depend_on_units(found.outcome) & may_go_on(model, found.outcome, context)
+        sizes = found.sizes
+        with suppress(OutOfTime), model.meter.interrupting():
+            sizes = on_rows(in_doubt, _sizes_at_best, sizes, model, found)
+        is_far_off = (torch.maximum(sizes / found.sizes, found.sizes / sizes) > _FAR_OFF).any(1)
+        in_doubt &= found.outcome.best.is_coarse | is_far_off | found.outcome.has_stalled(Stall.LOWER_NEIGHBOUR)
+        if len(rows := indices(in_doubt & may_go_on(model, found.outcome, context))) == 0:
+            break
+        own = replace(context, may_resize=count < MOST_ROUNDS)
+        found = found.put(rows, _continued(run, model.take(rows), found.take(rows), sizes[rows], own))
+    return found
+
+
+def _round(run: Run, model: UserModel, x: Tensor, context: SolveContext) -> Sized:
+    sizes, sized = model.variable_size.expand_as(x), model.sized()
+    if sized is model:
+        return Sized(run(model, x, context), sizes)
+    found = run(sized, x / sizes, context)
+    best, last_x, first_x = in_users_units(sized, found.best), found.last_x * sizes, found.first_x * sizes
+    return Sized(found.replace(best=best, last_x=last_x, first_x=first_x), sizes)
+
+
+def _may_depend_on_units(outcome: Outcome) -> Tensor:
+    has_failed = (outcome.status == Status.INFEASIBLE) | (outcome.status == Status.STALLED)
+    has_failed &= ~(outcome.has_stalled(Stall.KINK) | outcome.has_stalled(Stall.DIVERGENCE) | outcome.is_confirmed)
+    return (
+        has_failed | ((outcome.status == Status.CONVERGED) & outcome.best.is_coarse)
+    ) & outcome.best.error.isfinite()
+
+
+def _sizes_at_best(model: UserModel, found: Sized) -> Tensor:
+    """A claim of infeasibility rests on all slopes being small, so there each variable's size is in doubt."""
+    sized, x = model.with_sizes(found.sizes).sized(), found.outcome.best.x / found.sizes
+    return found.sizes * variable_sizes(sized, x, found.outcome.status == Status.INFEASIBLE)
+
+
+def _continued(run: Run, model: UserModel, earlier: Sized, sizes: Tensor, context: SolveContext) -> Sized:
+    before, tol, spent = earlier.outcome, context.tol, earlier.outcome.iterations
+    model = model.with_sizes(sizes).replace(warm=before.best.multipliers if before.best.is_coarse.all() else None)
+    if model.given_start is not None:  # No later success may lie above a point that has refuted an earlier one.
+        model = model.replace(
+            given_start=choose(before.has_stalled(Stall.LOWER_NEIGHBOUR), before.best.x, model.given_start)
+        )
+    with suppress(OutOfTime), model.meter.interrupting():
+        model = model.replace(greatest_unit=_least_unbalanced_terms(model, before, tol))
+    log, left = ContinuedLog(context.log, model, spent), context.max_iterations - int(spent.max())
+    later = _round(run, model, before.best.x, replace(context, log=log, max_iterations=left))
+
+    after = later.outcome
+    is_refuted = (before.status == Status.INFEASIBLE) & after.was_feasible
+    is_claim = (after.status <= Status.UNBOUNDED) & ~((after.status == Status.INFEASIBLE) & before.was_feasible)
+    is_cut = (after.status == Status.TIME_LIMIT) | (after.status == Status.INTERRUPTED)
+    is_failure = (before.status == Status.STALLED) & (after.status != Status.INFEASIBLE)
+    wins = is_claim | is_refuted | (is_failure & (before.best.is_coarse | after.best.is_coarse))
+    merged = before.followed_by(model, after, wins, tol)
+    merged = choose(is_cut & is_failure, merged.replace(status=after.status), merged)
+    # A row whose earlier outcome stands gets no further round.
+    merged = merged.replace(best=merged.best.replace(is_coarse=merged.best.is_coarse & wins))
+    return Sized(merged, choose(wins | (before.status != Status.CONVERGED), later.sizes, earlier.sizes))
+
+
+def _least_unbalanced_terms(model: UserModel, outcome: Outcome, tol: float) -> Tensor:
+    """The unit in which the next round must measure the gradient, so that heavy terms do not hide light ones."""
+    sized, y = model.sized(), outcome.best.multipliers
+    point = sized.linearize(outcome.best.x / model.variable_size)
+    terms = probed_terms(sized, point, y, tol)[0]
+    is_hidden = unbalanced(sized, point, y, terms, tol) & outcome.has_stalled(Stall.UNITS).unsqueeze(1)
+    return terms.with_floor().where(is_hidden, torch.inf).amin(1)
