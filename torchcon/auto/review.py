@@ -55,6 +55,8 @@ def reviewed(model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
         has_fallen = _has_fallen(before, after, context.tol)
         in_doubt = torch.zeros_like(in_doubt).index_copy(0, rows, has_fallen & (after.status == Status.CONVERGED))
         outcome = outcome if after is before else outcome.put(rows, after)
+    else:  # Each review has found a lower point still.
+        return choose(in_doubt, outcome.refuted_by(outcome.best.replace(converged=~in_doubt)), outcome)
     return outcome
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchcon.analysis.judge import in_users_units
 from torchcon.analysis.own_terms import probed_terms, unbalanced
 from torchcon.batch.rows import Rows, choose, indices, on_rows
+from torchcon.batch.tensors import infinity_norm
 from torchcon.clock import OutOfTime
 from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.log import ContinuedLog
@@ -65,9 +66,13 @@ def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext
 
 def _round(run: Run, model: UserModel, x: Tensor, context: SolveContext) -> Sized:
     sizes, sized = model.variable_size.expand_as(x), model.sized()
+    found = run(sized, x if sized is model else x / sizes, context)
+    if context.may_resize and (is_excused := found.best.converged & (found.best.error > context.tol)).any():
+        # What was put down to rounding may be due to variables that have outgrown their sizes.
+        doubted = found.replace(best=found.best.replace(converged=~is_excused, is_coarse=is_excused))
+        found = choose(is_excused & (infinity_norm(found.best.x) > _FAR_OFF), doubted.ended(Status.STALLED, Stall.UNITS), found)
     if sized is model:
-        return Sized(run(model, x, context), sizes)
-    found = run(sized, x / sizes, context)
+        return Sized(found, sizes)
     best, last_x, first_x = in_users_units(sized, found.best), found.last_x * sizes, found.first_x * sizes
     return Sized(found.replace(best=best, last_x=last_x, first_x=first_x), sizes)
 

@@ -25,6 +25,8 @@ _SETTLED = 10.0
 """The search ends when no size changes by more than this factor."""
 _RETREAT = 1e-3
 """Where a probe is not finite, the sizes in doubt shrink by this factor."""
+_NOISE = 1e-13
+"""A constraint's value below this share of its terms, or of the median function's, counts as zero."""
 _LONG_TENSOR = 100
 """Without matrices, the entries of a longer tensor share one size, since scatter among them slows a gradient method."""
 _RANGE_POWER = 0.4
@@ -41,7 +43,8 @@ def variable_sizes(model: UserModel, x: Tensor, doubts_all: Tensor | None = None
         return x.new_ones(len(x), 1)
     box = torch.maximum(model.lower.abs(), model.upper.abs()) if model.is_bounded else x.new_full((), torch.inf)
     may_be_large = magnitude == 0 if doubts_all is None else (magnitude == 0) | doubts_all.unsqueeze(1)
-    in_doubt = ((magnitude < 1 / ORDINARY) | may_be_large) & (model.lower < model.upper)
+    in_doubt = (magnitude < 1 / ORDINARY) | may_be_large
+    box = box.where(box > 0, torch.inf)
     sizes = torch.where(magnitude > 0, magnitude, box.clamp_max(1))
     if given is not None:
         in_doubt, sizes = in_doubt & given.isnan(), sizes.where(given.isnan(), given)
@@ -50,7 +53,7 @@ def variable_sizes(model: UserModel, x: Tensor, doubts_all: Tensor | None = None
     if model.structure == "matrix_free":
         parts = sizes.split(model.variables.sizes, 1)
         sizes = torch.cat([_pooled(part) if part.shape[1] > _LONG_TENSOR else part for part in parts], 1)
-    is_unusual = (sizes > ORDINARY) | ((sizes < 1 / ORDINARY) & (sizes > 0))
+    is_unusual = (sizes > ORDINARY) | (sizes < 1 / ORDINARY)
     if given is not None:
         is_unusual, sizes = is_unusual | ~given.isnan(), sizes.where(given.isnan(), given)
     if not is_unusual.any():
@@ -73,34 +76,47 @@ class _Slopes(NamedTuple):
     """By how much each would change if all the variables moved by their sizes."""
 
 
-def _searched(model: UserModel, x: Tensor, sizes: Tensor, in_doubt: Tensor, ceiling: Tensor) -> Tensor:
+def _searched(model: UserModel, x: Tensor, first: Tensor, in_doubt: Tensor, ceiling: Tensor) -> Tensor:
     """A probe is only as good as the sizes that it uses, so each is followed by another until those settle."""
-    is_open, is_known, point, first = in_doubt.any(1, keepdim=True), x != 0, None, sizes
-    direction, centre = seeded_random_vector(x), x
-    if model.has_kinks:  # A kink at the start would pass for a sharp bend, so the slopes are taken just beside it.
-        centre = model.nudged(x, torch.finfo(x.dtype).tiny ** _RANGE_POWER * direction)
-    for _ in range(_MOST_PROBES):
-        probing = model.with_sizes(sizes).replace(_last=None)
-        if point is None or model.has_differences:
-            point = (probing if model.has_differences else model).linearize(centre).replace(x=x)
+    is_open, is_known, sizes, direction = in_doubt.any(1, keepdim=True), x != 0, first, seeded_random_vector(x)
+    # A kink at the start would pass for a sharp bend, so there the slopes are taken just beside it.
+    centre = model.nudged(x, torch.finfo(x.dtype).tiny ** _RANGE_POWER * direction) if model.has_kinks else x
+    point, result = model.with_sizes(sizes).linearize(centre).replace(x=x), first
+
+    def probed(sizes: Tensor, moves: Tensor) -> Point:
         try:
-            nearby = probing.linearize(model.nudged(x, REACH * sizes * direction))
+            return model.with_sizes(sizes).linearize(model.nudged(centre, REACH * moves * direction))
         except UNDEFINED:
-            nearby = point.replace(objective=point.objective * torch.nan)
-        is_defined = (nearby.is_finite() | ~point.objective.isfinite()).unsqueeze(1)
-        reach = _reach(point, _slopes(point, nearby), sizes, is_known, in_doubt)
+            return point.replace(objective=point.objective * torch.nan)
+
+    def allowed(reach: Tensor) -> Tensor:
+        return reach.minimum(ceiling).maximum(x.abs()).where(in_doubt, first)
+
+    # The variables that start at zero stay there at first, lest a wrong guess at their sizes inflate the other terms.
+    nearby = probed(sizes, sizes * is_known) if is_known.any() else point
+    levels = _greatest_effects(point, _slopes(point, nearby), sizes, is_known, in_doubt)
+    for count in range(_MOST_PROBES):
+        if count and model.has_differences:
+            point = model.with_sizes(sizes).linearize(centre).replace(x=x)
+        nearby = probed(sizes, sizes) if count or (in_doubt & ~is_known).any() else nearby
+        is_defined, slopes = (nearby.is_finite() | ~point.objective.isfinite()).unsqueeze(1), _slopes(point, nearby)
+        own = torch.maximum(levels, _left_to_gain(point, slopes, sizes, first))
+        if (own == 0).any():  # Where nothing else tells, the sizes that have been found so far count too.
+            own = own.where(own > 0, _typical_effects(slopes, sizes * is_known, own))
+        reach, cautious = _reach(slopes, sizes, own)
         is_found = in_doubt & ~reach.isnan() & is_defined
-        found = reach.where(is_found, sizes.clamp_min(1)).minimum(ceiling).maximum(x.abs())
-        found = torch.where(is_defined, found, (_RETREAT * sizes).maximum(x.abs())).where(in_doubt & is_open, sizes)
+        found = allowed(torch.where(is_defined, reach.where(is_found, sizes.clamp_min(1)), _RETREAT * sizes))
         is_unusual = (torch.maximum(found, sizes) > ORDINARY) | (torch.minimum(found, sizes) < 1 / ORDINARY)
-        is_moving = (sizes > _SETTLED * found) | (is_unusual & (found > _SETTLED * sizes))
+        is_shrinking, is_growing = sizes > _SETTLED * found, is_unusual & (found > _SETTLED * sizes)
         # A size that has just been found may tell that of another variable in the same function.
         is_spreading = (is_found & ~is_known & is_unusual).any(1, keepdim=True) & in_doubt & ~is_found
-        sizes, is_known, is_open = found, is_known | is_found, is_open & (is_moving | is_spreading).any(1, keepdim=True)
+        result = allowed(cautious.where(is_found, found)).where(is_open, result)
+        sizes, is_known = found.where(is_open, sizes), is_known | is_found
+        is_open = is_open & (is_shrinking | is_growing | is_spreading).any(1, keepdim=True)
         if not is_open.any():
-            return sizes
+            return result
     # Functions that look alike at every scale, as a root does, tell no size.
-    return first.where(is_open & (sizes < first) & is_moving, sizes)
+    return first.where(is_open & (is_shrinking | is_growing), result)
 
 
 def _slopes(point: Point, nearby: Point) -> _Slopes:
@@ -117,41 +133,62 @@ def _slopes(point: Point, nearby: Point) -> _Slopes:
             here_too, there_too = own[:, rows, columns], other[:, rows, columns]
         functions, variables = torch.cat([functions, 1 + rows]), torch.cat([variables, columns])
         here, there = torch.cat([here, here_too], 1), torch.cat([there, there_too], 1)
-    return _Slopes(functions, variables, non_finite_to_zero(here).abs(), non_finite_to_zero(there - here).abs() / REACH)
-
-
-def _reach(point: Point, slopes: _Slopes, sizes: Tensor, is_known: Tensor, in_doubt: Tensor) -> Tensor:
-    """The geometric mean over the functions that hold each variable, or NaN if none of them tells anything."""
     # Products of derivatives would leave the range of float32.
-    (functions, variables), n, dtype = slopes[:2], sizes.shape[1], sizes.dtype
-    at_x, growth, sizes = slopes.at_x.double(), slopes.growth.double(), sizes.double()
-    levels = _levels(point, _Slopes(functions, variables, at_x, growth), sizes, is_known, in_doubt)[:, functions]
-    reaches = torch.minimum(levels / at_x, (levels * sizes[:, variables] / growth).sqrt())
+    at_x, change = (non_finite_to_zero(each).abs().double() for each in (here, there - here))
+    return _Slopes(functions, variables, at_x, change / REACH)
+
+
+def _counts(point: Point, slopes: _Slopes) -> Tensor:
+    """How many variables each function holds."""
+    zero = slopes.at_x.new_zeros(len(point.x), 1 + point.constraints.shape[1])
+    return zero.index_add_(1, slopes.functions, (slopes.at_x + slopes.growth > 0).double())
+
+
+def _greatest_effects(point: Point, slopes: _Slopes, sizes: Tensor, is_known: Tensor, in_doubt: Tensor) -> Tensor:
+    """For each function, the most that one variable of known size contributes to it."""
+    (functions, variables, at_x, growth), counts = slopes, _counts(point, slopes)
+    # A slope alone confirms no size, unless it is weighed against that of another variable in a constraint.
+    is_weighed = ~in_doubt[:, variables] | ((counts[:, functions] > 1) & (functions > 0))
+    effects = torch.maximum(at_x * is_weighed, growth) * (sizes * is_known)[:, variables]
+    return torch.zeros_like(counts).scatter_reduce_(1, functions.expand_as(effects), effects, "amax")
+
+
+def _left_to_gain(point: Point, slopes: _Slopes, sizes: Tensor, first: Tensor) -> Tensor:
+    """For each variable in a function, its share of the objective's Newton decrease, or of the constraint's value."""
+    slope, growth = (each[:, : sizes.shape[1]] * sizes for each in slopes[2:])
+    decrease = (slope * (growth > 0)).square().mean(1, keepdim=True) / growth.square().mean(1, keepdim=True).sqrt()
+    counts = _counts(point, slopes)
+    # Data that are meant to be zero are often a few roundings instead.
+    terms = torch.zeros_like(counts).index_add_(1, slopes.functions, slopes.at_x * first[:, slopes.variables])
+    noise = _NOISE * terms[:, 1:].maximum(terms.median(1, keepdim=True).values)
+    shares = point.constraints.abs() * (point.constraints.abs() > noise) / counts[:, 1:]
+    return non_finite_to_zero(torch.cat([decrease, shares], 1))
+
+
+def _typical_effects(slopes: _Slopes, sizes: Tensor, like: Tensor) -> Tensor:
+    """For each function, the geometric mean of what its variables contribute. That cannot feed on itself."""
+    functions, variables, at_x, growth = slopes
+    effects, zero = at_x.where(at_x > 0, growth * (functions == 0)) * sizes[:, variables], torch.zeros_like(like)
+    total = zero.index_add(1, functions, effects.log().where(effects > 0, 0.0))
+    return (total / zero.index_add(1, functions, (effects > 0).to(like))).exp().nan_to_num(0.0)
+
+
+def _reach(slopes: _Slopes, sizes: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """The move that changes a function by its level, as a geometric mean over the functions; NaN if none has one.
+
+    The second result is the size nearest to 1 within the range that the functions span, so that only all of them
+    together overrule the user's unit.
+    """
+    (functions, variables, at_x, growth), n = slopes, sizes.shape[1]
+    reaches = torch.minimum(levels[:, functions] / at_x, (levels[:, functions] * sizes[:, variables] / growth).sqrt())
     # A heavy term elsewhere in the objective does not make a variable large. Only its own Newton step does.
     newton = (at_x[:, :n] * sizes / growth[:, :n]).nan_to_num(0.0, torch.inf)
     reaches[:, :n] = reaches[:, :n].minimum(newton.clamp_min(1))
-    tells = (reaches > 0) & (torch.maximum(at_x, growth) > 0)
-    total = torch.zeros_like(sizes).index_add_(1, variables, reaches.log().where(tells, 0.0))
-    return (total / torch.zeros_like(sizes).index_add_(1, variables, tells.double())).exp().to(dtype)
-
-
-def _levels(point: Point, slopes: _Slopes, sizes: Tensor, is_known: Tensor, in_doubt: Tensor) -> Tensor:
-    """The size of each function's terms: the greatest effect of a variable at x, or what is left to gain.
-
-    Where that is zero, the variables whose sizes have been found count too.
-    """
-    functions, variables, at_x, growth = slopes
-    n, zero = sizes.shape[1], sizes.new_zeros(len(sizes), 1 + point.constraints.shape[1])
-    steepest, own = torch.maximum(at_x, growth), sizes[:, variables]
-    counts = zero.index_add(1, functions, (steepest > 0).to(zero))
-    # A slope alone confirms no size, unless it is weighed against that of another variable in a constraint.
-    is_weighed = ~in_doubt[:, variables] | ((counts[:, functions] > 1) & (functions > 0))
-    effects = steepest.where(is_weighed, growth) * own
-    levels, second_hand = (
-        zero.scatter_reduce(1, functions.expand_as(effects), effects * counted[:, variables], "amax")
-        for counted in (point.x != 0, is_known)
-    )
-    linear, quadratic = ((each[:, :n] * sizes).square().mean(1, keepdim=True) for each in (at_x, growth))
-    left = torch.cat([linear / quadratic.sqrt(), point.constraints.abs() / counts[:, 1:]], 1)
-    levels = torch.maximum(levels, non_finite_to_zero(left))
-    return levels.where(levels > 0, second_hand)
+    tells, places, zero = (reaches > 0) & (at_x + growth > 0), variables.expand_as(reaches), reaches.new_zeros(sizes.shape)
+    # Linear costs differ widely in any units, so they count only for a variable that is in no constraint.
+    tells[:, :n] &= (growth[:, :n] > 0) | (zero.index_add(1, variables[n:], (at_x + growth)[:, n:]) == 0)
+    least = (zero + torch.inf).scatter_reduce(1, places, reaches.where(tells, torch.inf), "amin")
+    greatest = zero.scatter_reduce(1, places, reaches.where(tells, 0.0), "amax")
+    total = zero.index_add(1, variables, reaches.log().where(tells, 0.0))
+    mean = (total / zero.index_add(1, variables, tells.double())).exp()
+    return mean.to(sizes), least.clamp_min(1).minimum(greatest).to(sizes)
