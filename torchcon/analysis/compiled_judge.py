@@ -44,7 +44,7 @@ class CompiledJudge:
     def __init__(self, model: Model, jacobian: Pattern, tol: float) -> None:
         entries = torch.stack([jacobian.rows, jacobian.columns]).numpy().tobytes()
         self._program = _program(_Form(model.n, model.m_eq, model.m, model.is_bounded, entries, model.lower.dtype, tol))
-        vectors = model.lower, model.upper, model.variable_size, model.users_x(torch.ones_like(model.lower))
+        vectors = model.lower, model.upper, model.variable_size, model.variable_factors()
         self._vectors, self._m = [each.expand_as(model.lower).numpy() for each in vectors], model.m
 
     def passed(self, points: np.ndarray, units: np.ndarray, derivatives: np.ndarray) -> Findings | None:

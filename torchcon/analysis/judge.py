@@ -10,6 +10,7 @@ from torchcon.analysis.own_terms import constraint_terms, is_met, probed_terms
 from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, dot, infinity_norm
 from torchcon.model.base import Model, Point, Values
+from torchcon.model.user import UserModel
 
 NEAR = 1e-2
 """A bound gets a multiplier only within this distance of x."""
@@ -86,7 +87,13 @@ def in_users_units(model: Model, verdict: Verdict) -> Verdict:
     scale = model.origin.variable_scale
     if scale is None:
         return verdict
-    return verdict.replace(x=verdict.x * scale, bound_multipliers=verdict.bound_multipliers / scale)
+    return verdict.replace(x=model.origin.users_x(verdict.x), bound_multipliers=verdict.bound_multipliers / scale)
+
+
+def in_own_units(model: UserModel, verdict: Verdict) -> Verdict:
+    """The inverse of ``in_users_units``."""
+    scale = model.variable_factors()
+    return verdict.replace(x=model.own_x(verdict.x), bound_multipliers=verdict.bound_multipliers * scale)
 
 
 def without_derivatives(model: Model, values: Values) -> Verdict:
@@ -115,7 +122,7 @@ class _Residuals(Rows):
             near = slack <= NEAR
             bound_multipliers = torch.where(near, -gradient, 0.0)
             gradient = gradient + bound_multipliers
-            feasibility = feasibility.maximum(model.users_x(outside).amax(1))
+            feasibility = feasibility.maximum((outside if scale is None else outside * scale).amax(1))
             violations = torch.cat([violations, outside / model.size_of(x).clamp_max(1)], 1)
             products = torch.cat([products, torch.where(near, bound_multipliers * slack, 0.0)], 1)
 

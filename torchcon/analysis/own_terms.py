@@ -109,7 +109,7 @@ def unbalanced(model: Model, point: Point, multipliers: Tensor, terms: Terms, to
         own = own + transpose_times(point.jacobian.abs(), idle) * terms.sizes
     # No method can pursue a gain that rounding hides in the objective.
     free = point.x.abs().minimum(torch.minimum(point.x - model.lower, model.upper - point.x))
-    hidden = epsilon(own) * (point.gradient * free).abs().sum(1, keepdim=True)
+    hidden = ROUNDING * epsilon(own) * (point.gradient * free).abs().sum(1, keepdim=True)
     return (is_large | (own > (tol**0.5 * terms.with_floor()).maximum(hidden))) & (terms.objective > 0).any(1, True)
 
 

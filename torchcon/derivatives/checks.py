@@ -1,6 +1,7 @@
 """Catches functions whose autograd derivative is not their derivative, before they fake convergence."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,7 @@ AGREEMENT = {torch.float64: 1e-7, torch.float32: 1e-2}
 """Two computations that differ by more than this, relatively, are taken to be of different functions."""
 _REORDERING = 1000
 """Two calls at one point may differ by so many roundings."""
+_SHORT_STEPS = (1e-1, 1e-3, 1e-6, 1e-9, 1e-12)
 
 
 def agree(ours: Tensor, theirs: Tensor) -> bool:
@@ -73,6 +75,8 @@ def _require_intact_graph(
     if wrong.any():
         wrong &= _contradicted(autograd, x, params, lower, upper, 2)
     if wrong.any():
+        wrong &= ~_agrees_in_small_units(autograd, x, params, lower, upper)
+    if wrong.any():
         raise ValueError(
             f"The gradient of {functions.label(int(wrong.nonzero()[0]))} in {name} does not match its values, so "
             f"the autograd graph is cut. Remove .item(), .detach(), float(), math or NumPy calls on {name}, and "
@@ -81,9 +85,24 @@ def _require_intact_graph(
         )
 
 
-def probe_point(x: Tensor, lower: Tensor, upper: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+def _agrees_in_small_units(autograd: Autograd, x: Tensor, params: Any, lower: Tensor, upper: Tensor) -> Tensor:
+    """The outputs for which a much shorter difference confirms autograd. The variables' sizes are not yet known."""
+    centre, reach = probe_point(x, lower, upper, 0, typical=(x == 0).to(x))
+    direction, agrees = reach * seeded_random_vector(x, 1), x.new_zeros(autograd.outputs, dtype=torch.bool)
+    with suppress(*UNDEFINED):
+        for length in _SHORT_STEPS:
+            ahead, behind = (centre.add(direction, alpha=sign * length) for sign in (1, -1))
+            difference = autograd.values(ahead, params)[0] - autograd.values(behind, params)[0]
+            differs = _comparison(autograd, centre, params, ahead - behind, difference, 0)
+            agrees |= (difference != 0) & difference.isfinite() & ~differs(torch.zeros_like(difference))
+    return agrees
+
+
+def probe_point(
+    x: Tensor, lower: Tensor, upper: Tensor, seed: int, typical: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor]:
     """A point in general position near x, and how far around it the bounds leave room."""
-    reach = x.abs().clamp_min_(1).clamp_max_(upper - lower).mul_(0.01 if epsilon(x) < 1e-10 else 0.05)
+    reach = x.abs().clamp_min_(typical).clamp_max_(upper - lower).mul_(0.01 if epsilon(x) < 1e-10 else 0.05)
     inside = lower.add(reach, alpha=2).clamp_min_(x).clamp_max_(upper.sub(reach, alpha=2))
     return inside.add_(reach * seeded_random_vector(x, seed)), reach
 

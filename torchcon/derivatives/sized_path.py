@@ -1,4 +1,4 @@
-"""A path's functions of ``x / factors``. The factors are powers of two, so the change of variables is exact."""
+"""A path's functions of ``x / factors``."""
 
 from typing import Any, Self
 

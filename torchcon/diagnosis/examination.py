@@ -89,12 +89,12 @@ def _diagnose(problem: Problem, x: Any, params: Any, tol: float | None, x_scale:
     tol = min(_TOLERANCE_FACTOR * default_tolerance(flat), _LOOSEST_TOLERANCE) if tol is None else tol
     if (found := at_kinks(problem, base, flat, tol)) is None:
         sized = base.sized()
-        return _examined(sized, sized, flat / sizes, tol)
+        return _examined(sized, sized, sized.own_x(flat), tol)
     straight, bent = (
         _model(found.problem, found.x, each, base.n).with_sizes(sizes.double()).sized()
         for each in (found.straight, found.bent)
     )
-    report = _examined(straight, bent, flat.double() / sizes, tol)
+    report = _examined(straight, bent, straight.own_x(flat.double()), tol)
     verdict = "inconclusive" if found.is_concave and report.second_order == "strict minimum" else report.second_order
     return replace(report, second_order=verdict, kinks=found.operations)
 
@@ -123,7 +123,7 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
         raise ValueError("A function or derivative is not finite at x, so nothing can be said about it.")
     c, gradient, names = _array(model.evaluate(flat).constraints), _array(point.gradient), np.array(model.labels(base))
     is_equality, measured = model.is_equality.cpu().numpy(), with_units(base, point)
-    unit, scale = float(measured.gradient_unit(point)), base.users_x(torch.ones_like(flat))
+    unit, scale = float(measured.gradient_unit(point)), base.variable_factors()
     to_user = np.ones_like(c)
     of_bounds = np.r_[: model.fixed, model.fixed + base.m : model.m]
     to_user[of_bounds] = _array(scale[:, model.columns])

@@ -41,7 +41,8 @@ def at_kinks(problem: Problem, model: UserModel, x: Tensor, tol: float) -> AtKin
     """None unless x is within ``tol`` of a kink that can be rewritten. The subgradients come from a solve near x."""
     if not isinstance(model, TorchModel) or (program := model.analysis.kinks()) is None or not program.can_be_rewritten:
         return None
-    sized, own = model.sized(), x / model.variable_size
+    sized = model.sized()
+    own = sized.own_x(x)
     point = sized.linearize(own)
     unit = non_finite_to_zero(with_units(sized, point).gradient_unit(point))
     if not is_near_kink(sized, own, unit * seeded_random_vector(x.new_empty(1, model.m)), unit, tol):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import Verdict, default_tolerance, in_users_units
+from torchcon.analysis.judge import Verdict, default_tolerance, in_own_units
 from torchcon.analysis.sensitivity import attach, needs_gradient
 from torchcon.batch.layout import Layout, leaves, rows_of
 from torchcon.batch.rows import concatenate
@@ -62,10 +62,9 @@ def _attached(
     """The linear algebra is done in the variables in which the method worked."""
     if method.scales_variables and (sized := model.sized()) is not model:
         sizes, (params, (lower, upper)) = model.variable_size, inputs
-        own = best.replace(x=best.x / sizes, bound_multipliers=best.bound_multipliers * sizes)
-        return in_users_units(
-            sized, _attached(method, sized, own, solved, (params, (lower / sizes, upper / sizes)), tol)
-        )
+        own = _attached(method, sized, in_own_units(sized, best), solved, (params, (lower / sizes, upper / sizes)), tol)
+        x = best.x + sizes * (own.x - own.x.detach())  # Its value is the same as without gradients.
+        return own.replace(x=x, bound_multipliers=own.bound_multipliers / sizes)
     size = rows_at_once(method.name, model, best.x, method.matrix_order(model))
     if size >= len(solved):
         with torch.no_grad():

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
-from torchcon.analysis.judge import in_users_units
+from torchcon.analysis.judge import in_own_units, in_users_units
 from torchcon.analysis.neighbours import lower_neighbour
 from torchcon.batch.rows import choose, indices, on_rows
 from torchcon.clock import OutOfTime
@@ -127,7 +127,7 @@ def _on_kink(model: TorchModel, outcome: Outcome) -> Tensor:
 def _without_false_minima(model: TorchModel, outcome: Outcome, rows: Tensor, tol: float) -> Outcome:
     def examined(model: TorchModel, outcome: Outcome) -> Outcome:
         sized, best = model.sized(), outcome.best
-        found = in_users_units(sized, lower_neighbour(sized, best.replace(x=best.x / model.variable_size), tol))
+        found = in_users_units(sized, lower_neighbour(sized, in_own_units(sized, best), tol))
         lower = outcome.refuted_by(found)
         return choose(found.objective < outcome.best.objective - real_decrease(outcome, tol), lower, outcome)
 

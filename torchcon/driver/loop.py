@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcon.analysis.at_rest import judged_at_rest
 from torchcon.analysis.judge import Verdict, in_users_units, judge, without_derivatives
-from torchcon.batch.rows import Rows, concatenate, indices, on_rows
+from torchcon.batch.rows import Rows, concatenate, indices, maybe_any, on_rows
 from torchcon.clock import OutOfTime, tidy_up
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.kink_watch import KinkWatch
@@ -226,8 +226,9 @@ def _decided(
     if origin.m:
         watch = termination.multipliers.observed(origin, verdict, tol, task.is_impatient)
         termination = termination.replace(multipliers=watch)
-    if context.may_resize:
-        state = state.give_up(verdict.is_coarse & ~verdict.converged, Stall.UNITS)
+    if context.may_resize and maybe_any(is_refused := verdict.is_coarse & ~verdict.converged):
+        termination, needs_units = termination.with_refusal(is_refused, verdict)
+        state = state.give_up(needs_units, Stall.UNITS)
     termination, is_resting = termination.with_move(origin, verdict, iterations, tol)
     status = termination.status(origin, state, verdict, iterations, context.log.interrupted)
     ended, due = torch.stack([status != RUNNING, termination.is_due_for_tests(verdict) | is_resting]).sum(1).tolist()

@@ -240,8 +240,9 @@ def _first_smoothing(norms: SmoothedNorms, arguments: Tensor, branches: Tensor |
 
 def _is_unbounded_as_written(model: TorchModel, outcome: Outcome, tol: float) -> Tensor:
     """An epigraph that the objective does not press on can rise without limit, whatever the problem itself does."""
-    start, end = (each / model.variable_size for each in (outcome.first_x, outcome.best.x))
-    return follow_ray(model.sized(), start, end - start, tol).unbounded
+    sized = model.sized()
+    start, end = sized.own_x(outcome.first_x), sized.own_x(outcome.best.x)
+    return follow_ray(sized, start, end - start, tol).unbounded
 
 
 def _unit(model: TorchModel, best: Verdict) -> Tensor:

@@ -65,16 +65,16 @@ def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext
 
 
 def _round(run: Run, model: UserModel, x: Tensor, context: SolveContext) -> Sized:
-    sizes, sized = model.variable_size.expand_as(x), model.sized()
-    found = run(sized, x if sized is model else x / sizes, context)
+    sized = model.sized()
+    found = run(sized, sized.own_x(x), context)
     if context.may_resize and (is_excused := found.best.converged & (found.best.error > context.tol)).any():
         # What was put down to rounding may be due to variables that have outgrown their sizes.
         doubted = found.replace(best=found.best.replace(converged=~is_excused, is_coarse=is_excused))
-        found = choose(is_excused & (infinity_norm(found.best.x) > _FAR_OFF), doubted.ended(Status.STALLED, Stall.UNITS), found)
-    if sized is model:
-        return Sized(found, sizes)
-    best, last_x, first_x = in_users_units(sized, found.best), found.last_x * sizes, found.first_x * sizes
-    return Sized(found.replace(best=best, last_x=last_x, first_x=first_x), sizes)
+        found = choose(
+            is_excused & (infinity_norm(found.best.x) > _FAR_OFF), doubted.ended(Status.STALLED, Stall.UNITS), found
+        )
+    best, last_x, first_x = in_users_units(sized, found.best), sized.users_x(found.last_x), sized.users_x(found.first_x)
+    return Sized(found.replace(best=best, last_x=last_x, first_x=first_x), model.variable_size.expand_as(x))
 
 
 def _may_depend_on_units(outcome: Outcome) -> Tensor:
@@ -87,8 +87,10 @@ def _may_depend_on_units(outcome: Outcome) -> Tensor:
 
 def _sizes_at_best(model: UserModel, found: Sized) -> Tensor:
     """A claim of infeasibility rests on all slopes being small, so there each variable's size is in doubt."""
-    sized, x = model.with_sizes(found.sizes).sized(), found.outcome.best.x / found.sizes
-    return found.sizes * variable_sizes(sized, x, found.outcome.status == Status.INFEASIBLE)
+    sized = model.with_sizes(found.sizes).sized()
+    return found.sizes * variable_sizes(
+        sized, sized.own_x(found.outcome.best.x), found.outcome.status == Status.INFEASIBLE
+    )
 
 
 def _continued(run: Run, model: UserModel, earlier: Sized, sizes: Tensor, context: SolveContext) -> Sized:
@@ -119,7 +121,7 @@ def _continued(run: Run, model: UserModel, earlier: Sized, sizes: Tensor, contex
 def _least_unbalanced_terms(model: UserModel, outcome: Outcome, tol: float) -> Tensor:
     """The unit in which the next round must measure the gradient, so that heavy terms do not hide light ones."""
     sized, y = model.sized(), outcome.best.multipliers
-    point = sized.linearize(outcome.best.x / model.variable_size)
+    point = sized.linearize(sized.own_x(outcome.best.x))
     terms = probed_terms(sized, point, y, tol)[0]
     is_hidden = unbalanced(sized, point, y, terms, tol) & outcome.has_stalled(Stall.UNITS).unsqueeze(1)
     return terms.with_floor().where(is_hidden, torch.inf).amin(1)

@@ -24,6 +24,7 @@ from torchcon.result import Status
 
 GROWTH = 30.0
 """Each time that x has grown by this factor while the objective fell, unboundedness is tested."""
+_MOST_REFUSALS = 5
 _LOOKS = 4
 """A row at rest is examined about so many times while its count of iterations doubles."""
 _SAME_POINT = 1e-2
@@ -51,6 +52,8 @@ class Termination(Rows):
     previous_error: Tensor
     next_look: Tensor
     """The count from which a row that has come to rest is examined. The waits grow, since that takes evaluations."""
+    refusals: Tensor
+    """How many iterates had a small error, but not beside their own terms."""
 
     @staticmethod
     def starting_at(
@@ -70,7 +73,13 @@ class Termination(Rows):
             verdict.x,
             verdict.error,
             iterations + 1,
+            torch.zeros_like(iterations),
         )
+
+    def with_refusal(self, is_refused: Tensor, verdict: Verdict) -> tuple["Termination", Tensor]:
+        """The second result marks the rows that further steps in the present units will not help."""
+        refusals, is_level = self.refusals + is_refused, verdict.error >= self.previous_error / 2
+        return self.replace(refusals=refusals), is_refused & (is_level | (refusals >= _MOST_REFUSALS))
 
     def with_move(self, model: Model, verdict: Verdict, iterations: Tensor, tol: float) -> tuple["Termination", Tensor]:
         """After another iterate; and the rows that have come to rest there, and are due to be examined."""

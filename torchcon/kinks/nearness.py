@@ -31,7 +31,8 @@ def is_on_kink(model: TorchModel, x: Tensor, multipliers: Tensor, unit: Tensor) 
         arrays = (each.numpy() for each in (x, path.terms, model.lower, model.upper, model.variable_size))
         return torch.from_numpy(do_derivatives_jump(path.code.first_derivatives, *arrays))
     reach, share = _TOUCH[x.dtype]
-    return infinity_norm(_change(model.sized(), x / model.variable_size, multipliers, reach)[:, 1:]) > share * unit
+    sized = model.sized()
+    return infinity_norm(_change(sized, sized.own_x(x), multipliers, reach)[:, 1:]) > share * unit
 
 
 def do_derivatives_jump(

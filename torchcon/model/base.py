@@ -265,9 +265,12 @@ class Model(Rows):
         return torch.maximum(x.abs(), self.variable_size)
 
     def users_x(self, x: Tensor) -> Tensor:
-        """``x`` of the ``origin``, in the user's units."""
-        scale = self.origin.variable_scale
-        return x if scale is None else x * scale
+        """``x`` in the user's units. It is for the ``origin``."""
+        return x if self.variable_scale is None else x * self.variable_scale
+
+    def variable_factors(self) -> Tensor:
+        """``variable_scale``, with ones for None."""
+        return torch.ones_like(self.lower) if self.variable_scale is None else self.variable_scale
 
     def violation(self, values: Values) -> Tensor:
         """The largest violation of a constraint in each row of ``values``."""

@@ -96,5 +96,5 @@ class CallbackModel(UserModel):
 
     def _at(self, x: Tensor) -> Tensor:
         """The user's x. The functions are told the sizes that their differences should follow."""
-        self._functions.sizes[:] = self.users_x(self.variable_size)[0].cpu().numpy()
+        self._functions.sizes[:] = (self.variable_size * self.variable_factors())[0].cpu().numpy()
         return self.users_x(x)

@@ -5,14 +5,15 @@ variable's *reach*: the move that would change the functions by as much as their
 factor, and no constant in the objective, has any effect on that.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import on_rows
+from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.sparse import SparseMatrix
-from torchcon.batch.tensors import non_finite_to_zero, seeded_random_vector
+from torchcon.batch.tensors import ROUNDING, epsilon, non_finite_to_zero, seeded_random_vector
 from torchcon.derivatives.checks import UNDEFINED
 from torchcon.model.base import Point
 from torchcon.model.units import REACH
@@ -20,6 +21,8 @@ from torchcon.model.user import UserModel
 
 ORDINARY = 100.0
 """A size within this factor of 1 counts as 1, so that a well-scaled problem is solved as it is written."""
+_BADLY_SCALED_SHARE = 0.25
+"""If more of the variables than this are of unusual size, 1 means nothing, and each gets its best estimate."""
 _MOST_PROBES = 12
 _SETTLED = 10.0
 """The search ends when no size changes by more than this factor."""
@@ -34,7 +37,7 @@ _RANGE_POWER = 0.4
 
 
 def variable_sizes(model: UserModel, x: Tensor, doubts_all: Tensor | None = None) -> Tensor:
-    """Powers of two in the ``model``'s variables, from around x. The sizes that the user gave are kept.
+    """The sizes in the ``model``'s variables, from around x. The sizes that the user gave are kept.
 
     In the rows where ``doubts_all`` holds, any variable that hardly matters at its present size gets its reach.
     """
@@ -49,21 +52,45 @@ def variable_sizes(model: UserModel, x: Tensor, doubts_all: Tensor | None = None
     if given is not None:
         in_doubt, sizes = in_doubt & given.isnan(), sizes.where(given.isnan(), given)
     ceiling = box.where(may_be_large, box.clamp_max(1))
-    sizes = on_rows(in_doubt.any(1), _searched, sizes, model, x, sizes, in_doubt, ceiling)
+    found = _Estimates(sizes, sizes)
+    found = on_rows(in_doubt.any(1), _searched, found, model, x, sizes, in_doubt, ceiling)
+    # A start that is not zero stands, unless the derivatives clearly contradict it.
+    found = _Estimates(
+        *(each.where((magnitude == 0) | (each > ORDINARY * sizes), sizes) for each in (found.cautious, found.best))
+    )
     if model.structure == "matrix_free":
-        parts = sizes.split(model.variables.sizes, 1)
-        sizes = torch.cat([_pooled(part) if part.shape[1] > _LONG_TENSOR else part for part in parts], 1)
-    is_unusual = (sizes > ORDINARY) | (sizes < 1 / ORDINARY)
-    if given is not None:
-        is_unusual, sizes = is_unusual | ~given.isnan(), sizes.where(given.isnan(), given)
-    if not is_unusual.any():
+        found = _Estimates(_pooled(model, found.cautious), _pooled(model, found.best))
+    is_unusual = _is_unusual(found.cautious)
+    if given is None and not is_unusual.any():
         return x.new_ones(len(x), 1)
-    least = torch.finfo(x.dtype).tiny ** _RANGE_POWER
-    return sizes.where(is_unusual, 1.0).clamp(least, 1 / least).log2().round().exp2()
+    is_badly_scaled = is_unusual.sum(1, keepdim=True) > _BADLY_SCALED_SHARE * model.n
+    sizes = found.best.where(is_badly_scaled, found.cautious.where(is_unusual, 1.0))
+    sizes, least = (
+        sizes if given is None else sizes.where(given.isnan(), given),
+        torch.finfo(x.dtype).tiny ** _RANGE_POWER,
+    )
+    sizes = sizes.clamp(least, 1 / least)
+    # Only division by a power of two is sure to leave a number between bounds that all but meet.
+    is_narrow = model.upper - model.lower <= ROUNDING * epsilon(x) * magnitude
+    return sizes.log2().round().exp2().where(is_narrow, sizes)
 
 
-def _pooled(sizes: Tensor) -> Tensor:
-    return sizes.median(1, keepdim=True).values.expand_as(sizes)
+@dataclass
+class _Estimates(Rows):
+    cautious: Tensor
+    """The size nearest to 1 that any function speaks for, so that only all together overrule the user's unit."""
+    best: Tensor
+
+
+def _is_unusual(sizes: Tensor) -> Tensor:
+    return (sizes > ORDINARY) | (sizes < 1 / ORDINARY)
+
+
+def _pooled(model: UserModel, sizes: Tensor) -> Tensor:
+    parts = sizes.split(model.variables.sizes, 1)
+    return torch.cat(
+        [each.median(1, True).values.expand_as(each) if each.shape[1] > _LONG_TENSOR else each for each in parts], 1
+    )
 
 
 class _Slopes(NamedTuple):
@@ -76,7 +103,7 @@ class _Slopes(NamedTuple):
     """By how much each would change if all the variables moved by their sizes."""
 
 
-def _searched(model: UserModel, x: Tensor, first: Tensor, in_doubt: Tensor, ceiling: Tensor) -> Tensor:
+def _searched(model: UserModel, x: Tensor, first: Tensor, in_doubt: Tensor, ceiling: Tensor) -> _Estimates:
     """A probe is only as good as the sizes that it uses, so each is followed by another until those settle."""
     is_open, is_known, sizes, direction = in_doubt.any(1, keepdim=True), x != 0, first, seeded_random_vector(x)
     # A kink at the start would pass for a sharp bend, so there the slopes are taken just beside it.
@@ -106,7 +133,7 @@ def _searched(model: UserModel, x: Tensor, first: Tensor, in_doubt: Tensor, ceil
         reach, cautious = _reach(slopes, sizes, own)
         is_found = in_doubt & ~reach.isnan() & is_defined
         found = allowed(torch.where(is_defined, reach.where(is_found, sizes.clamp_min(1)), _RETREAT * sizes))
-        is_unusual = (torch.maximum(found, sizes) > ORDINARY) | (torch.minimum(found, sizes) < 1 / ORDINARY)
+        is_unusual = _is_unusual(found) | _is_unusual(sizes)
         is_shrinking, is_growing = sizes > _SETTLED * found, is_unusual & (found > _SETTLED * sizes)
         # A size that has just been found may tell that of another variable in the same function.
         is_spreading = (is_found & ~is_known & is_unusual).any(1, keepdim=True) & in_doubt & ~is_found
@@ -114,9 +141,10 @@ def _searched(model: UserModel, x: Tensor, first: Tensor, in_doubt: Tensor, ceil
         sizes, is_known = found.where(is_open, sizes), is_known | is_found
         is_open = is_open & (is_shrinking | is_growing | is_spreading).any(1, keepdim=True)
         if not is_open.any():
-            return result
+            return _Estimates(result, sizes)
     # Functions that look alike at every scale, as a root does, tell no size.
-    return first.where(is_open & (is_shrinking | is_growing), result)
+    is_unsettled = is_open & (is_shrinking | is_growing)
+    return _Estimates(first.where(is_unsettled, result), first.where(is_unsettled, sizes))
 
 
 def _slopes(point: Point, nearby: Point) -> _Slopes:
@@ -176,15 +204,18 @@ def _typical_effects(slopes: _Slopes, sizes: Tensor, like: Tensor) -> Tensor:
 def _reach(slopes: _Slopes, sizes: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     """The move that changes a function by its level, as a geometric mean over the functions; NaN if none has one.
 
-    The second result is the size nearest to 1 within the range that the functions span, so that only all of them
-    together overrule the user's unit.
+    The second result is the cautious one.
     """
     (functions, variables, at_x, growth), n = slopes, sizes.shape[1]
     reaches = torch.minimum(levels[:, functions] / at_x, (levels[:, functions] * sizes[:, variables] / growth).sqrt())
     # A heavy term elsewhere in the objective does not make a variable large. Only its own Newton step does.
     newton = (at_x[:, :n] * sizes / growth[:, :n]).nan_to_num(0.0, torch.inf)
     reaches[:, :n] = reaches[:, :n].minimum(newton.clamp_min(1))
-    tells, places, zero = (reaches > 0) & (at_x + growth > 0), variables.expand_as(reaches), reaches.new_zeros(sizes.shape)
+    tells, places, zero = (
+        (reaches > 0) & (at_x + growth > 0),
+        variables.expand_as(reaches),
+        reaches.new_zeros(sizes.shape),
+    )
     # Linear costs differ widely in any units, so they count only for a variable that is in no constraint.
     tells[:, :n] &= (growth[:, :n] > 0) | (zero.index_add(1, variables[n:], (at_x + growth)[:, n:]) == 0)
     least = (zero + torch.inf).scatter_reduce(1, places, reaches.where(tells, torch.inf), "amin")

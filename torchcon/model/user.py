@@ -42,6 +42,8 @@ class UserModel(Model):
         """Those in which derivatives have been computed, and the special solvers that ran. They select the notes."""
         self.x_scale: Tensor | None = None
         """The sizes that the user gave, in the user's units, with NaN for those that are left open."""
+        self._as_written: dict[str, Tensor] = {}
+        """The user's values of the attributes that ``sized`` has changed."""
         self._last: tuple[Tensor, Point] | None = None
 
     @property
@@ -64,15 +66,30 @@ class UserModel(Model):
         if bool((self.variable_size == 1).all()):
             return self
         assert self.variable_scale is None
-        scale = self.variable_size.expand_as(self.lower)
-        return self._in_variables(scale).replace(
-            lower=self.lower / scale,
-            upper=self.upper / scale,
-            given_start=None if self.given_start is None else self.given_start / scale,
+        scale, start = self.variable_size.expand_as(self.lower), self.given_start
+        sized = self._in_variables(scale).replace(
+            lower=_inward_quotient(self.lower, scale),
+            upper=-_inward_quotient(-self.upper, scale),
             variable_scale=scale,
             variable_size=torch.ones_like(scale[:, :1]),
+            _as_written={"lower": self.lower, "upper": self.upper} | ({} if start is None else {"given_start": start}),
             _last=None,
         )
+        return sized if start is None else sized.replace(given_start=sized.own_x(start))
+
+    def users_x(self, x: Tensor) -> Tensor:
+        """A variable on a bound, or at its start, gets the user's very number."""
+        users = super().users_x(x)
+        for name, written in self._as_written.items():
+            users = torch.where(x == getattr(self, name), written, users)
+        return users
+
+    def own_x(self, x: Tensor) -> Tensor:
+        """The user's ``x`` in this model's variables. Rounding takes no entry past a bound."""
+        if self.variable_scale is None:
+            return x
+        own, is_inside = x / self.variable_scale, (self._as_written["lower"] <= x) & (x <= self._as_written["upper"])
+        return self.project(own).where(is_inside, own)
 
     def _in_variables(self, scale: Tensor) -> Self:
         """With whatever else must change for the derivatives to be those by ``x / scale``."""
@@ -165,6 +182,12 @@ class UserModel(Model):
     def _hessian(self, x: Tensor, weights: Tensor) -> Matrix:
         """The Hessian of ``weights . (f, c)``."""
         raise NotImplementedError
+
+
+def _inward_quotient(lower: Tensor, scale: Tensor) -> Tensor:
+    """``lower / scale``, rounded so that multiplying back never passes the bound."""
+    quotient = lower / scale
+    return quotient.where(quotient.double() * scale >= lower, quotient.nextafter(torch.full_like(lower, torch.inf)))
 
 
 def _is_known_to_equal(x: Tensor, other: Tensor) -> bool:

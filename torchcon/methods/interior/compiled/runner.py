@@ -57,7 +57,7 @@ class Runner:
             origin.compiled_path.terms.numpy(),
             Plan.of(origin.compiled_path.code),
         )
-        self.variable_scales = origin.users_x(torch.ones_like(model.lower)).numpy()
+        self.variable_scales = origin.variable_factors().numpy()
         self._workspaces = origin.workspaces
         self.shape = self.plan.shape(model.m_eq, columns, signs)
         precision = torch.finfo(model.lower.dtype)
