@@ -121,6 +121,8 @@ def test_mistakes_are_found_when_preparing():
 def assert_alike(ours, theirs, tolerance):
     for name, value in vars(ours).items():
         other = getattr(theirs, name)
+        if name == "evaluations":  # A shortcut has its sizes already, so it spends no probes on them.
+            value, other = value["hessians"], other["hessians"]
         for (path, a), (other_path, b) in zip(leaves(value), leaves(other), strict=True):
             assert path == other_path and type(a) is type(b), name
             if isinstance(a, torch.Tensor):

@@ -177,7 +177,7 @@ def test_a_constraint_that_is_slack_at_the_start_holds_back_a_concave_objective(
     weights = torch.cat([torch.tensor([2.0]), torch.linspace(0, 1, 499) ** 4]).double()
     problem = Problem(lambda x: -weights @ x.square(), inequality=lambda x: x.square().sum() - 1)
     result = solve(problem, 1e-3 * randoms(0)(500), **MATRIX_FREE)
-    assert result.success and result.method == NAME and result.evaluations["gradients"] <= 60
+    assert result.success and result.method == NAME and result.evaluations["gradients"] <= 70
     close(result.objective, -2, 1e-7)
 
 

@@ -55,7 +55,7 @@ def _is_solution(model: Model, point: Point, verdict: Verdict, terms: Terms, tol
     terms = terms.replace(
         gradient=terms.gradient.maximum(of_gradient / tol), constraints=terms.constraints.maximum(of_constraints / tol)
     )
-    passed = is_met(model, point, SMALL * terms.constraints, tol) & ~unbalanced(model, point, y, terms, tol).any(1)
+    passed = is_met(model, point, terms.constraints, tol, margin=1) & ~unbalanced(model, point, y, terms, tol, margin=1).any(1)
 
     # Each entry must reach what the method aims for, or else what rounding leaves.
     aim, c = tol * verdict.unit.unsqueeze(1), point.constraints

@@ -24,6 +24,10 @@ from torchcon.derivatives.checks import UNDEFINED
 from torchcon.model.base import Model, Point
 from torchcon.model.units import REACH, SMALL
 
+_MARGIN = 1 / SMALL
+"""A function whose terms are not this much below 1 has the unit 1, so a method that reaches its aim is within this."""
+_SPREAD = 100
+"""However heavy the other entries of the gradient are, none may exceed so many tolerances of its own terms."""
 _PROBES = (REACH, -REACH, 1e-4)
 """The relative lengths of the moves that show curvature. One may cancel by chance, or leave a narrow valley."""
 
@@ -82,9 +86,9 @@ def constraint_terms(model: Model, point: Point) -> Tensor:
     return model.constraint_size if point.jacobian is None else times(point.jacobian.abs(), model.size_of(point.x))
 
 
-def is_met(model: Model, point: Point, terms: Tensor, tol: float) -> Tensor:
+def is_met(model: Model, point: Point, terms: Tensor, tol: float, margin: float = _MARGIN) -> Tensor:
     """Whether each constraint's violation is small beside its ``terms``."""
-    return (model.signed(point.constraints).abs() <= max(tol / SMALL, ROUNDING * epsilon(terms)) * terms).all(1)
+    return (model.signed(point.constraints).abs() <= max(margin * tol, ROUNDING * epsilon(terms)) * terms).all(1)
 
 
 def gains(model: Model, point: Point, multipliers: Tensor, sizes: Tensor) -> Tensor:
@@ -96,7 +100,7 @@ def gains(model: Model, point: Point, multipliers: Tensor, sizes: Tensor) -> Ten
     return gradient.abs() * room.abs().minimum(sizes)
 
 
-def unbalanced(model: Model, point: Point, multipliers: Tensor, terms: Terms, tol: float) -> Tensor:
+def unbalanced(model: Model, point: Point, multipliers: Tensor, terms: Terms, tol: float, margin: float = _MARGIN) -> Tensor:
     """The variables in which the Lagrangian's gradient is not small beside its terms.
 
     The pull of an inequality counts as a residual, in proportion to its relative slack.
@@ -104,13 +108,13 @@ def unbalanced(model: Model, point: Point, multipliers: Tensor, terms: Terms, to
     tol, own = max(tol, ROUNDING * epsilon(point.x)), gains(model, point, multipliers, terms.sizes)
     idle = multipliers * ~model.is_equality * non_finite_to_zero(-point.constraints / terms.constraints).clamp(0, 1)
     largest = infinity_norm(terms.gradient).unsqueeze(1)
-    is_large = torch.maximum(own, infinity_norm(idle * terms.constraints).unsqueeze(1)) > tol / SMALL * largest
+    is_large = torch.maximum(own, infinity_norm(idle * terms.constraints).unsqueeze(1)) > margin * tol * largest
     if point.jacobian is not None and model.m > model.m_eq:
         own = own + transpose_times(point.jacobian.abs(), idle) * terms.sizes
     # No method can pursue a gain that rounding hides in the objective.
     free = point.x.abs().minimum(torch.minimum(point.x - model.lower, model.upper - point.x))
     hidden = ROUNDING * epsilon(own) * (point.gradient * free).abs().sum(1, keepdim=True)
-    return (is_large | (own > (tol**0.5 * terms.with_floor()).maximum(hidden))) & (terms.objective > 0).any(1, True)
+    return (is_large | (own > (min(_SPREAD * tol, tol**0.5) * terms.with_floor()).maximum(hidden))) & (terms.objective > 0).any(1, True)
 
 
 def probed_terms(model: Model, point: Point, multipliers: Tensor, tol: float) -> tuple[Terms, Tensor]:

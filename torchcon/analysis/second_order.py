@@ -22,6 +22,8 @@ from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Model, Point
 from torchcon.model.scaled import Scaled
 
+LOCATED_POWER = 0.75
+"""x is located once the relative length of a Newton step is below this power of the tolerance."""
 _WORTHWHILE = 3
 """Newton's step is proposed if its relative length exceeds this many times the tolerance."""
 _ESCAPE_STEPS = (1e-3, -1e-3, 1e-2, -1e-2, 0.1, -0.1)
@@ -56,8 +58,8 @@ def propose(model: Model, point: Point, multipliers: Tensor, tol: float) -> Prop
 
 
 def is_newton_step_short(model: Model, point: Point, multipliers: Tensor, tol: float) -> Tensor:
-    """Whether the relative length of the step that ``propose`` finds is below the root of the tolerance."""
-    return infinity_norm((propose(model, point, multipliers, tol).x - point.x) / model.size_of(point.x)) <= tol**0.5
+    """Whether the relative length of the step that ``propose`` finds locates x."""
+    return infinity_norm((propose(model, point, multipliers, tol).x - point.x) / model.size_of(point.x)) <= tol**LOCATED_POWER
 
 
 def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Proposal:

@@ -80,7 +80,5 @@ STABILISATION_SHARE, GREATEST_STABILISATION = 1e-3, 1e-2
 # A strict minimum
 FULL_STEP = 0.9
 """A step of more than this length counts as a full Newton step."""
-LOCATED_POWER = 0.75
-"""x is located once a Newton step is shorter than this power of the tolerance."""
 ZERO_GAP = 3
 """The smaller of a gap and its dual counts as zero below this many times the tolerance."""

@@ -7,6 +7,7 @@ for large-scale nonlinear programming", Mathematical Programming 106, 2006.
 import torch
 from torch import Tensor
 
+from torchcon.analysis.second_order import LOCATED_POWER
 from torchcon.batch.rows import choose, maybe_any, on_most_rows, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, finite, infinity_norm, per_row, step_to_boundary
 from torchcon.driver.attempts import Attempts
@@ -170,7 +171,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         tol, small, large = self.tolerance(state.move), state.gaps.minimum(state.duals), state.gaps.maximum(state.duals)
         is_strict = (((small <= constants.ZERO_GAP * tol) & (large >= tol**0.5)) | (state.layout.real == 0)).all(1)
         is_newton = (state.regularisation == 0) & (state.step_size > constants.FULL_STEP)
-        is_newton &= state.move <= tol**constants.LOCATED_POWER
+        is_newton &= state.move <= tol**LOCATED_POWER
         # On a plateau, or at a saddle that symmetry has led to, nothing but the barrier holds some variable.
         is_idle = (state.point.gradient == 0) & (model.pullback(state.point, state.multipliers) == 0)
         is_strict &= ~(is_idle & (model.lower < model.upper)).any(1) | model.origin.is_quadratic_program

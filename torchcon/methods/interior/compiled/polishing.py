@@ -2,6 +2,7 @@
 
 import math
 
+from torchcon.analysis.second_order import LOCATED_POWER
 from torchcon.kernels.compilation import helper, inlined
 from torchcon.kernels.lanes import (
     Mask,
@@ -69,7 +70,7 @@ def _is_next_step_short(shape: Shape, work: Work, system: System, settings: Sett
     )
     for variable in range(len(iterate.x)):
         move = max(move, abs(direction.x[variable]) / max(abs(iterate.x[variable]), 1.0))
-    return move <= settings.tol**constants.LOCATED_POWER
+    return move <= settings.tol**LOCATED_POWER
 
 
 @helper
