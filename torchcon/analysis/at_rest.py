@@ -15,7 +15,7 @@ from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import ROUNDING, dot, epsilon, non_finite_to_zero, seeded_random_vector
 from torchcon.derivatives.checks import UNDEFINED
 from torchcon.model.base import Model, Point
-from torchcon.model.sizes import ORDINARY
+from torchcon.model.reach import ORDINARY
 from torchcon.model.units import SMALL
 
 _SAMPLES = 8
@@ -55,7 +55,9 @@ def _is_solution(model: Model, point: Point, verdict: Verdict, terms: Terms, tol
     terms = terms.replace(
         gradient=terms.gradient.maximum(of_gradient / tol), constraints=terms.constraints.maximum(of_constraints / tol)
     )
-    passed = is_met(model, point, terms.constraints, tol, margin=1) & ~unbalanced(model, point, y, terms, tol, margin=1).any(1)
+    passed = is_met(model, point, terms.constraints, tol, margin=1) & ~unbalanced(
+        model, point, y, terms, tol, margin=1
+    ).any(1)
 
     # Each entry must reach what the method aims for, or else what rounding leaves.
     aim, c = tol * verdict.unit.unsqueeze(1), point.constraints

@@ -100,7 +100,9 @@ def gains(model: Model, point: Point, multipliers: Tensor, sizes: Tensor) -> Ten
     return gradient.abs() * room.abs().minimum(sizes)
 
 
-def unbalanced(model: Model, point: Point, multipliers: Tensor, terms: Terms, tol: float, margin: float = _MARGIN) -> Tensor:
+def unbalanced(
+    model: Model, point: Point, multipliers: Tensor, terms: Terms, tol: float, margin: float = _MARGIN
+) -> Tensor:
     """The variables in which the Lagrangian's gradient is not small beside its terms.
 
     The pull of an inequality counts as a residual, in proportion to its relative slack.
@@ -114,7 +116,9 @@ def unbalanced(model: Model, point: Point, multipliers: Tensor, terms: Terms, to
     # No method can pursue a gain that rounding hides in the objective.
     free = point.x.abs().minimum(torch.minimum(point.x - model.lower, model.upper - point.x))
     hidden = ROUNDING * epsilon(own) * (point.gradient * free).abs().sum(1, keepdim=True)
-    return (is_large | (own > (min(_SPREAD * tol, tol**0.5) * terms.with_floor()).maximum(hidden))) & (terms.objective > 0).any(1, True)
+    return (is_large | (own > (min(_SPREAD * tol, tol**0.5) * terms.with_floor()).maximum(hidden))) & (
+        terms.objective > 0
+    ).any(1, True)
 
 
 def probed_terms(model: Model, point: Point, multipliers: Tensor, tol: float) -> tuple[Terms, Tensor]:

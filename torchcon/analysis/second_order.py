@@ -40,8 +40,8 @@ class Proposal(Rows):
     worthwhile: Tensor
     escapes: Tensor
     """Whether it leaves a saddle or a maximum."""
-    is_flat: Tensor
-    """Whether the derivatives leave it open that x is a minimum."""
+    is_singular: Tensor
+    """Whether the Hessian on the active set needed regularisation."""
 
 
 def propose(model: Model, point: Point, multipliers: Tensor, tol: float) -> Proposal:
@@ -58,8 +58,12 @@ def propose(model: Model, point: Point, multipliers: Tensor, tol: float) -> Prop
 
 
 def is_newton_step_short(model: Model, point: Point, multipliers: Tensor, tol: float) -> Tensor:
-    """Whether the relative length of the step that ``propose`` finds locates x."""
-    return infinity_norm((propose(model, point, multipliers, tol).x - point.x) / model.size_of(point.x)) <= tol**LOCATED_POWER
+    """Whether the step that ``propose`` finds shows that x is located."""
+    return is_short(model, point.x, propose(model, point, multipliers, tol), tol)
+
+
+def is_short(model: Model, x: Tensor, proposal: Proposal, tol: float) -> Tensor:
+    return infinity_norm((proposal.x - x) / model.size_of(x)) <= tol**LOCATED_POWER
 
 
 def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Proposal:
@@ -83,7 +87,7 @@ def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Pr
         -dot(gradient, end - x) / 2,
         worthwhile,
         torch.zeros_like(worthwhile),
-        worthwhile | (system.primal_regularisation > 0),
+        system.primal_regularisation > 0,
     )
     if not (suspect := system.primal_regularisation > 0).any():
         return newton

@@ -38,11 +38,12 @@ def lower_start(model: Model, start: Tensor, verdict: Verdict, tol: float) -> Ve
         return judge(model, model.linearize(start), start.new_zeros(len(start), model.m), tol)
 
     values = model.evaluate(start)
-    if not (values.objective < verdict.objective).any():
-        return verdict
     excess = model.signed(values.constraints).abs()
+    is_lower = (values.objective < verdict.objective) & (excess <= tol * model.constraint_unit).all(1)
+    if not is_lower.any():
+        return verdict
     gain = verdict.objective - values.objective - TOTAL_ALLOWANCE * dot(verdict.multipliers.abs(), excess)
-    is_lower = (gain > least_real_gain(model, verdict, tol)) & (excess <= tol * model.constraint_unit).all(1)
+    is_lower &= gain > least_real_gain(model, verdict, tol)
     return on_rows(is_lower & values.is_finite(), judged, verdict, model, start)
 
 

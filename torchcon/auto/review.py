@@ -8,11 +8,10 @@ from torch import Tensor
 
 from torchcon.analysis.judge import Verdict
 from torchcon.analysis.neighbours import feasible_near
-from torchcon.analysis.second_order import propose
+from torchcon.analysis.second_order import Proposal, is_short, propose
 from torchcon.analysis.surroundings import least_real_gain, lower_further_off, lower_start
 from torchcon.auto.stages import Stage
 from torchcon.batch.rows import choose, indices, on_rows
-from torchcon.batch.tensors import infinity_norm
 from torchcon.clock import OutOfTime
 from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.outcome import Outcome, real_decrease
@@ -32,6 +31,7 @@ _RESUMED_ITERATIONS = 300
 """The budget for going on from a point that the review proposed."""
 
 _TIGHTENING = 1e-4
+"""Where Newton's steps stay long, the gradient must fall to this share of what it is."""
 
 _Search = Callable[[Model, Tensor, Verdict, float], Verdict]
 
@@ -39,25 +39,20 @@ _Search = Callable[[Model, Tensor, Verdict, float], Verdict]
 def reviewed(model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
     """Review the solutions that are in doubt, again and again while that lowers their objective."""
     is_solved = outcome.status == Status.CONVERGED
-    if model.given_start is not None and not context.log.interrupted:
-        outcome = _looked_beyond(is_solved, lower_start, model, outcome, context)
+    outcome = _looked_beyond(is_solved & (not context.log.interrupted), lower_start, model, outcome, context)
     in_doubt = (outcome.status == Status.CONVERGED) & ~outcome.strict_minimum
-    for _ in range(_MOST_REVIEWS):
+    for count in range(_MOST_REVIEWS):
         rows = indices(in_doubt & (not (context.log.interrupted or model.meter.expired())))
         if len(rows) == 0:
-            break
+            return outcome
         is_all = len(rows) == len(in_doubt)
         own_model, before = (model, outcome) if is_all else (model.take(rows), outcome.take(rows))
-        after, is_flat = _reviewed_once(own_model, before, context)
-        if model.given_start is not None and not model.is_quadratic_program:
-            is_flat = is_flat & (after.status == Status.CONVERGED) & ~_has_fallen(before, after, context.tol)
-            after = _looked_beyond(is_flat, lower_further_off, own_model, after, context)
-        has_fallen = _has_fallen(before, after, context.tol)
-        in_doubt = torch.zeros_like(in_doubt).index_copy(0, rows, has_fallen & (after.status == Status.CONVERGED))
+        after, is_open = _reviewed_once(own_model, before, context, is_first=count == 0)
+        is_open = (is_open | _has_fallen(before, after, context.tol)) & (after.status == Status.CONVERGED)
+        in_doubt = torch.zeros_like(in_doubt).index_copy(0, rows, is_open)
         outcome = outcome if after is before else outcome.put(rows, after)
-    else:  # Each review has found a lower point still.
-        return choose(in_doubt, outcome.refuted_by(outcome.best.replace(converged=~in_doubt)), outcome)
-    return outcome
+    # Each review has found a lower point still.
+    return choose(in_doubt, outcome.refuted_by(outcome.best.replace(converged=~in_doubt)), outcome)
 
 
 def _has_fallen(before: Outcome, after: Outcome, tol: float) -> Tensor:
@@ -75,6 +70,8 @@ def _resuming(model: Model, tol: float) -> Stage:
 def _looked_beyond(rows: Tensor, search: _Search, model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
     """A success in the masked ``rows`` gives way to any lower point that the ``search`` finds. Work goes on there."""
     tol, found = context.tol, outcome.best
+    if model.given_start is None or not rows.any():
+        return outcome
     with suppress(OutOfTime), model.meter.interrupting():
         found = on_rows(rows, search, found, model, model.given_start, found, tol)
     if not (is_refuted := found.objective < outcome.best.objective).any():
@@ -89,16 +86,28 @@ def _looked_beyond(rows: Tensor, search: _Search, model: Model, outcome: Outcome
     return choose(is_unfinished, later.refuted_by(later.best), later)
 
 
-def _reviewed_once(model: Model, before: Outcome, context: SolveContext) -> tuple[Outcome, Tensor]:
-    """The outcome, and the rows in which the derivatives leave it open that x is a minimum."""
+def _reviewed_once(model: Model, before: Outcome, context: SolveContext, is_first: bool) -> tuple[Outcome, Tensor]:
+    """The outcome, and the rows that need another review although their objective has hardly fallen."""
+    tol, proposal, none = context.tol, None, torch.zeros_like(before.strict_minimum)
     if model.structure == "matrix_free":  # Only a start that was stationary at once is worth the evaluations.
-        return before, before.iterations <= 1
-    tol, proposal = context.tol, None
+        return _looked_beyond(before.iterations <= 1, lower_further_off, model, before, context), none
     with suppress(OutOfTime), model.meter.interrupting():
         proposal = propose(model, model.linearize(before.best.x), before.best.multipliers, tol)
-    if proposal is None or not proposal.worthwhile.any():
-        return before, torch.zeros_like(before.strict_minimum) if proposal is None else proposal.is_flat
-    warm, is_newton = model.replace(warm=proposal.multipliers), proposal.worthwhile & ~proposal.escapes
+    if proposal is None:
+        return before, none
+    outcome = _followed(model, proposal, before, context) if proposal.worthwhile.any() else before
+    is_level = (outcome.status == Status.CONVERGED) & ~_has_fallen(before, outcome, tol)
+    is_vague = is_level & ~is_short(model, before.best.x, proposal, tol) & (model.n + model.m <= SMALL)
+    # One long Newton step may only have settled which constraints are active.
+    is_open = is_vague & (outcome.best.x != before.best.x).any(1) & is_first
+    outcome = _tightened(is_vague & ~is_open & ~proposal.is_singular, model, outcome, context)
+    is_flat = is_level & (is_vague | proposal.is_singular) & ~is_open & (not model.is_quadratic_program)
+    return _looked_beyond(is_flat, lower_further_off, model, outcome, context), is_open
+
+
+def _followed(model: Model, proposal: Proposal, before: Outcome, context: SolveContext) -> Outcome:
+    tol, warm = context.tol, model.replace(warm=proposal.multipliers)
+    is_newton = proposal.worthwhile & ~proposal.escapes
     outcome = Stage(_AsProposed(), budget=0).after(is_newton, warm, proposal.x, before, context)
 
     # A proposal that is no solution itself, but promises a real decrease, is a start for more work.
@@ -108,21 +117,22 @@ def _reviewed_once(model: Model, before: Outcome, context: SolveContext) -> tupl
     pending = refused & promising & may_go_on(model, outcome, context)
     outcome = _resuming(model, tol).after(pending, warm, proposal.x, outcome, context)
 
-    # Along a narrow valley the gradient is small long before x is located, so there the tolerance is tightened.
-    is_vague = is_newton & (infinity_norm((proposal.x - before.best.x) / model.size_of(proposal.x)) > tol**0.5)
-    is_vague &= (outcome.status == Status.CONVERGED) & ~_has_fallen(before, outcome, tol) & (model.n + model.m <= SMALL)
-    unit = (_TIGHTENING * outcome.best.imbalance / tol).clamp(
-        _TIGHTENING**2 * model.objective_unit, model.objective_unit
-    )
-    tight = warm.replace(objective_unit=unit, greatest_unit=unit)
-    outcome = _resuming(model, tol).after(
-        is_vague & may_go_on(model, outcome, context), tight, outcome.best.x, outcome, context
-    )
-
     is_still_a_saddle = proposal.escapes & (outcome.best.x == before.best.x).all(1)
     with suppress(OutOfTime), model.meter.interrupting():
-        outcome = on_rows(is_still_a_saddle, _refuted, outcome, model, outcome, proposal.x, tol)
-    return outcome, proposal.is_flat
+        return on_rows(is_still_a_saddle, _refuted, outcome, model, outcome, proposal.x, tol)
+    return outcome
+
+
+def _tightened(rows: Tensor, model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
+    """Along a narrow valley the gradient is small long before x is located, so work goes on with a finer unit."""
+    if not rows.any():
+        return outcome
+    best, unit = outcome.best, model.objective_unit
+    unit = (_TIGHTENING * best.imbalance / context.tol).clamp(_TIGHTENING**2 * unit, unit)
+    tight = model.replace(warm=best.multipliers, objective_unit=unit, greatest_unit=unit)
+    return _resuming(model, context.tol).after(
+        rows & may_go_on(model, outcome, context), tight, best.x, outcome, context
+    )
 
 
 def _refuted(model: Model, outcome: Outcome, escape: Tensor, tol: float) -> Outcome:

@@ -22,7 +22,8 @@ from torchcon.model.base import Point
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_start
 from torchcon.model.modules import module_as_variables
-from torchcon.model.sizes import ORDINARY, variable_sizes
+from torchcon.model.reach import ORDINARY
+from torchcon.model.sizes import variable_sizes
 from torchcon.model.slacks import BoundsAsConstraints
 from torchcon.model.units import with_units
 from torchcon.model.user import UserModel

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from torchcon.batch.layout import Layout
+from torchcon.batch.layout import Layout, tensors_of
 from torchcon.batch.rows import choose
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import finite
@@ -97,6 +97,9 @@ class TorchModel(UserModel):
     @property
     def has_kinks(self) -> bool:
         return self.analysis.kinks() is not None
+
+    def row_data(self) -> list[Tensor]:
+        return [*super().row_data(), *(each for each in tensors_of(self.params) if each.is_floating_point())]
 
     def _in_variables(self, scale: Tensor) -> Self:
         return self.replace(path=SizedPath(self.path, scale))

@@ -51,6 +51,15 @@ class UserModel(Model):
         """Whether first derivatives come from differences, whose steps follow ``variable_size``."""
         return False
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the derivatives come from a scalar graph, and not from autograd."""
+        return False
+
+    def row_data(self) -> list[Tensor]:
+        """The tensors in which the rows' problems may differ."""
+        return [self.lower, self.upper] if self.is_bounded else []
+
     def given_sizes(self) -> Tensor | None:
         """``x_scale`` in this model's variables."""
         return (

@@ -139,6 +139,10 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
 
         # A-6
         new = on_most_rows(found.accepted, self._accepted, new, model, new, found, search.fraction_to_boundary)
+        is_short = new.move <= self.tolerance(new.move) ** 0.5
+        new = new.replace(
+            next_move=_next_move(model, new, system).where(is_short, new.move) if maybe_any(is_short) else new.move
+        )
 
         # A-9
         new, is_blocked = _watched(state, new, found, search.test.theta)
@@ -167,11 +171,11 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         return {"mu": state.barrier.mu, "step_size": state.step_size, "hessian_shift": state.regularisation}
 
     def is_strict_minimum(self, model: Model, state: InteriorState) -> Tensor:
-        """The Hessian needed no regularisation, the last step was short and full, and no pair is weakly active."""
+        """The Hessian needed no regularisation, the last step was full, the next would be short, and no pair is weakly active."""
         tol, small, large = self.tolerance(state.move), state.gaps.minimum(state.duals), state.gaps.maximum(state.duals)
         is_strict = (((small <= constants.ZERO_GAP * tol) & (large >= tol**0.5)) | (state.layout.real == 0)).all(1)
         is_newton = (state.regularisation == 0) & (state.step_size > constants.FULL_STEP)
-        is_newton &= state.move <= tol**LOCATED_POWER
+        is_newton &= state.next_move <= tol**LOCATED_POWER
         # On a plateau, or at a saddle that symmetry has led to, nothing but the barrier holds some variable.
         is_idle = (state.point.gradient == 0) & (model.pullback(state.point, state.multipliers) == 0)
         is_strict &= ~(is_idle & (model.lower < model.upper)).any(1) | model.origin.is_quadratic_program
@@ -201,6 +205,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
             needs_pivoting=zero > 0,
             step_size=zero,
             move=zero + torch.inf,
+            next_move=zero + torch.inf,
             short_steps=per_row(x, 0, torch.long),
         )
 
@@ -237,6 +242,14 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
             return self._state_at(model, state.layout, x, mu, None).replace(is_stabilised=is_strained)
 
         return self.restored(model, state, restart)
+
+
+def _next_move(model: Model, state: InteriorState, system: NewtonSystem) -> Tensor:
+    """By the simplified Newton step, which keeps the last factors. The last step may only have crossed a valley."""
+    layout, point = state.layout, state.point
+    gradient = layout.on_variables(model.lagrangian_gradient(point, state.multipliers), -state.duals * layout.real)
+    step = system.kkt.solve(-gradient, -layout.residual(point, state.gaps), refine=False)[0]
+    return infinity_norm(step / point.x.abs().clamp_min(1))
 
 
 def _kept_as_it_was(state: InteriorState) -> InteriorState:

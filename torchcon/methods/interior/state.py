@@ -23,6 +23,8 @@ class InteriorState(PrimalDual):
     step_size: Tensor
     move: Tensor
     """The last step's relative length."""
+    next_move: Tensor
+    """An estimate of the next one's, once the steps are short."""
     short_steps: Tensor
     """How many steps in a row were shortened."""
     needs_pivoting: Tensor

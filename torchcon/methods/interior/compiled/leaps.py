@@ -4,12 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcon.analysis.second_order import LOCATED_POWER
 from torchcon.clock import Clock
 from torchcon.driver.leap import Horizon, Leap
 from torchcon.globalisation.filter import Filter
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.plan import iterate_sizes
 from torchcon.methods.interior.compiled.runner import Options, Runner, count_evaluations, side_by_side
+from torchcon.methods.interior.iterate import is_large
 from torchcon.methods.interior.state import InteriorState
 from torchcon.model.base import Model
 
@@ -89,6 +91,8 @@ def _unpacked(model: Model, state: InteriorState, packed: Tensor) -> InteriorSta
         needs_pivoting=needs_pivoting > 0,
         step_size=step_size,
         move=move,
+        # A small problem is cheap to review. A large one is taken to converge superlinearly.
+        next_move=move ** (2 * LOCATED_POWER) if is_large(model) else move,
         short_steps=short_steps.long(),
         progress_monitor=state.progress_monitor.replace(count=stalls.long(), reason=reason.long()),
         restorations=restorations.long(),
