@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchcon.analysis.compiled_judge import CompiledJudge, Findings
-from torchcon.analysis.judge import TOTAL_ALLOWANCE
 from torchcon.auto import Auto
 from torchcon.clock import Clock
 from torchcon.driver.messages import SUCCESS
@@ -73,15 +72,10 @@ class Shortcut:
         code = model.compiled_path.code
         self._terms, self._derivatives = code.parameter_terms.compiled(), code.first_derivatives.compiled()
         self._judge = CompiledJudge(model, code.jacobian, attempter.runner.settings.tol)
-        self._values, self._scales = code.values.compiled(), attempter.runner.variable_scales
-        self._entry_scales = np.concatenate(
-            [
-                np.ones_like(self._scales, shape=(len(self._scales), 1 + model.m)),
-                self._scales,
-                self._scales[:, code.jacobian.columns],
-            ],
-            1,
-        )
+        scales = self._scales = attempter.runner.variable_scales
+        of_values = np.ones((len(scales), 1 + model.m), scales.dtype)
+        self._entry_scales = np.concatenate([of_values, scales, scales[:, code.jacobian.columns.numpy()]], 1)
+        """They turn the code's first derivatives into those by the sized variables."""
         self._has_kinks = model.has_kinks
         self._notes = "\n".join(model.replace(structures={"compiled loop", model.structure}).notes())
 
@@ -118,33 +112,18 @@ class Shortcut:
         x, scales = points[:, :n] * self._scales, self._scales
         derivatives = (self._derivatives(x, terms) * self._entry_scales).astype(starts.dtype, copy=False)
         findings = self._judge.passed(points[:, : n + m], points[:, 2 * n + m :], derivatives)
-        if findings is None or (
-            attempter.effort.polishes
-            and self._may_be_lower(starts * scales, terms, derivatives[:, 0], points[:, 2 * n + m])
-        ):
+        if findings is None:
             return None
-        if (
-            self._has_kinks
-            and do_derivatives_jump(
-                self._derivatives, x, terms, attempter.lower * scales, attempter.upper * scales, scales
-            ).any()
-        ):
-            return None
+        if self._has_kinks:
+            bounds = attempter.lower * scales, attempter.upper * scales
+            if do_derivatives_jump(self._derivatives, x, terms, *bounds, scales).any():
+                return None
         findings = findings._replace(bound_multipliers=findings.bound_multipliers / scales)
         history = History(count, self._batched)
         for table in tables:
             history.append_table(table)
         with below_autograd():
             return self._result(x, derivatives[:, 0], findings, batch.tallies, history, clock)
-
-    def _may_be_lower(self, starts: np.ndarray, terms: np.ndarray, objective: np.ndarray, units: np.ndarray) -> bool:
-        """Whether any start is all but feasible, and clearly below its row's solution."""
-        values, tol, m_eq = self._values(starts, terms), self._attempter.runner.settings.tol, self.model.m_eq
-        is_lower = values[:, 0] < objective - TOTAL_ALLOWANCE * tol * units
-        return bool(
-            is_lower.any()
-            and (is_lower & (values[:, 1:] <= tol).all(1) & (values[:, 1 : 1 + m_eq] >= -tol).all(1)).any()
-        )
 
     def _result(
         self, x: np.ndarray, objective: np.ndarray, found: Findings, tallies: np.ndarray, history: History, clock: Clock

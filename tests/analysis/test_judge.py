@@ -24,13 +24,14 @@ def test_a_multiplier_of_the_wrong_sign_does_not_pass():
     assert verdict(Problem(lambda x: x.sum(), lower=0), vector(0), []).converged
 
 
-def test_rounding_is_forgiven_up_to_a_hundred_tolerances():
+def test_rounding_is_forgiven_at_any_size():
     def passes(size, residual):
         return bool(verdict(Problem(None, lambda x: x - size + residual), vector(size), [0]).converged)
 
     assert passes(1e9, 5e-7)
     assert not passes(1.0, 5e-7)
-    assert not passes(1e15, 2e-6)
+    assert passes(1e15, 0.5)
+    assert not passes(1e15, 1e8)
 
 
 def test_a_non_finite_value_never_passes():

@@ -2,7 +2,7 @@
 
 In large units, in float32, or with noisy functions, such a point may be as good as any. It must pass the part of the
 KKT check that is free of units. That allows a large error along a flat direction, so besides, either rounding must
-explain the Lagrangian's gradient, or Newton's step must be short.
+explain each residual, or a short Newton step must remove it.
 """
 
 import torch
@@ -10,12 +10,14 @@ from torch import Tensor
 
 from torchcon.analysis.judge import Verdict, has_exploding_multipliers
 from torchcon.analysis.own_terms import Terms, gains, is_met, probed_terms, unbalanced
-from torchcon.analysis.second_order import is_newton_step_short
+from torchcon.analysis.second_order import LOCATED_POWER, is_newton_step_short
 from torchcon.batch.rows import on_rows
-from torchcon.batch.tensors import ROUNDING, dot, epsilon, non_finite_to_zero, seeded_random_vector
+from torchcon.batch.tensors import ROUNDING, dot, epsilon, infinity_norm, non_finite_to_zero, seeded_random_vector
 from torchcon.derivatives.checks import UNDEFINED
+from torchcon.globalisation.projection import return_to_feasible
 from torchcon.model.base import Model, Point
 from torchcon.model.reach import ORDINARY
+from torchcon.model.scaled import with_unit_constraints
 from torchcon.model.units import SMALL
 
 _SAMPLES = 8
@@ -51,7 +53,10 @@ def _is_solution(model: Model, point: Point, verdict: Verdict, terms: Terms, tol
     except UNDEFINED:
         return torch.zeros_like(verdict.converged)
     of_gradient = of_gradient + ROUNDING * epsilon(y) * Terms.at(model, point, y).gradient
-    of_constraints, terms = of_constraints + point.rounding(), terms.with_probe(model, point, y, 0)
+    of_constraints, terms = (
+        of_constraints + point.rounding(),
+        terms.with_probe(model, point, y, 0).with_probe(model, point, y, 1),
+    )
     terms = terms.replace(
         gradient=terms.gradient.maximum(of_gradient / tol), constraints=terms.constraints.maximum(of_constraints / tol)
     )
@@ -64,12 +69,19 @@ def _is_solution(model: Model, point: Point, verdict: Verdict, terms: Terms, tol
     on_bound = ROUNDING * epsilon(y) * (model.lagrangian_gradient(point, y) * point.x).abs()
     is_stationary = (gains(model, point, y, sizes) <= (of_gradient + on_bound).maximum(aim)).all(1)
     is_stationary &= (((y * c).abs() <= (y.abs() * of_constraints).maximum(aim)) | model.is_equality).all(1)
+    is_feasible = (model.signed(c).abs() <= of_constraints.maximum(tol * model.constraint_unit)).all(1)
     if not is_final:
-        is_feasible = (model.signed(c).abs() <= of_constraints.maximum(tol * model.constraint_unit)).all(1)
         return passed & is_stationary & is_feasible
+    passed = on_rows(passed & ~is_feasible, _is_beside_feasible_point, passed, model, point.x, tol)
     if point.jacobian is None:
         return passed & is_stationary
     return on_rows(passed & ~is_stationary, is_newton_step_short, passed, model, point, y, tol)
+
+
+def _is_beside_feasible_point(model: Model, x: Tensor, tol: float) -> Tensor:
+    """Constraints that contradict each other can do so by little beside terms with a large offset."""
+    landing = return_to_feasible(with_unit_constraints(model), x, tol)
+    return landing.feasible & (infinity_norm((landing.point.x - x) / model.size_of(x)) <= tol**LOCATED_POWER)
 
 
 def _noise(model: Model, point: Point, y: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.degeneracy import Estimate, limit_for, rate_of_change, rests_on_exploding_multipliers
-from torchcon.analysis.own_terms import constraint_terms, is_met, probed_terms
+from torchcon.analysis.own_terms import constraint_terms, is_on_constraints, probed_terms
 from torchcon.batch.rows import Rows, on_rows
-from torchcon.batch.tensors import ROUNDING_MARGIN, dot, infinity_norm
+from torchcon.batch.tensors import ROUNDING, ROUNDING_MARGIN, dot, epsilon, infinity_norm
 from torchcon.model.base import Model, Point, Values
 from torchcon.model.user import UserModel
 
@@ -78,7 +78,7 @@ def first_look(model: Model, point: Point, multipliers: Tensor, tol: float) -> V
     error = torch.maximum(verdict.error, _total_error(model, point, residuals))
     rate = rate_of_change(model, verdict.slope, tol)
     estimate = Estimate.of(model, point.x, point.constraints, y, verdict.complementarity, rate)
-    is_regular = is_met(model, point, constraint_terms(model, point), tol) & ~estimate.may_exceed(limit_for(tol))
+    is_regular = is_on_constraints(model, point, residuals.terms, tol) & ~estimate.may_exceed(limit_for(tol))
     return verdict.replace(converged=(error <= tol) & is_regular, error=error)
 
 
@@ -109,12 +109,15 @@ class _Residuals(Rows):
 
     verdict: Verdict
     products: Tensor
+    terms: Tensor
+    """Those of each constraint."""
 
     @staticmethod
     def at(model: Model, point: Point, multipliers: Tensor, pullback: Tensor, tol: float) -> "_Residuals":
         x, gradient = point.x, point.gradient + pullback
         absolute, scale = model.signed(point.constraints).abs(), model.variable_scale
-        violations = absolute / model.constraint_unit.maximum(point.rounding() / tol)
+        terms = constraint_terms(model, point)
+        violations = absolute / model.constraint_unit.maximum(ROUNDING * epsilon(x) / tol * terms)
         products = (multipliers * point.constraints)[:, model.m_eq :]
         feasibility, bound_multipliers = infinity_norm(absolute), torch.zeros_like(x)
         if model.is_bounded:
@@ -149,7 +152,7 @@ class _Residuals(Rows):
             converged=error < 0,
             is_coarse=error < 0,
         )
-        return _Residuals(verdict, products)
+        return _Residuals(verdict, products, terms)
 
 
 def _total_error(model: Model, point: Point, residuals: _Residuals) -> Tensor:
@@ -168,10 +171,10 @@ def _examined(model: Model, point: Point, residuals: _Residuals, is_located: Ten
     error = torch.maximum(verdict.error, _total_error(model, point, residuals)).nan_to_num(torch.inf, torch.inf)
     is_small = (error <= tol) & ~has_exploding_multipliers(error <= tol, model, point, verdict, tol)
     # Where a constraint's gradient has faded, only a probe shows that it has any terms, and x may be far from its root.
-    is_on_constraints = is_met(model, point, constraint_terms(model, point), tol)
-    in_doubt = is_small & ~(is_located & is_on_constraints)
+    is_near_roots = is_on_constraints(model, point, residuals.terms, tol)
+    in_doubt = is_small & ~(is_located & is_near_roots)
     passed = on_rows(in_doubt, lambda *arguments: probed_terms(*arguments)[1], is_small, model, point, y, tol)
-    return verdict.replace(converged=passed, is_coarse=is_small & ~(passed & is_on_constraints), error=error)
+    return verdict.replace(converged=passed, is_coarse=is_small & ~(passed & is_near_roots), error=error)
 
 
 def has_exploding_multipliers(rows: Tensor, model: Model, point: Point, verdict: Verdict, tol: float) -> Tensor:

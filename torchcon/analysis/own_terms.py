@@ -6,6 +6,7 @@ size. Those of a constraint are what each variable contributes to it.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -26,10 +27,13 @@ from torchcon.model.units import REACH, SMALL
 
 _MARGIN = 1 / SMALL
 """A function whose terms are not this much below 1 has the unit 1, so a method that reaches its aim is within this."""
+_FADED = 1e-3
+"""A gradient has faded below this share of what it was at the start."""
 _SPREAD = 100
 """However heavy the other entries of the gradient are, none may exceed so many tolerances of its own terms."""
-_PROBES = (REACH, -REACH, 1e-4)
-"""The relative lengths of the moves that show curvature. One may cancel by chance, or leave a narrow valley."""
+_PROBES = ((1e-4,), (REACH, -REACH), (REACH, -REACH))
+"""The relative lengths of the moves that show curvature. A flat minimum needs long ones, and one direction may cancel
+by chance. Of a pair the smaller change counts, since on the edge of a plateau the slope grows on one side only."""
 
 
 @dataclass
@@ -52,22 +56,19 @@ class Terms(Rows):
         return Terms(sizes, slopes * sizes, (slopes + pulls) * sizes, constraint_terms(model, point))
 
     def with_probe(self, model: Model, point: Point, multipliers: Tensor, seed: int) -> "Terms":
-        reach, pullback = _PROBES[seed], model.pullback(point, multipliers)
+        direction, pullback = self.sizes * seeded_random_vector(point.x, seed), model.pullback(point, multipliers)
+
+        def changes(reach: float) -> list[Tensor]:
+            there = (own := model.replace()).linearize(model.nudged(point.x, reach * direction))
+            change, of_constraints = there.gradient - point.gradient, there.constraints - point.constraints
+            of_lagrangian = change + own.pullback(there, multipliers) - pullback
+            return [each.abs() / abs(reach) for each in (change, of_lagrangian, of_constraints)]
+
         try:
-            there = model.replace().linearize(
-                model.nudged(point.x, reach * self.sizes * seeded_random_vector(point.x, seed))
-            )
+            sides = zip(*map(changes, _PROBES[seed]), strict=True)
         except UNDEFINED:
             return self
-        change = there.gradient - point.gradient
-        of_objective, of_lagrangian, of_constraints = (
-            non_finite_to_zero(each).abs() / abs(reach)
-            for each in (
-                change,
-                change + model.pullback(there, multipliers) - pullback,
-                there.constraints - point.constraints,
-            )
-        )
+        of_objective, of_lagrangian, of_constraints = (non_finite_to_zero(reduce(torch.fmin, each)) for each in sides)
         objective = torch.maximum(self.objective, of_objective * self.sizes)
         gradient = torch.maximum(self.gradient, objective.maximum(of_lagrangian * self.sizes))
         return Terms(self.sizes, objective, gradient, torch.maximum(self.constraints, of_constraints))
@@ -89,6 +90,16 @@ def constraint_terms(model: Model, point: Point) -> Tensor:
 def is_met(model: Model, point: Point, terms: Tensor, tol: float, margin: float = _MARGIN) -> Tensor:
     """Whether each constraint's violation is small beside its ``terms``."""
     return (model.signed(point.constraints).abs() <= max(margin * tol, ROUNDING * epsilon(terms)) * terms).all(1)
+
+
+def is_on_constraints(model: Model, point: Point, terms: Tensor, tol: float) -> Tensor:
+    """Whether x is close to each constraint's root, also where its gradient has faded because x has shrunk."""
+    if point.jacobian is None:
+        return is_met(model, point, terms, tol)
+    has_faded = terms < _FADED * model.constraint_size
+    # The variables' own magnitudes, which the ``terms`` take to be no less than their sizes.
+    actual = times(point.jacobian.abs(), point.x.abs()) / tol**0.5
+    return is_met(model, point, torch.where(has_faded, terms.minimum(actual), terms), tol)
 
 
 def gains(model: Model, point: Point, multipliers: Tensor, sizes: Tensor) -> Tensor:

@@ -1,13 +1,15 @@
 """A second look at a point that passed the KKT check: is there a better one close by?"""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchcon.analysis.active_set import strongly_active
+from torchcon.analysis.active_set import ActiveSet, strongly_active
 from torchcon.analysis.negative_curvature import negative_curvature
 from torchcon.batch.rows import Rows, choose, on_rows
+from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import (
     ROUNDING_MARGIN,
     dot,
@@ -18,7 +20,7 @@ from torchcon.batch.tensors import (
     times,
 )
 from torchcon.inner.curvature import hessian_or_differences
-from torchcon.linalg.kkt import factorise_kkt
+from torchcon.linalg.kkt import KKTSystem, factorise_kkt
 from torchcon.model.base import Model, Point
 from torchcon.model.scaled import Scaled
 
@@ -66,7 +68,18 @@ def is_short(model: Model, x: Tensor, proposal: Proposal, tol: float) -> Tensor:
     return infinity_norm((proposal.x - x) / model.size_of(x)) <= tol**LOCATED_POWER
 
 
-def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Proposal:
+def flat_part(model: Model, point: Point, multipliers: Tensor, tol: float) -> Callable[[Tensor], Tensor]:
+    """One step of inverse iteration. It turns a direction towards those of least curvature on the active set."""
+    scaled = Scaled(model, 1 / model.objective_unit, torch.ones_like(multipliers))
+    multipliers = multipliers / model.objective_unit.unsqueeze(1)
+    system = _newton_system(scaled, scaled.linearize(point.x), multipliers, tol)[-1]
+    return lambda direction: non_finite_to_zero(system.solve(direction, torch.zeros_like(multipliers))[0])
+
+
+def _newton_system(
+    model: Model, point: Point, multipliers: Tensor, tol: float
+) -> tuple[ActiveSet, Tensor, Matrix, KKTSystem]:
+    """The active set, its multipliers, the Hessian, and the factorised KKT matrix."""
     active, x = strongly_active(model, point, multipliers, tol), point.x
     multipliers = multipliers * active.constraints
     hessian = hessian_or_differences(model, point, multipliers)
@@ -74,6 +87,11 @@ def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Pr
     system = factorise_kkt(
         hessian, point.formed_jacobian, torch.zeros_like(x), zero, free=active.free, used=active.constraints
     )
+    return active, multipliers, hessian, system
+
+
+def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Proposal:
+    (active, multipliers, hessian, system), x = _newton_system(model, point, multipliers, tol), point.x
     onto_bounds, gradient = active.x - x, model.lagrangian_gradient(point, multipliers)
     dx, dy = system.solve(
         -gradient - times(hessian, onto_bounds),

@@ -3,6 +3,7 @@
 On a plateau or at a flat saddle, the gradient and the curvature vanish together, and only values further off can tell.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import torch
@@ -10,13 +11,21 @@ from torch import Tensor
 
 from torchcon.analysis.judge import TOTAL_ALLOWANCE, Verdict, judge
 from torchcon.analysis.neighbours import feasible_near
+from torchcon.analysis.second_order import flat_part
 from torchcon.batch.rows import choose, on_rows
-from torchcon.batch.tensors import ROUNDING_MARGIN, dot, epsilon, seeded_random_vector
+from torchcon.batch.tensors import (
+    ROUNDING_MARGIN,
+    dot,
+    epsilon,
+    infinity_norm,
+    non_finite_to_zero,
+    seeded_random_vector,
+)
 from torchcon.derivatives.checks import UNDEFINED
 from torchcon.model.base import Model, Values
 
-_DISTANCES, _DIRECTIONS = (0.1, 1.0, 10.0), 3
-"""The relative distances at which the surroundings are sampled, each in both senses of so many directions."""
+_DISTANCES, _DIRECTIONS = (0.1, 1.0, 5.0, 25.0), 2
+"""The relative distances at which the surroundings are sampled, and the number of random directions."""
 _RETURNS = (0.5, 0.9, 0.99)
 """The shares of the way back to the start. A step that has overshot onto a plateau has passed over something lower."""
 
@@ -28,7 +37,9 @@ def least_real_gain(model: Model, verdict: Verdict, tol: float) -> Tensor:
         room = torch.minimum(verdict.x - model.lower, model.upper - verdict.x)
         products = products + (verdict.bound_multipliers * room).abs().nan_to_num(0.0).sum(1)
     rounding = ROUNDING_MARGIN * epsilon(products) * verdict.objective.abs()
-    return TOTAL_ALLOWANCE * (products + tol * model.objective_unit) + rounding
+    # Where the gradient has underflowed, the objective's unit is only a guess.
+    has_underflowed = (verdict.slope < torch.finfo(products.dtype).tiny) & (verdict.objective == 0)
+    return TOTAL_ALLOWANCE * (products + tol * model.objective_unit) * ~has_underflowed + rounding
 
 
 def lower_start(model: Model, start: Tensor, verdict: Verdict, tol: float) -> Verdict:
@@ -57,7 +68,7 @@ def lower_further_off(model: Model, start: Tensor, verdict: Verdict, tol: float)
     gain = least_real_gain(model, verdict, tol)
     is_inactive = ~model.is_equality & (verdict.constraints < -(tol**0.5) * model.constraint_unit)
     x, level = verdict.x, merit(verdict) - gain
-    for sample in _samples(model, verdict.x, start):
+    for sample in _samples(model, verdict, start, tol):
         try:
             trial = model.evaluate(model.project(sample))
         except UNDEFINED:
@@ -68,12 +79,15 @@ def lower_further_off(model: Model, start: Tensor, verdict: Verdict, tol: float)
     return on_rows((x != verdict.x).any(1), feasible_near, verdict, model, x, verdict, gain, tol)
 
 
-def _samples(model: Model, x: Tensor, start: Tensor) -> Iterator[Tensor]:
-    for distance in _DISTANCES:
-        for seed in range(_DIRECTIONS):
-            direction = seeded_random_vector(x, seed)
-            # Flipping one sign reverses a product of variables, whatever their number.
-            flipped = torch.cat([-direction[:1], direction[1:]])
-            for each in (direction, -direction, flipped, direction.abs())[: 2 if seed else 4]:
-                yield x + distance * model.size_of(x) * each
+def _samples(model: Model, verdict: Verdict, start: Tensor, tol: float) -> Iterator[Tensor]:
+    x, sizes = verdict.x, model.size_of(verdict.x)
+    first, *others = (seeded_random_vector(x, seed) * sizes for seed in range(_DIRECTIONS))
+    # Flipping one sign reverses a product of variables, whatever their number.
+    directions = [first, *others, first.abs(), torch.cat([first[:, :-1], -first[:, -1:]], 1)]
+    if model.structure != "matrix_free":  # A move along a curved direction would cost more than a flat one gains.
+        flatten = flat_part(model, model.linearize(x), verdict.multipliers, tol)
+        directions = [flatten(each) for each in directions]
+    directions = [non_finite_to_zero(each / infinity_norm(each / sizes).unsqueeze(1)) for each in directions]
+    for distance, direction, sense in itertools.product(_DISTANCES, directions, (1, -1)):
+        yield x + sense * distance * direction
     yield from (x.lerp(start, share) for share in _RETURNS)

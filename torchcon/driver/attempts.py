@@ -35,6 +35,9 @@ class Claims(Rows):
     iterations: Tensor
     inner_iterations: Tensor
     strict_minimum: Tensor
+    """Whether the row needs no review."""
+    is_located: Tensor
+    """Whether a Newton step from x was found to be short."""
 
 
 @dataclass
@@ -70,7 +73,7 @@ def _judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed |
         constraint_unit=claims.constraint_unit,
         constraint_size=claims.constraint_size,
     )
-    verdict = judge(model, model.linearize(claims.x), claims.multipliers, context.tol, claims.strict_minimum)
+    verdict = judge(model, model.linearize(claims.x), claims.multipliers, context.tol, claims.is_located)
     verdict = on_rows(~(verdict.converged | verdict.is_coarse), judged_at_rest, verdict, model, verdict, context.tol)
     if not verdict.converged.all():
         if not verdict.converged.any():

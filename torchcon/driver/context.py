@@ -30,7 +30,7 @@ class SolveContext:
     restarts: dict[int, int] = field(default_factory=dict)
     """For each row that began from a displaced start, how many starts led nowhere."""
     may_resize: bool = False
-    """Whether another round can follow, so that a row should stop as soon as its units prove too coarse."""
+    """Whether the solve goes in rounds, so that a row should stop as soon as its units prove too coarse."""
     rewrites_kinks: bool = False
     wariness: Wariness | None = None
     """How soon a row that a kink holds up is stopped; None for never."""

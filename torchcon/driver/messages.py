@@ -37,6 +37,8 @@ _FINDINGS = {
     "torchcon.diagnose names the constraints; rewriting them may help.",
     Stall.LOWER_NEIGHBOUR: "A stationary point was reached that is no minimum. x is a feasible point with a lower "
     "objective, from which no solution was found. Try another start.",
+    Stall.UNITS: "The slopes at x are small, but they do not cancel, so x is no solution. It may lie on a plateau, or "
+    "a variable may be on its way to infinity, or be far from its typical size. Add bounds, or try another start.",
 }
 """Stalls that are findings about the problem, and so have a message of their own."""
 _SUBGRADIENTS = "They were checked with subgradients at the kinks of {kinks}."
@@ -85,18 +87,11 @@ def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) ->
         parts += [context.methods[method].advice.get(Status(status), ""), QUASI_NEWTON * model.lacks_hessian]
         return " ".join(filter(None, parts))
 
-    if len(outcome.status) == 1:
-        status, stall, method = int(outcome.status), int(outcome.stall), int(outcome.method)
-        return [
-            message(
-                0,
-                status,
-                stall,
-                method,
-                status > Status.UNBOUNDED and outcome.best.x.equal(outcome.first_x),
-                bool(context.rewritten),
-            )
-        ]
+    is_plain = len(context.methods) == 1 and not (context.handovers or context.restarts or context.rewritten)
+    if len(outcome.status) == 1 or (is_plain and bool((outcome.status == Status.CONVERGED).all())):
+        status, stall, method = (int(each[0]) for each in (outcome.status, outcome.stall, outcome.method))
+        at_start = status > Status.UNBOUNDED and outcome.best.x.equal(outcome.first_x)
+        return [message(0, status, stall, method, at_start, bool(context.rewritten))] * len(outcome.status)
     keys = _keys(outcome, context)
     texts, cached = [message(*keys[0].tolist())] * len(keys), cache(message)
     for row in np.flatnonzero((keys != keys[0]).any(1)).tolist():

@@ -19,7 +19,10 @@ from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.log import ContinuedLog
 from torchcon.driver.outcome import Outcome
 from torchcon.globalisation.progress import Stall
+from torchcon.globalisation.restoration import minimise_violation
+from torchcon.model.scaled import with_unit_constraints
 from torchcon.model.sizes import variable_sizes
+from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
 from torchcon.result import Status
 
@@ -45,10 +48,16 @@ def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext
         with suppress(OutOfTime), model.meter.interrupting():
             model = model.with_sizes(variable_sizes(model, x))
     if not is_scaled:
-        return Sized(run(model, x, context), model.variable_size.expand_as(x))
-    found = _round(run, model, x, replace(context, may_resize=True))
+        outcome = run(model, x, context)
+        with suppress(OutOfTime), model.meter.interrupting():
+            outcome = on_rows(
+                outcome.status == Status.INFEASIBLE, _checked_in_other_sizes, outcome, model, outcome, context.tol
+            )
+        return Sized(outcome, model.variable_size.expand_as(x))
+    context = replace(context, may_resize=True)
+    found = _round(run, model, x, context)
     in_doubt = found.outcome.best.is_coarse | (found.outcome.status != Status.CONVERGED)
-    for count in range(2, MOST_ROUNDS + 1):
+    for _ in range(MOST_ROUNDS - 1):
         if not in_doubt.any():
             break
         in_doubt = in_doubt & _may_depend_on_units(found.outcome) & may_go_on(model, found.outcome, context)
@@ -59,15 +68,14 @@ def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext
         in_doubt &= found.outcome.best.is_coarse | is_far_off | found.outcome.has_stalled(Stall.LOWER_NEIGHBOUR)
         if len(rows := indices(in_doubt & may_go_on(model, found.outcome, context))) == 0:
             break
-        own = replace(context, may_resize=count < MOST_ROUNDS)
-        found = found.put(rows, _continued(run, model.take(rows), found.take(rows), sizes[rows], own))
+        found = found.put(rows, _continued(run, model.take(rows), found.take(rows), sizes[rows], context))
     return found
 
 
 def _round(run: Run, model: UserModel, x: Tensor, context: SolveContext) -> Sized:
     sized = model.sized()
     found = run(sized, sized.own_x(x), context)
-    if context.may_resize and (is_excused := found.best.converged & (found.best.error > context.tol)).any():
+    if (is_excused := found.best.converged & (found.best.error > context.tol)).any():
         # What was put down to rounding may be due to variables that have outgrown their sizes.
         doubted = found.replace(best=found.best.replace(converged=~is_excused, is_coarse=is_excused))
         found = choose(
@@ -91,6 +99,17 @@ def _sizes_at_best(model: UserModel, found: Sized) -> Tensor:
     return found.sizes * variable_sizes(
         sized, sized.own_x(found.outcome.best.x), found.outcome.status == Status.INFEASIBLE
     )
+
+
+def _checked_in_other_sizes(model: UserModel, outcome: Outcome, tol: float) -> Outcome:
+    """A claim of infeasibility becomes a stall if it rests on a variable whose slope is only slow."""
+    x, sizes = outcome.best.x, _sizes_at_best(model, Sized(outcome, model.variable_size.expand_as(model.lower)))
+    if not (sizes > _FAR_OFF * model.size_of(x)).any():
+        return outcome
+    sized = model.with_sizes(sizes).sized()
+    point = sized.linearize(sized.own_x(model.project(x)))
+    found = minimise_violation(with_unit_constraints(with_units(sized, point)), point.x, tol)
+    return choose(found.infeasible, outcome, outcome.ended(Status.STALLED, Stall.UNITS))
 
 
 def _continued(run: Run, model: UserModel, earlier: Sized, sizes: Tensor, context: SolveContext) -> Sized:

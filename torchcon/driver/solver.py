@@ -289,7 +289,9 @@ class Solver(WithOptions, Generic[S]):
                 x, passed = attempts.starts, None if context.log.is_watched else judged(model, attempts, context)
         if passed is None:
             return self._solve_in_loop(model, x, context, is_skipped)
-        outcome = self.reviewed(passed.model, passed.outcome, context)
+        outcome = passed.outcome
+        if not outcome.strict_minimum.all():
+            outcome = self.reviewed(passed.model, outcome, context)
         if len(passed.places) == len(x):
             return outcome
         others = indices(torch.ones(len(x), dtype=torch.bool, device=x.device).index_fill(0, passed.places, False))

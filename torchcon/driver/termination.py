@@ -203,7 +203,7 @@ def conclude(
     is_explained = outcome.has_stalled(Stall.KINK) | outcome.has_stalled(Stall.UNITS) | ~outcome.best.error.isfinite()
     has_failed = ((status == Status.STALLED) | (status == Status.MAX_ITERATIONS)) & ~is_explained
     with suppress(OutOfTime), model.meter.interrupting():
-        outcome = on_rows(has_failed, _with_last_look, outcome, model, outcome, tol)
+        outcome = on_rows(has_failed & ~outcome.best.converged, _with_last_look, outcome, model, outcome, tol)
         return on_rows(has_failed & ~outcome.best.converged, _explained, outcome, model, outcome, watch, tol)
     return outcome
 

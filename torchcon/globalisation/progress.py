@@ -52,7 +52,6 @@ EXPLANATIONS = {
     Stall.FIXED_PENALTY: "the subproblem at this fixed penalty has a minimiser that is no solution",
     Stall.DIVERGENCE: "the iterates or their subproblems diverge",
     Stall.RESTORATIONS: "restoring feasibility again and again has not helped",
-    Stall.UNITS: "a residual is small, but not beside its own terms, as on a plateau",
     Stall.NO_FEASIBLE_START: "the method needs a feasible or an interior start, and found none",
 }
 

@@ -99,8 +99,8 @@ def reaches(model: UserModel, x: Tensor, first: Tensor, in_doubt: Tensor, ceilin
         is_moving = (sizes > _SETTLED * found) | (is_odd & (found > _SETTLED * sizes))
         if not (is_odd | is_moving).any():
             return Estimates(cautious, found)
-        # A size that has just been found may tell that of another variable in the same function.
-        is_spreading = (is_found & ~is_known & is_odd).any(1, keepdim=True) & in_doubt & ~is_found
+        # A size that is far out may tell that of another variable in the same function.
+        is_spreading = (is_found & ~is_known & is_unusual(found.sqrt())).any(1, keepdim=True) & in_doubt & ~is_found
         sizes, is_known, is_open = found, is_known | is_found, is_open & (is_moving | is_spreading).any(1, keepdim=True)
         if not is_open.any():
             return Estimates(cautious, sizes)

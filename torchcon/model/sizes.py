@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import on_rows
-from torchcon.batch.tensors import ROUNDING, epsilon, infinity_norm, non_finite_to_zero
+from torchcon.batch.tensors import ROUNDING, epsilon
 from torchcon.host import below_autograd
 from torchcon.model.reach import ORDINARY, RANGE_POWER, Estimates, is_unusual, reaches
 from torchcon.model.user import UserModel
@@ -34,7 +34,7 @@ def variable_sizes(model: UserModel, x: Tensor, doubts_all: Tensor | None = None
     if given is None and (is_plain or model.is_network):  # Weights have no units.
         return x.new_ones(len(x), 1)
     if doubts_all is None and given is None and least < 1 / ORDINARY and len(x) > _LARGE_BATCH:
-        rows = _extreme_rows([x, *model.row_data()])
+        rows = _telling_rows([x, *model.row_data()])
         sample = _sizes(model.take(rows), x[rows], None, None)
         if bool((sample >= 1).all() & (sample <= magnitude[rows].clamp_min(1)).all()):
             ordinary = magnitude.where(magnitude >= 1 / ORDINARY, 1.0)
@@ -42,12 +42,12 @@ def variable_sizes(model: UserModel, x: Tensor, doubts_all: Tensor | None = None
     return _sizes(model, x, given, doubts_all)
 
 
-def _extreme_rows(tensors: list[Tensor]) -> Tensor:
-    """The rows in which each of the tensors is smallest and largest."""
-    norms = torch.stack(
-        [infinity_norm(non_finite_to_zero(each).reshape(len(each), -1)).to(tensors[0]) for each in tensors]
-    )
-    return torch.cat([norms.argmin(1), norms.argmax(1)]).unique()
+def _telling_rows(tensors: list[Tensor]) -> Tensor:
+    """The first row, and those in which one of the tensors is smallest or largest, if it is far from the first's."""
+    norms = torch.stack([each.reshape(len(each), -1).abs().sum(1).to(tensors[0]) for each in tensors])
+    rows = torch.stack([norms.argmin(1), norms.argmax(1)], 1)
+    is_far = is_unusual((norms.gather(1, rows) / norms[:, :1]).sqrt())
+    return torch.nn.functional.pad(rows[is_far], (1, 0))
 
 
 def _sizes(model: UserModel, x: Tensor, given: Tensor | None, doubts_all: Tensor | None) -> Tensor:

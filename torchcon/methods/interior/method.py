@@ -171,7 +171,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         return {"mu": state.barrier.mu, "step_size": state.step_size, "hessian_shift": state.regularisation}
 
     def is_strict_minimum(self, model: Model, state: InteriorState) -> Tensor:
-        """The Hessian needed no regularisation, the last step was full, the next would be short, and no pair is weakly active."""
+        """No regularisation, a full last step, a short next one, and no weakly active pair."""
         tol, small, large = self.tolerance(state.move), state.gaps.minimum(state.duals), state.gaps.maximum(state.duals)
         is_strict = (((small <= constants.ZERO_GAP * tol) & (large >= tol**0.5)) | (state.layout.real == 0)).all(1)
         is_newton = (state.regularisation == 0) & (state.step_size > constants.FULL_STEP)

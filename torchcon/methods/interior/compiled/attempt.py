@@ -2,6 +2,7 @@
 
 import math
 
+from torchcon.analysis.judge import TOTAL_ALLOWANCE
 from torchcon.driver import termination
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.kernels.compilation import helper, inlined
@@ -9,7 +10,7 @@ from torchcon.kernels.lanes import Mask, Number, any_lane, where
 from torchcon.kernels.vector_operations import copy, fill
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import ERROR, Settings, Shape, System, Work
-from torchcon.methods.interior.compiled.functions import linearize
+from torchcon.methods.interior.compiled.functions import evaluate, linearize, violation
 from torchcon.methods.interior.compiled.iterate import infinity_norm
 from torchcon.methods.interior.compiled.lockstep import resume, set_aside
 from torchcon.methods.interior.compiled.method import note_progress, step
@@ -28,11 +29,18 @@ first along the feasible set. One with the second is a dead end."""
 
 
 @inlined
+def _value_if_feasible(shape: Shape, work: Work, settings: Settings) -> Number:
+    """The objective at the given start, or else infinity. A solution above that needs the review of ``auto``."""
+    fill(work.data.scales, 1.0)
+    evaluate(work.functions, work.iterate.x, work.data.scales, work.point.values)
+    return where(violation(shape, work.point.values) <= settings.tol, work.point.values[0], math.inf)
+
+
+@inlined
 def _start(shape: Shape, work: Work, system: System, settings: Settings) -> Mask:
     """What ``Solver`` and ``InteriorPoint`` do before the first step. It returns whether all is finite."""
     data, iterate = work.data, work.iterate
     lay_out(shape, data)
-    fill(data.scales, 1.0)
     fill(iterate.scalars, 0.0)
     if not settings.is_warm:
         for variable in range(len(iterate.x)):
@@ -72,12 +80,12 @@ def _iterate(shape: Shape, work: Work, system: System, settings: Settings, runni
         note_progress(work)
         record(shape.m_eq, work, settings, work.trail[line])
 
-        error, weight, violation = scalars[ERROR], scalars[arrays.WEIGHT], scalars[arrays.VIOLATION]
+        error, weight, excess = scalars[ERROR], scalars[arrays.WEIGHT], scalars[arrays.VIOLATION]
         is_far = has_stepped & (infinity_norm(work.iterate.x) > largest_x)
         # The judge may put what is left of the error down to rounding.
         is_still = (work.iterate.scalars[arrays.MOVE] <= settings.at_rest) & is_full_step(work)
         is_level = (_LEVEL * last_error < error) & is_still
-        is_large = weight > where(violation * violation <= tol, _LARGE_WEIGHT, _HUGE_WEIGHT)
+        is_large = weight > where(excess * excess <= tol, _LARGE_WEIGHT, _HUGE_WEIGHT)
         is_crawling = is_large & (error > least_error / 2)
         crawl, least_error = where(is_crawling, crawl + 1, 0.0), where(is_crawling, least_error, error)
         is_stuck = has_stepped & ~is_far & ~is_level & (crawl == _CRAWL)
@@ -98,12 +106,15 @@ def _iterate(shape: Shape, work: Work, system: System, settings: Settings, runni
 @helper
 def attempt(shape: Shape, work: Work, system: System, settings: Settings) -> None:
     """It leaves the ending among the tallies, the history in the trail, and a solution in ``work.best``."""
+    at_start = _value_if_feasible(shape, work, settings)
     is_finite = _start(shape, work, system, settings)
     copy(work.iterate.x, work.first_x)
     ending = _iterate(shape, work, system, settings, is_finite)
     if any_lane(ending == arrays.SOLUTION):
         resume(shape, work, settings)
         work.tallies[arrays.INNER_STEPS] = work.iterate.scalars[arrays.INNER_ITERATIONS]
-        is_strict = polish(shape, work, system, settings, ending == arrays.SOLUTION)
+        highest = at_start + TOTAL_ALLOWANCE * settings.tol * work.data.units[0]
+        may_be_above = work.judged.scalars[arrays.OBJECTIVE] > highest
+        is_strict = polish(shape, work, system, settings, ending == arrays.SOLUTION) & ~may_be_above
         ending = where(is_strict, arrays.STRICT_MINIMUM, ending)
     work.tallies[arrays.ENDING] = ending

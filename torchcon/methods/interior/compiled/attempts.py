@@ -98,6 +98,7 @@ def attempt(attempter: Attempter, name: MethodName, x: Tensor, context: SolveCon
         history += runner.run(part, rows[again], model.meter)
         tallies[again], batch.points[again] = part.tallies, part.points
         is_solved = part.tallies[:, arrays.ENDING] >= arrays.SOLUTION
+        tallies[again[is_solved], arrays.ENDING] = arrays.SOLUTION  # Only a review can compare with the given start.
         iterates[again[is_solved]] = part.iterates[is_solved]
         context.restarts.update(dict.fromkeys(rows[again[is_solved]].tolist(), restart + 1))
         again, spent = again[~is_solved], (spent + part.tallies[:, arrays.STEPS] + 1)[~is_solved]
@@ -138,4 +139,4 @@ def _claims(places: np.ndarray, batch: arrays.Batch, n: int, m: int, dtype: np.d
     parts = [points[:, columns].astype(dtype) for columns in (*vectors, units)]
     counts = [tallies[:, column].astype(np.int64) for column in (arrays.STEPS, arrays.INNER_STEPS)]
     is_strict = tallies[:, arrays.ENDING] == arrays.STRICT_MINIMUM
-    return Claims(*map(torch.from_numpy, [places, *parts, *counts, is_strict]))
+    return Claims(*map(torch.from_numpy, [places, *parts, *counts, is_strict, is_strict]))

@@ -46,6 +46,14 @@ def _is_weak(work: Work, gap: int, root: float) -> Mask:
 
 
 @inlined
+def _has_weak_pair(work: Work, root: float) -> Mask:
+    found = False
+    for gap in range(len(work.iterate.gaps)):
+        found |= _is_weak(work, gap, root)
+    return found
+
+
+@inlined
 def _is_curved(shape: Shape, work: Work, system: System, settings: Settings) -> Mask:
     """Whether the inertia stays that of a minimum without the barrier's own curvature, and with a little less still."""
     iterate, data, root = work.iterate, work.data, math.sqrt(settings.tol)
@@ -110,6 +118,8 @@ def polish(shape: Shape, work: Work, system: System, settings: Settings, running
     resume_tallies(work)
     if any_lane(is_strict):
         resume(shape, work, settings)
+        # A weakly active pair has taken many steps to close, and letting it go would lengthen the next one.
+        has_waited = _has_weak_pair(work, root) & (settings.polishing_steps > 0)
         is_strict &= _is_curved(shape, work, system, settings)
-        is_strict &= _is_next_step_short(shape, work, system, settings)
+        is_strict &= has_waited | _is_next_step_short(shape, work, system, settings)
     return is_strict

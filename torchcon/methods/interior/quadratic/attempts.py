@@ -69,7 +69,8 @@ def attempt(name: MethodName, model: UserModel, x: Tensor, context: SolveContext
     found, multipliers = (columns[key][every, last].to(x.dtype) for key in ("x", "multipliers"))
     found, is_claimed = model.project(found), (steps > 0) & ~is_cut_short
     units = model.constraint_unit, model.constraint_size, model.objective_unit
-    claims = Claims(every, found, multipliers, x, *units, steps, torch.zeros_like(steps), is_claimed)
+    none = torch.zeros_like(steps)
+    claims = Claims(every, found, multipliers, x, *units, steps, none, is_claimed, none > 0)
     history = _table(model, columns, steps * is_claimed, x.dtype)
     starts = choose(is_cut_short & found.isfinite().all(1), found, x)
     return Attempts(name, claims.take(indices(is_claimed)), [history], starts)
