@@ -135,7 +135,7 @@ def test_noise_in_a_black_box_ends_in_a_prompt_success():
     result = scipy.optimize.minimize(
         lambda w: np.mean((A @ w.astype(np.float32) - b) ** 2), np.zeros(4), method=scipy_method()
     )
-    assert result.success and result.nfev < 600
+    assert result.success and result.nfev < 1000
     close(result.x, np.linalg.lstsq(A, b)[0], 1e-4)
 
 

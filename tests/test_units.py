@@ -133,6 +133,21 @@ def test_every_path_reports_in_the_users_units(options):
     close(torch.stack(seen) / units, result.history["x"] / units, 1e-12)
 
 
+@pytest.mark.parametrize("codegen", ["auto", False])
+def test_the_history_of_a_quadratic_program_is_in_the_users_units(codegen):
+    """So many constraints go to a predictor-corrector method."""
+    A, target = randoms(0)(200, 20), 3 * randoms(1)(20)
+
+    def history(unit):
+        problem = Problem(lambda x: (x / unit - target).square().sum(), inequality=lambda x: A @ x / unit - 1)
+        result = solve(problem, torch.full_like(target, unit), codegen=codegen)
+        assert result.success and "predictor-corrector" in result.notes
+        return result.history["x"][:3] / unit, result.history["stationarity"][:3] * unit
+
+    for ours, theirs in zip(history(1e-7), history(1.0), strict=True):
+        close(ours, theirs, 1e-6)
+
+
 def test_the_reported_stationarity_is_that_of_the_users_gradient():
     problem = Problem(lambda x: (x / 1e-6 - 1).pow(4).sum())
     for codegen in ("auto", False):

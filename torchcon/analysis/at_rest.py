@@ -14,6 +14,7 @@ from torchcon.analysis.second_order import LOCATED_POWER, is_newton_step_short
 from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import ROUNDING, dot, epsilon, infinity_norm, non_finite_to_zero, seeded_random_vector
 from torchcon.derivatives.checks import UNDEFINED
+from torchcon.derivatives.differences import balanced_width
 from torchcon.globalisation.projection import return_to_feasible
 from torchcon.model.base import Model, Point
 from torchcon.model.reach import ORDINARY
@@ -89,7 +90,8 @@ def _noise(model: Model, point: Point, y: Tensor, sizes: Tensor) -> tuple[Tensor
 
     It comes from within the functions, which second differences show (Moré and Wild 2011), and from x itself.
     """
-    spacing, gradients, constraints = epsilon(y) ** 0.5, [], []
+    # A black box may round its inputs to float32, and would not notice shorter moves.
+    spacing, gradients, constraints = balanced_width(y) if model.has_differences else epsilon(y) ** 0.5, [], []
     far = model.nudged(point.x, _SAMPLES * spacing * sizes * seeded_random_vector(point.x))
     for share in range(1, 1 + _SAMPLES):
         there = model.replace().linearize(point.x.lerp(far, share / _SAMPLES))

@@ -18,8 +18,9 @@ from torchcon.driver.multiplier_watch import MultiplierWatch
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.state import RUNNING, State
 from torchcon.globalisation.progress import WINDOW, Milestone, Stall, resting_move
-from torchcon.globalisation.restoration import restore_feasibility
+from torchcon.globalisation.restoration import minimise_violation
 from torchcon.model.base import Model
+from torchcon.model.scaled import with_balanced_constraints
 from torchcon.result import Status
 
 GROWTH = 30.0
@@ -225,10 +226,6 @@ def _explained(model: Model, outcome: Outcome, watch: MultiplierWatch, tol: floa
 
 
 def _tested_for_infeasibility(model: Model, outcome: Outcome, tol: float) -> Outcome:
-    def at(x: Tensor) -> State:
-        return State(model.linearize(x), outcome.best.multipliers)
-
-    restored = restore_feasibility(model, at(outcome.best.x), outcome.best.x, tol, lambda found: at(found.point.x))
-    infeasible = restored.failure == Status.INFEASIBLE
-    verdict = judge(model, restored.point, restored.multipliers, tol)
-    return choose(infeasible, outcome.replace(best=verdict).ended(Status.INFEASIBLE), outcome)
+    found = minimise_violation(with_balanced_constraints(model), outcome.best.x, tol)
+    verdict = judge(model, model.linearize(found.point.x), outcome.best.multipliers, tol)
+    return choose(found.infeasible, outcome.replace(best=verdict).ended(Status.INFEASIBLE), outcome)

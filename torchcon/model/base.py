@@ -179,6 +179,11 @@ class Model(Rows):
         return False
 
     @property
+    def has_differences(self) -> bool:
+        """Whether first derivatives come from differences, whose steps follow ``variable_size``."""
+        return False
+
+    @property
     def activations(self) -> int:
         """The number of intermediate entries that evaluating the functions holds for each row."""
         return 0

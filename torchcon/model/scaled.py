@@ -109,6 +109,15 @@ def with_unit_constraints(model: Model) -> Model:
     return _scaled(model, torch.nn.functional.pad(1 / model.constraint_unit, (1, 0), value=1.0))
 
 
+def with_balanced_constraints(model: Model) -> Model:
+    """The same, with each constraint that is far steeper than the flattest scaled down, lest it drown the others."""
+    if model.m == 0:
+        return model
+    sizes = (model.constraint_size / model.constraint_unit).clamp_min(1)
+    shares = (STEEP * sizes.amin(1, keepdim=True) / sizes).clamp_max(1)
+    return _scaled(model, torch.nn.functional.pad(shares / model.constraint_unit, (1, 0), value=1.0))
+
+
 def _scaled(model: Model, wanted: Tensor) -> Model:
     factors = wanted.log2().round().exp2()
     return model if bool((factors == 1).all()) else Scaled(model, factors[:, 0], factors[:, 1:])

@@ -47,11 +47,6 @@ class UserModel(Model):
         self._last: tuple[Tensor, Point] | None = None
 
     @property
-    def has_differences(self) -> bool:
-        """Whether first derivatives come from differences, whose steps follow ``variable_size``."""
-        return False
-
-    @property
     def is_compiled(self) -> bool:
         """Whether the derivatives come from a scalar graph, and not from autograd."""
         return False

@@ -71,6 +71,7 @@ def attempt(name: MethodName, model: UserModel, x: Tensor, context: SolveContext
     units = model.constraint_unit, model.constraint_size, model.objective_unit
     none = torch.zeros_like(steps)
     claims = Claims(every, found, multipliers, x, *units, steps, none, is_claimed, none > 0)
+    columns["x"] = columns["x"] * model.variable_factors().unsqueeze(1)
     history = _table(model, columns, steps * is_claimed, x.dtype)
     starts = choose(is_cut_short & found.isfinite().all(1), found, x)
     return Attempts(name, claims.take(indices(is_claimed)), [history], starts)
@@ -180,10 +181,11 @@ def _columns(model: Model, program: _Program, trail: list[tuple[Tensor, Iterate]
         gradient = gradient + multipliers[:, :, :m_eq] @ jacobian[:, :m_eq]
     x, violations = start.x.unsqueeze(1) + step, model.signed(constraints)
     outside = (model.lower.unsqueeze(1) - x).maximum(x - model.upper.unsqueeze(1)).clamp_min(0)
+    factors = model.variable_factors().unsqueeze(1)
     columns = {
         "objective": start.objective.unsqueeze(1) + (step * (start.gradient.unsqueeze(1) + change / 2)).sum(2),
-        "feasibility": infinity_norm(torch.cat([violations, outside], 2)),
-        "stationarity": infinity_norm(gradient),
+        "feasibility": infinity_norm(torch.cat([violations, outside * factors], 2)),
+        "stationarity": infinity_norm(gradient / factors),
         "complementarity": infinity_norm(stacked("gaps") * duals * layout.real.unsqueeze(1)),
         "multiplier_norm": euclidean_norm(multipliers),
         "mu": stacked("mu"),

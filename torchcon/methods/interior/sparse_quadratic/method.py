@@ -50,11 +50,12 @@ class PredictorCorrector(Solver[QuadraticState]):
         hessian, jacobian = model.hessian(x, torch.zeros_like(point.constraints)), at_zero.jacobian
         assert isinstance(hessian, SparseMatrix) and isinstance(jacobian, SparseMatrix)
         runs, orderings = {}, jacobian.pattern.derived.setdefault(PredictorCorrector, {})
+        factors = model.variable_factors()
         for place, row in enumerate(model.rows.tolist()):
             objective = float(at_zero.objective[place]), _array(at_zero.gradient[place]), _entries(hessian, place)
             constraints = _array(at_zero.constraints[place]), _entries(jacobian, place), model.m_eq
             program = Program(*objective, *constraints, _array(model.lower[place]), _array(model.upper[place]))
-            units = float(model.objective_unit[place]), _array(model.constraint_unit[place])
+            units = float(model.objective_unit[place]), _array(model.constraint_unit[place]), _array(factors[place])
             with np.errstate(all="ignore"):
                 runs[row] = Run(program, Target(tol, least_mu(model, tol), *units), orderings)
         is_suitable = point.is_finite()
@@ -114,9 +115,9 @@ def _advanced(run: Run, start: np.ndarray, most: int, clock: Clock) -> list[dict
         run.step(system, start)
         lines.append(run.figures | {"hessian_shift": 0.0})
         if any(listed):
-            lines[-1] |= {
-                key: each for key, each, size in zip(("x", "multipliers"), run.point(), listed, strict=True) if size
-            }
+            x, multipliers = run.point()
+            vectors = {"x": x * run.target.variable_factors, "multipliers": multipliers}
+            lines[-1] |= {key: each for (key, each), size in zip(vectors.items(), listed, strict=True) if size}
         if run.error <= run.target.tol:
             run.polish(system)
         if run.has_failed or run.may_have_converged:

@@ -25,6 +25,8 @@ class Target(NamedTuple):
     """In a row whose gradient has the size 1."""
     objective_unit: float
     constraint_units: np.ndarray
+    variable_factors: np.ndarray
+    """They turn the program's variables into those of the history."""
 
 
 class Run:
@@ -43,6 +45,7 @@ class Run:
         self._to_violation = np.abs(problem.leading)[problem.sources] / problem.scales
         self._inverse_units = 1 / np.append(target.constraint_units, 1)[problem.sources]
         self._to_gradient = problem.scales[: problem.n] / problem.objective_scale
+        self._to_users_gradient = self._to_gradient / target.variable_factors[problem.free]
 
     def new_system(self) -> CompiledSystem:
         """It is not kept, since a batch's factors together might not fit in memory."""
@@ -119,7 +122,7 @@ class Run:
         self.figures |= {
             "objective": problem.offset + at.x @ (residuals.gradient + problem.gradient) / (2 * scale),
             "feasibility": violations.max(initial=0),
-            "stationarity": stationarity,
+            "stationarity": _largest(residuals.stationarity * self._to_users_gradient),
             "complementarity": complementarity,
             "multiplier_norm": float(np.linalg.norm(problem.user_multipliers(residuals.forces))),
         }
