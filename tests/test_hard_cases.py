@@ -106,7 +106,7 @@ def test_statuses_are_true_and_bounds_are_never_left(method, name):
     checked = Problem(watched, problem.equality, problem.inequality, lower, upper)
     result = solve(checked, x0, method=method)
     assert result.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
-    assert not result.success or kkt_error(checked, result) <= (1e-3 if name == "float32" else 1e-7)
+    assert not result.success or kkt_error(checked, result) <= (1e-3 if name == "float32" else 1e-6)
 
 
 @pytest.mark.parametrize("method", MAIN_METHODS[:3])

@@ -88,6 +88,14 @@ def test_one_weight_does_not_hide_the_rest(x0, factor, codegen):
     assert solve(problem, x0, codegen=codegen).status == Status.UNBOUNDED
 
 
+@pytest.mark.parametrize("method", ["auto", "interior_point"])
+def test_a_large_fixed_variable_does_not_hide_the_others(method):
+    problem = Problem(lambda x: x[0].sin() + (x[1] - 0.5) ** 2, lower=[4e8, 0], upper=[4e8, 1])
+    result = solve(problem, [4e8, 1.0], method=method)
+    assert result.success
+    close(result.x[1], 0.5, 1e-5)
+
+
 def test_an_objective_that_overflows_is_unbounded():
     result = solve(Problem(lambda x: -x.exp().sum()), [0.0])
     assert result.status == Status.UNBOUNDED and result.objective.isfinite()

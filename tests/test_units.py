@@ -229,6 +229,45 @@ def test_kinks_in_other_units():
         close(result.x / units, solution, 1e-6)
 
 
+@pytest.mark.parametrize(("dtype", "size"), [(torch.float32, 1e-7), (torch.float64, 1e-10), (torch.float64, 1)])
+def test_a_median_in_small_units(dtype, size):
+    data = (size * (5 + randoms(0)(21))).to(dtype)
+    problem = Problem(lambda x: (x - data).abs().sum())
+    result = solve(problem, torch.zeros(1, dtype=dtype))
+    assert result.success and diagnose(problem, result.x, verbose=False).is_kkt
+    close(result.x / data.median(), [1], 1e-5)
+
+
+@pytest.mark.parametrize("method", MAIN_METHODS)
+def test_a_saturation_curve_from_a_start_of_ones(method):
+    substrate = torch.linspace(1e-6, 1e-4, 15, dtype=torch.float64)
+    rate = 3e-8 * substrate / (2e-5 + substrate)
+    problem = Problem(lambda p: (p[0] * substrate / (p[1] + substrate) - rate).square().sum(), lower=0)
+    result = solve(problem, [1.0, 1.0], method=method)
+    assert result.success
+    close(result.x / vector(3e-8, 2e-5), [1, 1], 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_narrow_resonance_at_a_high_frequency(dtype):
+    frequency, truth = torch.linspace(2.39e9, 2.41e9, 41, dtype=dtype), vector(1e-6, 2.401e9, 2e6, dtype=dtype)
+
+    def line(p):
+        return p[0] / (1 + ((frequency - p[1]) / p[2]) ** 2)
+
+    problem = Problem(lambda p: (line(p) - line(truth)).square().sum(), lower=[0, 2e9, 1e3])
+    result = solve(problem, vector(5e-7, 2.4e9, 3e6, dtype=dtype))
+    assert result.success
+    close(result.x / truth, [1, 1, 1], 1e-3)
+
+
+def test_diagnose_accepts_a_constraint_that_a_weak_pull_has_left_some_way_off():
+    problem = Problem(lambda x: 1000 * x[1] - 5 * x[0], inequality=lambda x: x[0] - 1e6 * x[1], lower=0, upper=[300, 1])
+    report = diagnose(problem, [300, 3e-4 + 2e-9], verbose=False)
+    assert report.is_kkt
+    close(report.ineq_multipliers, 1e-3)
+
+
 def test_a_prepared_solver_in_other_units():
     problem = Problem(lambda x, p: (x / p - 1).square().sum() + (x / p).pow(4).sum() / 4, lower=0)
     prepared = prepare(problem, vector(1e-9), params=vector(2e-9))

@@ -30,8 +30,11 @@ _RETURNS = (0.5, 0.9, 0.99)
 """The shares of the way back to the start. A step that has overshot onto a plateau has passed over something lower."""
 
 
-def least_real_gain(model: Model, verdict: Verdict, tol: float) -> Tensor:
-    """A point must be lower by more than this, or else the residuals and rounding would explain it."""
+def least_real_gain(model: Model, verdict: Verdict, tol: float, other: Tensor | None = None) -> Tensor:
+    """A point must be lower by more than this, or else the residuals and rounding would explain it.
+
+    If that ``other`` point is known, the gradient that is left accounts for no more than its slope on the way there.
+    """
     products = (verdict.multipliers * verdict.constraints).abs().sum(1)
     if model.is_bounded:
         room = torch.minimum(verdict.x - model.lower, model.upper - verdict.x)
@@ -39,7 +42,12 @@ def least_real_gain(model: Model, verdict: Verdict, tol: float) -> Tensor:
     rounding = ROUNDING_MARGIN * epsilon(products) * verdict.objective.abs()
     # Where the gradient has underflowed, the objective's unit is only a guess.
     has_underflowed = (verdict.slope < torch.finfo(products.dtype).tiny) & (verdict.objective == 0)
-    return TOTAL_ALLOWANCE * (products + tol * model.objective_unit) * ~has_underflowed + rounding
+    slack = TOTAL_ALLOWANCE * tol * model.objective_unit
+    if other is not None:
+        slack = slack.minimum(
+            verdict.imbalance * (other - verdict.x).abs().sum(1) + epsilon(slack) * model.objective_unit
+        )
+    return (TOTAL_ALLOWANCE * products + slack) * ~has_underflowed + rounding
 
 
 def lower_start(model: Model, start: Tensor, verdict: Verdict, tol: float) -> Verdict:
@@ -54,7 +62,7 @@ def lower_start(model: Model, start: Tensor, verdict: Verdict, tol: float) -> Ve
     if not is_lower.any():
         return verdict
     gain = verdict.objective - values.objective - TOTAL_ALLOWANCE * dot(verdict.multipliers.abs(), excess)
-    is_lower &= gain > least_real_gain(model, verdict, tol)
+    is_lower &= gain > least_real_gain(model, verdict, tol, start)
     return on_rows(is_lower & values.is_finite(), judged, verdict, model, start)
 
 

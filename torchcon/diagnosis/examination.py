@@ -1,6 +1,6 @@
 """Examines one point. The linear algebra is that of ``dense``, or for a large problem that of ``sparse``."""
 
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,6 @@ from torchcon.analysis.at_rest import judged_at_rest
 from torchcon.analysis.judge import default_tolerance, judge
 from torchcon.batch.sparse import Matrix, SparseMatrix
 from torchcon.batch.tensors import random_step
-from torchcon.derivatives.checks import UNDEFINED
 from torchcon.diagnosis import dense
 from torchcon.diagnosis.kinks import at_kinks
 from torchcon.diagnosis.report import Diagnosis
@@ -22,8 +21,7 @@ from torchcon.model.base import Point
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_start
 from torchcon.model.modules import module_as_variables
-from torchcon.model.reach import ORDINARY
-from torchcon.model.sizes import variable_sizes
+from torchcon.model.sizes import sizes_at_answer
 from torchcon.model.slacks import BoundsAsConstraints
 from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
@@ -86,7 +84,7 @@ def _model(problem: Problem, x: Any, params: Any, n: int, x_scale: Any = None) -
 def _diagnose(problem: Problem, x: Any, params: Any, tol: float | None, x_scale: Any) -> Diagnosis:
     flat = read_start(x, False)[1]
     base = _model(problem, x, params, flat.shape[1], x_scale)
-    base = base.with_sizes(sizes := _sizes(base, flat))
+    base = base.with_sizes(sizes := sizes_at_answer(base, base.project(flat)))
     tol = min(_TOLERANCE_FACTOR * default_tolerance(flat), _LOOSEST_TOLERANCE) if tol is None else tol
     if (found := at_kinks(problem, base, flat, tol)) is None:
         sized = base.sized()
@@ -95,18 +93,9 @@ def _diagnose(problem: Problem, x: Any, params: Any, tol: float | None, x_scale:
         _model(found.problem, found.x, each, base.n).with_sizes(sizes.double()).sized()
         for each in (found.straight, found.bent)
     )
-    report = _examined(straight, bent, straight.own_x(flat.double()), tol)
+    report = _examined(straight, bent, straight.own_x(flat.double()), tol, found.unit.double())
     verdict = "inconclusive" if found.is_concave and report.second_order == "strict minimum" else report.second_order
     return replace(report, second_order=verdict, kinks=found.operations)
-
-
-def _sizes(model: UserModel, x: Tensor) -> Tensor:
-    """A tiny entry of a solution may be its size, or what is left of a zero. So the sizes at zero count as well."""
-    sizes, cleared = variable_sizes(model, model.project(x)), model.project(x * (x.abs() >= 1 / ORDINARY))
-    with suppress(*UNDEFINED):
-        if (sizes < 1).any() and model.linearize(cleared).is_finite():
-            return sizes.maximum(variable_sizes(model, cleared).clamp_max(1))
-    return sizes
 
 
 def _is_kkt(model: UserModel, point: Point, multipliers: Tensor, is_at_kink: bool, tol: float) -> bool:
@@ -115,8 +104,13 @@ def _is_kkt(model: UserModel, point: Point, multipliers: Tensor, is_at_kink: boo
     return bool(verdict.converged or judged_at_rest(model, verdict, tol, is_final=True).converged)
 
 
-def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> Diagnosis:
-    """The Hessian comes from the model that is ``curved``, and all else from the ``base``. Both are sized."""
+def _examined(
+    base: UserModel, curved: UserModel, flat: Tensor, tol: float, kink_unit: Tensor | None = None
+) -> Diagnosis:
+    """The Hessian comes from the model that is ``curved``, and all else from the ``base``. Both are sized.
+
+    At a kink the subgradients have cancelled the gradient's terms, so the ``kink_unit`` stands for them.
+    """
     import scipy.sparse  # Importing SciPy takes a while.
 
     model, point = BoundsAsConstraints(base), base.linearize(flat)
@@ -124,6 +118,8 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
         raise ValueError("A function or derivative is not finite at x, so nothing can be said about it.")
     c, gradient, names = _array(model.evaluate(flat).constraints), _array(point.gradient), np.array(model.labels(base))
     is_equality, measured = model.is_equality.cpu().numpy(), with_units(base, point)
+    if kink_unit is not None:
+        measured = measured.replace(objective_unit=kink_unit)
     unit, scale = float(measured.gradient_unit(point)), base.variable_factors()
     to_user = np.ones_like(c)
     of_bounds = np.r_[: model.fixed, model.fixed + base.m : model.m]
@@ -138,18 +134,29 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
     normals, *nearby = (scipy.sparse.diags(1 / sizes) @ each for each in (jacobian, *nearby))
     margin = tol * np.maximum(sizes, abs(jacobian) @ np.abs(_array(flat)))
     active, violation = is_equality | (np.abs(c) <= margin), np.where(is_equality, np.abs(c), np.maximum(c, 0))
-    reached, y, usable = active | (c > 0), np.zeros_like(c), _lengths(normals) > tol
+    reached, usable = active | (c > 0), _lengths(normals) > tol
 
     algebra: Any = dense
     if base.structure == "sparse":
         from torchcon.diagnosis import sparse
 
-        algebra, distances = sparse, np.abs(c) / sizes * ~is_equality
-        y[usable] = sparse.best_fit(normals[usable], gradient, distances[usable], is_equality[usable], tol)
-    else:
-        usable &= active
-        y[usable] = dense.best_fit(normals[usable], gradient, is_equality[usable], tol / _TOLERANCE_FACTOR)
-    y /= sizes
+        algebra = sparse
+
+    def fitted(rows: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Multipliers for these constraints, and whether they make x a KKT point."""
+        y, distances = np.zeros_like(c), np.abs(c) / sizes * ~is_equality
+        if algebra is dense:
+            y[rows] = dense.best_fit(normals[rows], gradient, is_equality[rows], tol / _TOLERANCE_FACTOR)
+        else:
+            y[rows] = algebra.best_fit(normals[rows], gradient, distances[rows], is_equality[rows], tol)
+        own = torch.from_numpy(y / sizes).to(flat)[None, model.fixed : model.fixed + base.m]
+        return y / sizes, _is_kkt(measured, point, own, kink_unit is not None, tol)
+
+    y, is_kkt = fitted(usable & active if algebra is dense else usable)
+    # A constraint with a weak pull may be left some way off by a solve that has converged.
+    is_near = usable & (active | (np.abs(c) <= margin / tol**0.5))
+    if not is_kkt and algebra is dense and (is_near & ~active).any() and (wider := fitted(is_near))[1]:
+        y, is_kkt = wider
     residuals = (
         (violation * to_user).max(initial=0),
         np.abs((gradient + jacobian.T @ y) / _array(scale)).max(),
@@ -162,7 +169,6 @@ def _examined(base: UserModel, curved: UserModel, flat: Tensor, tol: float) -> D
 
     multipliers, verdict, curvature = torch.from_numpy(y).to(flat).unsqueeze(0), "no KKT point", None
     own = multipliers[:, model.fixed : model.fixed + base.m]
-    is_kkt = _is_kkt(measured, point, own, curved is not base, tol)
     is_violated = (violation > margin) & (not is_kkt)
     if is_kkt:
         # A constraint that is only nearly active, but carries a force, holds the point as well.

@@ -35,6 +35,8 @@ class AtKinks(NamedTuple):
     """Those with which it also has its curvature."""
     operations: str
     is_concave: bool
+    unit: Tensor
+    """The size of the objective's slope beside the kinks, in the sized variables."""
 
 
 def at_kinks(problem: Problem, model: UserModel, x: Tensor, tol: float) -> AtKinks | None:
@@ -78,4 +80,4 @@ def at_kinks(problem: Problem, model: UserModel, x: Tensor, tol: float) -> AtKin
     )
     is_concave = bool(((certificate.weights < -tol) & (sizes <= tol * scales)).any())
     smooth = replace(problem, **{role: structured(role) for role in ROLES})
-    return AtKinks(smooth, model.variables.unflatten(x[0]), straight, bent, program.kinks, is_concave)
+    return AtKinks(smooth, model.variables.unflatten(x[0]), straight, bent, program.kinks, is_concave, unit)

@@ -125,7 +125,7 @@ def _iterates(
     m = rows.shape[0]
     program = Program(0.0, linear, _entries(hessian), np.zeros(m), _entries(rows), m_eq, -reach, reach)
     with np.errstate(all="ignore"):
-        run = Run(program, Target(tol, tol / (m + 2 * len(linear)), 1.0, np.ones(m)), {})
+        run = Run(program, Target(tol, tol / (m + 2 * len(linear)), 1.0, np.ones(m), np.ones(len(linear))), {})
     system = run.new_system()
     for _ in range(_PROGRAM_STEPS):
         with np.errstate(all="ignore"):

@@ -23,6 +23,7 @@ from torchcon.kinks.subgradients import Certificate, certified, subgradients_fro
 from torchcon.kinks.survey import survey
 from torchcon.kinks.treatment import Plan
 from torchcon.model.preparation import Preparation
+from torchcon.model.reach import ORDINARY
 from torchcon.model.torch_model import TorchModel
 from torchcon.result import Status
 
@@ -173,6 +174,9 @@ class Rewriter:
         parameters, bounds = as_parameters(inputs), (model.lower.double(), model.upper.double())
         if rewriting.smoothed and branches is None:
             x = (x + random_step(x, _NUDGE, typical=model.variable_size.to(x))).clamp(*bounds)
+        elif not rewriting.smoothed:
+            # What is left of a zero would pass for a tiny unit, in the epigraphs' variables too.
+            x = (x * (x.abs() >= model.variable_size / ORDINARY**2)).clamp(*bounds)
         start, arguments = rewriting.start(x, inputs)
         if rewriting.smoothed:
             norms = SmoothedNorms(rewriting, rewriting.scales(x, inputs, model))

@@ -21,7 +21,7 @@ from torchcon.driver.outcome import Outcome
 from torchcon.globalisation.progress import Stall
 from torchcon.globalisation.restoration import minimise_violation
 from torchcon.model.scaled import with_unit_constraints
-from torchcon.model.sizes import variable_sizes
+from torchcon.model.sizes import sizes_at_answer, variable_sizes
 from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
 from torchcon.result import Status
@@ -81,8 +81,24 @@ def _round(run: Run, model: UserModel, x: Tensor, context: SolveContext) -> Size
         found = choose(
             is_excused & (infinity_norm(found.best.x) > _FAR_OFF), doubted.ended(Status.STALLED, Stall.UNITS), found
         )
+    with suppress(OutOfTime), model.meter.interrupting():
+        found = _with_shrunk_variables_noted(sized, found)
     best, last_x, first_x = in_users_units(sized, found.best), sized.users_x(found.last_x), sized.users_x(found.first_x)
     return Sized(found.replace(best=best, last_x=last_x, first_x=first_x), model.variable_size.expand_as(x))
+
+
+def _with_shrunk_variables_noted(model: UserModel, outcome: Outcome) -> Outcome:
+    """A success is coarse if a variable has ended far below its size, and that is no mere zero."""
+
+    def is_far_below(model: UserModel, x: Tensor) -> Tensor:
+        return (sizes_at_answer(model, x) < 1 / _FAR_OFF).any(1)
+
+    best, is_vague = outcome.best, (outcome.status == Status.CONVERGED) & ~outcome.strict_minimum
+    if model.structure == "matrix_free" or not is_vague.any():
+        return outcome
+    is_vague &= ((best.x.abs() < 1 / _FAR_OFF) & (best.x != 0)).any(1) & ~best.is_coarse
+    is_coarse = on_rows(is_vague, is_far_below, best.is_coarse, model, best.x)
+    return outcome.replace(best=best.replace(is_coarse=is_coarse))
 
 
 def _may_depend_on_units(outcome: Outcome) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows
 from torchcon.batch.sparse import SparseMatrix
-from torchcon.batch.tensors import euclidean_norm, finite, non_finite_to_zero, seeded_random_vector
+from torchcon.batch.tensors import dot, euclidean_norm, finite, non_finite_to_zero, seeded_random_vector
 from torchcon.derivatives.checks import UNDEFINED
 from torchcon.model.base import Point
 from torchcon.model.units import REACH
@@ -57,6 +57,8 @@ class _Slopes(NamedTuple):
     """How many variables each function holds."""
     is_defined: Tensor
     """Whether the probe was finite."""
+    follow_through: Tensor
+    """The objective's change over that which its slope predicts, up to 1. It is small beside a narrow peak."""
 
     def by_function(self, entries: Tensor) -> Tensor:
         """The sum of each function's ``entries``."""
@@ -88,8 +90,9 @@ def reaches(model: UserModel, x: Tensor, first: Tensor, in_doubt: Tensor, ceilin
             point = model.with_sizes(sizes).linearize(centre)
         slopes = probed(sizes, sizes) if slopes is None or count or not is_known.all() else slopes
         levels = _left_to_gain(point, slopes, sizes, first).clamp_min(effects)
-        if is_known.any() and not levels.all():  # Where nothing else tells, the sizes found so far count too.
-            levels = levels.where(levels > 0, _typical_effects(slopes, sizes * is_known))
+        if not levels.all():  # Where nothing else tells, the sizes found so far count too, or else the guesses.
+            is_counted = is_known | ~levels.any(1, keepdim=True)
+            levels = levels.where(levels > 0, _typical_effects(slopes, sizes * is_counted))
         reach = _reach(slopes, sizes, levels)
         is_found = ~reach.best.isnan() & slopes.is_defined
         unfound = sizes.clamp_min(1).where(slopes.is_defined, _RETREAT * sizes)
@@ -127,7 +130,9 @@ def _slopes(point: Point, nearby: Point) -> _Slopes:
     at_x, change = (non_finite_to_zero(each).abs_().double() for each in (here, there - here))
     is_entry, zero = at_x + change > 0, at_x.new_zeros(len(at_x), 1 + point.constraints.shape[1])
     counts = zero.index_add(1, functions, is_entry.double())
-    return _Slopes(functions, variables, at_x, change / REACH, is_entry, counts, is_defined.unsqueeze(1))
+    share = ((nearby.objective - point.objective) / dot(point.gradient, nearby.x - point.x)).abs()
+    share = share.nan_to_num(1.0).clamp_max(1)
+    return _Slopes(functions, variables, at_x, change / REACH, is_entry, counts, is_defined.unsqueeze(1), share)
 
 
 def _greatest_effects(slopes: _Slopes, sizes: Tensor, in_doubt: Tensor) -> Tensor:
@@ -136,7 +141,9 @@ def _greatest_effects(slopes: _Slopes, sizes: Tensor, in_doubt: Tensor) -> Tenso
     # A slope alone confirms no size, unless it is weighed against that of another variable in a constraint.
     is_weighed = ~in_doubt[:, variables] | ((counts[:, functions] > 1) & (functions > 0))
     effects = torch.maximum(slopes.at_x * is_weighed, slopes.growth) * sizes[:, variables]
-    return torch.zeros_like(counts).scatter_reduce_(1, functions.expand_as(effects), effects, "amax")
+    greatest = torch.zeros_like(counts).scatter_reduce_(1, functions.expand_as(effects), effects, "amax")
+    greatest[:, 0] *= slopes.follow_through
+    return greatest
 
 
 def _left_to_gain(point: Point, slopes: _Slopes, sizes: Tensor, first: Tensor) -> Tensor:

@@ -4,15 +4,17 @@ A start of ordinary or large size speaks for itself. One that is zero or tiny ma
 are probed for the variable's reach.
 """
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 
 import torch
 from torch import Tensor
 
 from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import ROUNDING, epsilon
+from torchcon.derivatives.checks import UNDEFINED
 from torchcon.host import below_autograd
 from torchcon.model.reach import ORDINARY, RANGE_POWER, Estimates, is_unusual, reaches
+from torchcon.model.units import SMALL
 from torchcon.model.user import UserModel
 
 _BADLY_SCALED_SHARE = 0.25
@@ -42,6 +44,16 @@ def variable_sizes(model: UserModel, x: Tensor, doubts_all: Tensor | None = None
     return _sizes(model, x, given, doubts_all)
 
 
+def sizes_at_answer(model: UserModel, x: Tensor) -> Tensor:
+    """A tiny entry of a solution may be its size, or what is left of a zero. So the sizes at zero count as well."""
+    sizes, cleared = variable_sizes(model, x), model.project(x * (x.abs() >= 1 / ORDINARY))
+    with suppress(*UNDEFINED):
+        if (sizes < 1).any():
+            is_defined = model.replace().linearize(cleared).is_finite().unsqueeze(1)
+            return sizes.maximum(variable_sizes(model, cleared).clamp_max(1) * is_defined)
+    return sizes
+
+
 def _telling_rows(tensors: list[Tensor]) -> Tensor:
     """The first row, and those in which one of the tensors is smallest or largest, if it is far from the first's."""
     norms = torch.stack([each.reshape(len(each), -1).abs().sum(1).to(tensors[0]) for each in tensors])
@@ -60,8 +72,9 @@ def _sizes(model: UserModel, x: Tensor, given: Tensor | None, doubts_all: Tensor
     ceiling = box.where(may_be_large, box.clamp_max(1))
     with below_autograd() if model.is_compiled else nullcontext():
         found = on_rows(in_doubt.any(1), reaches, Estimates(first, first), model, x, first, in_doubt, ceiling)
-    # A start that is not zero stands, unless the derivatives clearly contradict it.
-    cautious, best = (each.where(is_zero | (each > ORDINARY * first), first) for each in (found.cautious, found.best))
+    # A start that is not zero stands, unless the derivatives clearly contradict it, or speak for an ordinary size.
+    limit = (ORDINARY * first).clamp_max(SMALL).where(first < 1 / ORDINARY, ORDINARY * first)
+    cautious, best = (each.where(is_zero | (each > limit), first) for each in (found.cautious, found.best))
     sizes = _chosen(model, x, Estimates(cautious, best))
     return sizes if given is None else sizes.where(given.isnan(), _representable(model, given))
 

@@ -14,6 +14,8 @@ from torch import Tensor
 
 _MARGIN = 0.1
 """An epigraph's variables start inside it, by this share of one plus the size of the argument."""
+_SMALL = 0.01
+"""If an atom's arguments are smaller than this in the mean, that one shrinks in proportion."""
 
 
 class Epigraph(NamedTuple):
@@ -255,7 +257,8 @@ def gap(atom: Atom, a: Tensor, w: Tensor) -> Tensor:
 
 
 def _margin(a: Tensor) -> Tensor:
-    return _MARGIN * (1 + a.abs().amax(1))
+    sizes = a.abs().amax(1)
+    return _MARGIN * ((sizes.mean() / _SMALL).clamp_max(1).where(sizes.mean() > 0, 1.0) + sizes)
 
 
 def _matrices(a: Tensor) -> Tensor:

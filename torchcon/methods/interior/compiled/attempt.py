@@ -113,7 +113,7 @@ def attempt(shape: Shape, work: Work, system: System, settings: Settings) -> Non
     if any_lane(ending == arrays.SOLUTION):
         resume(shape, work, settings)
         work.tallies[arrays.INNER_STEPS] = work.iterate.scalars[arrays.INNER_ITERATIONS]
-        highest = at_start + TOTAL_ALLOWANCE * settings.tol * work.data.units[0]
+        highest = at_start + min(TOTAL_ALLOWANCE * settings.tol * work.data.units[0], abs(at_start))
         may_be_above = work.judged.scalars[arrays.OBJECTIVE] > highest
         is_strict = polish(shape, work, system, settings, ending == arrays.SOLUTION) & ~may_be_above
         ending = where(is_strict, arrays.STRICT_MINIMUM, ending)

@@ -69,16 +69,20 @@ def _is_curved(shape: Shape, work: Work, system: System, settings: Settings) -> 
 
 
 @inlined
-def _is_next_step_short(shape: Shape, work: Work, system: System, settings: Settings) -> Mask:
-    """With the factors of ``_is_curved``. The last step may have been short only because it crossed a valley."""
+def _is_confirmed_by_next_step(shape: Shape, work: Work, system: System, settings: Settings, may_be_long: Mask) -> Mask:
+    """With the factors of ``_is_curved``: the step is short, and every active constraint still pushes after it.
+
+    The last step may have been short only because it crossed a valley.
+    """
     iterate, point, direction, move = work.iterate, work.point, work.direction, 0.0
     fill(work.target, 0.0)
-    find_direction(
-        shape, work.data, iterate, point.lagrangian_gradient, point.residual, work.target, system, direction, False
-    )
+    gradient, pushes = point.lagrangian_gradient, True
+    find_direction(shape, work.data, iterate, gradient, point.residual, work.target, system, direction, False)
     for variable in range(len(iterate.x)):
         move = max(move, abs(direction.x[variable]) / max(abs(iterate.x[variable]), 1.0))
-    return move <= settings.tol**LOCATED_POWER
+    for gap in range(len(iterate.gaps)):
+        pushes &= (iterate.duals[gap] < iterate.gaps[gap]) | (iterate.duals[gap] + direction.duals[gap] >= 0)
+    return pushes & (may_be_long | (move <= settings.tol**LOCATED_POWER))
 
 
 @helper
@@ -121,5 +125,5 @@ def polish(shape: Shape, work: Work, system: System, settings: Settings, running
         # A weakly active pair has taken many steps to close, and letting it go would lengthen the next one.
         has_waited = _has_weak_pair(work, root) & (settings.polishing_steps > 0)
         is_strict &= _is_curved(shape, work, system, settings)
-        is_strict &= has_waited | _is_next_step_short(shape, work, system, settings)
+        is_strict &= _is_confirmed_by_next_step(shape, work, system, settings, has_waited)
     return is_strict
