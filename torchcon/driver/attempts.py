@@ -76,6 +76,8 @@ def _judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed |
     verdict = judge(model, model.linearize(claims.x), claims.multipliers, context.tol, claims.is_located)
     verdict = on_rows(~(verdict.converged | verdict.is_coarse), judged_at_rest, verdict, model, verdict, context.tol)
     if not verdict.converged.all():
+        for row in model.rows[~verdict.converged].tolist():  # The loop takes these from their given starts.
+            context.restarts.pop(row, None)
         if not verdict.converged.any():
             return None
         rows = indices(verdict.converged)

@@ -192,6 +192,10 @@ def conclude(
     """The outcome of rows that have stopped at the point ``last``, with the point that their status speaks of."""
     refuted = (outcome.status == Status.INFEASIBLE) & outcome.was_feasible
     status = outcome.status.masked_fill(refuted, int(Status.STALLED))
+    # Other units would not help a row that has left a better point behind.
+    has_strayed = (last.objective > outcome.best.objective) & ~is_same_point(last.x, outcome.best.x)
+    has_strayed &= outcome.has_stalled(Stall.UNITS) & (outcome.best.violation <= tol)
+    outcome = outcome.replace(stall=outcome.stall.masked_fill(has_strayed, Stall.UNKNOWN))
     # These statuses are statements about the last point. After the others, the best one is returned.
     about_last = (status <= Status.UNBOUNDED) | (status == Status.INTERRUPTED) | outcome.has_stalled(Stall.UNITS)
     about_last |= (

@@ -108,9 +108,9 @@ def attempt(attempter: Attempter, name: MethodName, x: Tensor, context: SolveCon
         tallies[:, arrays.GRADIENTS] -= 1  # The judge repeats the last one.
         count_evaluations(model, tallies * is_solved[:, None])
     claims = _claims(is_solved.nonzero()[0], batch, n, m, starts.dtype)
-    return Attempts(
-        name, claims, history, torch.from_numpy(iterates[:, :n].astype(starts.dtype)) if context.restarts else x
-    )
+    if context.restarts and context.log.is_watched:  # The loop repeats the solves, for the callback to see.
+        x = torch.from_numpy(iterates[:, :n].astype(starts.dtype))
+    return Attempts(name, claims, history, x)
 
 
 def _displaced(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, restart: int) -> np.ndarray:
