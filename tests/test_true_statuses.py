@@ -61,6 +61,12 @@ def test_a_prepared_solver_does_not_end_above_its_start():
     close([prepared(start).objective for start in (vector(2), x0)], [0, least], 1e-7)
 
 
+def test_a_rewriting_does_not_succeed_above_the_start():
+    problem = Problem(lambda x: (1e-3 * (x - 3).abs() - (-(((x - 1) / 1e-3) ** 2)).exp()).sum(), lower=1)
+    for x0 in ([1.0], [1.0, 3.0]):
+        assert solve(problem, x0).objective <= problem.objective(vector(*x0)) + 1e-7
+
+
 def test_a_flat_saddle_is_left_without_matrices():
     problem, x0, least = LEAST_VALUES["a flat saddle"]
     close(solve(problem, x0, structure="matrix_free").objective, least, 1e-7)

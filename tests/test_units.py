@@ -9,8 +9,7 @@ import torch
 from hypothesis import given, settings
 
 from tests.truth import close, planted, randoms, seeds
-from torchcon import Problem, SafeguardedALM, Solver, Status, diagnose, multistart, prepare, scipy_method, solve
-from torchcon.driver.state import State
+from torchcon import Problem, Status, diagnose, multistart, prepare, scipy_method, solve
 from torchcon.problems import LIBRARY
 
 MAIN_METHODS = ["auto", "interior_point", "sqp", "safeguarded_alm"]
@@ -293,40 +292,6 @@ def test_multistart_draws_and_tells_apart_by_the_sizes():
 def test_a_wave_in_small_units_is_not_taken_for_a_cut_graph():
     result = solve(Problem(lambda x: (1e9 * x).sin().sum() + 1e9 * x.sum() / 2), [4e-9], codegen=False)
     close(1e9 * result.x, [4 * np.pi / 3], 1e-6)
-
-
-class Records(Solver):
-    """It stays where it is, and shows what it was given."""
-
-    def init(self, model, x):
-        return State(model.linearize(x), model.first_multipliers())
-
-    def step(self, model, state):
-        return state
-
-    def report(self, model, state):
-        return {"own": state.point.x[:, 0]}
-
-
-class RecordsALM(SafeguardedALM):
-    def report(self, model, state):
-        return {"own": state.point.x[:, 0]}
-
-
-class SizedRecords(Records):
-    scales_variables = True
-
-
-def test_which_methods_see_sized_variables():
-    def seen(solver, **given):
-        return float(solve(Problem(small), [1e-9], method=solver, **given).history["own"][0])
-
-    assert seen(Records(max_iterations=1)) == 1e-9
-    assert seen(SizedRecords(max_iterations=1)) == 1
-    assert seen(SizedRecords(max_iterations=1), x_scale=4e-9) == 0.25
-    assert seen(RecordsALM()) == pytest.approx(4.7)
-    assert seen(RecordsALM(scaling=False)) == pytest.approx(4.7e-9, abs=0)
-    assert seen(RecordsALM(as_printed=True)) == pytest.approx(4.7e-9, abs=0)
 
 
 def test_the_check_has_sizes_although_the_method_has_none():

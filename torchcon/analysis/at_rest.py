@@ -54,16 +54,13 @@ def _is_solution(model: Model, point: Point, verdict: Verdict, terms: Terms, tol
     except UNDEFINED:
         return torch.zeros_like(verdict.converged)
     of_gradient = of_gradient + ROUNDING * epsilon(y) * Terms.at(model, point, y).gradient
-    of_constraints, terms = (
-        of_constraints + point.rounding(),
-        terms.with_probe(model, point, y, 0).with_probe(model, point, y, 1),
-    )
+    of_constraints = of_constraints + point.rounding()
+    terms = terms.with_probe(model, point, y, 0).with_probe(model, point, y, 1)
     terms = terms.replace(
         gradient=terms.gradient.maximum(of_gradient / tol), constraints=terms.constraints.maximum(of_constraints / tol)
     )
-    passed = is_met(model, point, terms.constraints, tol, margin=1) & ~unbalanced(
-        model, point, y, terms, tol, margin=1
-    ).any(1)
+    is_balanced = ~unbalanced(model, point, y, terms, tol, margin=1).any(1)
+    passed = is_balanced & is_met(model, point, terms.constraints, tol, margin=1)
 
     # Each entry must reach what the method aims for, or else what rounding leaves.
     aim, c = tol * verdict.unit.unsqueeze(1), point.constraints

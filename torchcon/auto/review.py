@@ -130,9 +130,8 @@ def _tightened(rows: Tensor, model: Model, outcome: Outcome, context: SolveConte
     best, unit = outcome.best, model.objective_unit
     unit = (_TIGHTENING * best.imbalance / context.tol).clamp(_TIGHTENING**2 * unit, unit)
     tight = model.replace(warm=best.multipliers, objective_unit=unit, greatest_unit=unit)
-    return _resuming(model, context.tol).after(
-        rows & may_go_on(model, outcome, context), tight, best.x, outcome, context
-    )
+    pending = rows & may_go_on(model, outcome, context)
+    return _resuming(model, context.tol).after(pending, tight, best.x, outcome, context)
 
 
 def _refuted(model: Model, outcome: Outcome, escape: Tensor, tol: float) -> Outcome:

@@ -78,7 +78,7 @@ def solve_with_kinks(
         return KinkOutcome(model, outcome, [])
 
     # 2
-    rewriter = Rewriter(method, model, program, context)
+    rewriter = Rewriter(method, model.replace(given_start=x) if method.smooths_kinks else model, program, context)
     has_come_far = model.structure == "matrix_free" or model.is_network
     starts = choose(is_doubtful | has_come_far, outcome.best.x, x)
     pending = is_doubtful | ~outcome.is_settled

@@ -41,6 +41,8 @@ _ACTIVE = 1e-5
 """A concave kink is examined if its argument is below this share of its scale."""
 _BRANCH = 1e3
 """A shift of so many times its scale holds a norm on one piece."""
+_CLEARLY = 100
+"""The gaps of many epigraphs add up, so a solution may lie this many real decreases above the least value."""
 _MOST_ESCAPES = 4
 _FRESH_STARTS = 2
 """The factors in a cone's epigraph can end at a point that the judge refuses. From there, new ones do better."""
@@ -95,7 +97,7 @@ class Rewriter:
         is_no_worse = (earlier.status != Status.CONVERGED) | (
             later.best.objective <= earlier.best.objective + real_decrease(earlier, tol)
         )
-        is_solved = (later.status == Status.CONVERGED) & is_no_worse
+        is_solved = (later.status == Status.CONVERGED) & is_no_worse & ~_is_above_start(model, later, tol)
         is_infeasible = (
             (later.status == Status.INFEASIBLE) & ~earlier.was_feasible & ~later.was_feasible & (not rewriting.smoothed)
         )
@@ -240,6 +242,15 @@ def _first_smoothing(norms: SmoothedNorms, arguments: Tensor, branches: Tensor |
             _FIRST_RADIUS * typical.clamp_min(1) * norms.scales, torch.zeros_like(norms.scales), *[zero] * 4
         )
     return Smoothing(_LOCAL_RADIUS * norms.scales, -norms.size(branches), branches, *[zero] * 3)
+
+
+def _is_above_start(model: TorchModel, outcome: Outcome, tol: float) -> Tensor:
+    """The rewriting begins inside its epigraphs, so its own solve does not know the value of the given start."""
+    if model.given_start is None:
+        return torch.zeros_like(outcome.was_feasible)
+    start = model.evaluate(model.given_start)
+    is_higher = outcome.best.objective > start.objective + _CLEARLY * real_decrease(outcome, tol)
+    return is_higher & (model.violation(start) == 0)
 
 
 def _is_unbounded_as_written(model: TorchModel, outcome: Outcome, tol: float) -> Tensor:

@@ -26,7 +26,7 @@ from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
 from torchcon.result import Status
 
-MOST_ROUNDS = 5
+_MOST_ROUNDS = 5
 _FAR_OFF = 1e3
 """A failure is put down to the sizes if one of them is wrong by more than this factor where the method ended."""
 
@@ -49,15 +49,15 @@ def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext
             model = model.with_sizes(variable_sizes(model, x))
     if not is_scaled:
         outcome = run(model, x, context)
+        is_infeasible = outcome.status == Status.INFEASIBLE
         with suppress(OutOfTime), model.meter.interrupting():
-            outcome = on_rows(
-                outcome.status == Status.INFEASIBLE, _checked_in_other_sizes, outcome, model, outcome, context.tol
-            )
+            outcome = on_rows(is_infeasible, _checked_in_other_sizes, outcome, model, outcome, context.tol)
         return Sized(outcome, model.variable_size.expand_as(x))
+
     context = replace(context, may_resize=True)
     found = _round(run, model, x, context)
     in_doubt = found.outcome.best.is_coarse | (found.outcome.status != Status.CONVERGED)
-    for _ in range(MOST_ROUNDS - 1):
+    for _ in range(_MOST_ROUNDS - 1):
         if not in_doubt.any():
             break
         in_doubt = in_doubt & _may_depend_on_units(found.outcome) & may_go_on(model, found.outcome, context)
@@ -78,9 +78,8 @@ def _round(run: Run, model: UserModel, x: Tensor, context: SolveContext) -> Size
     if (is_excused := found.best.converged & (found.best.error > context.tol)).any():
         # What was put down to rounding may be due to variables that have outgrown their sizes.
         doubted = found.replace(best=found.best.replace(converged=~is_excused, is_coarse=is_excused))
-        found = choose(
-            is_excused & (infinity_norm(found.best.x) > _FAR_OFF), doubted.ended(Status.STALLED, Stall.UNITS), found
-        )
+        has_outgrown = is_excused & (infinity_norm(found.best.x) > _FAR_OFF)
+        found = choose(has_outgrown, doubted.ended(Status.STALLED, Stall.UNITS), found)
     with suppress(OutOfTime), model.meter.interrupting():
         found = _with_shrunk_variables_noted(sized, found)
     best, last_x, first_x = in_users_units(sized, found.best), sized.users_x(found.last_x), sized.users_x(found.first_x)
@@ -104,17 +103,14 @@ def _with_shrunk_variables_noted(model: UserModel, outcome: Outcome) -> Outcome:
 def _may_depend_on_units(outcome: Outcome) -> Tensor:
     has_failed = (outcome.status == Status.INFEASIBLE) | (outcome.status == Status.STALLED)
     has_failed &= ~(outcome.has_stalled(Stall.KINK) | outcome.has_stalled(Stall.DIVERGENCE) | outcome.is_confirmed)
-    return (
-        has_failed | ((outcome.status == Status.CONVERGED) & outcome.best.is_coarse)
-    ) & outcome.best.error.isfinite()
+    is_provisional = (outcome.status == Status.CONVERGED) & outcome.best.is_coarse
+    return (has_failed | is_provisional) & outcome.best.error.isfinite()
 
 
 def _sizes_at_best(model: UserModel, found: Sized) -> Tensor:
     """A claim of infeasibility rests on all slopes being small, so there each variable's size is in doubt."""
-    sized = model.with_sizes(found.sizes).sized()
-    return found.sizes * variable_sizes(
-        sized, sized.own_x(found.outcome.best.x), found.outcome.status == Status.INFEASIBLE
-    )
+    sized, is_infeasible = model.with_sizes(found.sizes).sized(), found.outcome.status == Status.INFEASIBLE
+    return found.sizes * variable_sizes(sized, sized.own_x(found.outcome.best.x), is_infeasible)
 
 
 def _checked_in_other_sizes(model: UserModel, outcome: Outcome, tol: float) -> Outcome:
@@ -129,12 +125,13 @@ def _checked_in_other_sizes(model: UserModel, outcome: Outcome, tol: float) -> O
 
 
 def _continued(run: Run, model: UserModel, earlier: Sized, sizes: Tensor, context: SolveContext) -> Sized:
+    """After a round in the new ``sizes``. An earlier success stands unless that round makes a claim of its own."""
     before, tol, spent = earlier.outcome, context.tol, earlier.outcome.iterations
-    model = model.with_sizes(sizes).replace(warm=before.best.multipliers if before.best.is_coarse.all() else None)
-    if model.given_start is not None:  # No later success may lie above a point that has refuted an earlier one.
-        model = model.replace(
-            given_start=choose(before.has_stalled(Stall.LOWER_NEIGHBOUR), before.best.x, model.given_start)
-        )
+    assert model.given_start is not None
+    # No later success may lie above a point that has refuted an earlier one.
+    start = choose(before.has_stalled(Stall.LOWER_NEIGHBOUR), before.best.x, model.given_start)
+    warm = before.best.multipliers if before.best.is_coarse.all() else None
+    model = model.with_sizes(sizes).replace(given_start=start, warm=warm)
     with suppress(OutOfTime), model.meter.interrupting():
         model = model.replace(greatest_unit=_least_unbalanced_terms(model, before, tol))
     log, left = ContinuedLog(context.log, model, spent), context.max_iterations - int(spent.max())

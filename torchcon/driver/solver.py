@@ -251,11 +251,10 @@ class Solver(WithOptions, Generic[S]):
         if (is_cut := outcome.status == Status.TIME_LIMIT).any():
             with suppress(*UNDEFINED), Clock().interrupting():
                 kept = outcome.replace(best=without_derivatives(own, own.evaluate(first.best.x)), last_x=first.last_x)
-                is_feasible = kept.best.feasibility <= outcome.best.feasibility.nan_to_num(torch.inf).clamp_min(
-                    context.tol
-                )
+                allowed = outcome.best.feasibility.nan_to_num(torch.inf).clamp_min(context.tol)
+                is_usable = (kept.best.feasibility <= allowed) & kept.best.objective.isfinite()
                 is_worse = (kept.best.objective > outcome.best.objective) & (outcome.best.feasibility <= context.tol)
-                outcome = choose(is_cut & is_feasible & ~is_worse & kept.best.objective.isfinite(), kept, outcome)
+                outcome = choose(is_cut & is_usable & ~is_worse, kept, outcome)
         return own, outcome, context, rewritten
 
     def solve_model(self, model: M, x: Tensor, context: SolveContext) -> tuple[M, Outcome]:

@@ -26,6 +26,7 @@ from torchcon.result import Status
 GROWTH = 30.0
 """Each time that x has grown by this factor while the objective fell, unboundedness is tested."""
 _MOST_REFUSALS = 5
+"""After so many iterates whose error is small, but not beside their own terms, the units are measured again."""
 _LOOKS = 4
 """A row at rest is examined about so many times while its count of iterations doubles."""
 _SAME_POINT = 1e-2
