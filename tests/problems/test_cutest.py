@@ -24,3 +24,10 @@ def test_our_evaluator_agrees_with_optiprofilers(name):
 @pytest.mark.parametrize(("name", "best"), [("HS71", 17.01401729), ("HS106", 7049.248019), ("STNQP1", -91)])
 def test_auto_finds_the_best_known_value(name, best):
     close(solve(*load(name)).objective, best, 1e-7)
+
+
+def test_huge_multipliers_do_not_excuse_a_gradient():
+    """The minimum of HS13, at (1, 0), has no multipliers."""
+    result = solve(*load("HS13"))
+    assert not result.success and "no Lagrange multipliers" in result.message
+    close(result.x, [1, 0], 1e-4)

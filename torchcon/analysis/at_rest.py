@@ -53,7 +53,8 @@ def _is_solution(model: Model, point: Point, verdict: Verdict, terms: Terms, tol
         of_gradient, of_constraints = _noise(model, point, y, sizes)
     except UNDEFINED:
         return torch.zeros_like(verdict.converged)
-    of_gradient = of_gradient + ROUNDING * epsilon(y) * Terms.at(model, point, y).gradient
+    first_order = Terms.at(model, point, y).gradient
+    of_gradient = of_gradient + ROUNDING * epsilon(y) * first_order
     of_constraints = of_constraints + point.rounding()
     terms = terms.with_probe(model, point, y, 0).with_probe(model, point, y, 1)
     terms = terms.replace(
@@ -65,11 +66,14 @@ def _is_solution(model: Model, point: Point, verdict: Verdict, terms: Terms, tol
     # Each entry must reach what the method aims for, or else what rounding leaves.
     aim, c = tol * verdict.unit.unsqueeze(1), point.constraints
     on_bound = ROUNDING * epsilon(y) * (model.lagrangian_gradient(point, y) * point.x).abs()
-    is_stationary = (gains(model, point, y, sizes) <= (of_gradient + on_bound).maximum(aim)).all(1)
+    gain, excused = gains(model, point, y, sizes), (of_gradient + on_bound).maximum(aim)
+    is_stationary = (gain <= excused).all(1)
     is_stationary &= (((y * c).abs() <= (y.abs() * of_constraints).maximum(aim)) | model.is_equality).all(1)
     is_feasible = (model.signed(c).abs() <= of_constraints.maximum(tol * model.constraint_unit)).all(1)
     if not is_final:
         return passed & is_stationary & is_feasible
+    # Huge multipliers bend the Lagrangian so much that any gradient looks small, and any Newton step short.
+    passed &= (gain <= excused.maximum(tol**0.5 * first_order.maximum(terms.objective))).all(1)
     passed = on_rows(passed & ~is_feasible, _is_beside_feasible_point, passed, model, point.x, tol)
     if point.jacobian is None:
         return passed & is_stationary
