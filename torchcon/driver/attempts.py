@@ -63,6 +63,14 @@ def judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed | 
         return _judged(model, attempts, context)
 
 
+def _undo_restarts(rows: Tensor, model: Model, attempts: Attempts, context: SolveContext) -> None:
+    """A displaced start that has led onto a plateau is no better than the given one, which the loop gets instead."""
+    if context.restarts and model.given_start is not None:
+        attempts.starts = attempts.starts.index_copy(0, attempts.claims.places[rows], model.given_start[rows])
+        for row in model.rows[rows].tolist():
+            context.restarts.pop(row, None)
+
+
 def _judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed | None:
     claims, history = attempts.claims, attempts.history
     if len(claims.places) == 0:
@@ -76,8 +84,7 @@ def _judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed |
     verdict = judge(model, model.linearize(claims.x), claims.multipliers, context.tol, claims.is_located)
     verdict = on_rows(~(verdict.converged | verdict.is_coarse), judged_at_rest, verdict, model, verdict, context.tol)
     if not verdict.converged.all():
-        for row in model.rows[~verdict.converged].tolist():  # The loop takes these from their given starts.
-            context.restarts.pop(row, None)
+        _undo_restarts(indices(verdict.is_coarse & ~verdict.converged), model, attempts, context)
         if not verdict.converged.any():
             return None
         rows = indices(verdict.converged)

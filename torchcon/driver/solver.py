@@ -285,7 +285,8 @@ class Solver(WithOptions, Generic[S]):
             with suppress(OutOfTime), model.meter.interrupting():
                 attempts = self.attempt(model, x, context)
             if attempts is not None:
-                x, passed = attempts.starts, None if context.log.is_watched else judged(model, attempts, context)
+                passed = None if context.log.is_watched else judged(model, attempts, context)
+                x = attempts.starts
         if passed is None:
             return self._solve_in_loop(model, x, context, is_skipped)
         outcome = passed.outcome

@@ -108,7 +108,7 @@ def attempt(attempter: Attempter, name: MethodName, x: Tensor, context: SolveCon
         tallies[:, arrays.GRADIENTS] -= 1  # The judge repeats the last one.
         count_evaluations(model, tallies * is_solved[:, None])
     claims = _claims(is_solved.nonzero()[0], batch, n, m, starts.dtype)
-    if context.restarts and context.log.is_watched:  # The loop repeats the solves, for the callback to see.
+    if context.restarts:
         x = torch.from_numpy(iterates[:, :n].astype(starts.dtype))
     return Attempts(name, claims, history, x)
 
