@@ -245,3 +245,21 @@ def test_a_message_names_only_causes_that_can_apply(dtype):
     result = solve(Problem(lambda x: Uphill.apply(x).sum()), vector(2, dtype=dtype), method="interior_point")
     assert result.status == Status.STALLED and "feasib" not in result.message
     assert ("float64" in result.message) == (dtype == SINGLE)
+
+
+@pytest.mark.parametrize("method", ["auto", "interior_point", "sqp", "newton_kkt"])
+@pytest.mark.parametrize("weight", [1e9, 1e12])
+def test_a_heavy_term_that_a_constraint_holds_fixed_hides_no_slope(method, weight):
+    problem = Problem(lambda x: (x[0] - 1) ** 2 + weight * (x[0] - x[1]), equality=lambda x: x[0] - x[1])
+    result = solve(problem, vector(5, 5), method=method)
+    assert result.success
+    close(result.x, [1, 1], 1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "interior_point"])
+def test_variables_with_a_large_offset_are_resolved(method):
+    epoch, day, width = 1.7e9, 2460000.5, 1e-4
+    schedule = Problem(lambda t: t[2], inequality=lambda t: [epoch - t[0], t[0] + 5 - t[1], t[1] + 7 - t[2]])
+    close(solve(schedule, epoch + vector(10, 50, 90), method=method).x - epoch, [0, 5, 12], 1e-3)
+    transit = Problem(lambda t: ((t[0] - day) / width - 0.3) ** 2, inequality=lambda t: day + width - t[0])
+    close((solve(transit, vector(day), method=method).x - day) / width, [1], 1e-3)

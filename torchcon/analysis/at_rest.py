@@ -8,6 +8,7 @@ explain each residual, or a short Newton step must remove it.
 import torch
 from torch import Tensor
 
+from torchcon.analysis.cancellation import hides_long_step
 from torchcon.analysis.judge import Verdict, has_exploding_multipliers
 from torchcon.analysis.own_terms import Terms, gains, is_met, probed_terms, unbalanced
 from torchcon.analysis.second_order import LOCATED_POWER, is_newton_step_short
@@ -38,6 +39,7 @@ def judged_at_rest(model: Model, verdict: Verdict, tol: float, is_final: bool = 
     is_near &= point.is_finite() & ((point.x - model.project(point.x)).abs() <= tol * terms.sizes).all(1)
     passed = on_rows(is_near, _is_solution, is_near, model, point, verdict, terms, tol, is_final)
     passed = passed & ~has_exploding_multipliers(passed, model, point, verdict, tol)
+    passed = passed & ~hides_long_step(passed, model, point, y, tol)
     # A variable that has shrunk far below its size may have come to rest only by that measure.
     magnitude = point.x.abs()
     allowed = tol * dot(point.gradient.abs(), magnitude).maximum(model.objective_unit).unsqueeze(1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.analysis.cancellation import hides_long_step
 from torchcon.analysis.degeneracy import Estimate, limit_for, rate_of_change, rests_on_exploding_multipliers
 from torchcon.analysis.own_terms import constraint_terms, is_on_constraints, probed_terms
 from torchcon.batch.rows import Rows, on_rows
@@ -96,6 +97,15 @@ def in_own_units(model: UserModel, verdict: Verdict) -> Verdict:
     return verdict.replace(x=model.own_x(verdict.x), bound_multipliers=verdict.bound_multipliers * scale)
 
 
+def duality_gap(model: Model, verdict: Verdict) -> Tensor:
+    """The sum of the products of each constraint and bound with its multiplier, which is an error of the objective."""
+    gap = (verdict.multipliers * verdict.constraints).abs().sum(1)
+    if not model.is_bounded:
+        return gap
+    room = torch.minimum(verdict.x - model.lower, model.upper - verdict.x)
+    return gap + (verdict.bound_multipliers * room).abs().nan_to_num(0.0).sum(1)
+
+
 def without_derivatives(model: Model, values: Values) -> Verdict:
     """The verdict on a point at which only the values are known."""
     zero, unknown = torch.zeros_like(values.constraints), torch.full_like(values.x, torch.nan)
@@ -174,7 +184,9 @@ def _examined(model: Model, point: Point, residuals: _Residuals, is_located: Ten
     is_near_roots = is_on_constraints(model, point, residuals.terms, tol)
     in_doubt = is_small & ~(is_located & is_near_roots)
     passed = on_rows(in_doubt, lambda *arguments: probed_terms(*arguments)[1], is_small, model, point, y, tol)
-    return verdict.replace(converged=passed, is_coarse=is_small & ~(passed & is_near_roots), error=error)
+    is_coarse = is_small & ~(passed & is_near_roots)
+    passed = passed & ~hides_long_step(passed & ~is_located, model, point, y, tol)
+    return verdict.replace(converged=passed, is_coarse=is_coarse, error=error)
 
 
 def has_exploding_multipliers(rows: Tensor, model: Model, point: Point, verdict: Verdict, tol: float) -> Tensor:

@@ -70,10 +70,20 @@ def is_short(model: Model, x: Tensor, proposal: Proposal, tol: float) -> Tensor:
 
 def flat_part(model: Model, point: Point, multipliers: Tensor, tol: float) -> Callable[[Tensor], Tensor]:
     """One step of inverse iteration. It turns a direction towards those of least curvature on the active set."""
-    scaled = Scaled(model, 1 / model.objective_unit, torch.ones_like(multipliers))
-    multipliers = multipliers / model.objective_unit.unsqueeze(1)
-    system = _newton_system(scaled, scaled.linearize(point.x), multipliers, tol)[-1]
+    system = _system_in_units(model, point, multipliers, tol)
     return lambda direction: non_finite_to_zero(system.solve(direction, torch.zeros_like(multipliers))[0])
+
+
+def step_against(residual: Tensor, model: Model, point: Point, multipliers: Tensor, tol: float) -> Tensor:
+    """The step on the active set that removes a ``residual`` of the gradient; zero where the Hessian is singular."""
+    system = _system_in_units(model, point, multipliers, tol)
+    step = system.solve(-residual / model.objective_unit.unsqueeze(1), torch.zeros_like(multipliers))[0]
+    return non_finite_to_zero(step) * (system.primal_regularisation == 0).unsqueeze(1)
+
+
+def _system_in_units(model: Model, point: Point, multipliers: Tensor, tol: float) -> KKTSystem:
+    scaled = Scaled(model, 1 / model.objective_unit, torch.ones_like(multipliers))
+    return _newton_system(scaled, scaled.linearize(point.x), multipliers / model.objective_unit.unsqueeze(1), tol)[-1]
 
 
 def _newton_system(

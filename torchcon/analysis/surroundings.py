@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import TOTAL_ALLOWANCE, Verdict, judge
+from torchcon.analysis.judge import TOTAL_ALLOWANCE, Verdict, duality_gap, judge
 from torchcon.analysis.neighbours import feasible_near
 from torchcon.analysis.second_order import flat_part
 from torchcon.batch.rows import choose, on_rows
@@ -35,10 +35,7 @@ def least_real_gain(model: Model, verdict: Verdict, tol: float, other: Tensor | 
 
     If that ``other`` point is known, the gradient that is left accounts for no more than its slope on the way there.
     """
-    products = (verdict.multipliers * verdict.constraints).abs().sum(1)
-    if model.is_bounded:
-        room = torch.minimum(verdict.x - model.lower, model.upper - verdict.x)
-        products = products + (verdict.bound_multipliers * room).abs().nan_to_num(0.0).sum(1)
+    products = duality_gap(model, verdict)
     rounding = ROUNDING_MARGIN * epsilon(products) * verdict.objective.abs()
     # Where the gradient has underflowed, the objective's unit is only a guess.
     has_underflowed = (verdict.slope < torch.finfo(products.dtype).tiny) & (verdict.objective == 0)

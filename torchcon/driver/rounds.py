@@ -10,16 +10,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import in_users_units
+from torchcon.analysis.judge import duality_gap, in_users_units
 from torchcon.analysis.own_terms import probed_terms, unbalanced
 from torchcon.batch.rows import Rows, choose, indices, on_rows
-from torchcon.batch.tensors import infinity_norm
+from torchcon.batch.tensors import ROUNDING, epsilon, infinity_norm
 from torchcon.clock import OutOfTime
 from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.log import ContinuedLog
 from torchcon.driver.outcome import Outcome
 from torchcon.globalisation.progress import Stall
 from torchcon.globalisation.restoration import minimise_violation
+from torchcon.model.reach import ORDINARY
 from torchcon.model.scaled import with_unit_constraints
 from torchcon.model.sizes import sizes_at_answer, variable_sizes
 from torchcon.model.units import with_units
@@ -69,7 +70,25 @@ def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext
         if len(rows := indices(in_doubt & may_go_on(model, found.outcome, context))) == 0:
             break
         found = found.put(rows, _continued(run, model.take(rows), found.take(rows), sizes[rows], context))
+    is_large = (found.outcome.status == Status.CONVERGED) & (found.sizes > ORDINARY).any(1)
+    with suppress(OutOfTime), model.meter.interrupting():
+        return on_rows(is_large, _without_offsets, found, run, model, found, context)
     return found
+
+
+def _without_offsets(run: Run, model: UserModel, found: Sized, context: SolveContext) -> Sized:
+    """The size of a timestamp is mostly an offset. An error that is small beside it may be large in the objective.
+
+    Such a row gets a round in sizes so much smaller that the objective is as accurate as the tolerance asks.
+    """
+    best, tol = found.outcome.best, context.tol
+    assert model.given_start is not None
+    change = (best.objective - model.evaluate(model.given_start).objective).abs()
+    level = change.fmin(best.objective.abs()).maximum(best.unit.clamp_max(1))
+    gap, rounding = duality_gap(model, best), ROUNDING * epsilon(level) * best.slope
+    is_coarse = (gap > (tol**0.5 * level).maximum(rounding)) & may_go_on(model, found.outcome, context)
+    sizes = (found.sizes * (tol * level / gap).unsqueeze(1)).maximum(found.sizes.clamp_max(1))
+    return on_rows(is_coarse, _continued, found, run, model, found, sizes, context)
 
 
 def _round(run: Run, model: UserModel, x: Tensor, context: SolveContext) -> Sized:
@@ -78,7 +97,7 @@ def _round(run: Run, model: UserModel, x: Tensor, context: SolveContext) -> Size
     if (is_excused := found.best.converged & (found.best.error > context.tol)).any():
         # What was put down to rounding may be due to variables that have outgrown their sizes.
         doubted = found.replace(best=found.best.replace(converged=~is_excused, is_coarse=is_excused))
-        has_outgrown = is_excused & (infinity_norm(found.best.x) > _FAR_OFF)
+        has_outgrown = is_excused & (infinity_norm(found.best.x / sized.size_of(sized.own_x(x))) > _FAR_OFF)
         found = choose(has_outgrown, doubted.ended(Status.STALLED, Stall.UNITS), found)
     with suppress(OutOfTime), model.meter.interrupting():
         found = _with_shrunk_variables_noted(sized, found)
