@@ -176,3 +176,18 @@ def test_a_diagnosis_leaves_the_statistics_of_a_captured_module():
     before = {name: value.clone() for name, value in norm.state_dict().items()}
     diagnose(Problem(lambda x: norm(x.view(3, 1))[0, 0]), [1.0, 2.0, 4.0], verbose=False)
     assert all(value.equal(before[name]) for name, value in norm.state_dict().items())
+
+
+def test_reduced_precision_of_products_is_off_during_a_solve_and_on_again_after_it():
+    def precision():
+        return getattr(matmul, "fp32_precision", None) or matmul.allow_tf32
+
+    matmul, seen = torch.backends.cuda.matmul, set()
+    torch.set_float32_matmul_precision("high")
+    try:
+        reduced = precision()
+        solve(Problem(lambda x: seen.add(precision()) or (x - 1).square().sum()), torch.zeros(2))
+        assert seen and reduced not in seen
+        assert precision() == reduced and torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")

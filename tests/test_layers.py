@@ -25,7 +25,7 @@ LAYERS = [
     {"kernels"},
     {"problem", "result", "history"},
     {"host"},
-    {"batch", "options", "clock", "threads"},
+    {"batch", "options", "clock", "memory", "precision", "threads"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")

@@ -1,13 +1,16 @@
 """What is left of a solve that is cut short. A clock that ticks with each call stands in for real time."""
 
 import itertools
+import threading
 from types import SimpleNamespace
 
 import pytest
+import torch
 
 from tests.truth import close, randoms, vector
-from torchcon import Problem, Status, clock, problems, solve
+from torchcon import Auto, Problem, Status, clock, memory, problems, solve
 from torchcon.driver.loop import unstarted
+from torchcon.linalg import fill
 from torchcon.model.build import build_model
 
 
@@ -98,3 +101,46 @@ def test_a_row_goes_on_to_the_next_stage_while_another_is_still_in_the_first():
     assert [name for name, _ in itertools.groupby(seen)][:3] == ["interior_point", "sqp", "interior_point"]
     for row in range(2):
         close(solve(problem, starts[row], params=vector(1, 0)[row]).x, result.x[row])
+
+
+def smoothing_on_a_random_graph(n=1500):
+    target, (i, j) = randoms(0)(n), torch.randint(n, (2, 3 * n), generator=torch.Generator().manual_seed(0))
+    return Problem(lambda x: (x - target).square().sum() + (x[i] - x[j]).square().sum() + x.pow(4).sum()), 0 * target
+
+
+@pytest.mark.parametrize("codegen", ["auto", False])
+def test_a_factor_that_would_not_fit_is_avoided_or_refused(codegen, monkeypatch):
+    problem, x0 = smoothing_on_a_random_graph()
+    monkeypatch.setattr(fill, "_BYTES_FOR_AN_ENTRY", 2**40)
+    monkeypatch.setattr(Auto, "_affords_dense", lambda *_: False)
+    result = solve(problem, x0, codegen=codegen)
+    assert result.success and "would fill in" in result.notes
+    close(torch.func.grad(problem.objective)(result.x), 0 * x0, 1e-6)
+    with pytest.raises(ValueError, match=r"fills in to .* GB are available. Use method='auto'"):
+        solve(problem, x0, method="interior_point", codegen=codegen)
+
+
+def test_a_problem_that_would_not_fit_is_refused_before_it_is_copied():
+    with pytest.raises(ValueError, match="1,000,000,000,000 variables would need"):
+        solve(Problem(torch.sum), vector(0).expand(10**12))
+    with pytest.raises(ValueError, match="1,000,000,000,001 variables and constraints would need"):
+        solve(Problem(None, lambda x: x.expand(10**12)), vector(0))
+
+
+def test_a_container_s_limit_counts(tmp_path, monkeypatch):
+    for name, text in (("memory.max", "max"), ("job.max", "1000000\n")):
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(memory, "_limit_files", lambda: [tmp_path / "missing", *tmp_path.iterdir()])
+    assert memory._machine_memory.__wrapped__() == 10**6
+
+
+def test_a_long_call_into_compiled_code_does_not_hold_up_the_time_limit(now):
+    released = threading.Event()
+
+    def long_call():
+        now.seconds = 10
+        released.wait(60)
+
+    with pytest.raises(clock.OutOfTime), clock.Clock(1).interrupting():
+        clock.interruptibly(long_call)
+    released.set()

@@ -4,6 +4,7 @@ import argparse
 import copy
 import io
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -111,6 +112,13 @@ def test_lambdas_are_pickled_unless_they_capture_a_trainable_tensor():
     weight = nn.Parameter(vector(1))
     with pytest.raises(pickle.PicklingError, match="Make it a method"):
         pickle.dumps(prepare(Problem(lambda x: (x - weight).square().sum()), [0.0]))
+
+
+def test_a_lambda_from_another_python_is_refused():
+    saved = pickle.dumps(prepare(BALL, [0.0, 0.0], params=vector(1, 1)))
+    tag = sys.implementation.cache_tag.encode()
+    with pytest.raises(pickle.UnpicklingError, match="saved by cpython-399"):
+        pickle.loads(saved.replace(tag, b"cpython-399"))
 
 
 def test_mistakes_are_found_when_preparing():

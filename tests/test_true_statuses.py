@@ -170,7 +170,7 @@ def test_an_answer_is_kept_if_its_repetition_has_no_time(monkeypatch):
         monkeypatch.setattr(type(model.meter), "expired", lambda _: True)
         return False
 
-    monkeypatch.setattr(solver, "_agrees_with_functions", disagrees)
+    monkeypatch.setattr(solver, "agrees_with_functions", disagrees)
     result = solve(Problem(lambda x: (x - 3).square().sum()), [0.0, 1.0])
     assert result.status == Status.TIME_LIMIT
     close(result.x, [3, 3])
@@ -229,20 +229,18 @@ def test_an_infinite_limit_never_binds(codegen):
 
 @pytest.mark.parametrize("dtype", [SINGLE, torch.float64])
 def test_a_message_names_only_causes_that_can_apply(dtype):
-    """A gradient of the wrong sign leaves no step that descends."""
+    """A slope that ends at a cliff leaves no step that descends."""
 
-    class Uphill(torch.autograd.Function):
+    class Cliff(torch.autograd.Function):
         @staticmethod
         def forward(context, x):
-            context.save_for_backward(x)
-            return x.square()
+            return x + 10 * (x < 1)
 
         @staticmethod
         def backward(context, cotangent):
-            (x,) = context.saved_tensors
-            return cotangent * torch.where(x.abs() < 0.5, 1, 2 * x)
+            return cotangent
 
-    result = solve(Problem(lambda x: Uphill.apply(x).sum()), vector(2, dtype=dtype), method="interior_point")
+    result = solve(Problem(lambda x: Cliff.apply(x).square().sum()), vector(2, dtype=dtype), method="interior_point")
     assert result.status == Status.STALLED and "feasib" not in result.message
     assert ("float64" in result.message) == (dtype == SINGLE)
 

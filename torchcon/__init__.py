@@ -1,5 +1,6 @@
 """Batched constrained nonlinear optimisation in PyTorch."""
 
+import torchcon.kernels.sources  # noqa: F401
 from torchcon import problems
 from torchcon.analysis.sensitivity import GradientWarning
 from torchcon.auto import Auto

@@ -6,8 +6,10 @@ whose caller knows what to fall back on.
 """
 
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -20,6 +22,7 @@ _FIRST_INTERRUPTION, _NEXT_INTERRUPTION = 0.3, 0.15
 """The parts of that allowance after which work is interrupted, and after which whatever tidies up is."""
 _LAST_INTERRUPTION = 0.6
 """The part of it after which the last improvement of an answer is interrupted."""
+_POLL_SECONDS = 0.05
 
 _current: ContextVar["Clock | None"] = ContextVar("clock", default=None)
 
@@ -69,6 +72,28 @@ def check_time() -> None:
     if (clock := _current.get()) is not None and clock.elapsed() > clock._limit + clock._grace:
         clock._grace = clock.elapsed() - clock._limit + _NEXT_INTERRUPTION * clock._allowance
         raise OutOfTime
+
+
+def interruptibly(work: Callable[[], T], is_long: bool = True) -> T:
+    """For a call into compiled code, which notices neither the time limit nor Ctrl-C. It must release the GIL.
+
+    A long one runs on a thread of its own. If the wait for it is interrupted, it runs to its end unobserved, so nothing
+    that it writes into may be used again.
+    """
+    if not is_long:
+        return work()
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run).start()  # A daemon that returned while Python exits would abort the process.
+    while not wait([future], _POLL_SECONDS).done:
+        check_time()
+    return future.result()
 
 
 @contextmanager

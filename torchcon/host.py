@@ -3,7 +3,6 @@
 import gc
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import wraps
@@ -14,6 +13,7 @@ from torch import Tensor
 from torch.autograd import forward_ad, graph
 
 from torchcon.batch.layout import leaves
+from torchcon.precision import full_precision
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -48,13 +48,17 @@ def below_autograd() -> AbstractContextManager[Any]:
 
 @contextmanager
 def isolated(*inputs: Any) -> Iterator[None]:
-    """Switch off autocast, inference mode, and hooks on saved tensors, such as those of checkpointing."""
+    """Switch off autocast, TF32, inference mode, and hooks on saved tensors, such as those of checkpointing."""
     tensors = [leaf for _, leaf in leaves(inputs) if isinstance(leaf, Tensor)]
     _refuse_transforms(tensors)
     with ExitStack() as stack:
         if torch.is_autocast_enabled("cpu") or torch._C._is_any_autocast_enabled():
             for device in {"cpu", "cuda", *(tensor.device.type for tensor in tensors)}:
                 stack.enter_context(without_autocast(torch.device(device)))
+        if any(tensor.dtype is torch.float32 for tensor in tensors) or any(
+            isinstance(each, torch.nn.Module) for each in inputs
+        ):
+            stack.enter_context(full_precision())
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
         if _has_saved_tensor_hooks():
@@ -77,12 +81,6 @@ def collection_paused() -> Iterator[None]:
 def check_device(x: Tensor) -> None:
     if x.device.type == "mps":
         raise ValueError("MPS is not supported, since it lacks float64 and the factorisations. Move x0 to the CPU.")
-    if x.is_cuda and x.dtype == torch.float32 and _uses_tf32():
-        warnings.warn(
-            "torchcon: TF32 is on, so matrix products keep three digits, which is too few for the KKT check. "
-            "Use torch.set_float32_matmul_precision('highest') around the solve, or float64.",
-            stacklevel=2,
-        )
 
 
 @contextmanager
@@ -108,12 +106,6 @@ def restore_buffers(originals: dict[int, tuple[Tensor, Tensor]]) -> None:
     for buffer, original in originals.values():
         if buffer.shape == original.shape:
             buffer.data.copy_(original)
-
-
-def _uses_tf32() -> bool:
-    """Later releases of torch have a second switch, and refuse to read the first once the second has been set."""
-    matmul = torch.backends.cuda.matmul
-    return getattr(matmul, "fp32_precision", None) == "tf32" or bool(matmul.allow_tf32)
 
 
 def _refuse_transforms(tensors: list[Tensor]) -> None:

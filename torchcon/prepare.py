@@ -1,8 +1,10 @@
 """A solver for one problem that is solved again and again."""
 
 import pickle
+import sys
 import threading
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +14,7 @@ from torchcon.derivatives.functions import ROLES
 from torchcon.driver.progress_table import printing
 from torchcon.driver.solver import Solver
 from torchcon.host import outside_compilation
+from torchcon.kernels.compilation import CompilationError
 from torchcon.model.preparation import Preparation
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.user import UserModel
@@ -59,24 +62,28 @@ class PreparedSolver(torch.nn.Module):
         inputs = Inputs.read(x0, params) if callback is None and verbose is False else None
         form = None if inputs is None else _form(solver, inputs, warm_start)
         shortcut = self._shortcuts.get(form)
-        is_current = shortcut and preparation.still_holds(self.problem, shortcut.model.analysis, shortcut.model.lower)
-        if inputs and shortcut and is_current and (result := shortcut.solve(inputs, warm_start)) is not None:
+        if inputs and shortcut and (result := self._by_shortcut(shortcut, inputs, warm_start)) is not None:
             return result
         with printing(callback, verbose) as watch:
             result, model = solver._call(
                 self.problem, x0, params, self.batched, warm_start, watch, preparation, self.x_scale
             )
-        if inputs and not is_current and (shortcut := self._keep_shortcut(form, model)):
-            return shortcut.solve(inputs, warm_start) or result  # So that even the residuals' rounding is as later.
+        if inputs and not (shortcut and shortcut.is_for(model)) and (shortcut := self._keep_shortcut(form, model)):
+            # So that even the residuals' rounding is as later.
+            return self._by_shortcut(shortcut, inputs, warm_start) or result
         return result
 
+    def _by_shortcut(self, shortcut: Shortcut, inputs: Inputs, warm_start: Result | None) -> Result | None:
+        analysis = self._preparation.updated(self.problem, shortcut.model.analysis, shortcut.lower)
+        with suppress(CompilationError):
+            return None if analysis is None else shortcut.solve(inputs, analysis.captured, warm_start)
+        return None
+
     def _keep_shortcut(self, form: Hashable, model: UserModel) -> Shortcut | None:
-        holds = isinstance(model, TorchModel) and self._preparation.still_holds(
-            self.problem, model.analysis, model.lower
-        )
+        holds = isinstance(model, TorchModel) and self._preparation.updated(self.problem, model.analysis, model.lower)
         if holds and (shortcut := Shortcut.after(model, self.solver, self.batched)) is not None:
             # Only those of the present batch size can be used again, and they share their bounds.
-            kept = {key: each for key, each in self._shortcuts.items() if each.model.lower is model.lower}
+            kept = {key: each for key, each in self._shortcuts.items() if each.is_for(model)}
             self._shortcuts = kept | {form: shortcut}
             return shortcut
         return None
@@ -104,9 +111,9 @@ def prepare(
 ) -> PreparedSolver:
     """Analyse and check a problem once, for many solves. Where it is compiled, its functions are not called again.
 
-    Whatever changes between calls must come through ``params``, ``x0``, or a tensor that the functions or the bounds
-    capture. If such a tensor has been changed in place, or an input has another shape or dtype, the problem is
-    analysed again. A Python number that the functions capture is read only once. The batch size may change freely.
+    Each call solves the problem as it is then: whatever the functions read is watched. New values cost nothing if they
+    come through ``params``, ``x0``, the bounds or a captured floating tensor. Any other change, such as that of a
+    Python number, a shape or a dtype, makes the call analyse the problem again. The batch size may change freely.
 
     Args:
         problem: the functions and bounds.
@@ -144,6 +151,16 @@ def _is_local(function: Any) -> bool:
     return "<" in getattr(function, "__qualname__", "") and not hasattr(function, "__self__")
 
 
+def load_function(python: str, pickled: bytes) -> Any:
+    """What a pickle calls for a lambda. Its bytecode would crash any other version of Python."""
+    if python != sys.implementation.cache_tag:
+        raise pickle.UnpicklingError(
+            f"This prepared solver holds a lambda or a nested function that was saved by {python}, and cannot run on "
+            f"{sys.implementation.cache_tag}. Prepare the problem again, or define its functions in a module."
+        )
+    return pickle.loads(pickled)
+
+
 class _ByValue:
     """A lambda or a nested function, which ``pickle`` cannot name. It is stored with copies of what it captures."""
 
@@ -166,6 +183,6 @@ class _ByValue:
             )
         _pickling.is_busy = True
         try:
-            return pickle.loads, (cloudpickle.dumps(self.function),)
+            return load_function, (sys.implementation.cache_tag, cloudpickle.dumps(self.function))
         finally:
             _pickling.is_busy = False

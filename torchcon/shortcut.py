@@ -67,8 +67,12 @@ class Inputs:
 
 
 class Shortcut:
-    def __init__(self, model: TorchModel, attempter: Attempter, solver: Solver[Any], batched: bool) -> None:
+    def __init__(
+        self, model: TorchModel, lower: Tensor, attempter: Attempter, solver: Solver[Any], batched: bool
+    ) -> None:
         self.model, self._attempter, self._batched, self._time_limit = model, attempter, batched, solver.time_limit
+        self.lower = lower
+        """The lower bounds as they were read, before any sizing."""
         code = model.compiled_path.code
         self._terms, self._derivatives = code.parameter_terms.compiled(), code.first_derivatives.compiled()
         self._judge = CompiledJudge(model, code.jacobian, attempter.runner.settings.tol)
@@ -86,13 +90,18 @@ class Shortcut:
             return None
         if (program := model.analysis.kinks()) is not None and (program.jumps or model.is_rewritten_at_once):
             return None
-        model = model.sized() if solver.scales_variables else model
+        lower, model = model.lower, model.sized() if solver.scales_variables else model
         attempter = solver._attempter(model, solver.tolerance(model.lower), solver.max_iterations)
         if attempter is None or len(model.rows) * attempter.runner.plan.cost > _GREATEST_COST:
             return None
-        return Shortcut(model, attempter, solver, batched)
+        return Shortcut(model, lower, attempter, solver, batched)
 
-    def solve(self, inputs: Inputs, warm_start: Result | None) -> Result | None:
+    def is_for(self, model: Model) -> bool:
+        """Whether it has the graph and the bounds of a later call's ``model``."""
+        has_same_graph = isinstance(model, TorchModel) and model.analysis.shares_findings_with(self.model.analysis)
+        return has_same_graph and model.lower is self.lower
+
+    def solve(self, inputs: Inputs, captured: list[Tensor], warm_start: Result | None) -> Result | None:
         """The result, if every row is a solution that needs no second look."""
         clock, model, attempter = Clock(self._time_limit), self.model, self._attempter
         count, n, m = len(attempter.rows), model.n, model.m
@@ -100,7 +109,8 @@ class Shortcut:
         if not np.isfinite(starts).all():
             return None
         starts = np.minimum(np.maximum(starts / self._scales, attempter.lower), attempter.upper)
-        terms = self._terms(starts[:, :0], *(each.reshape(count, -1) for each in inputs.params))
+        shared = (each.numpy(force=True).reshape(1, -1).repeat(count, 0) for each in captured)
+        terms = self._terms(starts[:, :0], *(each.reshape(count, -1) for each in inputs.params), *shared)
         with below_autograd():
             warm = None if warm_start is None else model.read_multipliers(warm_start).numpy()
         batch = attempter.batch(terms, starts, warm)

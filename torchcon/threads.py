@@ -5,14 +5,18 @@ them for the cores, and that is as long as a batch of small problems takes.
 """
 
 import ctypes
+import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import torch
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_SOFT_PAUSE = 1
 
 
 def together(work: Callable[[], None], threads: int, stop: Callable[[], None]) -> None:
@@ -35,6 +39,16 @@ def together(work: Callable[[], None], threads: int, stop: Callable[[], None]) -
             guarded()
     if errors:
         raise errors[0]
+
+
+def _release_threads() -> None:
+    """OpenMP's threads do not survive a fork, and the child would wait for them for ever. Both sides make new ones."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(torch._C.__file__).omp_pause_resource_all(_SOFT_PAUSE)
+
+
+if sys.platform == "linux":
+    os.register_at_fork(before=_release_threads)
 
 
 @cache

@@ -1,5 +1,6 @@
 """When the kernels are compiled, and where they are kept."""
 
+import inspect
 import os
 import subprocess
 import sys
@@ -7,9 +8,11 @@ import sys
 import numpy as np
 import pytest
 
+from tests.truth import close
+from torchcon import prepare, problems, solve
 from torchcon.derivatives.graph.interpreter import Instructions, run_rows
 from torchcon.derivatives.graph.operations import MUL
-from torchcon.kernels import machine_code
+from torchcon.kernels import compilation, machine_code, sources
 from torchcon.kernels.compilation import compiled
 
 COUNTING = """from torchcon.kernels import machine_code
@@ -63,3 +66,56 @@ def test_a_kernel_refuses_an_array_of_another_layout(wrong):
     assert results.tolist() == [[6], [20]]
     with pytest.raises(TypeError, match="annotation"):
         compiled(run_rows)(code, np.zeros(3), wrong, outputs, results)
+
+
+def test_numba_s_variables_neither_break_a_solve_nor_cause_a_compilation(tmp_path):
+    assert start(LARGE).communicate()[0] == "True\n"
+    report = LARGE.replace(".success.item()", ".notes")
+    cold = {"NUMBA_DISABLE_JIT": "1", "TORCHCON_CACHE_DIR": str(tmp_path)}
+    notes, errors = start(report, NUMBA_DISABLE_JIT="1", NUMBA_NUM_THREADS="1").communicate()
+    assert "compiled path" in notes and not errors
+    assert start(LARGE.replace("=4", "=60"), **cold).communicate()[0] == "True\n"
+
+
+def test_a_solve_goes_on_by_autograd_if_compiling_fails(monkeypatch):
+    def fail(_):
+        raise OSError("no room")
+
+    for name, stand_in in (("_compiled", {}), ("_failures", {}), ("_load_group", fail)):
+        monkeypatch.setattr(compilation, name, stand_in)
+    example = problems.get("hs71")
+    for result in (solve(example.problem, example.x0), prepare(example.problem, example.x0)(example.x0)):
+        assert result.success and "could not compile torchcon's kernels (OSError: no room)" in result.notes
+        close(result.objective, example.objective, 1e-6)
+    with pytest.raises(ValueError, match="no room"):
+        solve(example.problem, example.x0, codegen=True)
+
+
+def test_a_source_that_has_changed_since_the_import_neither_reads_nor_fills_the_cache(monkeypatch):
+    compiled(run_rows)
+    names, file = [], machine_code.ObjectFile(b"", [])
+    monkeypatch.setitem(sources._AT_IMPORT, inspect.getfile(run_rows), (0, 0))
+    monkeypatch.setattr(compilation, "_compiled", {})
+    monkeypatch.setattr(compilation, "_compile", lambda function, _: names.append(function) or file)
+    monkeypatch.setattr(machine_code, "load", lambda *_: print)
+    monkeypatch.setattr(machine_code, "keep", lambda *_: pytest.fail("The code was kept."))
+    compiled(run_rows)
+    assert run_rows in names
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only there is forking safe.")
+def test_a_child_solves_after_its_parent_has_used_threads():
+    code = (
+        SOLVE
+        + """import os, signal, torch
+torch.set_num_threads(2)
+p, x, a = families.varied_hs71(5000)
+torchcon.solve(p, x, **a)
+if os.fork() == 0:
+    signal.alarm(60)
+    print(torchcon.solve(p, x, **a).success.all().item(), flush=True)
+    os._exit(0)
+os.wait()
+"""
+    )
+    assert start(code).communicate()[0] == "True\n"

@@ -19,15 +19,6 @@ def test_on_a_stand_in_device():
     assert finished.returncode == 0, finished.stdout
 
 
-def test_tf32_is_warned_of_and_mps_is_refused():
-    def on(device):
-        return SimpleNamespace(device=torch.device(device), is_cuda=device == "cuda", dtype=torch.float32)
-
-    torch.backends.cuda.matmul.allow_tf32 = True
-    try:
-        with pytest.warns(UserWarning, match="TF32"):
-            check_device(on("cuda"))
-    finally:
-        torch.backends.cuda.matmul.allow_tf32 = False
+def test_mps_is_refused():
     with pytest.raises(ValueError, match="MPS is not supported"):
-        check_device(on("mps"))
+        check_device(SimpleNamespace(device=torch.device("mps")))

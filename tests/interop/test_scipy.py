@@ -213,3 +213,27 @@ def test_sparse_matrices_stay_sparse(has_hessians):
     tracemalloc.stop()
     assert found.success and peak < n * n  # A dense Jacobian would take four times as many bytes.
     np.testing.assert_allclose(found.x, target / np.sqrt(np.maximum(pairs @ target**2, 1)).repeat(2), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Equality and inequality")
+def test_the_multipliers_of_a_mixed_constraint_stand_where_slsqp_puts_them():
+    mixed = scipy.optimize.LinearConstraint(np.eye(4)[:3], [1, 2, -np.inf], [1, np.inf, -3])
+    given = {
+        "fun": lambda x: x @ x,
+        "x0": np.zeros(4),
+        "constraints": [mixed, {"type": "ineq", "fun": lambda x: x[3] - 4}],
+    }
+    ours, theirs = (scipy.optimize.minimize(method=method, **given) for method in (scipy_method("auto"), "SLSQP"))
+    np.testing.assert_allclose(ours.multipliers, [2, 8, 4, 6], 1e-5)
+    np.testing.assert_allclose(ours.multipliers, theirs.get("multipliers", ours.multipliers), 1e-3)
+
+
+def test_an_optional_state_no_limit_and_a_fixed_variable():
+    def minimized(**options):
+        return scipy.optimize.minimize(scipy.optimize.rosen, [0.5, 0, 0], method=scipy_method("auto"), **options)
+
+    assert minimized(callback=lambda x, state=None: state.nit == 2).nit == 2
+    points = []
+    assert minimized(callback=lambda x, log=points: log.append(x), options={"maxiter": np.inf}).nit == len(points)
+    fixed = minimized(bounds=[(0.5, 0.5), (None, None), (None, None)])
+    assert fixed.success and np.isnan(fixed.jac).tolist() == [True, False, False]

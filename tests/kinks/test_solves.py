@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.truth import close, randoms, vector
-from torchcon import Problem, Status, diagnose, prepare, solve
+from torchcon import GradientWarning, Problem, Status, diagnose, prepare, solve
 
 POINTS = torch.stack([vector(0, 0), vector(1, 0), vector(-1, 0.1)])
 SHRINKAGE = Problem(lambda x: (x - 0.3) ** 2 + x.abs())
@@ -266,3 +266,15 @@ def test_either_operand_of_a_maximum_may_be_minus_infinity(order):
     result = solve(problem, vector(1, 1, 1))
     assert result.success
     close(result.x, [0, 1.5, -0.2])
+
+
+@pytest.mark.parametrize("kink", [torch.abs, torch.relu, torch.linalg.vector_norm, lambda x: torch.cat([x, -x]).max()])
+def test_a_kink_that_is_about_to_let_go_gives_a_warning(kink):
+    """The first entry leaves zero where its target passes 1. The second kink makes sure of a rewriting."""
+    problem = Problem(lambda x, p: (x - p).square().sum() / 2 + kink(x[:2]).sum() + x[2].abs())
+    p = torch.tensor([[0.5, 0, 0.3], [1, 0, 0.3], [2, 0, 0.3]], dtype=torch.float64)
+    p[:, 1] = 0.5 * (kink is torch.relu)
+    result = solve(problem, torch.ones_like(p), params=p.requires_grad_(), batched=True)
+    with pytest.warns(GradientWarning, match=r"rows \[1\] lie where the active set changes"):
+        result.x[:, 0].sum().backward()
+    close(p.grad[[0, 2], 0], [0, 1], 1e-4)

@@ -112,6 +112,27 @@ def test_a_killed_sweep_skips_only_its_finished_and_unchanged_jobs(run, capsys):
     assert len(list(Path("a sweep").rglob("events.*"))) == 2
 
 
+def test_a_sweep_runs_a_job_again_after_an_edit_to_a_module_that_it_imports(run, capsys):
+    Path("helper.py").write_text("TARGET = 1")
+    Path("unused.py").write_text("")
+    Path("mine.py").write_text(
+        "import torchcon\ndef make():\n    from helper import TARGET\n"
+        "    return torchcon.Problem(lambda x: (x - TARGET).square().sum()), [0.0]"
+    )
+
+    def is_skipped():
+        sys.modules.pop("helper", None)
+        assert run("-m", "problem=custom", "problem._target_=mine.make", "hydra.sweep.dir=sweep") == 0
+        return "finished earlier" in capsys.readouterr().out
+
+    assert not is_skipped()
+    Path("unused.py").write_text("# changed")
+    assert is_skipped()
+    Path("helper.py").write_text("TARGET = 20")
+    assert not is_skipped()
+    assert torchcon.load(next(Path("sweep").rglob("result.json")).parent).x.item() == pytest.approx(20)
+
+
 def test_a_run_is_warm_started_from_a_saved_one_and_diagnosed(run):
     assert run("problem=hs71", "hydra.run.dir=first") == 0
     assert run("problem=hs71", "method=sqp", "warm_start=first", "hydra.run.dir=second") == 0

@@ -20,6 +20,17 @@ def test_a_shuffled_chain_has_the_pattern_of_its_cholesky_factor(seed):
     assert np.array_equal(rows, expected) and np.array_equal(np.diff(starts), np.bincount(columns, minlength=size))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_fill_of_a_random_graph_is_known_beforehand(seed):
+    size, (low, high) = 200, np.triu(np.random.default_rng(seed).random((200, 200)) < 0.02, 1).nonzero()
+    places, _, rows = ordering.ordered(low, high, size)
+    matrix = np.zeros((size, size))
+    matrix[places[low], places[high]] = -1
+    factor = np.tril(np.linalg.cholesky(matrix + matrix.T + 20 * np.eye(size)), -1)
+    assert np.array_equal(rows, factor.T.nonzero()[1])
+    assert ordering.eliminated(low, high, size).fill.entries == np.count_nonzero(factor)
+
+
 def test_a_grid_is_no_chain():
     cells = np.arange(900).reshape(30, 30)
     low, high = np.concatenate([cells[:-1], cells.T[:-1]]), np.concatenate([cells[1:], cells.T[1:]])

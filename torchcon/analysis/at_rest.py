@@ -14,7 +14,7 @@ from torchcon.analysis.own_terms import Terms, gains, is_met, probed_terms, unba
 from torchcon.analysis.second_order import LOCATED_POWER, is_newton_step_short
 from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import ROUNDING, dot, epsilon, infinity_norm, non_finite_to_zero, seeded_random_vector
-from torchcon.derivatives.checks import UNDEFINED
+from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.derivatives.differences import balanced_width
 from torchcon.globalisation.projection import return_to_feasible
 from torchcon.model.base import Model, Point

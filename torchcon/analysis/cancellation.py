@@ -11,7 +11,7 @@ from torchcon.analysis.own_terms import Terms, gains
 from torchcon.analysis.second_order import LOCATED_POWER, step_against
 from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import ROUNDING, epsilon, infinity_norm, seeded_random_vector
-from torchcon.derivatives.checks import UNDEFINED
+from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.model.base import Model, Point
 
 _PROBE = 1e-4

@@ -21,7 +21,7 @@ from torchcon.batch.tensors import (
     times,
     transpose_times,
 )
-from torchcon.derivatives.checks import UNDEFINED
+from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.model.base import Model, Point
 from torchcon.model.units import REACH, SMALL
 

@@ -20,7 +20,7 @@ from torchcon.analysis.judge import Verdict
 from torchcon.batch.layout import leaves, map_leaves, rows_of
 from torchcon.batch.rows import indices
 from torchcon.batch.tensors import dot, epsilon, finite, infinity_norm, non_finite_to_zero, seeded_random_vector
-from torchcon.derivatives.captured import StandIns, find_captured, graph_leaves
+from torchcon.derivatives.captured import StandIns, graph_leaves
 from torchcon.host import without_autocast
 from torchcon.model.torch_model import TorchModel
 
@@ -30,23 +30,32 @@ _DEPENDENT_POWER, _APART_POWER = 0.4, 0.25
 """Constraints are dependent if a combination of their gradients is below the first power of the precision. The inputs
 move them apart if they change that combination by more than the second, relative to its terms."""
 _LISTED_ROWS = 10
+ONE_SIDED = "lie where the active set changes, so their gradient holds on one side at most"
 
 
 class GradientWarning(UserWarning):
     """A gradient through a solution does not exist, or is only one-sided."""
 
 
-def needs_gradient(model: TorchModel, x: Tensor, solved: Tensor, params: Any, bounds: tuple[Tensor, Tensor]) -> bool:
+class Inputs(NamedTuple):
+    """All that a solution may be differentiated by."""
+
+    params: Any
+    bounds: tuple[Tensor, Tensor]
+    captured: list[Tensor]
+
+
+def needs_gradient(model: TorchModel, x: Tensor, solved: Tensor, inputs: Inputs) -> bool:
     """Whether the parameters, the bounds, or anything that the functions capture at a solution requires a gradient."""
-    if _wanting([params, bounds]):
+    if _wanting([inputs.params, inputs.bounds]):
         return True
     if model.analysis.functions.calls_autograd:  # The outputs then require a gradient whatever the functions capture.
-        return bool(_captured(model, x, params))
+        return bool(inputs.captured)
     if model.analysis.captures_gradient:
         return True
     if not (model.analysis.may_capture and solved.any()):
         return False
-    params = rows_of(params, solved)
+    params = rows_of(inputs.params, solved)
     with torch.enable_grad():
         return model.analysis.autograd.values(x[solved], params).requires_grad
 
@@ -77,30 +86,23 @@ class _Solutions:
     """Those of the captured tensors."""
 
 
-def attach(
-    model: TorchModel, best: Verdict, solved: Tensor, params: Any, bounds: tuple[Tensor, Tensor], tol: float
-) -> Verdict:
+def attach(model: TorchModel, best: Verdict, solved: Tensor, given: Inputs, tol: float) -> Verdict:
     """``best``, with x, the objective and the multipliers joined to the graph of whatever wants a gradient."""
+    params, bounds, captured = given
     model.analysis.check_parameters(params, model.is_compiled)
     inputs, rows, solutions = _wanting([params, bounds]), indices(solved), None
-    captured = _captured(model, model.users_x(best.x), params)
     if len(rows):
         # Failed rows are left out altogether, so that their NaNs cannot reach a tensor that all rows share.
         twins = map_leaves(
             lambda leaf: leaf if leaf is None else leaf.detach().requires_grad_(leaf.requires_grad), [params, bounds]
         )
         own = (model, best) if len(rows) == len(solved) else (model.take(rows), best.take(rows))
-        solutions = _solutions(*own, rows, twins, StandIns(captured), tol)
-        captured += solutions.shared[len(captured) :]
+        stand_ins = StandIns(captured, [each.detach().requires_grad_() for each in captured])
+        solutions = _solutions(*own, rows, twins, stand_ins, tol)
+        captured = captured + solutions.shared[len(captured) :]
     with torch.enable_grad():
         objective, x, y, z = _Implicit.apply(best, model.rows, solved, solutions, *inputs, *captured)
     return best.replace(objective=objective, x=x, multipliers=y, bound_multipliers=z)
-
-
-def _captured(model: TorchModel, x: Tensor, params: Any) -> list[Tensor]:
-    """The tensors that require a gradient, among those that the functions capture in the first row."""
-    first = None if params is None else map_leaves(lambda leaf: leaf[0].detach(), params)
-    return find_captured(lambda: model.analysis.functions(x[0], first)) if model.analysis.may_capture else []
 
 
 def _wanting(tree: Any) -> list[Tensor]:
@@ -155,7 +157,7 @@ class _Implicit(torch.autograd.Function):
             )
         solutions, names = context.solutions, context.names
         asked = torch.cat([each.reshape(len(each), -1) for each in cotangents], 1) != 0
-        _warn(names[asked.any(1) & ~context.solved], "did not converge, so their gradient is set to zero")
+        warn_of_rows(names[asked.any(1) & ~context.solved], "did not converge, so their gradient is set to zero")
         gradients: list[Tensor | None] = [None] * len(context.zeros)
         if solutions is not None:
             with without_autocast(names.device):
@@ -188,7 +190,9 @@ def _gradients(solutions: _Solutions, names: Tensor, objective: Tensor, *others:
             is_finite = finite(gradient.reshape(len(gradient), -1)) if index < count else gradient.isfinite().all()
             if not is_finite.all():
                 is_lost, found[index] = is_lost | ~is_finite, non_finite_to_zero(gradient)
-    _warn(names[is_lost & is_asked], "have an infinite or undefined derivative by an input, which is set to zero")
+    warn_of_rows(
+        names[is_lost & is_asked], "have an infinite or undefined derivative by an input, which is set to zero"
+    )
     return found
 
 
@@ -209,10 +213,10 @@ def _pull_back(solutions: _Solutions, names: Tensor, asked: Tensor, x: Tensor, y
     size, length = infinity_norm(a) + infinity_norm(b * scales), system.curvature * infinity_norm(u)
     is_solved = infinity_norm(misses) <= eps**_SOLVED_POWER * size + eps**_SOLVE_ROUNDING_POWER * length
     sound = ~singular & is_solved & (eps * length <= size)
-    _warn(names[asked & ~sound], "have no unique solution or multipliers, so their gradient is set to zero")
+    warn_of_rows(names[asked & ~sound], "have no unique solution or multipliers, so their gradient is set to zero")
 
     kinked = asked & sound & (~solutions.is_settled | _at_a_kink(solutions, system, solve))
-    _warn(names[kinked], "lie where the active set changes, so their gradient holds on one side at most")
+    warn_of_rows(names[kinked], ONE_SIDED)
     return [non_finite_to_zero(each) * sound.unsqueeze(1) for each in (-u - z, -v, (a - top) * ~system.free)]
 
 
@@ -267,7 +271,7 @@ def _effects(solutions: _Solutions, terms: Tensor, weights: Tensor | int) -> Ten
     return effects
 
 
-def _warn(rows: Tensor, what: str) -> None:
+def warn_of_rows(rows: Tensor, what: str) -> None:
     if len(rows):
         shown = ", ".join(map(str, rows[:_LISTED_ROWS].tolist())) + ", ..." * (len(rows) > _LISTED_ROWS)
         warnings.warn(f"torchcon: the rows [{shown}] {what}.", GradientWarning, stacklevel=2)

@@ -21,7 +21,7 @@ from torchcon.batch.tensors import (
     non_finite_to_zero,
     seeded_random_vector,
 )
-from torchcon.derivatives.checks import UNDEFINED
+from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.model.base import Model, Values
 
 _DISTANCES, _DIRECTIONS = (0.1, 1.0, 5.0, 25.0), 2

@@ -20,6 +20,8 @@ from torchcon.driver.state import State
 from torchcon.inner.stiffness import is_preconditioned
 from torchcon.kinks.model import RewrittenModel
 from torchcon.linalg.factors import condensed_order
+from torchcon.linalg.fill import MOST_MULTIPLICATIONS, Fill
+from torchcon.linalg.ordering import eliminated_kkt
 from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.alm.normalised import NormalisedALM
 from torchcon.methods.interior.compiled.attempts import Attempter, Effort, attempt
@@ -45,6 +47,8 @@ _BRIEF_SUBPROBLEM, _BRIEF_BUDGET, _BRIEF_PATIENCE = 12, 15, 7
 _MOST_FACTORISED, _THIN_HESSIAN = 2 * 10**6, 5
 """If that fails, a problem gets sparse matrices up to so many variables, and so many entries in an average row of its
 Hessian. A plane grid has five; the factor of a spatial grid, with seven, would fill in too much."""
+_QUICK_FACTOR = 10**10
+"""The multiplications of a factorisation that takes a few seconds."""
 _SMALL_PROGRAM = 150
 _ROWS_FOR_AN_ATTEMPT = 8
 """So many quadratic programs first try the compiled loop, whose steps are cheaper, although it takes more of them."""
@@ -97,7 +101,7 @@ class Auto(Solver[State]):
         is_costly = is_hessian_costly(model)
         if (is_costly and model.m <= FEW_CONSTRAINTS and is_training(model)) or prefers_products(model.n, model.m):
             return "matrix_free"
-        if _INTERIOR_POINT.structure_for(model) == "sparse":
+        if _INTERIOR_POINT.structure_for(model) == "sparse" and _affords_factor(model):
             return "sparse"
         return "dense" if self._affords_dense(model) and not (is_costly and model.is_network) else "matrix_free"
 
@@ -254,7 +258,22 @@ def _is_cheap_to_factorise(model: Model) -> bool:
     if not (isinstance(model, TorchModel) and model.has_hessian):
         return False
     found = model.path.patterns(forced=False)
-    return not isinstance(found, Untraceable) and len(found[1].rows) <= _THIN_HESSIAN * model.n
+    return (
+        not isinstance(found, Untraceable) and len(found[1].rows) <= _THIN_HESSIAN * model.n and _affords_factor(model)
+    )
+
+
+def _affords_factor(model: Model) -> bool:
+    """With few constraints, products do well, so a factorisation must be quick to compete."""
+    most = _QUICK_FACTOR if model.m <= FEW_CONSTRAINTS else MOST_MULTIPLICATIONS
+    if not isinstance(model, TorchModel) or Fill.when_dense(model.n + model.m).is_within(most):
+        return True
+    if isinstance(found := model.path.patterns(forced=False), Untraceable):
+        return False
+    fill = eliminated_kkt(found[1], found[0], model.is_compiled).fill
+    if not fill.is_within(most):
+        model.note_why_not_sparse(f"A sparse factor would fill in to {fill.entries:,.0f} entries, so none was formed.")
+    return fill.is_within(most)
 
 
 def _takes_compiled_loop(model: Model) -> bool:

@@ -4,9 +4,12 @@ Each solve records the functions' tape afresh. Only if it equals the last one, o
 constant by constant, are the checks skipped and the code and patterns reused.
 """
 
+import statistics
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
+from copy import copy
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,19 +20,24 @@ from torch import Tensor
 from torchcon.batch.layout import Layout, leaves, map_leaves, rows_of, tensors_of
 from torchcon.batch.tensors import seeded_random_vector
 from torchcon.derivatives.autograd import Autograd
-from torchcon.derivatives.checks import UNDEFINED, agree, check_derivatives, check_parameter_derivatives, probe_point
+from torchcon.derivatives.captured import StandIns
+from torchcon.derivatives.checks import agree, check_derivatives, check_parameter_derivatives
 from torchcon.derivatives.code import Code, ParameterCode, compile_parameter_gradients, compile_tape
 from torchcon.derivatives.colouring import ColouredDerivatives
 from torchcon.derivatives.cost import UNLIMITED, Budget, graph_budget
 from torchcon.derivatives.degrees import LINEAR, QUADRATIC, find_degrees
+from torchcon.derivatives.differenced_slopes import UNDEFINED, Comparison, probe_point
 from torchcon.derivatives.functions import ROLES, FlatFunctions, has_infinity
 from torchcon.derivatives.kinks.program import Program, may_have_kinks
 from torchcon.derivatives.networks import has_hidden_layer
 from torchcon.derivatives.products import AutogradProducts
-from torchcon.derivatives.recording import record
+from torchcon.derivatives.reads import find_reads
+from torchcon.derivatives.recorder import memory_of
+from torchcon.derivatives.recording import OUT_OF_TIME, record
 from torchcon.derivatives.sharing import WorkSharing
 from torchcon.derivatives.side_effects import find_side_effect
 from torchcon.derivatives.tape import Slot, Tape, Untraceable
+from torchcon.memory import HELD_VECTORS, available_memory, require_vectors
 from torchcon.problem import Problem
 
 _LARGEST_STEP = 10**8
@@ -38,6 +46,10 @@ _CHEAP_COPY = 10**5
 """Beyond so many variables, the functions get a copy of x only if they need one."""
 _HEAVY_STEP = 10**4
 """Operations that compute so many entries on average cost much more than looking for their repetitions."""
+_MANY_ENTRIES, _SAMPLED_ROWS = 10**7, (0.1, 0.3, 0.5, 0.7, 0.9)
+"""Of a Jacobian that could have so many entries, the rows at these shares of its height are looked at first."""
+_BYTES_FOR_AN_ENTRY = 400
+"""The search for patterns holds many sets on the way, and sorts them."""
 _local = threading.local()
 
 T = TypeVar("T")
@@ -56,44 +68,100 @@ class Analysis:
     """One solve's view of the functions, from its first row. Each finding is worked out when it is first wanted."""
 
     def __init__(
-        self, problem: Problem, variables: Layout, x: Tensor, params: Any, bounds: tuple[Tensor, Tensor]
+        self,
+        problem: Problem,
+        variables: Layout,
+        x: Tensor,
+        params: Any,
+        bounds: tuple[Tensor, Tensor],
+        captured: Sequence[Tensor] = (),
+        earlier: "Analysis | None" = None,
     ) -> None:
+        """The findings of an ``earlier`` analysis are used if its tape is the same."""
         self.functions = FlatFunctions(problem, variables)
         self._x, self._bounds, self._batch = x[:1], (bounds[0][:1], bounds[1][:1]), len(x)
         self.params = rows_of(params, slice(1))
         # Indices and masks that all rows share count as constants, so that they can shape the patterns.
         self._is_input = [leaf.is_floating_point() or bool((leaf != leaf[0]).any()) for leaf in tensors_of(params)]
+        self.captured = list(captured)
+        """Tensors that the functions capture, and that are the last inputs of the tape in place of constants."""
 
         self.tape, outputs = self._recorded([])
         self.functions.read_layouts(outputs, x)
-        if self.functions.layouts["inequality"].size and has_infinity([outputs[-1], params]):
+        size = x.shape[1] + sum(self.functions.layouts[role].size for role in ROLES[1:])
+        require_vectors(HELD_VECTORS * size * x.itemsize, size, "variables and constraints", x.device)
+        if self.functions.layouts["inequality"].size and has_infinity([outputs[-1], params, self.captured]):
             self.functions.has_open_limits = True
             self.tape, outputs = self._recorded([])
         self.functions.may_change_x = x.shape[1] <= _CHEAP_COPY or self.tape.may_write_in_place()
-        self.captures_gradient = any(getattr(leaf, "requires_grad", False) for _, leaf in leaves(outputs))
-        """Whether a tensor that the functions capture requires a gradient, as far as the first row shows."""
-        self._found = self._recall(problem, (self.tape, self._is_input, x.device))
+        self._constants_want_gradient = _want_gradient(outputs)
+        shapes = [layout.shapes for layout in self.functions.layouts.values()]
+        self._identity = self.tape, self._is_input, x.device, shapes
+        is_as_earlier = earlier is not None and self.tape.is_comparable and earlier._identity == self._identity
+        self._found: dict[Any, Any] = earlier._found if earlier and is_as_earlier else self._recall(problem)
 
-    def _recorded(self, captured: list[Tensor]) -> tuple[Tape, Any]:
+    def _recorded(self, further: list[Tensor]) -> tuple[Tape, Any]:
+        call, inputs = self._call_on_copies(self.captured + further)
+        return record(call, inputs)
+
+    def _call_on_copies(self, captured: list[Tensor]) -> tuple[Callable[[], Any], list[Tensor]]:
+        """A call of the functions in the first row, and the tape's inputs, which it takes. They share no memory."""
         start, params = self._x[0].clone(), self.params
         data = None if params is None else map_leaves(lambda leaf: leaf[0].clone(), params)
-        inputs = [start, *self.inputs_among(data), *captured]
-        return record(lambda: [self.functions.call(role, start, data) for role in ROLES], inputs)
+        twins = [each.detach().clone(memory_format=torch.contiguous_format) for each in captured]
 
-    @staticmethod
-    def _recall(problem: Problem, identity: tuple[Any, ...]) -> dict[Any, Any]:
+        def call() -> list[Any]:
+            with StandIns(captured, twins) if twins else nullcontext():
+                return [self.functions.call(role, start, data) for role in ROLES]
+
+        return call, [start, *self._parameter_inputs(data), *twins]
+
+    def _recall(self, problem: Problem) -> dict[Any, Any]:
         """The findings hold nothing of the user's, so they keep no problem alive."""
-        memory, tape = _local.__dict__.setdefault("memory", weakref.WeakKeyDictionary()), identity[0]
-        if tape.obstacle is not None or not tape.owns_constants:
+        memory = _local.__dict__.setdefault("memory", weakref.WeakKeyDictionary())
+        if not self.tape.is_comparable:
             memory.pop(problem, None)
             return {}
-        if problem not in memory or memory[problem][0] != identity:
-            memory[problem] = identity, {}
+        if problem not in memory or memory[problem][0] != self._identity:
+            memory[problem] = self._identity, {}
         return memory[problem][1]
+
+    def shares_findings_with(self, other: "Analysis") -> bool:
+        return self._found is other._found
+
+    def with_captured(self, tensors: list[Tensor]) -> "Analysis":
+        """The same analysis, now that the functions capture these tensors in place of ``captured``."""
+        if not tensors:
+            return self
+        own = copy(self)
+        own.captured = tensors
+        return own
+
+    def is_recorded_again(self) -> bool:
+        """Whether the functions still give the same tape. That takes one call of them."""
+        if not self.tape.is_comparable:
+            return False
+        with suppress(Exception):  # They may no longer be defined at the old start.
+            tape, outputs = self._recorded([])
+            return tape == self.tape and _want_gradient(outputs) == self._constants_want_gradient
+        return False
+
+    def reads_only_copies(self) -> bool:
+        """Whether the tape holds no ``captured`` tensor as a constant, as it does if one is given to TorchScript."""
+
+        def work() -> bool:
+            return find_reads(*self._call_on_copies(self.captured)).memories.isdisjoint(map(memory_of, self.captured))
+
+        return self.once("copies", work) is True
+
+    @property
+    def captures_gradient(self) -> bool:
+        """Whether a tensor that the functions capture requires a gradient, as far as the first row shows."""
+        return self._constants_want_gradient or any(each.requires_grad for each in self.captured)
 
     def flat_parameters(self, params: Any, batch: int) -> Tensor:
         """The tape's inputs after x, as ``[batch, entries]`` in float64."""
-        parts = [leaf.reshape(batch, leaf[0].numel()).double() for leaf in self.inputs_among(params)]
+        parts = [leaf.reshape(batch, leaf[0].numel()).double() for leaf in self.inputs(params, batch)]
         return torch.cat(parts, 1) if parts else self._x.new_zeros(batch, 0, dtype=torch.float64)
 
     @cached_property
@@ -107,7 +175,7 @@ class Analysis:
 
         def work() -> None:
             self.functions.check_tracked(self._x[0], rows_of(self.params, 0))
-            check_derivatives(self.functions, self.autograd, self._x, self.params, *self._bounds)
+            check_derivatives(self.functions, Comparison(self.autograd, self._x, self.params, *self._bounds))
 
         self.once("checked", work)
 
@@ -121,12 +189,12 @@ class Analysis:
     @property
     def may_capture(self) -> bool:
         """Code that branches in Python may use a captured tensor at some points only."""
-        return self.captures_gradient or self.tape.obstacle is not None
+        return self.captures_gradient or self.tape.obstacle is not None or self.tape.reads_trainable_number
 
     @cached_property
     def _sharing(self) -> WorkSharing:
         is_heavy = self.tape.activations() > _HEAVY_STEP * len(self.tape.steps)
-        return WorkSharing(is_heavy and self.tape.is_plain and self.tape.obstacle is None)
+        return WorkSharing(is_heavy and not self.tape.is_opaque)
 
     def products(self, x: Tensor, params: Any) -> AutogradProducts:
         def parts(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,6 +209,10 @@ class Analysis:
         """The compiled derivatives, or why there are none. Unless ``forced``, they must be the quicker path."""
         budget = UNLIMITED if forced else self._budget
         return self.once(("code", budget), lambda: self._compile(budget))
+
+    @property
+    def was_compiled(self) -> bool:
+        return any(isinstance(each, Code) for each in self._found.values())
 
     @property
     def is_gradient_confirmed(self) -> bool:
@@ -169,13 +241,13 @@ class Analysis:
         """The tape as a program, if it has a kink or a jump, or may hide one."""
 
         def work() -> Program | None:
-            is_opaque = self.tape.obstacle is not None or not self.tape.is_plain
+            is_opaque = self.tape.is_opaque
             if not (is_opaque or may_have_kinks(self.tape)):
                 return None
             program = self._program(self.tape)
             return program if is_opaque or program.kinks or program.jumps or program.switches else None
 
-        found = self.once("kinks", work)
+        found = None if self.tape.obstacle == OUT_OF_TIME else self.once("kinks", work)
         return None if isinstance(found, Untraceable) else found
 
     def program_with(self, captured: list[Tensor]) -> Program:
@@ -187,7 +259,8 @@ class Analysis:
 
     def is_for(self, params: Any) -> bool:
         """Whether the parameters that the tape took for constants have the same values in these, in every row."""
-        if self.functions.layouts["inequality"].size and not self.functions.has_open_limits and has_infinity(params):
+        is_closed = self.functions.layouts["inequality"].size and not self.functions.has_open_limits
+        if is_closed and has_infinity([params, self.captured]):
             return False
         pairs = zip(tensors_of(params), tensors_of(self.params), self._is_input, strict=True)
         return all(is_input or bool((new == old).all()) for new, old, is_input in pairs)
@@ -206,8 +279,11 @@ class Analysis:
         is_defined = self.once("defined", lambda: self._sample()[0] is not self._x)
         return (probe, reach) if is_defined else (self._x, 0.0)
 
-    def inputs_among(self, params: Any) -> list[Tensor]:
-        """The parameters that are inputs of the tape."""
+    def inputs(self, params: Any, batch: int) -> list[Tensor]:
+        """The tape's inputs after x, for each row."""
+        return self._parameter_inputs(params) + [each.detach().expand(batch, *each.shape) for each in self.captured]
+
+    def _parameter_inputs(self, params: Any) -> list[Tensor]:
         return [leaf for leaf, is_input in zip(tensors_of(params), self._is_input, strict=True) if is_input]
 
     def once(self, key: Any, work: Callable[[], T]) -> T | Untraceable:
@@ -258,7 +334,9 @@ class Analysis:
     def _colour(self, budget: int) -> ColouredDerivatives:
         from torchcon.derivatives.sparsity import find_patterns  # Importing SciPy takes a while.
 
-        jacobian, hessian = find_patterns(self.tape, budget)
+        if self.tape.obstacle is None and self._x.shape[1] * self.autograd.outputs > _MANY_ENTRIES:
+            self._require_sparse_jacobian(budget)
+        jacobian, hessian = find_patterns(self.tape, min(budget, int(available_memory() / _BYTES_FOR_AN_ENTRY)))
         if not self.autograd.has_hessian:
             raise Untraceable("it has no second derivatives")
         coloured, at = ColouredDerivatives(jacobian[1:], hessian, self._x), self.products(self.probe[0], self.params)
@@ -266,6 +344,15 @@ class Analysis:
         if not agree(coloured.jacobian(at, self.autograd).times(weights, transposed=True), at.pullback(weights)):
             raise Untraceable("its derivatives are not those of its recorded operations")
         return coloured
+
+    def _require_sparse_jacobian(self, budget: int) -> None:
+        """A few rows show a dense one long before the search for its pattern would."""
+        at = self.products(self.probe[0], self.params)
+        m = at.constraints.shape[1]
+        places = torch.arange(m, device=self._x.device).unsqueeze(0)
+        seeds = ((places == int(share * m)).to(self._x) for share in _SAMPLED_ROWS)
+        if statistics.median(int(at.pullback(seed).count_nonzero()) for seed in seeds) * m > budget:
+            raise Untraceable("its derivatives are too dense")
 
     def _find_constancy(self) -> Constancy:
         if not self.tape.is_plain:
@@ -276,3 +363,7 @@ class Analysis:
         pays = len(varying) < min(m, n)
         rows = torch.from_numpy(varying).to(self._x.device) if pays else None
         return Constancy(rows, len(varying) == 0, bool(degrees[0] <= QUADRATIC))
+
+
+def _want_gradient(outputs: Any) -> bool:
+    return any(getattr(leaf, "requires_grad", False) for _, leaf in leaves(outputs))

@@ -17,9 +17,10 @@ from torchcon.batch.tensors import (
     transpose_times,
 )
 from torchcon.derivatives.analysis import Analysis
-from torchcon.derivatives.checks import AGREEMENT, UNDEFINED
+from torchcon.derivatives.checks import AGREEMENT
 from torchcon.derivatives.code import Code
 from torchcon.derivatives.compiled_path import CompiledPath
+from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.derivatives.path import Linearisation, Path
 
 _SAMPLED_ROWS = 8

@@ -1,7 +1,7 @@
-"""The tensors that a function captures: finding them, and standing in for those that want a gradient."""
+"""The tensors that a function captures: finding them, and standing in for them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,72 +9,47 @@ from torch.overrides import TorchFunctionMode
 
 from torchcon.batch.layout import leaves
 from torchcon.derivatives.autograd import graph_nodes
-from torchcon.derivatives.modes import EagerDispatchMode, Substitution
+from torchcon.derivatives.modes import Substitution
+from torchcon.derivatives.recording import CUTS
+
+
+class Captured(NamedTuple):
+    tensors: list[Tensor]
+    may_be_cut: bool
+    """Whether anything that requires a gradient is detached, or used while gradients are off."""
 
 
 class _Finder(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.captured: dict[int, Tensor] = {}
+        self.may_be_cut = False
         self._made: dict[int, Tensor] = {}
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         for _, value in leaves([args, kwargs or {}]):
-            if isinstance(value, Tensor) and id(value) not in self._made and value.requires_grad:
-                self.captured[id(value)] = value
+            if isinstance(value, Tensor) and value.requires_grad:
+                self.may_be_cut |= function in CUTS or not torch.is_grad_enabled()
+                if id(value) not in self._made:
+                    self.captured[id(value)] = value
         result = function(*args, **(kwargs or {}))
         self._made.update((id(value), value) for _, value in leaves(result) if isinstance(value, Tensor))
         return result
 
 
-def find_captured(call: Callable[[], Any]) -> list[Tensor]:
-    """Those that ``call()`` passes to a torch function. Its own inputs must want no gradient."""
+def find_captured(call: Callable[[], Any]) -> Captured:
+    """Those that want a gradient, and that ``call()`` passes to a torch function. Its own inputs must want none."""
     with torch.enable_grad(), _Finder() as finder:
         call()
-    return list(finder.captured.values())
-
-
-class _Reader(EagerDispatchMode):
-    """The dispatcher also sees what TorchScript reads."""
-
-    def __init__(self, inputs: list[Tensor]) -> None:
-        super().__init__()
-        self.read: dict[int, Tensor] = {}
-        self._made = {id(each): each for each in inputs}
-
-    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for _, value in leaves([args, kwargs or {}]):
-            if isinstance(value, Tensor) and id(value) not in self._made:
-                self.read[id(value)] = value
-        result = operation(*args, **(kwargs or {}))
-        if operation is torch.ops.aten.lift_fresh.default and args[0].untyped_storage().resizable():
-            self.read.pop(id(args[0]), None)  # It was made from Python numbers, and does not wrap a NumPy array.
-        self._made.update((id(value), value) for _, value in leaves(result) if isinstance(value, Tensor))
-        return result
-
-
-class _PythonReader(TorchFunctionMode):
-    """``tolist`` and ``numpy`` never reach the dispatcher, so a copy is made to show them there."""
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function in (Tensor.tolist, Tensor.numpy, Tensor.__array__):
-            args[0].clone()
-        return function(*args, **(kwargs or {}))
-
-
-def find_read(call: Callable[[], Any], inputs: list[Tensor]) -> list[Tensor]:
-    """All the tensors that ``call()`` reads and does not make, apart from its ``inputs``."""
-    with torch.no_grad(), _PythonReader(), _Reader(inputs) as reader:
-        call()
-    return list(reader.read.values())
+    return Captured(list(finder.captured.values()), finder.may_be_cut)
 
 
 class StandIns(Substitution):
-    """Gives torch functions a detached twin of each captured tensor, so that their graph ends there."""
+    """Gives torch functions a twin in place of each captured tensor."""
 
-    def __init__(self, captured: list[Tensor]) -> None:
+    def __init__(self, captured: list[Tensor], twins: list[Tensor]) -> None:
         super().__init__()
-        self.twins = {id(tensor): tensor.detach().requires_grad_() for tensor in captured}
+        self.twins = dict(zip(map(id, captured), twins, strict=True))
 
     def substitute(self, value: Any) -> Any:
         return self.twins.get(id(value), value)

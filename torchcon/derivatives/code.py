@@ -17,6 +17,7 @@ from torchcon.derivatives.graph.unrolling import Unrolling
 from torchcon.derivatives.graph.workshop import Workshop
 from torchcon.derivatives.lowering import lower
 from torchcon.derivatives.tape import Tape, Untraceable
+from torchcon.memory import available_memory
 
 _FEW_OPERATIONS, _FEW_NODES = 400, 1500
 """Within these sizes the kernels run as plain Python, which spares them a first compilation."""
@@ -66,6 +67,7 @@ def compile_parameter_gradients(tape: Tape) -> ParameterCode:
 def _built(build: Callable[[Workshop], T], tape: Tape, budget: Budget) -> T:
     if tape.obstacle is None and tape.activations() > budget.operations:
         raise Untraceable("its tensors are so large that autograd is quicker")
+    budget = budget.within(available_memory())
     algebra = Unrolling(budget.operations, budget.dense_terms)
     outputs, n = lower(tape, algebra), tape.inputs[0].shape[0]
     unrolled = algebra.unrolled()

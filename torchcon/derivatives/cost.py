@@ -27,6 +27,8 @@ _LEAST_GROWTH, _DENSE_GROWTH = 5, 25
 """How many nodes a scalar operation brings with its derivatives: at the least, and in a dense product."""
 _LEAST_NODES, _MOST_NODES = 200_000, 60_000_000
 """A graph may always have the former, and never more than the latter, which take about 2 GB."""
+_BYTES_FOR_A_NODE = 150
+"""So a graph takes at most a quarter of the memory."""
 
 
 class Budget(NamedTuple):
@@ -38,6 +40,10 @@ class Budget(NamedTuple):
     """The nodes of the graph with its derivatives."""
     is_hot: bool = False
     """Whether the graph is run so often that even a small one is worth compiling the kernels for."""
+
+    def within(self, memory: float) -> "Budget":
+        nodes = int(min(self.nodes, memory / _BYTES_FOR_A_NODE))
+        return self._replace(operations=min(self.operations, nodes), nodes=nodes)
 
 
 UNLIMITED = Budget(_MOST_NODES, math.inf, _MOST_NODES)

@@ -66,7 +66,7 @@ def _plan(op: Any) -> _Plan:
     return _Plan(kind, name, functional, torch.Tag.pointwise in op.tags, torch.Tag.nondeterministic_seeded in op.tags)
 
 
-def _memory(tensor: Tensor) -> int:
+def memory_of(tensor: Tensor) -> int:
     """What views of the same memory have in common."""
     return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
 
@@ -117,7 +117,7 @@ class Recorder(EagerDispatchMode):
         result = op._op(*args, **kwargs)
         results = result if isinstance(result, list | tuple) else (result,)
         if plan.kind is _Kind.SHAPE_ONLY or not self._any_varies(args, kwargs):
-            self._made.update(_memory(each) for each in results if isinstance(each, Tensor))
+            self._made.update(memory_of(each) for each in results if isinstance(each, Tensor))
             return result.zero_() if plan.name in _UNINITIALISED and not result.is_meta else result
         if all(isinstance(each, Tensor) for each in results):
             step = Step(op, plan.name, self.describe(args), self._describe_each(kwargs), [])
@@ -136,7 +136,7 @@ class Recorder(EagerDispatchMode):
                 varies = varies or type(value) is Slot
             described.append(value)
         if not varies:
-            self._made.add(_memory(result))
+            self._made.add(memory_of(result))
             return
         # The result's memory is looked up only if it is shared later.
         buffer, shape = next(self._numbers), result.shape
@@ -153,11 +153,11 @@ class Recorder(EagerDispatchMode):
         if any(type(each) is Slot for each in described):
             self._append(Step(torch.ops.aten.stack.default, "stack", [described], {}, [self._new_slot(result)]), True)
         else:
-            self._made.add(_memory(result))
+            self._made.add(memory_of(result))
 
     def share(self, tensor: Tensor) -> None:
         """Call this before a tensor gets a view or is written into, so that its memory is known."""
-        if (slot := self._slots.get(id(tensor))) is not None and (memory := _memory(tensor)) not in self._buffers:
+        if (slot := self._slots.get(id(tensor))) is not None and (memory := memory_of(tensor)) not in self._buffers:
             self._buffers[memory] = slot.buffer
             self._made.add(memory)
 
@@ -168,7 +168,7 @@ class Recorder(EagerDispatchMode):
         if type(value) is float or type(value) is int:
             return False
         if isinstance(value, Tensor):
-            return id(value) in self._slots or _memory(value) in self._buffers
+            return id(value) in self._slots or memory_of(value) in self._buffers
         return isinstance(value, list | tuple) and any(map(self.varies, value))
 
     def describe(self, value: Any) -> Any:
@@ -177,7 +177,7 @@ class Recorder(EagerDispatchMode):
         if isinstance(value, Tensor):
             if (slot := self._slots.get(id(value))) is not None:
                 return slot
-            if (buffer := self._buffers.get(_memory(value))) is None:
+            if (buffer := self._buffers.get(memory_of(value))) is None:
                 return self._constant(value)
             self._held.append(value)
             return self._slots.setdefault(id(value), _slot(buffer, value))
@@ -205,7 +205,7 @@ class Recorder(EagerDispatchMode):
         tape.steps.append(step)
 
     def _new_slot(self, tensor: Tensor) -> Slot:
-        memory = _memory(tensor)
+        memory = memory_of(tensor)
         self._made.add(memory)
         self._held.append(tensor)
         slot = self._slots[id(tensor)] = _slot(self._buffers.setdefault(memory, next(self._numbers)), tensor)
@@ -213,15 +213,15 @@ class Recorder(EagerDispatchMode):
 
     def _follow_view(self, op: Any, base: Tensor, result: Any) -> None:
         """The views of a tensor subclass need not share its memory."""
-        buffer = self._buffers.get(_memory(base))
+        buffer = self._buffers.get(memory_of(base))
         if buffer is not None and op is torch.ops.aten.view.dtype:
             self.obstruct(f"the bits of a tensor are read as another dtype{users_line()}")
         for view in result if isinstance(result, list | tuple) else (result,):
             if buffer is not None:
                 self._held.append(view)
-                self._buffers[_memory(view)] = buffer
-            if _memory(base) in self._made:
-                self._made.add(_memory(view))
+                self._buffers[memory_of(view)] = buffer
+            if memory_of(base) in self._made:
+                self._made.add(memory_of(view))
 
     def _write(self, op: Any, plan: _Plan, args: Any, kwargs: dict[str, Any]) -> Any:
         target = args[0] if plan.kind is _Kind.IN_PLACE else kwargs.get("out")
@@ -230,11 +230,11 @@ class Recorder(EagerDispatchMode):
             self.obstruct(f"{plan.name} changes tensors in a way that is not followed{users_line()}")
             return op._op(*args, **kwargs)
         self.share(target)
-        memory = _memory(target)
+        memory = memory_of(target)
         if memory not in self._made:
             self.obstruct(f"it has side effects: it writes into a tensor that it did not make{users_line()}")
         copies = self._copies.pop(memory, [])
-        if any(_memory(constant.value) == memory for _, _, constant in copies):
+        if any(memory_of(constant.value) == memory for _, _, constant in copies):
             self.obstruct(f"a large constant is changed after its use{users_line()}")
         if not self._any_varies(args, kwargs):
             return op._op(*args, **kwargs)
@@ -248,18 +248,18 @@ class Recorder(EagerDispatchMode):
 
     def _adopt(self, tensor: Tensor) -> None:
         """Make a buffer of a constant's memory, which is about to be written into."""
-        if _memory(tensor) not in self._buffers:
+        if memory_of(tensor) not in self._buffers:
             whole = tensor.as_strided((tensor.untyped_storage().nbytes() // tensor.element_size(),), (1,), 0)
             start = Constant(whole.clone())
             self._held.append(tensor)
-            slot = _slot(self._buffers.setdefault(_memory(tensor), next(self._numbers)), whole)
+            slot = _slot(self._buffers.setdefault(memory_of(tensor), next(self._numbers)), whole)
             self._append(Step(torch.ops.aten.clone.default, "clone", [start], {}, [slot]), False)
 
     def _constant(self, tensor: Tensor) -> Constant:
         if tensor.layout is torch.strided and tensor.numel() <= _FEW_ENTRIES:
             return Constant(tensor.detach().clone())
         is_dense = tensor.layout is torch.strided
-        view, copies = _slot(0, tensor), self._copies.setdefault(_memory(tensor), [])
+        view, copies = _slot(0, tensor), self._copies.setdefault(memory_of(tensor), [])
         for earlier, _, constant in copies:
             if earlier == view:
                 return constant

@@ -38,8 +38,9 @@ _OPERANDS = frozenset([Tensor, torch.nn.Parameter, float, int])
 _READS = frozenset([Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.__repr__])
 _CONSTRUCTORS = frozenset([torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor])
 _DATA: Any = Tensor.data
-_CUTS = frozenset([Tensor.detach, Tensor.detach_, torch.detach, _DATA.__get__, torch.tensor, Tensor.new_tensor])
-_WATCHED = _READS | _CONSTRUCTORS | _CUTS | {_DATA.__set__}
+CUTS = frozenset([Tensor.detach, Tensor.detach_, torch.detach, _DATA.__get__, torch.tensor, Tensor.new_tensor])
+_AS_NUMBERS = _READS | _CONSTRUCTORS | {Tensor.item, Tensor.__float__}
+_WATCHED = _AS_NUMBERS | CUTS | {_DATA.__set__}
 
 _Undispatched = torch._C._DisableTorchDispatch
 _count_modes, _innermost_transform = torch._C._len_torch_dispatch_stack, torch._C._functorch.peek_interpreter_stack
@@ -80,11 +81,19 @@ class _Watcher(TorchFunctionMode):
 
     def _inspect(self, function: Any, arguments: list[Any]) -> None:
         given = arguments[1:] if function is Tensor.new_tensor else arguments
+        if function in _AS_NUMBERS and any(map(_wants_gradient, given)):
+            self._recorder.tape.reads_trainable_number = True
+        if function is Tensor.item or function is Tensor.__float__:  # The dispatcher sees these too.
+            return
         for value in filter(self._recorder.varies, given):
-            if function in _CUTS and isinstance(value, Tensor):
+            if function in CUTS and isinstance(value, Tensor):
                 self._recorder.tape.is_plain = False
             elif not (function in _CONSTRUCTORS and isinstance(value, Tensor)):
                 self._recorder.obstruct(f"values pass through Python by {function.__name__}{users_line()}")
+
+
+def _wants_gradient(value: Any) -> bool:
+    return any(map(_wants_gradient, value)) if type(value) in (list, tuple) else getattr(value, "requires_grad", False)
 
 
 def _is_plain_view(function: Any, args: Any) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from torchcon.clock import check_time
 from torchcon.derivatives.algebra import Algebra, Labels
 from torchcon.derivatives.graph.operations import ABS, ADD, DIV, FLAT, KEEP, MUL, NEG, ONE, SUB, ZERO
 from torchcon.derivatives.lowering import lower
@@ -93,6 +94,7 @@ class _Dependence(Algebra):
         return super().product(left, right)
 
     def afford(self, entries: float) -> None:
+        check_time()
         if entries > self.budget:
             raise Untraceable("its derivatives are too dense")
 

@@ -60,8 +60,6 @@ class Step(NamedTuple):
 
 @dataclass
 class Tape:
-    """Equal tapes without an obstacle compute the same function."""
-
     inputs: list[Slot] = field(default_factory=list)
     steps: list[Step] = field(default_factory=list)
     outputs: list[Any] = field(default_factory=list)
@@ -70,6 +68,8 @@ class Tape:
     """Why the steps do not tell the whole function, if they do not."""
     is_plain: bool = True
     """False if the function draws random numbers, or hides steps from autograd."""
+    reads_trainable_number: bool = False
+    """Whether a captured tensor that requires a gradient is turned into Python numbers, or copied as such."""
     constant_entries: int = 0
     """The size of all but the smallest constants."""
     places: dict[Any, str] = field(default_factory=dict, compare=False)
@@ -80,12 +80,22 @@ class Tape:
         """False if some constants were too large to copy, so that a later change to them would go unnoticed."""
         return self.constant_entries <= _COPIED_ENTRIES
 
+    @property
+    def is_opaque(self) -> bool:
+        """Whether autograd may not see all that the function computes from its inputs."""
+        return self.obstacle is not None or not self.is_plain
+
+    @property
+    def is_comparable(self) -> bool:
+        """Whether it computes the same function as any tape that is equal to it."""
+        return self.obstacle is None and self.owns_constants
+
     def place(self, index: int) -> str:
         return self.places.get(index) or self.places.get(self.steps[index].name, "")
 
     def may_write_in_place(self) -> bool:
         written = [output.buffer for step in self.steps for output in step.outputs]
-        return self.obstacle is not None or not self.is_plain or len(set(written)) < len(written)
+        return self.is_opaque or len(set(written)) < len(written)
 
     def activations(self) -> int:
         """The number of entries that one call computes."""

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from copy import copy
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -13,10 +14,10 @@ from torch import Tensor
 from torchcon.analysis.judge import default_tolerance, without_derivatives
 from torchcon.batch.rows import choose, concatenate, indices
 from torchcon.clock import Clock, OutOfTime
-from torchcon.derivatives.audit import Answer
-from torchcon.derivatives.checks import UNDEFINED
+from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.driver import loop
 from torchcon.driver.attempts import Attempts, judged
+from torchcon.driver.confirmation import agrees_with_functions, with_graph_checked
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.gradients import may_want_gradient, with_gradients
 from torchcon.driver.kink_stages import solve_with_kinks
@@ -27,11 +28,12 @@ from torchcon.driver.options import WithOptions
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.progress_table import printing
 from torchcon.driver.report import build_result
-from torchcon.driver.rewritten import Solved, without_rewritten
+from torchcon.driver.rewritten import Solved
 from torchcon.driver.rounds import Sized, solve_in_rounds
 from torchcon.driver.start import usable_start
 from torchcon.driver.state import State
 from torchcon.host import below_autograd, isolated, noting_buffers, outside_compilation, restore_buffers
+from torchcon.kernels.compilation import CompilationError
 from torchcon.model.base import Model
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_bounds, read_params
@@ -200,6 +202,29 @@ class Solver(WithOptions, Generic[S]):
         preparation: Preparation | None,
         x_scale: Any,
     ) -> tuple[Result, UserModel]:
+        given = problem, x0, params, batched, warm_start, callback, preparation, x_scale
+        try:
+            return self._call_once(*given)
+        except CompilationError as error:
+            reason = f"Numba could not compile torchcon's kernels ({error})"
+            if self.codegen is True:
+                raise ValueError(f"{reason}. Leave codegen at 'auto'.") from error
+        solver = copy(self)
+        solver.codegen = False
+        result, model = solver._call_once(*given)
+        return replace(result, notes=f"{reason}, so the solve ran with codegen=False.\n{result.notes}"), model
+
+    def _call_once(
+        self,
+        problem: Problem,
+        x0: Any,
+        params: Any,
+        batched: bool,
+        warm_start: Result | None,
+        callback: Callable[[Progress], Any] | None,
+        preparation: Preparation | None,
+        x_scale: Any,
+    ) -> tuple[Result, UserModel]:
         tracking = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
         buffers: dict[int, tuple[Tensor, Tensor]] = {}
         with isolated(x0, params), ExitStack() as stack:
@@ -221,8 +246,12 @@ class Solver(WithOptions, Generic[S]):
                 if warm_start is not None:
                     model.warm = model.read_multipliers(warm_start)
                 model, outcome, context, rewritten = self._solve(model, x, batched, callback)
-                if isinstance(model, TorchModel) and not _agrees_with_functions(model, outcome, rewritten):
+                if is_repeated := isinstance(model, TorchModel) and not agrees_with_functions(
+                    model, outcome, rewritten
+                ):
                     model, outcome, context, rewritten = self._repeated(model, outcome, x, batched, callback)
+                if isinstance(model, TorchModel) and (is_repeated or model.analysis.tape.is_opaque):
+                    outcome = with_graph_checked(model, outcome, batched)
             if tracking and isinstance(model, TorchModel) and may_want_gradient(model, problem, params):
                 # Read again with gradients enabled, these stay joined to the user's tensors.
                 bounds = read_bounds(problem.lower, problem.upper, model.variables, x, batched)
@@ -322,11 +351,3 @@ class Solver(WithOptions, Generic[S]):
 @cache
 def _in_snake_case(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name).lower()
-
-
-def _agrees_with_functions(model: TorchModel, outcome: Outcome, rewritten: list[Solved]) -> bool:
-    """Whether the functions themselves agree with the model wherever a status makes a claim about x."""
-    claims = (outcome.status == int(Status.CONVERGED)) | (outcome.status == int(Status.INFEASIBLE))
-    return model.confirms(
-        indices(without_rewritten(claims, rewritten)), Answer(*(getattr(outcome.best, name) for name in Answer._fields))
-    )

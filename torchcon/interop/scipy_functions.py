@@ -168,7 +168,9 @@ class SciPyFunctions:
         for part in parts:
             part.measure_precision(x, lower, upper)
         self._ends = np.cumsum(sizes)
-        equalities, inequalities = [(0, 1, 0.0)], []
+        equalities = [(0, 1, 0.0)]
+        inequalities: list[tuple[int, int, float]] = []
+        of_mixed: list[tuple[int, int, float]] = []
         for part, size, end in zip(parts[1:], sizes[1:], self._ends[1:], strict=True):
             try:
                 low, high = (np.broadcast_to(np.asarray(side, float).ravel(), size) for side in (part.low, part.high))
@@ -178,8 +180,10 @@ class SciPyFunctions:
                 raise ValueError(f"{part.name} has an lb that is NaN or above its ub.")
             entries = list(zip(range(end - size, end), low, high, strict=True))
             equalities += [(entry, 1, lb) for entry, lb, ub in entries if lb == ub]
-            inequalities += [(entry, -1, lb) for entry, lb, ub in entries if -np.inf < lb < ub]
-            inequalities += [(entry, 1, ub) for entry, lb, ub in entries if lb < ub < np.inf]
+            own = of_mixed if (low == high).any() else inequalities
+            own += [(entry, -1, lb) for entry, lb, ub in entries if -np.inf < lb < ub]
+            own += [(entry, 1, ub) for entry, lb, ub in entries if lb < ub < np.inf]
+        inequalities += of_mixed  # This is the order of SLSQP's multipliers.
         self.m_eq, self.m = len(equalities) - 1, len(equalities) - 1 + len(inequalities)
         self._entries, self._signs, self._limits = map(np.array, zip(*equalities, *inequalities, strict=True))
         self.is_sparse = (

@@ -16,6 +16,7 @@ from torchcon.result import Progress, Result, Status
 from torchcon.solve import METHODS, make_solver
 
 _DIFFERENCED_TOLERANCE = 1e-6
+_NO_LIMIT = 2**31 - 1
 _UNCONFIRMED = (
     "x is stationary as far as differences can tell, but they cannot confirm it: a function is so large, or computed "
     "so coarsely, that rounding hides its slope. Give jac, compute in float64, or subtract a constant."
@@ -131,7 +132,7 @@ def _read_options(name: str, defaults: dict[str, Any], options: dict[str, Any]) 
     """As in SciPy, an option that the method lacks is ignored with a warning."""
     known = inspect.signature(type(make_solver(name)).__init__).parameters
     if (limit := options.pop("maxiter", None)) is not None:
-        options["max_iterations"] = int(limit)
+        options["max_iterations"] = int(min(limit, _NO_LIMIT))
     if strays := [key for key in options if key not in known]:
         warnings.warn(f"Unknown solver options: {', '.join(strays)}", scipy.optimize.OptimizeWarning, stacklevel=4)
     return defaults | {key: value for key, value in options.items() if key in known}
@@ -143,7 +144,9 @@ def _adapted(callback: Callable[..., Any], functions: SciPyFunctions) -> Callabl
         parameters = list(inspect.signature(callback).parameters.values())
     except ValueError:
         parameters = []
-    required = [each for each in parameters if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD]
+    positional = [each for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
+    # Any other default is how a function of xk alone binds a variable, as in ``lambda x, log=log: ...``.
+    takes_state = len(positional) > 1 and any(positional[1].default is each for each in (inspect.Parameter.empty, None))
 
     def watch(progress: Progress) -> bool:
         x = progress.x.numpy().copy()
@@ -155,7 +158,7 @@ def _adapted(callback: Callable[..., Any], functions: SciPyFunctions) -> Callabl
         try:
             if [each.name for each in parameters] == ["intermediate_result"]:
                 callback(intermediate_result=state)
-            elif len(required) == 2:
+            elif takes_state:
                 return bool(callback(x, state))
             else:
                 callback(x)
@@ -191,6 +194,10 @@ def _translated(
 ) -> scipy.optimize.OptimizeResult:
     x = result.x.numpy()
     gradient = dense(functions.parts[0].jacobian(x, lower, upper))[0]
+    # No difference can be taken in a fixed variable.
+    is_fixed, of_bounds = lower == upper, (result.upper_multipliers - result.lower_multipliers).numpy()
+    gradient = np.where(is_fixed & (functions.parts[0].jac is None), np.nan, gradient)
+    of_bounds = np.where(is_fixed & functions.is_differenced, np.nan, of_bounds)
     return scipy.optimize.OptimizeResult(
         x=x,
         **_common_fields(result, functions, result.iterations),
@@ -202,5 +209,5 @@ def _translated(
         njev=result.evaluations["gradients"],
         nhev=result.evaluations["hessians"],
         multipliers=np.concatenate([-result.eq_multipliers.numpy(), result.ineq_multipliers.numpy()]),
-        v=_by_constraint(result, functions) + [(result.upper_multipliers - result.lower_multipliers).numpy()] * bounded,
+        v=_by_constraint(result, functions) + [of_bounds] * bounded,
     )

@@ -22,6 +22,7 @@ from torchcon.clock import off_the_clock
 from torchcon.host import collection_paused
 from torchcon.kernels import machine_code
 from torchcon.kernels.lanes import MASK, NUMBER, WIDTH
+from torchcon.kernels.sources import are_as_imported
 
 Bytes = Annotated[np.ndarray, "uint8", 1]
 Integers = Annotated[np.ndarray, "int32", 1]
@@ -46,7 +47,12 @@ _entries: list[Any] = []
 _widths: dict[Any, int] = {}
 """Those of the large kernels."""
 _compiled: dict[Any, Any] = {}
+_failures: dict[tuple[Any, ...], str] = {}
 _lock = threading.Lock()
+
+
+class CompilationError(BaseException):
+    """Like ``OutOfTime``, it passes through code that tries something. The solve then begins again without kernels."""
 
 
 def inlined(function: F) -> F:
@@ -104,34 +110,43 @@ def large_kernel(width: int) -> Callable[[F], F]:
 
 
 def compiled(function: F) -> F:
-    """A kernel's machine code."""
+    """A kernel's machine code. It raises a ``CompilationError`` if there is none, and at once if that is known."""
     if function not in _compiled:
+        large = (function,) if function in _widths else ()
         with off_the_clock(), _lock:
-            if function not in _compiled:
-                _load_group(function)
+            try:
+                if function not in _compiled and large not in _failures:
+                    _load_group(large)
+            except Exception as error:
+                _failures[large] = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+                raise CompilationError(_failures[large]) from error
+        if function not in _compiled:
+            raise CompilationError(_failures[large])
     return _compiled[function]
 
 
-def _load_group(function: Any) -> None:
-    """The small kernels are needed together, so they are loaded or compiled together."""
-    large = (function,) if function in _widths else ()
-    names = {each: f"{each.__name__}_{_source_digest(*large)}" for each in large or _entries}
-    files = {each: machine_code.cached(name) for each, name in names.items()}
-    for each, file in (files if all(files.values()) else _compile_all(names)).items():
-        assert file is not None
-        _compiled[each] = machine_code.load(file, names[each])
-
-
-def _compile_all(names: dict[Any, str]) -> dict[Any, machine_code.ObjectFile]:
-    import filelock
-
-    lock = Path(tempfile.gettempdir()) / f"torchcon-{getattr(os, 'getuid', int)()}-{_source_digest()}.lock"
+def _load_group(large: tuple[Any, ...]) -> None:
+    """One large kernel, or else all the small ones, which are needed together."""
+    # Once a source has changed, the files no longer describe what this process runs, and neither does the cache.
+    sources = _sources(large)
+    digest = _digest(large, sources) if are_as_imported(sources) else None
+    names = {each: f"{each.__name__}_{digest}" for each in large or _entries}
+    files = {each: digest and machine_code.cached(name) for each, name in names.items()}
     with ExitStack() as stack:
-        # Files are replaced atomically, so the lock only saves workers from repeating the work.
-        with suppress(OSError):
-            stack.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
-        stack.enter_context(collection_paused())
-        return {function: machine_code.cached(name) or _compile(function, name) for function, name in names.items()}
+        if not all(files.values()):
+            import filelock
+
+            # Files are replaced atomically, so the lock only saves workers from repeating the work.
+            lock = Path(tempfile.gettempdir()) / f"torchcon-{getattr(os, 'getuid', int)()}-{digest}.lock"
+            with suppress(OSError):
+                stack.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
+            stack.enter_context(collection_paused())
+        for each, name in names.items():
+            if not (file := files[each] or (digest and machine_code.cached(name))):
+                file = _compile(each, name)
+                if digest and are_as_imported(sources):
+                    machine_code.keep(file, name)
+            _compiled[each] = machine_code.load(file, name)
 
 
 @cache
@@ -163,9 +178,7 @@ def _compile(function: Any, name: str) -> machine_code.ObjectFile:
     with global_compiler_lock:
         for each in _helpers:
             _register(each)
-        file = object_file(function, _signature(function, _widths.get(function, 1)), name)
-    machine_code.keep(file, name)
-    return file
+        return object_file(function, _signature(function, _widths.get(function, 1)), name)
 
 
 def _signature(function: Any, width: int) -> Any:
@@ -201,19 +214,16 @@ def _lane_type(name: str, width: int) -> Any:
     return LANES if name == NUMBER else MASKS
 
 
-@cache
-def _source_digest(*large: Any) -> str:
-    """That of the kernels' files, and of those whose constants they read.
+def _sources(large: tuple[Any, ...]) -> list[str]:
+    """A large kernel counts only among its own, since its module may or may not have been imported."""
+    files = map(inspect.getfile, [*_helpers, *_entries, *large, _compile, *_referenced])
+    return sorted({*files, *(str(Path(__file__).with_name(name)) for name in _EXTENSIONS)})
 
-    A large kernel counts only in its own digest, since its module may or may not have been imported.
-    """
-    functions = [*_helpers, *_entries, *large, _compile]
-    files = {
-        *map(inspect.getfile, [*functions, *_referenced]),
-        *(str(Path(__file__).with_name(name)) for name in _EXTENSIONS),
-    }
-    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in sorted(files)))
-    for function in functions:
+
+def _digest(large: tuple[Any, ...], sources: list[str]) -> str:
+    """That of the kernels' files, and of the constants that they read from others."""
+    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in sources))
+    for function in [*_helpers, *_entries, *large]:
         names, scope = function.__code__.co_names, function.__globals__
         modules = [
             vars(scope[name])

@@ -18,6 +18,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _Entry = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object, ctypes.py_object)
+_SHAPE_THE_CODE = (
+    "CPU_NAME CPU_FEATURES ENABLE_AVX OPT LOOP_VECTORIZE SLP_VECTORIZE DISABLE_INTEL_SVML BOUNDSCHECK DEBUGINFO".split()
+)
+"""Numba's environment variables that change its machine code."""
 _engines: list[Any] = []
 """They own the loaded code."""
 
@@ -92,10 +96,7 @@ def _file_name(name: str) -> str:
     target = [llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.llvm_version_info, object.__basicsize__]
     with suppress(RuntimeError):
         target.append(llvm.get_host_cpu_features().flatten())
-    target += [
-        sys.implementation.cache_tag,
-        sorted(each for each in os.environ.items() if each[0].startswith("NUMBA_")),
-    ]
+    target += [sys.implementation.cache_tag, [os.environ.get(f"NUMBA_{name}") for name in _SHAPE_THE_CODE]]
     return f"{name}-{hashlib.sha256(repr(target).encode()).hexdigest()[:12]}.kernel"
 
 

@@ -10,6 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchcon.batch.tensors import seeded_random_vector
 from torchcon.derivatives.kinks.atoms import Huber
 from torchcon.derivatives.kinks.program import Program
 from torchcon.kinks.rewriting import Parameters, Rewriting, as_inputs
@@ -19,6 +20,8 @@ from torchcon.problem import Problem
 
 _STIFFNESS = 1e8
 """A derivative is off by about its inverse, and by about its product with the machine precision."""
+_NUDGE, _SPRING_SHARE = 1e-4, 0.01
+"""A kink is weakly active if such a relative change adds this share of a spring to its curvature."""
 
 
 def local_parameters(certificate: Certificate, scales: Tensor, stiffness: float = _STIFFNESS) -> Parameters:
@@ -34,6 +37,24 @@ def local_problem(rewriting: Rewriting, program: Program, captured: Sequence[Ten
         return _Expanded(rewriting, parameters).run(program, [x, *as_inputs(parameters), *captured], (role,))[0]
 
     return Problem(*(partial(function, role) for role in ALL_ROLES))
+
+
+def is_about_to_change(rewriting: Rewriting, certificate: Certificate, scales: Tensor) -> Tensor:
+    """The rows in which a kink is weakly active: a nudge of its argument and its subgradient decides on its spring."""
+    count, stiffness = len(scales), scales.new_tensor(_STIFFNESS)
+    arguments, slopes = (
+        each.split(rewriting.entries.sizes, 1) for each in (certificate.arguments, certificate.subgradients)
+    )
+    sizes, weights = (each.split(rewriting.groups.sizes, 1) for each in (scales, certificate.weights))
+    is_weak = scales.new_zeros(count, dtype=torch.bool)
+    for leaf, a, w, size, weight in zip(rewriting.leaves, arguments, slopes, sizes, weights, strict=False):
+        atom, a, w = leaf.atom, a.reshape(-1, leaf.width) / size.reshape(-1, 1), w.reshape(-1, leaf.width)
+        centre = (atom.subgradient_near(torch.ones_like(w)) + atom.subgradient_near(-torch.ones_like(w))) / 2
+        nudge, change = _NUDGE * (w - centre), (1 + seeded_random_vector(w).abs()).cumsum(0).expand_as(w)
+        gained = atom.bend(change, a, w - nudge, stiffness) - atom.bend(change, a + nudge, w, stiffness)
+        matters = weight.abs() > _NUDGE * certificate.verdict.unit.unsqueeze(1)
+        is_weak |= ((gained.view(count, -1) > _SPRING_SHARE * _STIFFNESS) & matters).any(1)
+    return is_weak
 
 
 class _Expanded(Treatment):

@@ -150,7 +150,7 @@ class Rewriting:
 
 def inputs_of(model: TorchModel) -> list[Tensor]:
     """The program's inputs after x."""
-    return [widened(each) for each in model.analysis.inputs_among(model.params)]
+    return [widened(each) for each in model.analysis.inputs(model.params, len(model.rows))]
 
 
 def as_parameters(inputs: Sequence[Tensor]) -> Parameters:

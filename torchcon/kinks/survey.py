@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.tensors import non_finite_to_zero
-from torchcon.derivatives.checks import UNDEFINED
+from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.derivatives.kinks.atoms import Atom, Norm, TopEigenvalues, TopSum
 from torchcon.derivatives.kinks.program import Program
 from torchcon.kinks.treatment import Key, Leaf, Packing, Plan, Treatment, over_rows, slopes

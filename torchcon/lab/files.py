@@ -18,6 +18,7 @@ from torchcon.batch.layout import leaves, map_leaves
 from torchcon.lab.store import FORMAT_VERSION, save_tensors, write_atomically
 from torchcon.result import Result, Status
 
+SOURCES_FILE = "sources.json"
 _WRITTEN_OUT = 100_000
 """A field with more entries than this is null in the JSON file."""
 _HISTORY_COLUMNS = (
@@ -75,6 +76,7 @@ def clear_run(folder: Path) -> None:
         "history.csv",
         "diagnosis.txt",
         "error.json",
+        SOURCES_FILE,
         "events.out.tfevents.*",
         ".*.partial",
     )

@@ -18,10 +18,10 @@ from torchcon.diagnosis import diagnose
 from torchcon.driver.progress_table import RESIDUALS, IterationTable
 from torchcon.lab.dashboard import Dashboard
 from torchcon.lab.environment import catching_signals, isolated
-from torchcon.lab.files import clear_run, write_json, write_run
+from torchcon.lab.files import SOURCES_FILE, clear_run, write_json, write_run
 from torchcon.lab.instance import Instance, as_dict, make_instance, make_solver
 from torchcon.lab.naming import problem_name, register_resolvers, settings
-from torchcon.lab.resume import fingerprint, finished
+from torchcon.lab.resume import fingerprint, finished, own_sources
 from torchcon.lab.series import numbers
 from torchcon.lab.store import write_atomically
 from torchcon.lab.summary import JOB_FILE, finish_sweep
@@ -105,6 +105,7 @@ def _mean(values: Any) -> float:
 
 def _solve(config: DictConfig, folder: Path, about: dict[str, Any], single: bool, stop: threading.Event) -> Result:
     solver, instance = make_solver(config), make_instance(config)
+    sources = own_sources(config)  # Now, since the files may be edited during the solve.
     if single:
         print(f"Solving {about['problem']} with {about['method']} in {config.dtype} on {config.device}\n", flush=True)
     rows: list[dict[str, float]] = []
@@ -120,6 +121,7 @@ def _solve(config: DictConfig, folder: Path, about: dict[str, Any], single: bool
         with IterationTable(rows=single) as table, torch.no_grad():
             arguments = {"params": instance.params, "batched": instance.batched, "warm_start": instance.warm_start}
             result: Result = solver(instance.problem, instance.x0, callback=watch, **arguments)
+        write_json(folder / SOURCES_FILE, own_sources(config) | sources)
         write_run(folder, result, rows, about)
         figures = ("iterations", "time", "objective", *RESIDUALS, "inner_iterations")
         outcome = {"success": _mean(result.success), "gradients": _mean(result.evaluations["gradients"])}

@@ -20,7 +20,7 @@ from torchcon.kernels.lanes import (
 )
 from torchcon.kernels.vector_operations import copy
 from torchcon.linalg import supernodal
-from torchcon.linalg.ordering import TINY, by_levels, ordered
+from torchcon.linalg.ordering import TINY, Elimination, by_levels, eliminated_kkt, kkt_entries, ordered
 from torchcon.linalg.refinement import LEAST_GAIN, MOST_STEPS
 from torchcon.linalg.supernodal import Supernodes
 
@@ -80,11 +80,11 @@ class Analysis(NamedTuple):
     """An entry on the diagonal is placed after all the others, by its unknown's place."""
 
 
-def analyse(rows: np.ndarray, columns: np.ndarray, size: int) -> Analysis:
+def analyse(rows: np.ndarray, columns: np.ndarray, size: int, elimination: Elimination | None = None) -> Analysis:
     """From one triangle's entries."""
     is_off = rows != columns
     low, high = np.minimum(rows, columns)[is_off], np.maximum(rows, columns)[is_off]
-    places, starts, factor_rows = ordered(low, high, size)
+    places, starts, factor_rows = ordered(low, high, size, elimination)
     work = _multiplications(starts)
     is_supernodal = work > max(_SUPERNODAL_WORK, _SUPERNODAL_FILL * len(factor_rows))
     factor_columns = np.arange(0 if is_supernodal else size).repeat(0 if is_supernodal else np.diff(starts))
@@ -108,10 +108,8 @@ def analyse(rows: np.ndarray, columns: np.ndarray, size: int) -> Analysis:
 def analyse_kkt(hessian: Pattern, jacobian: Pattern) -> Analysis:
     """From the Hessian's lower triangle and then the Jacobian. The result is kept with the patterns."""
     if (key := (Analysis, hessian)) not in jacobian.derived:
-        (m, n), lower = jacobian.shape, (hessian.rows >= hessian.columns).numpy()
-        rows = np.concatenate([hessian.rows.numpy()[lower], n + jacobian.rows.numpy()])
-        columns = np.concatenate([hessian.columns.numpy()[lower], jacobian.columns.numpy()])
-        jacobian.derived[key] = analyse(rows, columns, n + m)
+        elimination = eliminated_kkt(hessian, jacobian, may_compile=True)
+        jacobian.derived[key] = analyse(*kkt_entries(hessian, jacobian), sum(jacobian.shape), elimination)
     return jacobian.derived[key]
 
 

@@ -1,12 +1,16 @@
 """One sparse KKT matrix whose diagonal changes, factorised by the compiled kernels."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse
 
+from torchcon.clock import interruptibly
 from torchcon.kernels.compilation import Floats, compiled, large_kernel
 from torchcon.kernels.vector_operations import copy
 from torchcon.linalg import compiled_ldl
 from torchcon.linalg.compiled_ldl import Analysis, Krylov, Numeric, Symbolic, factorise, refine, substitute
+from torchcon.linalg.fill import LONG_FACTORISATION
 from torchcon.linalg.pivoting import Pivoting
 from torchcon.linalg.refinement import ACCURACY, POOR_RESIDUAL
 
@@ -43,6 +47,7 @@ class CompiledSystem:
         self._order[self._places] = np.arange(len(self._places))
         self._numeric, self._krylov = compiled_ldl.workspace(self._symbolic, upper, 1)
         self._figures, self._is_new = np.zeros(2), True
+        self._is_long = compiled_ldl.operations(self._symbolic) > LONG_FACTORISATION
         self._pivoting: Pivoting | None = None
         self._has_pivoted: bool | None = None
         """Whether pivoting has worked on this diagonal, once it has been tried."""
@@ -62,7 +67,10 @@ class CompiledSystem:
         """A solution with pivoting is taken if it leaves at most the share ``gain`` of the residual."""
         right, solution = right[self._order], np.empty_like(right)
         factors = self._symbolic, self._numeric, self._krylov
-        compiled(factorise_and_solve)(*factors, self._is_new, is_refined, right, solution, self._figures)
+        work = partial(
+            compiled(factorise_and_solve), *factors, self._is_new, is_refined, right, solution, self._figures
+        )
+        interruptibly(work, self._is_new and self._is_long)
         self._is_new, residual = False, self._figures[_RESIDUAL]
         if gain > 0 and not residual <= POOR_RESIDUAL and (pivoting := self._pivoted()) is not None:
             other, other_residual = pivoting.solve(right, self._numeric.weights)

@@ -1,8 +1,13 @@
 """The order in which a sparse LDL' factorisation eliminates its unknowns, and the pattern of L that follows."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
+from torchcon.batch.sparse import Pattern
+from torchcon.clock import check_time
 from torchcon.kernels.compilation import Bytes, Integers, compiled, kernel
+from torchcon.linalg.fill import Fill, minimum_degree
 
 Ordering = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Each unknown's place, and the starts and rows of the columns of L."""
@@ -16,11 +21,69 @@ _CHAIN_FILL = 1.5
 _NONE = -1
 
 
-def ordered(low: np.ndarray, high: np.ndarray, size: int) -> Ordering:
-    """From the two indices of each entry off the diagonal."""
-    if size <= TINY:
-        return _in_given_order(low, high, size)
-    return (size >= _LONG_CHAIN and _along_chain(low, high, size)) or _by_minimum_degree(low, high, size)
+class Elimination(NamedTuple):
+    order: np.ndarray
+    fill: Fill
+    ordering: Ordering | None = None
+    """It is there if the pattern of L was needed to find the fill."""
+
+
+def eliminated(low: np.ndarray, high: np.ndarray, size: int, may_compile: bool = True) -> Elimination:
+    """From the two indices of each entry off the diagonal. It takes little memory, however great the fill."""
+    ordering = _in_given_order(low, high, size) if size <= TINY else None
+    if size >= _LONG_CHAIN and may_compile:
+        ordering = _along_chain(low, high, size)
+    if ordering is None:
+        return Elimination(*minimum_degree(low, high, size))
+    return Elimination(low[:0], Fill.of_columns(np.diff(ordering[1])), ordering)
+
+
+def kkt_entries(hessian: Pattern | None, jacobian: Pattern) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the columns of the Hessian's lower triangle, and then those of the Jacobian."""
+    rows, columns = jacobian.shape[1] + jacobian.rows.numpy(force=True), jacobian.columns.numpy(force=True)
+    if hessian is None:
+        return rows, columns
+    own_rows, own_columns = hessian.rows.numpy(force=True), hessian.columns.numpy(force=True)
+    lower = own_rows >= own_columns
+    return np.concatenate([own_rows[lower], rows]), np.concatenate([own_columns[lower], columns])
+
+
+def eliminated_kkt(hessian: Pattern | None, jacobian: Pattern, may_compile: bool) -> Elimination:
+    """The result is kept with the patterns."""
+    if (key := (Elimination, hessian)) not in jacobian.derived:
+        rows, columns = kkt_entries(hessian, jacobian)
+        is_off = rows != columns
+        jacobian.derived[key] = eliminated(columns[is_off], rows[is_off], sum(jacobian.shape), may_compile)
+    return jacobian.derived[key]
+
+
+def ordered(low: np.ndarray, high: np.ndarray, size: int, elimination: Elimination | None = None) -> Ordering:
+    """It raises a ``TooLargeError`` if L would be too large."""
+    order, fill, ordering = elimination or eliminated(low, high, size)
+    fill.require_affordable()
+    ordering = ordering or _in_order(_graph(low, high, size), order, int(fill.entries))
+    assert ordering is not None
+    return ordering
+
+
+def _graph(low: np.ndarray, high: np.ndarray, size: int) -> Any:
+    from scipy.sparse import csr_matrix  # Importing SciPy takes a while.
+
+    ends = low.astype(np.int32), high.astype(np.int32)
+    return csr_matrix((np.ones(2 * len(low), bool), (np.concatenate(ends), np.concatenate(ends[::-1]))), (size, size))
+
+
+def _in_order(graph: Any, order: np.ndarray, most_entries: int) -> Ordering | None:
+    size = len(order)
+    places, starts, filled = np.empty(size, np.int32), np.zeros(size + 1, np.int32), np.empty(most_entries, np.int32)
+    places[order] = np.arange(size)
+    parents, visits = np.full((2, size), _NONE, np.int32)
+    count = compiled(_fill_rows)(graph.indptr, places[graph.indices], order, parents, visits, starts, filled)
+    if count == _NONE:
+        return None
+    check_time()
+    factor = type(graph)((np.ones(count, bool), filled[:count], starts), (size, size)).tocsc()
+    return places.astype(np.int64), factor.indptr.astype(np.int64), factor.indices
 
 
 def _along_chain(low: np.ndarray, high: np.ndarray, size: int) -> Ordering | None:
@@ -28,30 +91,19 @@ def _along_chain(low: np.ndarray, high: np.ndarray, size: int) -> Ordering | Non
 
     This is quicker to find than minimum degree, and a processor can work on the two ends at once.
     """
-    from scipy.sparse import csr_matrix  # Importing SciPy takes a while.
-
-    ends = low.astype(np.int32), high.astype(np.int32)
-    rows, columns = np.concatenate(ends), np.concatenate(ends[::-1])
-    if len(rows) == 0 or np.bincount(rows).max() > _CHAIN_DEGREE:
+    if len(low) == 0 or np.bincount(np.concatenate([low, high])).max() > _CHAIN_DEGREE:
         return None
-    graph = csr_matrix((np.ones(len(rows), bool), (rows, columns)), (size, size))
+    graph = _graph(low, high, size)
 
     def outwards_from(start: int) -> np.ndarray:
         queue = np.full(size, start, np.int32)
         return queue[: compiled(_breadth_first)(graph.indptr, graph.indices, np.zeros(size, np.uint8), queue)]
 
-    from_end = outwards_from(outwards_from(rows[0])[-1])
+    from_end = outwards_from(outwards_from(low[0])[-1])
     chain, is_apart = outwards_from(from_end[len(from_end) // 2]), np.ones(size, bool)
     is_apart[chain] = False
-    order, places = np.concatenate([np.flatnonzero(is_apart), chain[::-1]], dtype=np.int32), np.empty(size, np.int32)
-    places[order] = np.arange(size)
-    starts, filled = np.zeros(size + 1, np.int32), np.empty(int(_CHAIN_FILL * len(low)), np.int32)
-    parents, visits = np.full((2, size), _NONE, np.int32)
-    count = compiled(_fill_rows)(graph.indptr, places[graph.indices], order, parents, visits, starts, filled)
-    if count == _NONE:
-        return None
-    factor = csr_matrix((np.ones(count, bool), filled[:count], starts), (size, size)).tocsc()
-    return places.astype(np.int64), factor.indptr.astype(np.int64), factor.indices
+    order = np.concatenate([np.flatnonzero(is_apart), chain[::-1]], dtype=np.int32)
+    return _in_order(graph, order, int(_CHAIN_FILL * len(low)))
 
 
 @kernel
@@ -95,19 +147,6 @@ def _fill_rows(
                 column = parents[column]
         starts[row + 1] = count
     return count
-
-
-def _by_minimum_degree(low: np.ndarray, high: np.ndarray, size: int) -> Ordering:
-    import qdldl
-    import scipy.sparse  # Importing SciPy takes a while.
-
-    # Entries of zero give the same pattern. Others would decay along the factor into slow, subnormal numbers.
-    every, identity = np.arange(size), np.concatenate([np.zeros(len(low)), np.ones(size)])
-    matrix = scipy.sparse.csc_matrix((identity, (np.concatenate([low, every]), np.concatenate([high, every]))))
-    factor, _, order = qdldl.Solver(matrix, upper=True).factors()
-    places = np.empty(size, np.int64)
-    places[order] = every
-    return places, factor.indptr.astype(np.int64), factor.indices
 
 
 def by_levels(places: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -15,12 +15,16 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.sparse import Pattern, SparseMatrix
-from torchcon.clock import check_time
+from torchcon.clock import check_time, interruptibly
 from torchcon.linalg.factors import Assembled, Factors
+from torchcon.linalg.fill import LONG_FACTORISATION, Fill
+from torchcon.linalg.ordering import eliminated_kkt
 from torchcon.linalg.pivoting import CLEAR_GAIN, Pivoting
 from torchcon.linalg.refinement import POOR_RESIDUAL, STATIC_REGULARISATION, refined
 
 _RETRIES_PER_ROW, _RETRY_GROWTH = 4, 30
+_SMALL_FACTOR = 10**6
+"""The multiplications up to which the fill is not worth finding."""
 _PIVOTING_ORDER = 200
 """Refinement fails on a smaller system only if it is as good as singular, and ``auto`` then turns to dense matrices."""
 
@@ -46,14 +50,23 @@ class _Layout:
         self.columns, self.rows = (torch.from_numpy(each) for each in np.divmod(keys, size))
         self.signs = np.where(np.arange(size) < self.n, 1.0, -1.0)
         self._engines = _Engines()
+        self.fill = Fill.when_dense(size)
+        """That of one row, or for a small matrix a bound on it."""
+        if not self.fill.is_within(_SMALL_FACTOR):
+            self.fill = eliminated_kkt(hessian, jacobian, may_compile=False).fill
 
     def engine(self, batch: int) -> "_Engine":
         """One with room for the batch. As rows finish, few sizes are needed, so few orderings are computed."""
         engines = self._engines.by_capacity
         fitting = [capacity for capacity in engines if batch <= capacity < 3 * batch]
         if not fitting:
+            self.fill._replace(entries=batch * self.fill.entries).require_affordable()
             engines[batch] = _Engine(self, batch)
         return engines[min(fitting, default=batch)]
+
+    def forget_engines(self) -> None:
+        """One of them may still be at work."""
+        self._engines.by_capacity.clear()
 
 
 class _Engines(threading.local):
@@ -82,7 +95,8 @@ class _Engine:
         self.regularisation = np.tile(STATIC_REGULARISATION * layout.signs, (capacity, 1))
         self.lower = self.upper.T
         """It shares the values of ``upper``."""
-        self.solver = qdldl.Solver(self.upper, upper=True)
+        self._is_long = capacity * layout.fill.multiplications > LONG_FACTORISATION
+        self.solver = interruptibly(lambda: qdldl.Solver(self.upper, upper=True), self._is_long)
         self.loaded: Tensor | None = None
         self.pivoting, self.pivoted_row, self.has_pivoted = Pivoting(), -1, False
 
@@ -94,7 +108,11 @@ class _Engine:
         diagonal, regularisation = self.upper.data.take(self.diagonal_places), self.regularisation
         for _ in range(_RETRIES_PER_ROW * len(values)):
             self.upper.data[self.diagonal_places] = diagonal + regularisation.ravel()
-            self.solver.update(self.upper, upper=True)
+            try:
+                interruptibly(lambda: self.solver.update(self.upper, upper=True), self._is_long)
+            except BaseException:
+                self.layout.forget_engines()
+                raise
             _, pivots, order = self.solver.factors()
             if pivots.all():
                 break

@@ -9,6 +9,10 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import Layout, leaves, map_leaves
+from torchcon.memory import HELD_VECTORS, require_vectors
+
+_RESULT_VECTORS = 20
+"""A result, with what leads up to it, holds about so many vectors as long as x."""
 
 
 def _tensor(name: str, value: Any, device: torch.device | str) -> Tensor:
@@ -54,6 +58,7 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
 
     if isinstance(x0, Iterator):
         raise TypeError("x0 is an iterator. To solve for a module's parameters, give the module itself as x0.")
+    _require_room(x0, batched)
     tree = _convert("x0", x0, convert)
     found = dict(leaves(tree, "x0"))
     if sum(leaf.numel() for leaf in found.values()) == 0:
@@ -66,6 +71,18 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
     layout = Layout("x", tree, int(batched))
     flat = layout.flatten(tree, first, (len(first),) if batched else ())
     return layout, flat if batched else flat.unsqueeze(0)
+
+
+def _require_room(x0: Any, batched: bool) -> None:
+    """Before anything is copied. A batch is solved in chunks, so only its results are held for all the rows."""
+    arrays = [
+        each for each in (x0.values() if isinstance(x0, Mapping) else [x0]) if isinstance(each, Tensor | np.ndarray)
+    ]
+    if arrays:
+        first, count = arrays[0], sum(math.prod(each.shape) for each in arrays)
+        rows = max(len(first), 1) if batched and first.ndim else 1
+        vectors, device = max(HELD_VECTORS / rows, _RESULT_VECTORS), first.device if isinstance(first, Tensor) else None
+        require_vectors(vectors * count * first.itemsize, count, "variables", device)
 
 
 def read_params(params: Any, x: Tensor, batched: bool) -> Any:

@@ -20,6 +20,13 @@ def module_as_variables(problem: Problem, x0: Any) -> tuple[Problem, Any]:
         variables = {name: value for name, value in x0.named_parameters() if value.requires_grad}
     if not variables:
         raise ValueError("The module given as x0 has no trainable parameters.")
+    for name, part in x0.named_modules():
+        if part.training and getattr(part, "track_running_stats", False):
+            raise ValueError(
+                f"The module given as x0 is in training mode, where its {type(part).__name__} {name!r} uses each "
+                "batch's statistics. The solution would not hold with the running ones. Call .eval() first, or make "
+                "the layer with track_running_stats=False."
+            )
     functions: dict[str, Any] = {role: partial(_call, own, x0) for role in ROLES if (own := getattr(problem, role))}
     return replace(problem, **functions), variables
 

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchcon.batch.rows import Rows
 from torchcon.batch.sparse import SparseMatrix
 from torchcon.batch.tensors import dot, euclidean_norm, finite, non_finite_to_zero, seeded_random_vector
-from torchcon.derivatives.checks import UNDEFINED
+from torchcon.clock import check_time
+from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.model.base import Point
 from torchcon.model.units import REACH
 from torchcon.model.user import UserModel
@@ -86,6 +87,7 @@ def reaches(model: UserModel, x: Tensor, first: Tensor, in_doubt: Tensor, ceilin
     slopes = probed(sizes, sizes * is_known) if is_known.any() else None
     effects = 0.0 if slopes is None else _greatest_effects(slopes, sizes * is_known, in_doubt)
     for count in range(_MOST_PROBES):
+        check_time()
         if count and model.has_differences:
             point = model.with_sizes(sizes).linearize(centre)
         slopes = probed(sizes, sizes) if slopes is None or count or not is_known.all() else slopes

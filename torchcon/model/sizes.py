@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import ROUNDING, epsilon
-from torchcon.derivatives.checks import UNDEFINED
+from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.host import below_autograd
 from torchcon.model.reach import ORDINARY, RANGE_POWER, Estimates, is_unusual, reaches
 from torchcon.model.units import SMALL

@@ -12,7 +12,9 @@ from torchcon.batch.tensors import finite
 from torchcon.clock import OutOfTime
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.audit import Answer, confirmed, is_confirmed_once
+from torchcon.derivatives.checks import check_derivatives
 from torchcon.derivatives.compiled_path import CompiledPath
+from torchcon.derivatives.differenced_slopes import Comparison
 from torchcon.derivatives.path import Path
 from torchcon.derivatives.recording import OUT_OF_TIME
 from torchcon.derivatives.sized_path import SizedPath
@@ -47,9 +49,8 @@ class TorchModel(UserModel):
         """``codegen`` asks for the compiled path never, where it pays (``"auto"``), or whatever it costs."""
         self.params = params
         self.is_prepared = preparation is not None
-        self.analysis = (Analysis if preparation is None else preparation.analysis)(
-            problem, variables, x, params, bounds
-        )
+        given = problem, variables, x, params, bounds
+        self.analysis = Analysis(*given) if preparation is None else preparation.analysis(*given, codegen)
         layouts = self.analysis.functions.layouts
         super().__init__(variables, layouts["equality"], layouts["inequality"], bounds, meter)
         self._why_dense: list[str] = []
@@ -57,12 +58,14 @@ class TorchModel(UserModel):
         """Arrays that compiled code uses again during this solve."""
         kinks = self.analysis.kinks() if rewrites_kinks and codegen and self.analysis.tape.is_plain else None
         self.is_rewritten_at_once = kinks is not None and kinks.is_surely_held_up(
-            [each[0] for each in (x, *self.analysis.inputs_among(params))]
+            [each[0] for each in (x, *self.analysis.inputs(params, len(x)))]
         )
         try:
             self.path = self._chosen_path(codegen)
         except OutOfTime:
             self.path = TensorPath(self.analysis, params, self.rows, OUT_OF_TIME)
+        if preparation is not None:
+            preparation.finish_analysis()
 
     def _chosen_path(self, codegen: bool | str) -> Path[Any]:
         if self.is_rewritten_at_once and not self.is_prepared:
@@ -121,6 +124,12 @@ class TorchModel(UserModel):
             own, answer = self.take(rows), Answer(*(each[rows] for each in answer))
         return confirmed(self.analysis, own.path, answer, own.params)
 
+    def check_answers(self, rows: Tensor, x: Tensor, batched: bool) -> None:
+        """Raise if autograd's derivatives are not the functions' own around ``x`` in these rows."""
+        own, x = self.take(rows), x[rows]
+        around = Comparison(self.analysis.autograd, x, own.params, own.lower, own.upper, own.size_of(x), True)
+        check_derivatives(self.analysis.functions, around, rows if batched else None)
+
     def on_tensors(self, reason: str) -> Self:
         """The same model on the tensor path, with dense matrices."""
         self.analysis.check()
@@ -159,6 +168,9 @@ class TorchModel(UserModel):
         if share > _SPARSE_SHARE:
             self._why_dense[:] = [f"Sparse matrices would not pay, since {share:.0%} of the entries can be nonzero."]
         return share <= _SPARSE_SHARE
+
+    def note_why_not_sparse(self, sentence: str) -> None:
+        self._why_dense[:] = [sentence]
 
     def notes(self) -> list[str]:
         why_dense = [] if "sparse" in self.structures else self._why_dense

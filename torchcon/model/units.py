@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, random_step, seeded_random_vector, times
-from torchcon.derivatives.checks import UNDEFINED
+from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.model.base import Model, Point
 
 SMALL = 0.1

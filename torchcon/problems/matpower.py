@@ -1,11 +1,12 @@
-"""Reads MATPOWER case files of format version 2. Only their data is read; MATLAB code is never run."""
+"""Reads MATPOWER case files of format version 2."""
 
-import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+
+from torchcon.problems.matlab.script import Script, Variable
+from torchcon.problems.matlab.statements import MatlabError
 
 COLUMNS = {
     "bus": "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin".split(),
@@ -15,10 +16,24 @@ COLUMNS = {
 }
 """The columns that each table must have. A file may add more."""
 
-_ASSIGNMENT = re.compile(r"(\w+)\.([\w.]+)\s*=\s*(.*)")
-_HEADER = re.compile(r"function\s+\w+\s*=\s*\w+\s*(\(\s*\))?\s*;?|end;?|return;?")
-_COMMENT = re.compile(r"""('[^']*'|"[^"]*")|%.*""")
-_CLOSERS = {"[": "]", "{": "}"}
+
+def _numbered(names: str, first: int = 1) -> dict[str, int]:
+    return {name: number for number, name in enumerate(names.split(), first)}
+
+
+_INDICES = {
+    "idx_bus": _numbered("PQ PV REF NONE")
+    | _numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN"),
+    "idx_brch": _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
+    | _numbered("PF QF PT QT MU_SF MU_ST", 14)
+    | _numbered("ANGMIN ANGMAX", 12)
+    | _numbered("MU_ANGMIN MU_ANGMAX", 20),
+    "idx_gen": _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN")
+    | _numbered("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
+    | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11),
+    "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
+}
+"""The results of the functions by which a file names columns and codes, in the order in which they are returned."""
 
 
 @dataclass
@@ -65,75 +80,36 @@ def fault(path: Path, line: int, message: str) -> ValueError:
 
 def read_case(path: Path) -> Case:
     """The file's data, or a ``ValueError`` that names the line that is malformed."""
-    fields = dict(_fields(path))
+    try:
+        script = Script(path.read_text(encoding="utf-8-sig", errors="replace"), "mpc", _INDICES, "define_constants")
+    except MatlabError as error:
+        raise fault(path, error.line, str(error)) from None
+    prefix = f"{script.result}."
+    fields = {name.removeprefix(prefix): each for name, each in script.variables.items() if name.startswith(prefix)}
     for name in ("version", "baseMVA", *COLUMNS):
         if name not in fields:
             raise ValueError(f"{path} is no MATPOWER case for an optimal power flow: it lacks mpc.{name}.")
-    (line, version), *_ = fields.pop("version")
-    if version.strip("'\"; ") != "2":
-        raise fault(path, line, f"the format version is {version.strip('; ')}, but only version 2 is read.")
+    version = fields.pop("version")
+    if str(version.value) not in ("2", "[[2.]]"):
+        raise fault(path, version.line, f"the format version is '{version.value}', but only version 2 is read.")
     base = _table("baseMVA", path, fields["baseMVA"])
     if base.values.shape != (1, 1) or not 0 < base.values[0, 0] < np.inf:
-        raise fault(path, fields["baseMVA"][0][0], "mpc.baseMVA must be one positive number.")
+        raise fault(path, fields["baseMVA"].line, "mpc.baseMVA must be one positive number.")
     tables = {name: _table(name, path, fields[name]) for name in COLUMNS}
-    filled = {name: text[0][0] for name, text in fields.items() if any(part.strip("; \t") for _, part in text)}
+    filled = {name: each.line for name, each in fields.items() if getattr(each.value, "size", 1)}
     others = {name: line for name, line in filled.items() if name not in ("baseMVA", *COLUMNS)}
     return Case(path, float(base.values[0, 0]), tables, others)
 
 
-def _fields(path: Path) -> Iterator[tuple[str, list[tuple[int, str]]]]:
-    """Each field's name, and the numbered lines of its value without the brackets."""
-    lines = _without_comments(path)
-    for number, line in lines:
-        if not line or _HEADER.fullmatch(line):
-            continue
-        if (assignment := _ASSIGNMENT.fullmatch(line)) is None:
-            raise fault(path, number, f"{line[:60]!r} is not of the form mpc.name = value. MATLAB code is not run.")
-        _, name, rest = assignment.groups()
-        if (closer := _CLOSERS.get(rest[:1])) is None:
-            yield name, [(number, rest)]
-            continue
-        text = [(number, rest[1:])]
-        while closer not in text[-1][1]:
-            following = next(lines, None)
-            if following is None or _ASSIGNMENT.fullmatch(following[1]):
-                raise fault(path, number, f"mpc.{name} is never closed by {closer!r}.")
-            text.append(following)
-        last, (inside, _, after) = text[-1][0], text[-1][1].rpartition(closer)
-        if after.strip("; \t"):
-            raise fault(path, last, f"{after.strip()!r} follows mpc.{name}. MATLAB code is not run.")
-        yield name, [*text[:-1], (last, inside)]
-
-
-def _without_comments(path: Path) -> Iterator[tuple[int, str]]:
-    """The numbered lines. One that is continued by ``...`` is joined to the next."""
-    begun, in_block = "", False
-    for number, line in enumerate(path.read_text(encoding="utf-8-sig", errors="replace").splitlines(), 1):
-        if line.strip() in ("%{", "%}"):
-            in_block = line.strip() == "%{"
-        elif not in_block:
-            line = _COMMENT.sub(lambda match: match[1] or "", line) if "%" in line else line
-            if line.rstrip().endswith("..."):
-                begun += line.rstrip()[:-3] + " "
-            else:
-                yield number, (begun + line).strip()
-                begun = ""
-
-
-def _table(name: str, path: Path, text: list[tuple[int, str]]) -> Table:
-    rows: list[list[float]] = []
-    lines, least = [], len(COLUMNS.get(name, ()))
-    for number, line in text:
-        for words in filter(None, (row.replace(",", " ").split() for row in line.split(";"))):
-            try:
-                rows.append([float(word) for word in words])
-            except ValueError as error:
-                word = str(error).rpartition(": ")[2]
-                raise fault(path, number, f"{word} in mpc.{name} is not a number.") from None
-            if len(words) < least or len(words) != len(rows[0]):
-                wanted = f"at least {least} are needed" if len(words) < least else f"the first has {len(rows[0])}"
-                raise fault(path, number, f"this row of mpc.{name} has {len(words)} columns, but {wanted}.")
-            lines.append(number)
-    table = Table(name, path, np.array(rows) if rows else np.zeros((0, least)), np.array(lines, int))
+def _table(name: str, path: Path, field: Variable) -> Table:
+    (values, line, lines), least = field, len(COLUMNS.get(name, ()))
+    if isinstance(values, MatlabError):
+        raise fault(path, values.line, str(values))
+    if isinstance(values, str):
+        raise fault(path, line, f"mpc.{name} is text, and not numbers.")
+    values = values.astype(float) if values.size else np.zeros((0, least))
+    table = Table(name, path, values, np.full(len(values), line) if lines is None else lines)
+    too_few = f"this row of mpc.{name} has {values.shape[1]} columns, but at least {least} are needed."
+    table.refuse(np.full(len(values), values.shape[1] < least), too_few)
     table.refuse(np.isnan(table.values).any(1), f"mpc.{name} contains NaN.")
     return table

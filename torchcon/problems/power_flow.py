@@ -2,6 +2,7 @@
 
 import difflib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcon.problem import Problem
-from torchcon.problems.grid import Grid, make_grid
+from torchcon.problems.grid import Grid, Segments, make_grid
 from torchcon.problems.matpower import read_case
 from torchcon.problems.recipes import picklable
 
@@ -24,20 +25,20 @@ def load(case: str | os.PathLike[str]) -> tuple[Problem, Variables]:
 
     ``case`` is the path of a MATPOWER file, or the name of a PGLib case such as ``"case118_ieee"``, which needs the
     ``power`` extra. The variables are the buses' ``"angle"`` in radians and ``"voltage"``, and the generators'
-    ``"real"`` and ``"reactive"`` power, all per unit. A file that is malformed, or that uses a feature that the
-    model lacks, raises a ``ValueError`` that names the line.
+    ``"real"`` and ``"reactive"`` power, all per unit, and each piecewise linear ``"cost"``. A file that is malformed,
+    or that uses a feature that the model lacks, raises a ``ValueError`` that names the line.
     """
     return optimal_power_flow(read_grid(case))
 
 
 def read_grid(case: str | os.PathLike[str]) -> Grid:
-    return make_grid(read_case(_find(str(case))))
+    if (path := Path(case).expanduser()).is_file():
+        return make_grid(read_case(path))
+    # PGLib's model, for which its costs are published, holds no load to a power factor.
+    return replace(make_grid(read_case(_in_pglib(str(case), path))), reactive_share=None)
 
 
-def _find(case: str) -> Path:
-    path = Path(case).expanduser()
-    if path.is_file():
-        return path
+def _in_pglib(case: str, path: Path) -> Path:
     if path.suffix or path.name != case or path.is_dir():
         raise FileNotFoundError(f"There is no case file {path}.")
     try:
@@ -58,6 +59,7 @@ def optimal_power_flow(grid: Grid) -> tuple[Problem, Variables]:
     """Each branch is taken twice, once from each end. ``near`` is that end's bus, and ``far`` the other."""
     near, far = grid.ends.reshape(-1), grid.ends[[1, 0]].reshape(-1)
     own, mutual, rating = grid.own_admittance.reshape(-1), grid.mutual_admittance.reshape(-1), np.tile(grid.rating, 2)
+    segments, shares = grid.segments, grid.reactive_share
     rated, above, below = (
         np.flatnonzero(np.isfinite(limit)) for limit in (rating, grid.greatest_angle, grid.least_angle)
     )
@@ -72,12 +74,22 @@ def optimal_power_flow(grid: Grid) -> tuple[Problem, Variables]:
         cos, sin = difference.cos(), difference.sin()
         return own_g * square + product * (g * cos + b * sin), product * (g * sin - b * cos) - own_b * square
 
+    def outputs(x: Variables) -> Tensor:
+        """The powers that have a cost."""
+        return x["real"] if grid.costs.shape[1] == len(grid.generator_bus) else torch.cat([x["real"], x["reactive"]])
+
+    def lines(x: Variables, segments: Segments) -> Tensor:
+        output = outputs(x)
+        return _like(output, segments.slope) * output[_like(output, segments.output)] + _like(
+            output, segments.intercept
+        )
+
     def cost(x: Variables) -> Tensor:
         costs = _like(x["real"], grid.costs)
-        total = costs[-1]
+        total, output = costs[-1], outputs(x)
         for coefficient in costs.flip(0)[1:]:
-            total = total * x["real"] + coefficient
-        return total.sum()
+            total = total * output + coefficient
+        return total.sum() if segments is None else total.sum() + x["cost"].sum()
 
     def balance(x: Variables) -> dict[str, Tensor]:
         voltage, mismatch = x["voltage"], {}
@@ -86,6 +98,9 @@ def optimal_power_flow(grid: Grid) -> tuple[Problem, Variables]:
             taken = _like(voltage, demand) + _like(voltage, shunt) * voltage.square()
             taken = taken.index_add(0, _like(voltage, near), flow)
             mismatch[kind] = taken.index_add(0, _like(voltage, grid.generator_bus), -x[kind])
+        if shares is not None:
+            loads, share = (_like(voltage, each) for each in (np.flatnonzero(~np.isnan(shares)), shares))
+            mismatch["power_factor"] = x["reactive"][loads] - share[loads] * x["real"][loads]
         return mismatch
 
     def limits(x: Variables) -> dict[str, Tensor]:
@@ -95,18 +110,28 @@ def optimal_power_flow(grid: Grid) -> tuple[Problem, Variables]:
             "flow": (real.square() + reactive.square())[_like(angle, rated)] - _like(angle, rating[rated] ** 2),
             "greatest_angle": difference[_like(angle, above)] - _like(angle, grid.greatest_angle[above]),
             "least_angle": _like(angle, grid.least_angle[below]) - difference[_like(angle, below)],
-        }
+        } | ({} if segments is None else {"cost": lines(x, segments) - x["cost"][_like(angle, segments.cost)]})
 
-    swing = np.where(grid.is_reference, 0, np.inf)
-    lower = {"angle": -swing, "voltage": grid.least_voltage, "real": grid.least_real, "reactive": grid.least_reactive}
+    flat = np.full(len(grid.is_reference), np.ravel(grid.reference_angle)[0])
+    flat[grid.is_reference], swing = grid.reference_angle, np.where(grid.is_reference, 0, np.inf)
+    lower = {
+        "angle": flat - swing,
+        "voltage": grid.least_voltage,
+        "real": grid.least_real,
+        "reactive": grid.least_reactive,
+    }
     upper = {
-        "angle": swing,
+        "angle": flat + swing,
         "voltage": grid.greatest_voltage,
         "real": grid.greatest_real,
         "reactive": grid.greatest_reactive,
     }
     start = {key: torch.from_numpy(_middle(lower[key], upper[key])) for key in lower}
+    start["angle"] = torch.from_numpy(flat)
     start["voltage"].fill_(1)
+    if segments is not None:
+        least = start["real"].new_full((segments.cost[-1] + 1,), -np.inf)
+        start["cost"] = least.scatter_reduce(0, _like(least, segments.cost), lines(start, segments), "amax")
     return Problem(cost, balance, limits, lower, upper), start
 
 

@@ -1,7 +1,7 @@
 """Runs the kernel on a batch, with the rows spread over threads."""
 
 import math
-from functools import cache
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchcon.analysis.degeneracy import LEAST_RATE_POWER, limit_for
-from torchcon.clock import Clock
+from torchcon.clock import Clock, interruptibly
 from torchcon.driver.log import listed_columns
 from torchcon.globalisation.line_search import FAINT_POWER
 from torchcon.globalisation.progress import STILL_POWER, WINDOW, resting_move
 from torchcon.history import Table
 from torchcon.kernels.compilation import compiled
+from torchcon.linalg.fill import LONG_FACTORISATION
 from torchcon.methods.interior.barrier_parameter import least_mu
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Batch, Settings
@@ -128,10 +129,11 @@ class Runner:
                             )
                             found.setdefault(start, []).append(self._table(lines, rows[start : start + size]))
 
-        if threads == 1:
-            serve()
-        else:
-            together(serve, threads, lambda: stops.append(True))
+        try:
+            work = serve if threads == 1 else partial(together, serve, threads, lambda: stops.append(True))
+            interruptibly(work, is_long=self.plan.cost > LONG_FACTORISATION)
+        finally:
+            stops.append(True)
         return [piece for start in sorted(found) for piece in found[start]]
 
     def _share(self, count: int, width: int) -> tuple[int, int]:

@@ -1,0 +1,58 @@
+"""How much a sparse LDL' factorisation fills in, found before any memory is taken for the factor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchcon.clock import interruptibly
+from torchcon.memory import TooLargeError, available_memory, require_memory
+
+MOST_MULTIPLICATIONS = 10**12
+"""A factorisation with more would take minutes, and a solve needs dozens."""
+LONG_FACTORISATION = 10**9
+"""One with so many takes long enough for the time limit and Ctrl-C to matter."""
+LARGE_ORDER = 10**4
+"""From this order on, ordering or pivoting may take as long."""
+_BYTES_FOR_AN_ENTRY = 40
+"""Its value and its index, with the copies that are made of them on the way."""
+_ADVICE = "Use method='auto' with structure='auto' or 'matrix_free', which then forms no matrix."
+
+
+class Fill(NamedTuple):
+    entries: float
+    multiplications: float
+
+    @staticmethod
+    def of_columns(lengths: np.ndarray) -> "Fill":
+        lengths = lengths.astype(float)
+        return Fill(float(lengths.sum()), float(lengths @ lengths) / 2)
+
+    @staticmethod
+    def when_dense(order: int) -> "Fill":
+        return Fill(order**2 / 2, order**3 / 6)
+
+    def is_within(self, multiplications: float) -> bool:
+        return self.multiplications <= multiplications and _BYTES_FOR_AN_ENTRY * self.entries <= available_memory()
+
+    def require_affordable(self) -> None:
+        what = f"The sparse factor of the KKT matrix fills in to {self.entries:,.0f} entries"
+        require_memory(_BYTES_FOR_AN_ENTRY * self.entries, f"{what}. It", _ADVICE)
+        if self.multiplications > MOST_MULTIPLICATIONS:
+            raise TooLargeError(
+                f"{what}, and takes {self.multiplications:.0e} multiplications in each iteration, where "
+                f"{MOST_MULTIPLICATIONS:.0e} are accepted. {_ADVICE}"
+            )
+
+
+def minimum_degree(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.ndarray, Fill]:
+    """The unknowns in their order of elimination, from the two indices of each entry off the diagonal."""
+    import feral
+    import scipy.sparse  # Importing SciPy takes a while.
+
+    every = np.arange(size)
+    places = np.concatenate([high, every]), np.concatenate([low, every])
+    # With entries off the diagonal that are not zero, feral would pair some unknowns for pivoting.
+    identity = np.concatenate([np.zeros(len(low)), np.ones(size)])
+    matrix = feral.from_scipy(scipy.sparse.csc_matrix((identity, places)))
+    found = interruptibly(lambda: feral.analyze(matrix, ordering="amd"), is_long=size >= LARGE_ORDER)
+    return np.asarray(found.perm, np.int32), Fill.of_columns(np.asarray(found.col_counts) - 1)
