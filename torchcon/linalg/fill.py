@@ -11,8 +11,8 @@ MOST_MULTIPLICATIONS = 10**12
 """A factorisation with more would take minutes, and a solve needs dozens."""
 LONG_FACTORISATION = 10**9
 """One with so many takes long enough for the time limit and Ctrl-C to matter."""
-LARGE_ORDER = 10**4
-"""From this order on, ordering or pivoting may take as long."""
+_LARGE_ORDER = 10**4
+"""From this order on, an ordering may take as long."""
 _BYTES_FOR_AN_ENTRY = 40
 """Its value and its index, with the copies that are made of them on the way."""
 _ADVICE = "Use method='auto' with structure='auto' or 'matrix_free', which then forms no matrix."
@@ -54,5 +54,5 @@ def minimum_degree(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.nda
     # With entries off the diagonal that are not zero, feral would pair some unknowns for pivoting.
     identity = np.concatenate([np.zeros(len(low)), np.ones(size)])
     matrix = feral.from_scipy(scipy.sparse.csc_matrix((identity, places)))
-    found = interruptibly(lambda: feral.analyze(matrix, ordering="amd"), is_long=size >= LARGE_ORDER)
+    found = interruptibly(lambda: feral.analyze(matrix, ordering="amd"), is_long=size >= _LARGE_ORDER)
     return np.asarray(found.perm, np.int32), Fill.of_columns(np.asarray(found.col_counts) - 1)

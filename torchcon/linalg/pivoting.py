@@ -1,14 +1,10 @@
 """A sparse LDL' factorisation that pivots, from feral, for the systems that a fixed order of elimination fails on."""
 
-from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from torchcon.clock import interruptibly
-from torchcon.linalg.fill import LARGE_ORDER
 from torchcon.linalg.refinement import refined
 
 CLEAR_GAIN = 0.01
@@ -36,13 +32,10 @@ class Pivoting:
             self._solver = feral.Solver(parallel=False, ordering="amd", static_pivoting=bool(has_dense_row))
         self._diagonal, regularised = self._lower.diagonal(), self._lower.copy()
         regularised.data[regularised.indptr[:-1]] += _REGULARISATION_SHARE * regularisation
-        # If the wait is interrupted, the solver is still at work, and must not be used again.
-        solver, self._solver, status = self._solver, None, None
-        with suppress(feral.FeralError, ValueError):
-            factorise = partial(solver.factor, feral.from_scipy(regularised))
-            status = interruptibly(factorise, len(self._diagonal) >= LARGE_ORDER)[0]
-        self._solver = solver
-        return bool(status == feral.FactorStatus.SUCCESS)
+        try:
+            return self._solver.factor(feral.from_scipy(regularised))[0] == feral.FactorStatus.SUCCESS
+        except (feral.FeralError, ValueError):
+            return False
 
     def solve(self, right: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
         """The solution without the regularisation, and its relative residual. ``weights`` multiply its squares."""
