@@ -25,7 +25,9 @@ def hides_long_step(rows: Tensor, model: Model, point: Point, multipliers: Tenso
         return none
     terms = Terms.at(model, point, multipliers)
     gain = gains(model, point, multipliers, terms.sizes)
-    gain = gain * (gain > ROUNDING * epsilon(gain) * terms.gradient)
+    # What changes the objective by so small a share is not worth a factorisation.
+    least = (ROUNDING * epsilon(gain) * terms.gradient).maximum(tol**0.5 * point.objective.abs().unsqueeze(1))
+    gain = gain * (gain > least)
     return on_rows(rows & gain.any(1), _is_long, none, model, point, multipliers, gain, tol)
 
 
@@ -37,7 +39,7 @@ def _is_long(model: Model, point: Point, y: Tensor, gain: Tensor, tol: float) ->
         return none
     bend = (own.lagrangian_gradient(there, y) - gradient).abs() * sizes / _PROBE
     # Without any curvature there is no Newton step to measure.
-    residual = gradient * ((gain > tol**LOCATED_POWER * bend) & (bend > 0))
+    residual = gradient * ((gain > tol**LOCATED_POWER * infinity_norm(bend).unsqueeze(1)) & (bend > 0))
 
     def is_long(model: Model, point: Point, y: Tensor, residual: Tensor) -> Tensor:
         return infinity_norm(step_against(residual, model, point, y, tol) / model.size_of(point.x)) > tol**LOCATED_POWER
