@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 from torchcon.auto import Auto
-from torchcon.driver.progress_table import printing
 from torchcon.driver.solver import Solver
 from torchcon.host import outside_compilation
 from torchcon.methods.alm import SafeguardedALM, StandardALM
@@ -107,8 +106,5 @@ def solve(
             range, or functions that are random or cut the autograd graph.
         OutsideClassError: if the method's mathematics does not cover the problem.
     """
-    solver = make_solver(method, **options)
-    # A subclass may override forward without the arguments verbose and x_scale.
-    sizes = {} if x_scale is None else {"x_scale": x_scale}
-    with printing(callback, verbose) as watch:
-        return solver(problem, x0, params=params, batched=batched, warm_start=warm_start, callback=watch, **sizes)
+    given = {"params": params, "batched": batched, "warm_start": warm_start, "x_scale": x_scale}
+    return make_solver(method, **options)(problem, x0, callback=callback, verbose=verbose, **given)

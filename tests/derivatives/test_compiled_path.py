@@ -1,5 +1,7 @@
 import logging
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -160,6 +162,13 @@ def test_a_function_with_side_effects_is_called_at_every_point():
         solve(Problem(objective), [9.0], codegen=True)
 
 
+def test_a_logger_is_a_side_effect_and_an_attribute_named_like_its_methods_is_none():
+    held = SimpleNamespace(info=2.0, debug=False, write=1.0, logger=logging.getLogger("objective"))
+    assert "compiled path" in solve(Problem(lambda x: (x - held.info * held.write).cosh().sum()), [0.0]).notes
+    logs = Problem(lambda x: held.logger.debug("called") or x.cosh().sum())
+    assert "side effects: it uses Logger" in solve(logs, [1.0]).notes
+
+
 def test_the_order_of_a_dict_may_change_between_solves():
     problem = Problem(lambda x: (x["a"] - 1) ** 2 + (x["b"] - 5) ** 2)
     for keys in ("ab", "ba"):
@@ -228,15 +237,10 @@ def test_an_operation_without_a_scalar_form_is_named_with_its_line():
         solve(Problem(objective), [0.0, 3.0], codegen=True)
 
 
-def test_logging_is_not_noticed_but_codegen_false_is_the_sure_way(caplog):
-    def objective(x):
-        logging.warning("called")
-        return x.cosh().sum()
-
-    assert is_compiled(solve(Problem(objective), [9.0]))
-    caplog.clear()
-    result = solve(Problem(objective), [9.0], codegen=False)
-    assert "codegen is False" in result.notes and len(caplog.records) >= result.evaluations["values"] > 5
+def test_codegen_false_calls_the_functions_at_every_point():
+    calls = np.zeros(1)
+    result = solve(Problem(lambda x: np.add(calls, 1, out=calls).size * x.cosh().sum()), [9.0], codegen=False)
+    assert "codegen is False" in result.notes and calls[0] >= result.evaluations["values"] > 5
 
 
 def test_transforms_inside_the_function_are_traced():

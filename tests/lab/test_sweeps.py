@@ -172,8 +172,8 @@ def test_configs_as_people_save_them(run, content):
 @pytest.mark.parametrize(
     ("content", "name", "message"),
     [
-        (CONFIG.replace("  tol", "\ttol").encode(), "experiment/mine.yaml", "line 5: YAML allows no tab"),
-        ((CONFIG + "# Mårtensson").encode("cp1252"), "experiment/mine.yaml", "line 7: the text is not UTF-8"),
+        (CONFIG.replace("  tol", "\ttol").encode(), "experiment/mine.yaml", "line 5: found character"),
+        ((CONFIG + "# Mårtensson").encode("cp1252"), "experiment/mine.yaml", "is no UTF-8 text"),
         (CONFIG.replace("tol:", "toll:").encode(), "experiment/mine.yaml", "Did you mean 'tol'"),
         (b"tol: 1", "method/sqp.yaml", "would be ignored"),
     ],

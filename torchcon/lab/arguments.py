@@ -8,10 +8,9 @@ from hydra._internal.utils import get_args_parser
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, Override, OverrideType
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
 
 from torchcon.lab.instance import as_dict
-from torchcon.lab.user_configs import UsageError, clean_copy
+from torchcon.lab.user_configs import UsageError, read_config, search_path
 from torchcon.options import unknown
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -29,12 +28,12 @@ def check_arguments(arguments: list[str]) -> list[str]:
     """
     parsed, strays = get_args_parser().parse_known_args(arguments)
     texts = [*parsed.overrides, *(stray for stray in strays if not stray.startswith("-"))]
-    flags = [argument for argument in arguments if argument not in texts]
-    # Given last, a clean copy takes the place of the user's folder.
-    folders = [CONF]
+    flags, folders, added = [argument for argument in arguments if argument not in texts], [CONF], []
     if parsed.config_dir:
-        folders.append(clean_copy(Path(parsed.config_dir), CONF))
-        flags.append(f"--config-dir={folders[-1]}")
+        folders.append(Path(parsed.config_dir))
+        # Given last, this takes the place of the user's folder, which Hydra would read in its own way.
+        flags.append(f"--config-dir={CONF}")
+        added.append(search_path(folders[-1], CONF))
     try:
         overrides = OverridesParser.create().parse_overrides(texts)
     except HydraException as error:
@@ -43,7 +42,7 @@ def check_arguments(arguments: list[str]) -> list[str]:
             "method.tol=1e-6, and quote a value with spaces or brackets twice: \"key='a b'\"."
         ) from None
     if parsed.config_path or parsed.config_name:
-        return [*flags, *texts]
+        return [*flags, *texts, *added]
 
     chosen = _chosen_configs(overrides, folders)
     for experiment in chosen["experiment"]:
@@ -56,7 +55,7 @@ def check_arguments(arguments: list[str]) -> list[str]:
     unnamed = f"hydra.job.config.override_dirname.exclude_keys=[{','.join(constant)}]"
     swept = [key for experiment in chosen["experiment"] if is_sweep for key in _swept(experiment)]
     checked = [_in_place_of(swept, override, _checked(override, chosen)) for override in overrides]
-    return [*flags, *checked, unnamed]
+    return [*flags, *checked, *added, unnamed]
 
 
 def _swept(experiment: dict[str, Any]) -> dict[str, Any]:
@@ -99,7 +98,7 @@ def _values(override: Override, choices: Iterable[str]) -> list[str]:
 
 
 def _load(path: Path) -> dict[str, Any]:
-    return as_dict(OmegaConf.load(path))
+    return as_dict(read_config(path)[0])
 
 
 def _chosen_configs(overrides: list[Override], folders: list[Path]) -> dict[str, list[dict[str, Any]]]:

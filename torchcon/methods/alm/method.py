@@ -94,10 +94,6 @@ class StandardALM(SubproblemSolver[ALMState]):
         """The u that the subproblem, the update and V use: here the ``multipliers`` of ``model`` themselves."""
         return multipliers
 
-    def shift(self, model: Model, multipliers: Tensor) -> Tensor:
-        """Another name for ``safeguarded_multipliers(model, multipliers)``. A subclass may override either."""
-        return self.safeguarded_multipliers(model, multipliers)
-
     def structure_for(self, model: Model) -> str:
         is_cheap = model.n * model.m <= _CHEAP_JACOBIAN_ENTRIES and model.n <= _CHEAP_JACOBIAN_COLUMNS
         return "matrix_free" if self.inner_name(model) in ("lbfgs", "newton_cg") and not is_cheap else "dense"
@@ -132,7 +128,7 @@ class StandardALM(SubproblemSolver[ALMState]):
         )
 
     def step(self, model: Model, state: ALMState) -> ALMState:
-        rho, u = state.penalty, self.shift(model, state.multipliers)
+        rho, u = state.penalty, self.safeguarded_multipliers(model, state.multipliers)
 
         # (S.2)
         lagrangian = AugmentedLagrangian(model, u, rho)
