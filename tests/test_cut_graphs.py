@@ -113,3 +113,14 @@ def test_running_statistics_must_be_fixed_in_a_module_that_is_solved_for():
         solve(fit, net)
     solve(fit, net.eval()).load_into(net)
     assert fit.objective(net) < 1e-10
+
+
+def test_slight_cuts_are_found_in_float32_too():
+    p, x0 = torch.tensor([1.5, -0.8, 0.2]), torch.tensor([0.1, 0.2, 0.3])
+    for cut in (lambda x: (x - x.mean().item()).pow(4).sum(), lambda x: 0.01 * x.detach().square().sum()):
+        with pytest.raises(ValueError, match="graph is cut"):
+            solve(Problem(lambda x, cut=cut: (x - p).square().sum() + cut(x)), x0)
+    for seed in range(5):
+        k = randoms(seed)(3).float().requires_grad_()
+        with pytest.raises(RuntimeError, match="graph is cut"):
+            solve(Problem(lambda x, k=k: (x - k / k.norm().item()).square().sum()), x0).x.sum().backward()

@@ -141,6 +141,45 @@ def a_layer_in_a_sequence():
 
 
 @state
+def an_attribute_of_a_tensor():
+    (weight := vector(1)).target = 1.0
+    return held_by(weight, lambda it: it * it.target, lambda it, value: setattr(it, "target", value))
+
+
+@state
+def the_tensors_that_are_trained():
+    def train(weights, count):
+        for index, each in enumerate(weights):
+            each.requires_grad_(index < count)
+
+    train(weights := [vector(1) for _ in range(3)], 1)
+    return held_by(weights, lambda it: sum(each.detach() for each in it if each.requires_grad), train)
+
+
+@state
+def a_pattern():
+    def read(holder):
+        match holder:
+            case Slotted(value):
+                return value
+
+    return held_by(Slotted(), read, lambda it, value: setattr(it, "target", value))
+
+
+@state
+def the_order_of_a_dict():
+    ordered = collections.OrderedDict((value, value) for value in (3.0, 2.0, 1.0))
+    return held_by(ordered, lambda it: list(it.values())[-1], collections.OrderedDict.move_to_end)
+
+
+@state
+def a_scripted_network():
+    net = torch.jit.script(nn.Sequential(nn.Linear(1, 1, bias=False).double().requires_grad_(False)))
+    next(net.parameters()).fill_(1)
+    return held_by(net, lambda it: it(vector(1)), lambda it, value: next(it.parameters()).fill_(value))
+
+
+@state
 def a_gradient():
     (weight := vector(0).requires_grad_()).grad = vector(1)
     return lambda: weight.grad, lambda value: setattr(weight, "grad", vector(value))

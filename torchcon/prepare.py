@@ -1,8 +1,8 @@
 """A solver for one problem that is solved again and again."""
 
+import io
 import pickle
 import sys
-import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import replace
@@ -22,8 +22,6 @@ from torchcon.problem import Problem
 from torchcon.result import Progress, Result
 from torchcon.shortcut import Inputs, Shortcut
 from torchcon.solve import make_solver
-
-_pickling = threading.local()
 
 
 class PreparedSolver(torch.nn.Module):
@@ -90,9 +88,8 @@ class PreparedSolver(torch.nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy analyses the problem again at its first call."""
-        may_copy = not self._preparation.captures_gradient
         functions: dict[str, Any] = {
-            role: _ByValue(own, may_copy) for role in ROLES if _is_local(own := getattr(self.problem, role))
+            role: _ByValue(own) for role in ROLES if _is_local(own := getattr(self.problem, role))
         }
         fresh = {"problem": replace(self.problem, **functions), "_preparation": Preparation(), "_shortcuts": {}}
         return super().__getstate__() | fresh
@@ -164,8 +161,8 @@ def load_function(python: str, pickled: bytes) -> Any:
 class _ByValue:
     """A lambda or a nested function, which ``pickle`` cannot name. It is stored with copies of what it captures."""
 
-    def __init__(self, function: Callable[..., Any], may_copy: bool) -> None:
-        self.function, self.may_copy = function, may_copy
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
@@ -176,13 +173,15 @@ class _ByValue:
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
 
-        if not self.may_copy or getattr(_pickling, "is_busy", False):
-            raise pickle.PicklingError(
-                f"{self.function.__qualname__} captures a trainable tensor or its own module, and a pickled copy would "
-                "no longer share them. Make it a method of the module."
-            )
-        _pickling.is_busy = True
-        try:
-            return load_function, (sys.implementation.cache_tag, cloudpickle.dumps(self.function))
-        finally:
-            _pickling.is_busy = False
+        name, file = self.function.__qualname__, io.BytesIO()
+
+        class Pickler(cloudpickle.Pickler):
+            def persistent_id(self, value: Any) -> None:
+                if isinstance(value, PreparedSolver) or (isinstance(value, torch.Tensor) and value.requires_grad):
+                    raise pickle.PicklingError(
+                        f"{name} captures a trainable tensor or its own module, and a pickled copy would no longer "
+                        "share them. Make it a method of the module."
+                    )
+
+        Pickler(file).dump(self.function)
+        return load_function, (sys.implementation.cache_tag, file.getvalue())

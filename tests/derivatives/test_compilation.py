@@ -12,13 +12,9 @@ from tests.truth import close
 from torchcon import prepare, problems, solve
 from torchcon.derivatives.graph.interpreter import Instructions, run_rows
 from torchcon.derivatives.graph.operations import MUL
-from torchcon.kernels import compilation, machine_code, sources
+from torchcon.kernels import compilation, numba_functions, sources
 from torchcon.kernels.compilation import compiled
 
-COUNTING = """from torchcon.kernels import machine_code
-keep = machine_code.keep
-machine_code.keep = lambda file, name: (keep(file, name), print(name))
-"""
 SOLVE = "import sys, torchcon; from torchcon.problems import families, get\n"
 LARGE = SOLVE + "p, x, a = families.pendulum(100, 1); print(torchcon.solve(p, x, time_limit=4, **a).success.item())"
 
@@ -35,46 +31,34 @@ def test_small_problems_and_the_tensor_path_never_import_numba():
     assert start(code).communicate() == ("True True False\n", "")
 
 
-def test_workers_that_start_together_compile_once_and_later_ones_need_no_numba(tmp_path):
+def test_workers_that_start_together_compile_once_and_later_ones_not_at_all(tmp_path):
     cold = {"TORCHCON_CACHE_DIR": str(tmp_path / "cache"), "TMPDIR": str(tmp_path)}
-    outputs = [worker.communicate() for worker in [start(COUNTING + LARGE, **cold) for _ in range(2)]]
+    outputs = [worker.communicate() for worker in [start(LARGE, **cold, NUMBA_DEBUG_CACHE="1") for _ in range(2)]]
     assert all(printed.endswith("True\n") for printed, _ in outputs), "Compiling must not count against the time limit."
-    kept = [line for printed, _ in outputs for line in printed.splitlines()[:-1]]
-    assert len(kept) == len(set(kept)) == len(list((tmp_path / "cache").iterdir())) > 0
+    assert sum(printed.count("data saved") for printed, _ in outputs) == len(list(tmp_path.rglob("*.nbc"))) > 0
     notices = [errors for _, errors in outputs if errors]
     assert notices and all("compiling" in notice and notice.count("\n") == 1 for notice in notices)
-    later = start(LARGE + "; print('numba' in sys.modules)", **cold).communicate()
-    assert later == (f"True\n{sys.platform != 'linux'}\n", "")
+    assert start(LARGE, **cold, NUMBA_NUM_THREADS="1").communicate() == ("True\n", "")
+
+    # A damaged file counts as missing.
+    (index,) = tmp_path.rglob("*run_rows*.nbi")
+    index.write_bytes(index.read_bytes()[:-9])
+    printed, errors = start(LARGE.replace(".success.item()", ".notes"), **cold).communicate()
+    assert "compiled path" in printed and "compiling" in errors
 
 
-def test_a_damaged_file_counts_as_missing_and_a_blocked_folder_is_passed_over(tmp_path, monkeypatch):
-    (tmp_path / "blocked").touch()
-    monkeypatch.setattr(machine_code, "_folders", lambda: [tmp_path / "blocked" / "cache", tmp_path / "open"])
-    file = machine_code.ObjectFile(b"two\nlines", ["sin"])
-    machine_code.keep(file, "kernel")
-    assert machine_code.cached("kernel") == file
-    (path,) = (tmp_path / "open").iterdir()
-    path.write_bytes(path.read_bytes()[:-1])
-    assert machine_code.cached("kernel") is None
-
-
-@pytest.mark.parametrize("wrong", [np.ones((2, 2), np.float32), np.ones((2, 4))[:, ::2], np.ones(2), [[1.0, 1.0]] * 2])
+@pytest.mark.parametrize("wrong", [np.ones((2, 2), np.float32), np.ones((2, 4))[:, ::2], np.ones(2)])
 def test_a_kernel_refuses_an_array_of_another_layout(wrong):
     code = Instructions(np.array([MUL], np.uint8), *np.array([[0], [1], [2]], np.uint32))
     outputs, results = np.array([2], np.uint32), np.zeros((2, 1))
     compiled(run_rows)(code, np.zeros(3), np.array([[2.0, 3.0], [4.0, 5.0]]), outputs, results)
     assert results.tolist() == [[6], [20]]
-    with pytest.raises(TypeError, match="annotation"):
+    with pytest.raises(TypeError, match="No matching definition"):
         compiled(run_rows)(code, np.zeros(3), wrong, outputs, results)
 
 
-def test_numba_s_variables_neither_break_a_solve_nor_cause_a_compilation(tmp_path):
-    assert start(LARGE).communicate()[0] == "True\n"
-    report = LARGE.replace(".success.item()", ".notes")
-    cold = {"NUMBA_DISABLE_JIT": "1", "TORCHCON_CACHE_DIR": str(tmp_path)}
-    notes, errors = start(report, NUMBA_DISABLE_JIT="1", NUMBA_NUM_THREADS="1").communicate()
-    assert "compiled path" in notes and not errors
-    assert start(LARGE.replace("=4", "=60"), **cold).communicate()[0] == "True\n"
+def test_a_solve_works_although_numba_is_switched_off():
+    assert start(LARGE.replace("=4", "=60"), NUMBA_DISABLE_JIT="1").communicate()[0] == "True\n"
 
 
 def test_a_solve_goes_on_by_autograd_if_compiling_fails(monkeypatch):
@@ -93,14 +77,12 @@ def test_a_solve_goes_on_by_autograd_if_compiling_fails(monkeypatch):
 
 def test_a_source_that_has_changed_since_the_import_neither_reads_nor_fills_the_cache(monkeypatch):
     compiled(run_rows)
-    names, file = [], machine_code.ObjectFile(b"", [])
+    keys = []
     monkeypatch.setitem(sources._AT_IMPORT, inspect.getfile(run_rows), (0, 0))
     monkeypatch.setattr(compilation, "_compiled", {})
-    monkeypatch.setattr(compilation, "_compile", lambda function, _: names.append(function) or file)
-    monkeypatch.setattr(machine_code, "load", lambda *_: print)
-    monkeypatch.setattr(machine_code, "keep", lambda *_: pytest.fail("The code was kept."))
+    monkeypatch.setattr(numba_functions, "machine_code", lambda function, width, key: keys.append(key))
     compiled(run_rows)
-    assert run_rows in names
+    assert set(keys) == {None}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only there is forking safe.")

@@ -99,6 +99,11 @@ SPELLINGS = {
         ),
         755,
     ),
+    "one index": (then("a = [90 -4d1]; mpc.bus(8) = a(1) + a(end);"), 505),
+    "added rows": (
+        then("mpc.gen(end + 1, :) = mpc.gen(2, :); mpc.gencost = [mpc.gencost; 2 0 0 2 1 0 0];"),
+        155,
+    ),
     "a mask": (then("define_constants\nmpc.bus(mpc.bus(:, PD) > 100, PD:QD) = [20 0];"), 205),
     "a piecewise linear cost": (
         then("mpc.gencost = [1 0 0 3 0 0 100 1000 200 5000; 2 0 0 2 30 0 0 0 0 0; 2 0 0 0 0 0 0 0 0 0];"),
@@ -142,7 +147,7 @@ FAULTS = {
     "line 24: 'mpc = scale_load.* is not understood": then("mpc = scale_load(2, mpc);"),
     "line 24: 'for k = 1:2' is not understood": then("for k = 1:2, mpc.bus(k, 3) = 0; end"),
     "line 24: mpc.bus cannot be worked out: 'PD' is not known": then("mpc.bus(:, PD) = 0;"),
-    "line 24: .* no whole number from 1 to 3": then("mpc.bus(4, 3) = 0;"),
+    "line 24: .* no whole number from 1 to 4": then("mpc.bus(5, 3) = 0;"),
     "line 24: .* 0 values do not fit": then("mpc.bus(2, :) = [];"),
     "line 24: .* f is not a number": then("f = rand(); mpc.bus(:, 3) = f;"),
     "line 24: .* only a range": then("mpc.bus(1:1e12, 3) = 0;"),

@@ -12,6 +12,8 @@ from torchcon.derivatives.autograd import graph_nodes
 from torchcon.derivatives.modes import Substitution
 from torchcon.derivatives.recording import CUTS
 
+_IS_TRAINED = Tensor.requires_grad.__get__  # type: ignore[attr-defined]
+
 
 class Captured(NamedTuple):
     tensors: list[Tensor]
@@ -53,6 +55,10 @@ class StandIns(Substitution):
 
     def substitute(self, value: Any) -> Any:
         return self.twins.get(id(value), value)
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """Code may choose its tensors by whether they are trained, and must choose the same ones."""
+        return function(*args) if function == _IS_TRAINED else super().__torch_function__(function, types, args, kwargs)
 
 
 def graph_leaves(tensors: list[Tensor]) -> list[Tensor]:

@@ -7,7 +7,7 @@ they all agree, twice over, and against autograd, counts as wrong.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, seeded_random_vector
 from torchcon.derivatives.autograd import Autograd, backward
+from torchcon.derivatives.modes import Substitution
 
 UNDEFINED = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 """What a function may raise away from its start."""
@@ -42,6 +43,15 @@ def probe_point(
     return inside.add_(reach * seeded_random_vector(x, seed)), reach
 
 
+class _InFloat64(Substitution):
+    def substitute(self, value: Any) -> Any:
+        return value.double() if isinstance(value, Tensor) and value.dtype is torch.float32 else value
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """A new tensor is widened at once, since it may be written into."""
+        return self.substitute(super().__torch_function__(function, types, args, kwargs))
+
+
 @dataclass
 class Comparison:
     autograd: Autograd
@@ -52,13 +62,22 @@ class Comparison:
     sizes: Tensor | float = 1.0
     is_at_answer: bool = False
     """Near a minimum the slopes are only a share of their terms, so the tolerance is wider."""
+    leniency: float = 1.0
+    """A factor on the tolerance in float64."""
 
     def contradicted(self) -> Tensor:
         """The outputs whose derivatives are wrong, as ``[rows, outputs]``."""
         wrong = self._differs_near(0)
         if wrong.any():
             wrong &= self._differs_near(2)
-        return wrong & ~self._agrees_in_small_units() if wrong.any() else wrong
+        if wrong.any():
+            wrong &= ~self._agrees_in_small_units()
+        if self.is_at_answer and self.x.dtype is torch.float32 and not wrong.any():
+            # Differences in float32 show only gross faults. Not all code runs in float64, but most does.
+            with suppress(Exception), _InFloat64():
+                x, lower, upper = (each.double() for each in (self.x, self.lower, self.upper))
+                return replace(self, x=x, lower=lower, upper=upper).contradicted()
+        return wrong
 
     def _none(self) -> Tensor:
         return self.x.new_zeros(len(self.x), self.autograd.outputs, dtype=torch.bool)
@@ -115,4 +134,5 @@ class Comparison:
 
     def _differs(self, difference: Tensor, terms: Tensor, doubt: Tensor) -> Tensor:
         tolerance = _TOLERANCE[terms.dtype] / (_REACH[terms.dtype] if self.is_at_answer else 1)
+        tolerance *= self.leniency if terms.dtype is torch.float64 else 1
         return ((difference - terms.sum(-1)).abs() > doubt + tolerance * terms.abs().sum(-1)) & (difference != 0)

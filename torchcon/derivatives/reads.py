@@ -21,7 +21,8 @@ _LIBRARIES = frozenset(["torch", "numpy", "torchcon", *sys.stdlib_module_names])
 _PLUMBING = ("torchcon.derivatives.", "torchcon.batch.")
 """These run around each operation, and read nothing of the user's."""
 _INDIRECT = frozenset(
-    "getattr hasattr vars globals eval exec open input attrgetter methodcaller random __dict__ __import__".split()
+    """getattr hasattr vars globals eval exec open input attrgetter methodcaller format random
+    __dict__ __import__""".split()
 )
 """Code that mentions one of these may read state that it does not name."""
 _ATTRIBUTE_LOOKUP = torch.nn.Module.__getattr__.__code__
@@ -32,8 +33,12 @@ _PAST_THE_DISPATCHER = frozenset([Tensor.tolist, Tensor.numpy, Tensor.__array__,
 class Reads:
     scopes: dict[CodeType, dict[str, Any]] = field(default_factory=dict)
     """The user's code that ran, with its globals."""
+    library_names: set[str] = field(default_factory=set)
+    """Those that the library code that ran mentions."""
     handed_over: set[int] = field(default_factory=set)
-    """The ids of the objects that library code was given. It may have read any of their attributes."""
+    """The ids of the objects that library code was given."""
+    exposed: set[int] = field(default_factory=set)
+    """Those among them of which it may have read any attribute."""
     memories: set[int] = field(default_factory=set)
     """Those of the tensors that were read, and that outlive the call."""
     is_indirect: bool = False
@@ -44,12 +49,17 @@ class Reads:
         if code in self.scopes or code is _ATTRIBUTE_LOOKUP or module.startswith(_PLUMBING):
             return
         if is_library(module):
-            self.handed_over.update(map(id, frame.f_locals.values()))
+            given = set(map(id, frame.f_locals.values()))
+            self.handed_over |= given
+            self.exposed |= set() if _INDIRECT.isdisjoint(code.co_names) else given
+            self.library_names.update(code.co_names)
             self.is_indirect |= "open" in code.co_names
         else:
             self.scopes[code] = frame.f_globals
             imports_own = not all(map(is_library, names_in(code, "IMPORT_NAME")))
-            self.is_indirect |= imports_own or not _INDIRECT.isdisjoint(code.co_names)
+            self.is_indirect |= (
+                imports_own or bool(names_in(code, "MATCH_CLASS")) or not _INDIRECT.isdisjoint(code.co_names)
+            )
 
 
 def is_library(module: str) -> bool:

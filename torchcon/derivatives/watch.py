@@ -79,27 +79,35 @@ class Watch:
         self._fetches: list[Callable[[], Any]] = []
         self._found: list[Any] = []
         self._containers: list[Collection[Any]] = []
+        self._dicts: list[dict[Any, Any]] = []
         self._arrays: list[np.ndarray] = []
         self._reached_code: set[CodeType] = set()
         self._follow_all(functions)
-        self._lengths = list(map(len, self._containers))
+        self._lengths, self._keys = list(map(len, self._containers)), list(map(tuple, self._dicts))
         self.accept_arrays()
 
     def accept_arrays(self) -> None:
         """Take their present entries for the recorded ones, after calls that may have counted themselves in one."""
         self._array_states = list(map(_array_state, self._arrays))
 
-    def is_unchanged(self) -> bool:
-        """Whether all but the ``tensors`` is as it was."""
+    def is_unchanged(self, is_harmless: Callable[[], bool]) -> bool:
+        """Whether all but the ``tensors`` is as it was. If only numbers differ, ``is_harmless`` decides on them."""
         try:
             found = list(map(operator.call, self._fetches))
         except (IndexError, ValueError):  # A list has shrunk, or a closure's variable has been deleted.
             return False
-        return (
-            (all(map(operator.is_, found, self._found)) or all(map(_is_equal, found, self._found)))
-            and list(map(len, self._containers)) == self._lengths
-            and list(map(_array_state, self._arrays)) == self._array_states
-        )
+        if list(map(len, self._containers)) != self._lengths or list(map(tuple, self._dicts)) != self._keys:
+            return False
+        if list(map(_array_state, self._arrays)) != self._array_states:
+            return False
+        if all(map(operator.is_, found, self._found)):
+            return True
+        changes = [(new, old) for new, old in zip(found, self._found, strict=True) if new is not old]
+        if not all(type(new) is type(old) and isinstance(new, _BY_VALUE) for new, old in changes):
+            return False
+        if is_same := all(new == old for new, old in changes) or is_harmless():
+            self._found = found
+        return is_same
 
     def _follow_all(self, functions: list[Any]) -> None:
         scopes, seen = self._reads.scopes, set()
@@ -110,6 +118,9 @@ class Watch:
         while pending and len(self._found) + len(pending) <= _MOST_PLACES:
             route, fetch = pending.popleft()
             value = fetch()
+            if isinstance(value, Tensor):
+                own = self._names.intersection(["requires_grad", "grad", *vars(value)])
+                pending += [((*route, name), partial(_attribute_of, fetch, name)) for name in sorted(own)]
             if isinstance(value, Tensor) and memory_of(value) in self._reads.memories:
                 self.tensors.append(TensorPlace(route, fetch, value, value.requires_grad, value.detach().clone()))
                 continue
@@ -165,18 +176,22 @@ class Watch:
             if len(value) > _MOST_PLACES:
                 self.is_complete = False
                 return
-            self._containers.append(value)
+            (self._dicts if isinstance(value, dict) else self._containers).append(value)  # type: ignore[arg-type]
             yield from _items(route, value)
         own = [] if isinstance(value, type) or not hasattr(value, "__dict__") else [vars(value)]
         tables = [vars(each) for each in classes if not is_library(each.__module__)]
         ran = {name for table in tables for name, each in table.items() if _code_of(each) in self._reads.scopes}
         slots = [name for table in tables for name, each in table.items() if isinstance(each, MemberDescriptorType)]
         names = self._names | ran
-        if id(value) in self._reads.handed_over:
+        is_module = isinstance(value, torch.nn.Module)
+        if id(value) in self._reads.handed_over or (is_library(type(value).__module__) and not is_module):
+            names |= self._reads.library_names
+        if id(value) in self._reads.exposed:
             names = names.union(*own, slots)
             self._containers += own
-        elif isinstance(value, torch.nn.Module):
-            own += [value._parameters, value._buffers, value._modules]
+        if is_module:  # TorchScript keeps these in C.
+            members = [each for each in (value._parameters, value._buffers, value._modules) if isinstance(each, dict)]
+            own, self.is_complete = own + members, self.is_complete and bool(members)
         yield from _attributes(route, value, [name for name in slots if name in names])
         yield from _entries(route, own + tables, names.difference(slots))
 
@@ -189,6 +204,10 @@ def _items(route: Route, container: Any) -> Iterable[tuple[Route, Callable[[], A
 
 def _attributes(route: Route, value: Any, names: list[str]) -> Iterator[tuple[Route, Callable[[], Any]]]:
     return (((*route, name), partial(getattr, value, name, _MISSING)) for name in names)
+
+
+def _attribute_of(fetch: Callable[[], Any], name: str) -> Any:
+    return getattr(fetch(), name, _MISSING)
 
 
 def _entries(route: Route, tables: list[Any], names: set[str]) -> Iterator[tuple[Route, Callable[[], Any]]]:
@@ -231,10 +250,6 @@ def _is_filled(cell: Any) -> bool:
         return cell.cell_contents is not _MISSING
     except ValueError:
         return False
-
-
-def _is_equal(new: Any, old: Any) -> bool:
-    return new is old or (type(new) is type(old) and isinstance(new, _BY_VALUE) and bool(new == old))
 
 
 def _array_state(array: np.ndarray) -> tuple[Any, ...]:

@@ -1,7 +1,7 @@
 """Kernels are plain Python functions. Numba compiles them at first need, once for an installation.
 
-Nothing is compiled for a problem, and a small graph runs the same kernels without compiling them. On Linux, cached
-kernels usually load without importing Numba. Kernels allocate nothing: their callers hand them every array.
+Nothing is compiled for a problem, and a small graph runs the same kernels without compiling them. Kernels allocate
+nothing: their callers hand them every array.
 """
 
 import hashlib
@@ -14,14 +14,12 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 
 from torchcon.clock import off_the_clock
 from torchcon.host import collection_paused
-from torchcon.kernels import machine_code
-from torchcon.kernels.lanes import MASK, NUMBER, WIDTH
 from torchcon.kernels.sources import are_as_imported
 
 Bytes = Annotated[np.ndarray, "uint8", 1]
@@ -35,7 +33,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 _NOTICE = "torchcon is compiling its kernels. This happens once for an installation, and usually takes 10 to 30 s."
-_EXTENSIONS = ("references.py", "spans.py", "lanes.py", "vectors.py", "linking.py", "entry.py")
+_EXTENSIONS = ("references.py", "spans.py", "lanes.py", "vectors.py", "numba_functions.py")
 _LONGEST_WAIT = 120
 """The seconds for which a process waits for another one's compilation before it starts its own."""
 
@@ -113,7 +111,7 @@ def compiled(function: F) -> F:
     """A kernel's machine code. It raises a ``CompilationError`` if there is none, and at once if that is known."""
     if function not in _compiled:
         large = (function,) if function in _widths else ()
-        with off_the_clock(), _lock:
+        with off_the_clock(), _lock, collection_paused():
             try:
                 if function not in _compiled and large not in _failures:
                     _load_group(large)
@@ -127,26 +125,30 @@ def compiled(function: F) -> F:
 
 def _load_group(large: tuple[Any, ...]) -> None:
     """One large kernel, or else all the small ones, which are needed together."""
+    import filelock
+    from numba.core.event import install_listener
+
+    from torchcon.kernels import numba_functions
+
     # Once a source has changed, the files no longer describe what this process runs, and neither does the cache.
     sources = _sources(large)
-    digest = _digest(large, sources) if are_as_imported(sources) else None
-    names = {each: f"{each.__name__}_{digest}" for each in large or _entries}
-    files = {each: digest and machine_code.cached(name) for each, name in names.items()}
+    key = _digest(large, sources) if are_as_imported(sources) else None
     with ExitStack() as stack:
-        if not all(files.values()):
-            import filelock
+        # The lock only saves workers from repeating the work.
+        lock = Path(tempfile.gettempdir()) / f"torchcon-{getattr(os, 'getuid', int)()}-{key}.lock"
+        with suppress(OSError):
+            stack.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
+        stack.enter_context(install_listener("numba:compile", numba_functions.BeforeCompiling(_prepare_to_compile)))
+        for function in large or _entries:
+            _compiled[function] = numba_functions.machine_code(function, _widths.get(function), key)
 
-            # Files are replaced atomically, so the lock only saves workers from repeating the work.
-            lock = Path(tempfile.gettempdir()) / f"torchcon-{getattr(os, 'getuid', int)()}-{digest}.lock"
-            with suppress(OSError):
-                stack.enter_context(filelock.FileLock(lock, timeout=_LONGEST_WAIT))
-            stack.enter_context(collection_paused())
-        for each, name in names.items():
-            if not (file := files[each] or (digest and machine_code.cached(name))):
-                file = _compile(each, name)
-                if digest and are_as_imported(sources):
-                    machine_code.keep(file, name)
-            _compiled[each] = machine_code.load(file, name)
+
+def _prepare_to_compile() -> None:
+    from torchcon.kernels.numba_functions import declare
+
+    _give_notice()
+    for function, for_one in _helpers.items():
+        declare(function, for_one, _in_lanes.get(function, for_one), function in _inlined, frozenset(_referenced))
 
 
 @cache
@@ -154,69 +156,9 @@ def _give_notice() -> None:
     print(_NOTICE, file=sys.stderr, flush=True)
 
 
-@cache
-def _register(function: Any) -> None:
-    """Unlike ``register_jitable``, this compiles a helper once for a width, not for each mix of integer types."""
-    from torchcon.kernels import linking, vectors  # noqa: F401
-    from torchcon.kernels.references import passed_as
-
-    forms: dict[Any, Callable[..., Any]] = {}
-    for width, implementation in ((1, _helpers[function]), (WIDTH, _in_lanes.get(function, _helpers[function]))):
-        own = _signature(function, width)
-        forms.setdefault(
-            own.return_type(*(passed_as(each, frozenset(_referenced)) for each in own.args)), implementation
-        )
-    linking.declare(function, forms, function in _inlined)
-
-
-def _compile(function: Any, name: str) -> machine_code.ObjectFile:
-    _give_notice()
-    from numba.core.compiler_lock import global_compiler_lock
-
-    from torchcon.kernels.entry import object_file
-
-    with global_compiler_lock:
-        for each in _helpers:
-            _register(each)
-        return object_file(function, _signature(function, _widths.get(function, 1)), name)
-
-
-def _signature(function: Any, width: int) -> Any:
-    hints = get_type_hints(function, include_extras=True)
-    arguments = (_numba_type(hints[name], width) for name in inspect.signature(function).parameters)
-    return _numba_type(hints["return"], width)(*arguments)
-
-
-@cache
-def _numba_type(hint: Any, width: int) -> Any:
-    from numba import from_dtype, types
-
-    scalars = {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.none}
-    if hint in scalars:
-        return scalars[hint]
-    if get_origin(hint) is tuple:
-        return types.BaseTuple.from_types([_numba_type(member, width) for member in get_args(hint)])
-    if not hasattr(hint, "__metadata__"):
-        members = get_type_hints(hint, include_extras=True).values()
-        return types.BaseTuple.from_types([_numba_type(member, width) for member in members], hint)
-    name, *dimensions = hint.__metadata__
-    entry = _lane_type(name, width) if isinstance(name, str) and name in (NUMBER, MASK) else from_dtype(np.dtype(name))
-    return types.Array(entry, *dimensions, "C") if dimensions else entry
-
-
-def _lane_type(name: str, width: int) -> Any:
-    from numba import types
-
-    if width == 1:
-        return types.float64 if name == NUMBER else types.boolean
-    from torchcon.kernels.vectors import LANES, MASKS
-
-    return LANES if name == NUMBER else MASKS
-
-
 def _sources(large: tuple[Any, ...]) -> list[str]:
     """A large kernel counts only among its own, since its module may or may not have been imported."""
-    files = map(inspect.getfile, [*_helpers, *_entries, *large, _compile, *_referenced])
+    files = map(inspect.getfile, [*_helpers, *_entries, *large, compiled, *_referenced])
     return sorted({*files, *(str(Path(__file__).with_name(name)) for name in _EXTENSIONS)})
 
 

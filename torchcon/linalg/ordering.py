@@ -6,7 +6,7 @@ import numpy as np
 
 from torchcon.batch.sparse import Pattern
 from torchcon.clock import check_time
-from torchcon.kernels.compilation import Bytes, Integers, compiled, kernel
+from torchcon.kernels.compilation import Integers, compiled, kernel
 from torchcon.linalg.fill import Fill, minimum_degree
 
 Ordering = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -91,32 +91,20 @@ def _along_chain(low: np.ndarray, high: np.ndarray, size: int) -> Ordering | Non
 
     This is quicker to find than minimum degree, and a processor can work on the two ends at once.
     """
+    from scipy.sparse.csgraph import breadth_first_order
+
     if len(low) == 0 or np.bincount(np.concatenate([low, high])).max() > _CHAIN_DEGREE:
         return None
     graph = _graph(low, high, size)
 
     def outwards_from(start: int) -> np.ndarray:
-        queue = np.full(size, start, np.int32)
-        return queue[: compiled(_breadth_first)(graph.indptr, graph.indices, np.zeros(size, np.uint8), queue)]
+        return breadth_first_order(graph, start, return_predecessors=False)
 
     from_end = outwards_from(outwards_from(low[0])[-1])
     chain, is_apart = outwards_from(from_end[len(from_end) // 2]), np.ones(size, bool)
     is_apart[chain] = False
     order = np.concatenate([np.flatnonzero(is_apart), chain[::-1]], dtype=np.int32)
     return _in_order(graph, order, int(_CHAIN_FILL * len(low)))
-
-
-@kernel
-def _breadth_first(firsts: Integers, neighbours: Integers, is_seen: Bytes, queue: Integers) -> int:
-    """Fill the ``queue`` from its first entry, and return its length. Importing SciPy's search takes 0.1 s or more."""
-    is_seen[queue[0]], done, count = 1, 0, 1
-    while done < count:
-        for entry in range(firsts[queue[done]], firsts[queue[done] + 1]):
-            if not is_seen[neighbours[entry]]:
-                is_seen[neighbours[entry]], queue[count] = 1, neighbours[entry]
-                count += 1
-        done += 1
-    return count
 
 
 @kernel

@@ -43,13 +43,18 @@ class _Kept:
         parts = _parts_of(problem)
         if len(parts) != len(self.parts) or any(map(operator.is_not, parts, self.parts)):
             return None
-        if not (self.watch.is_unchanged() and all(place.holds(place.fetch()) for place in self.constants)):
-            return None
-        tensors = [places[0].fetch() for places in self.inputs]
-        for tensor, (first, *others) in zip(tensors, self.inputs, strict=True):
-            if not first.fits(tensor) or any(place.fetch() is not tensor for place in others):
+        try:
+            if not all(place.holds(place.fetch()) for place in self.constants):
                 return None
-        analysis = self.analysis.with_captured(tensors)
+            fetched = [[place.fetch() for place in places] for places in self.inputs]
+        except (IndexError, ValueError):  # The place is gone.
+            return None
+        for (tensor, *others), places in zip(fetched, self.inputs, strict=True):
+            if not places[0].fits(tensor) or any(each is not tensor for each in others):
+                return None
+        analysis = self.analysis.with_captured([each[0] for each in fetched])
+        if not self.watch.is_unchanged(analysis.is_recorded_again):
+            return None
         return analysis if self.watch.is_complete or analysis.is_recorded_again() else None
 
     def changing(self, watch: Watch) -> set[Route]:
@@ -89,10 +94,6 @@ class Preparation:
             return current
         wants_gradient = any(getattr(each, "requires_grad", False) for each in given.values())
         return None if wants_gradient or current.may_capture else current
-
-    @property
-    def captures_gradient(self) -> bool:
-        return self._kept is not None and any(place.requires_grad for place in self._kept.watch.tensors)
 
     def analysis(
         self,
@@ -140,7 +141,7 @@ class Preparation:
 
 def _parts_of(problem: Problem) -> list[Any]:
     """The functions. A module that serves as x0 is bound into new ones in each call, so those are taken apart."""
-    parts: list[Any] = [torch.get_default_dtype()]
+    parts: list[Any] = [torch.get_default_dtype(), *torch.nn.modules.module._global_forward_hooks.values()]
     for each in (problem.objective, problem.equality, problem.inequality):
         parts += [each.func, *each.args, *each.keywords.values()] if isinstance(each, partial) else [each]
     return parts

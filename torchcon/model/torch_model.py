@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from torchcon.batch.layout import Layout, tensors_of
@@ -27,6 +28,8 @@ from torchcon.problem import Problem
 
 _SPARSE_SHARE = 0.1
 """A KKT matrix counts as sparse if at most this share of its entries can be nonzero."""
+_FLOAT32_LENIENCY = 10.0
+"""Code for float32 may stop its own iterations early, so its slopes may be off by so much more, even in float64."""
 
 
 class TorchModel(UserModel):
@@ -128,6 +131,7 @@ class TorchModel(UserModel):
         """Raise if autograd's derivatives are not the functions' own around ``x`` in these rows."""
         own, x = self.take(rows), x[rows]
         around = Comparison(self.analysis.autograd, x, own.params, own.lower, own.upper, own.size_of(x), True)
+        around.leniency = _FLOAT32_LENIENCY if x.dtype is torch.float32 else 1.0
         check_derivatives(self.analysis.functions, around, rows if batched else None)
 
     def on_tensors(self, reason: str) -> Self:

@@ -80,8 +80,10 @@ def fault(path: Path, line: int, message: str) -> ValueError:
 
 def read_case(path: Path) -> Case:
     """The file's data, or a ``ValueError`` that names the line that is malformed."""
+    if "\0" in (text := path.read_text(encoding="utf-8-sig", errors="replace")):
+        raise ValueError(f"{path} is no plain text. If it is a case file in UTF-16, save it as UTF-8.")
     try:
-        script = Script(path.read_text(encoding="utf-8-sig", errors="replace"), "mpc", _INDICES, "define_constants")
+        script = Script(text, "mpc", _INDICES, "define_constants")
     except MatlabError as error:
         raise fault(path, error.line, str(error)) from None
     prefix = f"{script.result}."

@@ -10,7 +10,7 @@ from torchcon.problems.matlab.statements import STRING
 
 NAME = r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*"
 """A field of a struct is a variable with a dotted name."""
-_NUMBER = r"(?:\d+(?:\.(?![*/^])\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_NUMBER = r"(?:\d+(?:\.(?![*/^])\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?"
 _TOKEN = re.compile(rf"(\s*)({_NUMBER}|{NAME}|{STRING}|[=~<>]=|&&|\|\||\.[*/^]|\S)")
 _LONGEST_RANGE = 10**7
 
@@ -58,8 +58,8 @@ class Expression:
         return found
 
     def index(self, matrix: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The places that ``(rows, columns)`` picks from the matrix."""
-        places = self._index(matrix)
+        """The places that an index picks for an assignment. It may add one row to the matrix."""
+        places = self._index(matrix, spare_rows=1)
         self._expect("")
         return places
 
@@ -101,7 +101,7 @@ class Expression:
         elif token == "[":
             found = self._matrix()
         elif re.fullmatch(_NUMBER, token):
-            found = np.array([[float(token)]])
+            found = np.array([[float(token.lower().replace("d", "e"))]])
         elif token in self._variables:
             if not isinstance(found := self._variables[token], np.ndarray):
                 raise ValueError(f"{token} is not a number that could be read")
@@ -127,16 +127,29 @@ class Expression:
         filled = [own for row in rows if (own := [part for part in row if part.size])]
         return np.block(filled) if filled else np.zeros((0, 0))
 
-    def _index(self, matrix: np.ndarray) -> tuple[np.ndarray, ...]:
-        places, outer = [], self._end
-        for opener, size in zip("(,", matrix.shape, strict=True):
-            self._expect(opener)
-            self._end = size
-            own = np.arange(1, size + 1) if self._next == ":" and self._take() else self._binary(0, False).T.ravel()
-            own = np.flatnonzero(own) + 1 if own.dtype == bool else own
-            if not ((own >= 1) & (own <= size) & (own == own.round())).all():
-                raise ValueError(f"an index is no whole number from 1 to {size}")
-            places.append(own.astype(int) - 1)
+    def _index(self, matrix: np.ndarray, spare_rows: int = 0) -> tuple[np.ndarray, ...]:
+        """For ``(rows, columns)``, or for one index that runs down the columns."""
+        self._expect("(")
+        start, (height, width) = self._place, matrix.shape
+        first = self._numbers(height)
+        if self._next == ",":
+            self._take()
+            places = np.ix_(_from_zero(first, height + spare_rows), _from_zero(self._numbers(width), width))
+        else:
+            self._place = start
+            flat = _from_zero(self._numbers(matrix.size), matrix.size)
+            places = np.unravel_index(flat[:, None] if height > 1 else flat[None], matrix.shape, order="F")
         self._expect(")")
+        return places
+
+    def _numbers(self, size: int) -> np.ndarray:
+        outer, self._end = self._end, size
+        own = np.arange(1, size + 1) if self._next == ":" and self._take() else self._binary(0, False).T.ravel()
         self._end = outer
-        return np.ix_(*places)
+        return np.flatnonzero(own) + 1 if own.dtype == bool else own
+
+
+def _from_zero(numbers: np.ndarray, size: int) -> np.ndarray:
+    if not ((numbers >= 1) & (numbers <= size) & (numbers == numbers.round())).all():
+        raise ValueError(f"an index is no whole number from 1 to {size}")
+    return numbers.astype(int) - 1

@@ -112,6 +112,9 @@ class Script:
                 raise ValueError("it is no matrix yet")
             matrix = old.value.astype(float)
             places = Expression(index, self._values).index(matrix)
+            if places[0].max(initial=-1) == len(matrix):
+                lines = None if old.row_lines is None else np.append(old.row_lines, number)
+                matrix, old = np.pad(matrix, ((0, 1), (0, 0))), old._replace(row_lines=lines)
             shape = matrix[places].shape
             if value.size != 1 and value.squeeze().shape != matrix[places].squeeze().shape:
                 raise ValueError(f"{value.size} values do not fit {shape[0]} rows and {shape[1]} columns")
@@ -127,7 +130,7 @@ class Script:
         lines = []
         for number, line in text:
             for part in line.strip("[]{} \t").split(";"):
-                if row := self._row(name, number, part):
+                for row in self._rows(name, number, part):
                     if rows and len(row) != len(rows[0]):
                         found = f"{len(row)} columns, but the first has {len(rows[0])}"
                         raise MatlabError(number, f"this row of {name} has {found}.")
@@ -135,16 +138,15 @@ class Script:
                     lines.append(number)
         return Variable(np.array(rows) if rows else np.zeros((0, 0)), text[0][0], np.array(lines, int))
 
-    def _row(self, name: str, number: int, text: str) -> list[float]:
+    def _rows(self, name: str, number: int, text: str) -> list[list[float]]:
         try:
-            return [float(word) for word in text.replace(",", " ").split()]
+            return [row] if (row := [float(word) for word in text.replace(",", " ").split()]) else []
         except ValueError as error:
             word = str(error).rpartition(": ")[2]
         try:
-            (row,) = Expression(f"[{text}]", self._values).value().astype(float).tolist()
+            return Expression(f"[{text}]", self._values).value().astype(float).tolist()
         except ValueError:
             raise MatlabError(number, f"{word} in {name} is not a number.") from None
-        return row
 
 
 def _first_word(text: str) -> str:
