@@ -16,10 +16,10 @@ import torch
 import workloads
 
 import torchcon
-from torchcon.derivatives.recording import record
 from torchcon.lab.tables import markdown
 from torchcon.model.build import build_model
 from torchcon.problems import families, get
+from torchcon.trace.recording import record
 
 
 def milliseconds(work: Callable[[], object], repeats: int = 15) -> float:

@@ -15,17 +15,18 @@ LAYERS = [
     {"problems"},
     {"solve", "prepare", "shortcut", "auto", "continuation", "multistart", "diagnosis", "interop", "training"},
     {"methods"},
+    {"solver"},
+    {"nonsmooth"},
     {"driver"},
-    {"kinks"},
-    {"analysis"},
+    {"optimality"},
     {"inner", "globalisation"},
     {"linalg"},
     {"model"},
     {"derivatives"},
+    {"trace"},
     {"kernels"},
     {"problem", "result", "history"},
-    {"host"},
-    {"batch", "options", "clock", "memory", "precision", "threads"},
+    {"core", "batch"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 MODULES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")

@@ -12,12 +12,13 @@ import torch
 from torch import nn
 
 from tests.truth import close, randoms, vector
-from torchcon import Problem, Solver, Status, prepare, solve
-from torchcon.analysis.compiled_judge import CompiledJudge
-from torchcon.analysis.judge import judge
+from torchcon import Problem, Status, prepare, solve
 from torchcon.batch.layout import leaves
 from torchcon.model.build import build_model
+from torchcon.optimality.compiled_check import CompiledCheck
+from torchcon.optimality.kkt_check import check_kkt
 from torchcon.problems import LIBRARY, degenerate
+from torchcon.solver import call
 
 BALL = Problem(lambda x, p: (x - p).square().sum(), inequality=lambda x, p: x @ x - 1)
 
@@ -142,8 +143,8 @@ def assert_alike(ours, theirs, tolerance):
 
 @pytest.fixture
 def general_calls(monkeypatch):
-    calls, call = [], Solver._call
-    monkeypatch.setattr(Solver, "_call", lambda *arguments: calls.append(None) or call(*arguments))
+    calls, once = [], call._call_once
+    monkeypatch.setattr(call, "_call_once", lambda *arguments: calls.append(None) or once(*arguments))
     return calls
 
 
@@ -174,13 +175,13 @@ def test_the_shortcut_gives_the_result_of_the_general_path(method, dtype, tolera
 def test_the_compiled_judge_passes_only_what_the_judge_does(name):
     example = LIBRARY[name] if name in LIBRARY else degenerate.get(name)
     found, (model, _) = solve(example.problem, example.x0), build_model(example.problem, example.x0, codegen=True)
-    compiled, code = CompiledJudge(model, model.path.code.jacobian, 1e-8), model.path.code
+    compiled, code = CompiledCheck(model, model.path.code.jacobian, 1e-8), model.path.code
     exact, outcomes = torch.cat([found.x.flatten(), model.read_multipliers(found)[0]]), set()
     for power in range(-14, -3):
         x, y = (exact + 10.0**power * randoms(-power)(1, len(exact))).split([model.n, model.m], 1)
         derivatives = code.first_derivatives(x.numpy(), model.path.terms.numpy())
         findings = compiled.passed(np.hstack([x, y]), np.ones((1, 1 + 2 * model.m)), derivatives)
-        verdict = judge(model, model.linearize(x), y, 1e-8)
+        verdict = check_kkt(model, model.linearize(x), y, 1e-8)
         outcomes.add(findings is not None)
         if findings is not None:
             assert verdict.converged

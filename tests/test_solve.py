@@ -32,7 +32,7 @@ def test_result_has_the_published_multipliers_of_hs71():
     close(result.ineq_multipliers, [0.5522937])
     close(result.lower_multipliers, [1.0878712, 0, 0, 0])
     assert kkt_error(HS71.problem, result) <= 1e-8
-    assert "CONVERGED" in repr(result) and len(repr(result).splitlines()) < 14
+    assert "CONVERGED" in repr(result) and len(repr(result).splitlines()) < 16
 
 
 def test_dict_variables_and_nested_constraints_keep_their_structure():

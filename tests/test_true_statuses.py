@@ -7,8 +7,8 @@ import torch
 
 from tests.truth import close, randoms
 from torchcon import Problem, Status, prepare, scipy_method, solve
-from torchcon.driver import solver
 from torchcon.linalg.dense import eigh
+from torchcon.solver import call
 
 both_paths = pytest.mark.parametrize("codegen", ["auto", False])
 SINGLE = torch.float32
@@ -170,7 +170,7 @@ def test_an_answer_is_kept_if_its_repetition_has_no_time(monkeypatch):
         monkeypatch.setattr(type(model.meter), "expired", lambda _: True)
         return False
 
-    monkeypatch.setattr(solver, "agrees_with_functions", disagrees)
+    monkeypatch.setattr(call, "agrees_with_functions", disagrees)
     result = solve(Problem(lambda x: (x - 3).square().sum()), [0.0, 1.0])
     assert result.status == Status.TIME_LIMIT
     close(result.x, [3, 3])

@@ -2,11 +2,10 @@
 
 import torchcon.kernels.sources  # noqa: F401
 from torchcon import problems
-from torchcon.analysis.sensitivity import GradientWarning
 from torchcon.auto import Auto
 from torchcon.continuation import continuation
+from torchcon.core.options import OutsideClassError
 from torchcon.diagnosis import Diagnosis, diagnose
-from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
 from torchcon.interop import scipy_method
 from torchcon.lab.store import load
@@ -23,11 +22,12 @@ from torchcon.methods.penalty import ExactPenalty, QuadraticPenalty
 from torchcon.methods.sqp import RQP, SQP
 from torchcon.model.base import Model
 from torchcon.multistart import Multistart, multistart
-from torchcon.options import OutsideClassError
+from torchcon.optimality.sensitivity import GradientWarning
 from torchcon.prepare import PreparedSolver, prepare
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
 from torchcon.solve import METHODS, solve
+from torchcon.solver.base import Solver
 from torchcon.training import ConstrainedLoss
 
 __version__ = "0.1.0"

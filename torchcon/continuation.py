@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import leaves, map_leaves, zip_leaves
-from torchcon.driver.solver import Solver
+from torchcon.core.host import outside_compilation
+from torchcon.core.options import require_count
 from torchcon.history import History
-from torchcon.host import outside_compilation
 from torchcon.model.inputs import read_params, read_start
 from torchcon.model.modules import module_as_variables
-from torchcon.options import require_count
 from torchcon.problem import Problem
 from torchcon.result import WHOLE_BATCH, Progress, Result, Status
 from torchcon.solve import make_solver
+from torchcon.solver.base import Solver
 
 
 @outside_compilation

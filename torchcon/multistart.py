@@ -6,11 +6,11 @@ from typing import Any
 import torch
 
 from torchcon.batch.tensors import infinity_norm
-from torchcon.host import outside_compilation
+from torchcon.core.host import outside_compilation
+from torchcon.core.options import require_between, require_count
 from torchcon.model.build import typical_sizes
 from torchcon.model.inputs import read_bounds, read_start, repeated_params
 from torchcon.model.modules import module_as_variables
-from torchcon.options import require_between, require_count
 from torchcon.problem import Problem
 from torchcon.result import Result
 from torchcon.solve import solve

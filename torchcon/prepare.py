@@ -10,10 +10,8 @@ from typing import Any
 
 import torch
 
+from torchcon.core.host import outside_compilation
 from torchcon.derivatives.functions import ROLES
-from torchcon.driver.progress_table import printing
-from torchcon.driver.solver import Solver
-from torchcon.host import outside_compilation
 from torchcon.kernels.compilation import CompilationError
 from torchcon.model.preparation import Preparation
 from torchcon.model.torch_model import TorchModel
@@ -22,6 +20,9 @@ from torchcon.problem import Problem
 from torchcon.result import Progress, Result
 from torchcon.shortcut import Inputs, Shortcut
 from torchcon.solve import make_solver
+from torchcon.solver.base import Solver
+from torchcon.solver.call import Arguments, call
+from torchcon.solver.progress_table import printing
 
 
 class PreparedSolver(torch.nn.Module):
@@ -63,9 +64,8 @@ class PreparedSolver(torch.nn.Module):
         if inputs and shortcut and (result := self._by_shortcut(shortcut, inputs, warm_start)) is not None:
             return result
         with printing(callback, verbose) as watch:
-            result, model = solver._call(
-                self.problem, x0, params, self.batched, warm_start, watch, preparation, self.x_scale
-            )
+            given = Arguments(self.problem, x0, params, self.batched, warm_start, watch, self.x_scale, preparation)
+            result, model = call(solver, given)
         if inputs and not (shortcut and shortcut.is_for(model)) and (shortcut := self._keep_shortcut(form, model)):
             # So that even the residuals' rounding is as later.
             return self._by_shortcut(shortcut, inputs, warm_start) or result
@@ -130,9 +130,8 @@ def prepare(
     prepared = PreparedSolver(problem, make_solver(method, **options), batched, x_scale)
     with torch.no_grad():
         # One iteration sets up all that the others need.
-        model = prepared.solver._call(
-            problem, x0, params, batched, None, lambda _: True, prepared._preparation, x_scale
-        )[1]
+        given = Arguments(problem, x0, params, batched, None, lambda _: True, x_scale, prepared._preparation)
+        model = call(prepared.solver, given)[1]
         if inputs := Inputs.read(x0, params):
             prepared._keep_shortcut(_form(prepared.solver, inputs, None), model)
     return prepared

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn import Module
 
 from torchcon.batch.layout import map_leaves
+from torchcon.core.host import MODULE_LOCK
 from torchcon.history import History
-from torchcon.host import MODULE_LOCK
 
 WHOLE_BATCH = ("history", "time", "notes")
 """The fields of a ``Result`` that are not indexed by row."""

@@ -1,8 +1,8 @@
 """The plain case of a small prepared problem, on NumPy arrays from start to finish.
 
 Its kernel takes less time than the tensor operations around it. So a call whose inputs are like those of an earlier one
-goes straight to the compiled loop and the compiled judge. At anything unusual it gives way to the general path, which
-takes the same steps, and raises the errors.
+goes straight to the compiled loop and the compiled KKT check. At anything unusual it gives way to the general path,
+which takes the same steps, and raises the errors.
 """
 
 from collections.abc import Hashable
@@ -13,20 +13,20 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchcon.analysis.compiled_judge import CompiledJudge, Findings
 from torchcon.auto import Auto
-from torchcon.clock import Clock
-from torchcon.driver.messages import SUCCESS
-from torchcon.driver.solver import Solver
+from torchcon.core.clock import Clock
+from torchcon.core.host import below_autograd
 from torchcon.history import History
-from torchcon.host import below_autograd
-from torchcon.kinks.nearness import do_derivatives_jump
 from torchcon.methods.interior.compiled import arrays
-from torchcon.methods.interior.compiled.attempts import Attempter
+from torchcon.methods.interior.compiled.attempter import Attempter
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.model.base import KINDS, Model
 from torchcon.model.torch_model import TorchModel
+from torchcon.nonsmooth.nearness import do_derivatives_jump
+from torchcon.optimality.compiled_check import CompiledCheck, Findings
 from torchcon.result import Result, Status
+from torchcon.solver.base import Solver
+from torchcon.solver.messages import SUCCESS
 
 _GREATEST_COST = 3 * 10**5
 """The operations of one step in all the rows. Beyond it, the general path's own work is a small share of a call."""
@@ -75,7 +75,7 @@ class Shortcut:
         """The lower bounds as they were read, before any sizing."""
         code = model.compiled_path.code
         self._terms, self._derivatives = code.parameter_terms.compiled(), code.first_derivatives.compiled()
-        self._judge = CompiledJudge(model, code.jacobian, attempter.runner.settings.tol)
+        self._judge = CompiledCheck(model, code.jacobian, attempter.runner.settings.tol)
         scales = self._scales = attempter.runner.variable_scales
         of_values = np.ones((len(scales), 1 + model.m), scales.dtype)
         self._entry_scales = np.concatenate([of_values, scales, scales[:, code.jacobian.columns.numpy()]], 1)
@@ -86,7 +86,10 @@ class Shortcut:
     @staticmethod
     def after(model: Model, solver: Any, batched: bool) -> "Shortcut | None":
         """For calls like the one that has just solved ``model``; or None if they gain nothing."""
-        if type(solver) not in (Auto, InteriorPoint) or not isinstance(model, TorchModel):
+        is_shipped = any(
+            isinstance(solver, kind) and not solver.overrides_method_of(kind) for kind in (Auto, InteriorPoint)
+        )
+        if not (is_shipped and isinstance(model, TorchModel)):
             return None
         if (program := model.analysis.kinks()) is not None and (program.jumps or model.is_rewritten_at_once):
             return None
@@ -115,7 +118,7 @@ class Shortcut:
             warm = None if warm_start is None else model.read_multipliers(warm_start).numpy()
         batch = attempter.batch(terms, starts, warm)
         tables = attempter.run(batch, clock)
-        if batch.tallies[:, arrays.ENDING].min() < arrays.STRICT_MINIMUM:
+        if batch.counters[:, arrays.ENDING].min() < arrays.STRICT_MINIMUM:
             return None
 
         points = batch.points.astype(starts.dtype, copy=False)
@@ -133,17 +136,23 @@ class Shortcut:
         for table in tables:
             history.append_table(table)
         with below_autograd():
-            return self._result(x, derivatives[:, 0], findings, batch.tallies, history, clock)
+            return self._result(x, derivatives[:, 0], findings, batch.counters, history, clock)
 
     def _result(
-        self, x: np.ndarray, objective: np.ndarray, found: Findings, tallies: np.ndarray, history: History, clock: Clock
+        self,
+        x: np.ndarray,
+        objective: np.ndarray,
+        found: Findings,
+        counters: np.ndarray,
+        history: History,
+        clock: Clock,
     ) -> Result:
         def shown(values: np.ndarray) -> Tensor:
             return torch.from_numpy(values.copy() if batched else values[0, ...])
 
         batched, count, structured = self._batched, len(x), self.model.variables.unflatten
-        tallies = tallies.T.astype(np.int64, order="C")
-        counts = torch.from_numpy(tallies).unbind() if batched else tallies[:, 0].tolist()
+        counters = counters.T.astype(np.int64, order="C")
+        counts = torch.from_numpy(counters).unbind() if batched else counters[:, 0].tolist()
         solution, m_eq = shown(x), self.model.m_eq
         return Result(
             x=structured(solution),

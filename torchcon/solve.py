@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from torchcon.auto import Auto
-from torchcon.driver.solver import Solver
-from torchcon.host import outside_compilation
+from torchcon.core.host import outside_compilation
+from torchcon.core.options import unknown
 from torchcon.methods.alm import SafeguardedALM, StandardALM
 from torchcon.methods.barrier import Barrier
 from torchcon.methods.feasible.null_space import NullSpace
@@ -17,9 +17,9 @@ from torchcon.methods.nakayama_orimo import Multiplier, PrimalDualQN, QNMultipli
 from torchcon.methods.newton_kkt import NewtonKKT
 from torchcon.methods.penalty import ExactPenalty, QuadraticPenalty
 from torchcon.methods.sqp import RQP, SQP
-from torchcon.options import unknown
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result
+from torchcon.solver.base import Solver
 
 METHODS: dict[str, type[Solver[Any]]] = {
     "auto": Auto,

@@ -109,7 +109,7 @@ def test_matrix_free_solves_agree_with_factorising_ones(options):
 def test_a_batch_is_cut_into_chunks(monkeypatch):
     problem, x0, arguments = families.varied_hs71(10)
     whole = solve(problem, x0, **arguments)
-    monkeypatch.setattr("torchcon.driver.memory._WORKING_SET", 20_000)
+    monkeypatch.setattr("torchcon.driver.chunk_size._WORKING_SET", 20_000)
     seen = []
     chunked = solve(problem, x0, callback=lambda progress: seen.append(int(progress.running.sum())), **arguments)
     assert max(seen) == 3 and torch.equal(chunked.iterations, whole.iterations)

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from torchcon.host import check_device
+from torchcon.core.host import check_device
 
 
 def test_on_a_stand_in_device():

@@ -16,7 +16,10 @@ from torchcon.problems import LIBRARY, families
 
 
 class TorchLoop(InteriorPoint):
-    """A subclass always takes the torch step."""
+    """A subclass that overrides a method takes the torch step."""
+
+    def step(self, model, state):
+        return super().step(model, state)
 
 
 def assert_same_run(problem, x0, options, history_tol=1e-4, **arguments):

@@ -5,7 +5,7 @@ import torch
 
 from tests.truth import close, randoms
 from torchcon import Problem, Status, solve
-from torchcon.methods.interior.compiled import attempts
+from torchcon.methods.interior.compiled import attempter as attempts
 from torchcon.problems import LIBRARY, families
 
 ROWS = 131

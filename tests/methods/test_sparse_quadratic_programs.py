@@ -100,7 +100,7 @@ def test_a_callback_sees_the_same_iterations_and_the_history_is_true():
     plain, watched = solved(problem), solved(problem, callback=lambda progress: seen.append(progress.iteration))
     assert seen == list(range(1, plain.iterations + 1)) and torch.equal(plain.x, watched.x)
     assert set(plain.history) == set(watched.history)
-    for name in ("objective", "feasibility", "multiplier_norm"):  # The judge sees x once it is within the bounds.
+    for name in ("objective", "feasibility", "multiplier_norm"):  # The KKT check sees x once it is within the bounds.
         close(plain.history[name][-4:], watched.history[name][-4:], 1e-4)
     short = solved(problem, max_iterations=3)
     assert short.status == Status.MAX_ITERATIONS and short.iterations == 3

@@ -6,26 +6,25 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import Verdict
-from torchcon.analysis.neighbours import feasible_near
-from torchcon.analysis.second_order import Proposal, is_short, propose
-from torchcon.analysis.surroundings import least_real_gain, lower_further_off, lower_start
+from torchcon.auto.costs import SMALL
 from torchcon.auto.stages import Stage
 from torchcon.batch.rows import choose, indices, on_rows
-from torchcon.clock import OutOfTime
+from torchcon.core.clock import OutOfTime
 from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.outcome import Outcome, real_decrease
-from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import Stall
 from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.sqp import SQP
 from torchcon.model.base import Model
+from torchcon.optimality.kkt_check import Verdict
+from torchcon.optimality.neighbours import feasible_near
+from torchcon.optimality.second_order import Proposal, is_short, propose
+from torchcon.optimality.surroundings import least_real_gain, lower_further_off, lower_start
 from torchcon.result import Status
+from torchcon.solver.base import Solver
 
-SMALL = 400
-"""Up to this many variables and constraints, quadratic programs are cheap."""
 _MOST_REVIEWS = 50
 _RESUMED_ITERATIONS = 300
 """The budget for going on from a point that the review proposed."""
@@ -142,7 +141,7 @@ def _refuted(model: Model, outcome: Outcome, escape: Tensor, tol: float) -> Outc
 
 
 class _AsProposed(Solver[State]):
-    """Takes no step: it only puts a start and its multipliers before the judge."""
+    """Takes no step: it only puts a start and its multipliers before the KKT check."""
 
     def init(self, model: Model, x: Tensor) -> State:
         return State(model.linearize(x), model.first_multipliers())

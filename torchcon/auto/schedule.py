@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchcon.auto.stages import Stage, is_open
 from torchcon.batch.rows import concatenate, indices
+from torchcon.driver.chunk_size import rows_at_once
 from torchcon.driver.context import SolveContext
 from torchcon.driver.loop import Finished, in_order
-from torchcon.driver.memory import rows_at_once
 from torchcon.driver.outcome import Outcome
 from torchcon.model.base import Model
 

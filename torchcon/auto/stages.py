@@ -8,19 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.analysis.linearity import nonlinear_constraints
-from torchcon.analysis.neighbours import lower_neighbour
 from torchcon.batch.rows import choose, on_rows
-from torchcon.clock import OutOfTime
+from torchcon.core.clock import OutOfTime
 from torchcon.driver import loop
 from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.multiplier_watch import surely_has_no_multipliers
 from torchcon.driver.outcome import Outcome
-from torchcon.driver.solver import Solver
 from torchcon.driver.termination import is_same_point
 from torchcon.globalisation.progress import Stall
 from torchcon.model.base import Model
+from torchcon.optimality.linearity import nonlinear_constraints
+from torchcon.optimality.neighbours import lower_neighbour
 from torchcon.result import Status
+from torchcon.solver.base import Solver
 
 _LESS_INFEASIBLE = 0.99
 """A second verdict of infeasibility replaces the first if its violation is below this share of the first's."""
@@ -40,6 +40,8 @@ class Stage:
     """Whether it takes the rows that an earlier stage has called infeasible."""
     patience: int | None = None
     """It hands on a row that has not halved its KKT error in so many iterations."""
+    reason: str = ""
+    """Why it is chosen, if it may come first."""
 
     def takes(self, model: Model, x: Tensor, outcome: Outcome) -> Tensor:
         """Which of the rows that earlier stages have left open it works on."""

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torchcon.clock import check_time
-from torchcon.options import unknown
+from torchcon.core.clock import check_time
+from torchcon.core.options import unknown
 
 
 class Rows:

@@ -19,26 +19,26 @@ from torch import Tensor
 
 from torchcon.batch.layout import Layout, leaves, map_leaves, rows_of, tensors_of
 from torchcon.batch.tensors import seeded_random_vector
+from torchcon.core.memory import HELD_VECTORS, available_memory, require_vectors
 from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.captured import StandIns
 from torchcon.derivatives.checks import agree, check_derivatives, check_parameter_derivatives
 from torchcon.derivatives.code import Code, ParameterCode, compile_parameter_gradients, compile_tape
 from torchcon.derivatives.colouring import ColouredDerivatives
 from torchcon.derivatives.cost import UNLIMITED, Budget, graph_budget
-from torchcon.derivatives.degrees import LINEAR, QUADRATIC, find_degrees
 from torchcon.derivatives.differenced_slopes import UNDEFINED, Comparison, probe_point
 from torchcon.derivatives.functions import ROLES, FlatFunctions, has_infinity
-from torchcon.derivatives.kinks.program import Program, may_have_kinks
-from torchcon.derivatives.networks import has_hidden_layer
 from torchcon.derivatives.products import AutogradProducts
-from torchcon.derivatives.reads import find_reads
-from torchcon.derivatives.recorder import memory_of
-from torchcon.derivatives.recording import OUT_OF_TIME, record
 from torchcon.derivatives.sharing import WorkSharing
-from torchcon.derivatives.side_effects import find_side_effect
-from torchcon.derivatives.tape import Slot, Tape, Untraceable
-from torchcon.memory import HELD_VECTORS, available_memory, require_vectors
 from torchcon.problem import Problem
+from torchcon.trace.degrees import LINEAR, QUADRATIC, find_degrees
+from torchcon.trace.kinks.program import KinkedTape, may_have_kinks
+from torchcon.trace.networks import has_hidden_layer
+from torchcon.trace.reads import find_reads
+from torchcon.trace.recorder import memory_of
+from torchcon.trace.recording import OUT_OF_TIME, record
+from torchcon.trace.side_effects import find_side_effect
+from torchcon.trace.tape import Slot, Tape, Untraceable
 
 _LARGEST_STEP = 10**8
 """Degrees are not worked out if one operation would need more labels than this."""
@@ -237,10 +237,10 @@ class Analysis:
         """Whether the variables are the weights of a neural network with a hidden layer."""
         return self.once("network", lambda: has_hidden_layer(self.tape)) is True
 
-    def kinks(self) -> Program | None:
+    def kinks(self) -> KinkedTape | None:
         """The tape as a program, if it has a kink or a jump, or may hide one."""
 
-        def work() -> Program | None:
+        def work() -> KinkedTape | None:
             is_opaque = self.tape.is_opaque
             if not (is_opaque or may_have_kinks(self.tape)):
                 return None
@@ -250,12 +250,12 @@ class Analysis:
         found = None if self.tape.obstacle == OUT_OF_TIME else self.once("kinks", work)
         return None if isinstance(found, Untraceable) else found
 
-    def program_with(self, captured: list[Tensor]) -> Program:
+    def program_with(self, captured: list[Tensor]) -> KinkedTape:
         """The same program, with these tensors as further inputs in place of constants."""
         return self._program(self._recorded(captured)[0])
 
-    def _program(self, tape: Tape) -> Program:
-        return Program(tape, [len(self.functions.layouts[role].shapes) for role in ROLES])
+    def _program(self, tape: Tape) -> KinkedTape:
+        return KinkedTape(tape, [len(self.functions.layouts[role].shapes) for role in ROLES])
 
     def is_for(self, params: Any) -> bool:
         """Whether the parameters that the tape took for constants have the same values in these, in every row."""
@@ -332,7 +332,7 @@ class Analysis:
             return self._x, self.functions(self._x[0], rows_of(self.params, 0))[None]
 
     def _colour(self, budget: int) -> ColouredDerivatives:
-        from torchcon.derivatives.sparsity import find_patterns  # Importing SciPy takes a while.
+        from torchcon.trace.sparsity import find_patterns  # Importing SciPy takes a while.
 
         if self.tape.obstacle is None and self._x.shape[1] * self.autograd.outputs > _MANY_ENTRIES:
             self._require_sparse_jacobian(budget)

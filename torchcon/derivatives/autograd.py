@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcon.batch.layout import map_leaves, rows_of, tensors_of
 from torchcon.batch.tensors import epsilon, infinity_norm, seeded_random_vector
-from torchcon.clock import check_time
+from torchcon.core.clock import check_time
 
 Function = Callable[[Tensor, Any], Tensor]
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.sparse import Pattern, SparseMatrix
-from torchcon.clock import check_time
+from torchcon.core.clock import check_time
 
 
 class ArrayFunctions(Protocol):

@@ -9,8 +9,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchcon.batch.layout import leaves
 from torchcon.derivatives.autograd import graph_nodes
-from torchcon.derivatives.modes import Substitution
-from torchcon.derivatives.recording import CUTS
+from torchcon.trace.modes import Substitution
+from torchcon.trace.recording import CUTS
 
 _IS_TRAINED = Tensor.requires_grad.__get__  # type: ignore[attr-defined]
 

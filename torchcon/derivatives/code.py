@@ -7,17 +7,17 @@ import numpy as np
 import torch
 
 from torchcon.batch.sparse import Pattern
-from torchcon.clock import check_time
+from torchcon.core.clock import check_time
+from torchcon.core.memory import available_memory
 from torchcon.derivatives.cost import UNLIMITED, Budget
-from torchcon.derivatives.graph.interpreter import Instructions
-from torchcon.derivatives.graph.nodes import PARAMETERS, GraphFull
-from torchcon.derivatives.graph.operations import ONE, SPECIAL
-from torchcon.derivatives.graph.program import Program
-from torchcon.derivatives.graph.unrolling import Unrolling
-from torchcon.derivatives.graph.workshop import Workshop
-from torchcon.derivatives.lowering import lower
-from torchcon.derivatives.tape import Tape, Untraceable
-from torchcon.memory import available_memory
+from torchcon.trace.graph.builder import GraphBuilder
+from torchcon.trace.graph.interpreter import Instructions
+from torchcon.trace.graph.nodes import PARAMETERS, GraphFull
+from torchcon.trace.graph.operations import ONE, SPECIAL
+from torchcon.trace.graph.program import Program
+from torchcon.trace.graph.unrolling import Unrolling
+from torchcon.trace.lowering import lower
+from torchcon.trace.tape import Tape, Untraceable
 
 _FEW_OPERATIONS, _FEW_NODES = 400, 1500
 """Within these sizes the kernels run as plain Python, which spares them a first compilation."""
@@ -57,14 +57,16 @@ def compile_tape(tape: Tape, budget: Budget) -> Code:
 
 def compile_values(tape: Tape) -> Program:
     """The outputs alone, as machine code."""
-    return _built(lambda shop: shop.program([shop.variables], shop.outputs), tape, UNLIMITED._replace(is_hot=True))
+    return _built(
+        lambda builder: builder.program([builder.variables], builder.outputs), tape, UNLIMITED._replace(is_hot=True)
+    )
 
 
 def compile_parameter_gradients(tape: Tape) -> ParameterCode:
     return _built(_parameter_code, tape, UNLIMITED)
 
 
-def _built(build: Callable[[Workshop], T], tape: Tape, budget: Budget) -> T:
+def _built(build: Callable[[GraphBuilder], T], tape: Tape, budget: Budget) -> T:
     if tape.obstacle is None and tape.activations() > budget.operations:
         raise Untraceable("its tensors are so large that autograd is quicker")
     budget = budget.within(available_memory())
@@ -76,18 +78,18 @@ def _built(build: Callable[[Workshop], T], tape: Tape, budget: Budget) -> T:
         attempts.insert(0, (_FEW_NODES, False))
     for capacity, is_compiled in attempts:
         try:
-            return build(Workshop(unrolled, outputs, n, capacity, is_compiled))
+            return build(GraphBuilder(unrolled, outputs, n, capacity, is_compiled))
         except GraphFull:
             continue
     raise Untraceable("its derivatives are too dense for a scalar graph")
 
 
-def _code(shop: Workshop) -> Code:
-    values, x, m = shop.outputs, shop.variables, len(shop.outputs) - 1
-    gradient, jacobian = shop.gradient(values[:1], np.array([ONE], np.int32)), shop.jacobian(values[1:])
+def _code(builder: GraphBuilder) -> Code:
+    values, x, m = builder.outputs, builder.variables, len(builder.outputs) - 1
+    gradient, jacobian = builder.gradient(values[:1], np.array([ONE], np.int32)), builder.jacobian(values[1:])
     check_time()
-    weights = shop.weights(1 + m)
-    triangle = shop.hessian(values, weights)
+    weights = builder.weights(1 + m)
+    triangle = builder.hessian(values, weights)
     check_time()
     mirrored = triangle.rows != triangle.columns
     rows, columns, second = (
@@ -95,13 +97,13 @@ def _code(shop: Workshop) -> Code:
         for own, other in zip(triangle, (triangle.columns, triangle.rows, triangle.nodes), strict=True)
     )
     first = np.concatenate([values, gradient, jacobian.nodes])
-    terms = shop.parameter_terms(np.concatenate([first, triangle.nodes]))
+    terms = builder.parameter_terms(np.concatenate([first, triangle.nodes]))
     return Code(
-        shop.program([shop.parameters], terms),
-        *shop.nested_programs([x, terms, weights], values, first, second),
+        builder.program([builder.parameters], terms),
+        *builder.nested_programs([x, terms, weights], values, first, second),
         _pattern(jacobian.rows, jacobian.columns, (m, len(x))),
         _pattern(rows, columns, (len(x), len(x))),
-        shop.are_constant(np.concatenate([jacobian.nodes, triangle.nodes])),
+        builder.are_constant(np.concatenate([jacobian.nodes, triangle.nodes])),
     )
 
 
@@ -109,11 +111,14 @@ def _pattern(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> P
     return Pattern(torch.from_numpy(rows.astype(np.int64)), torch.from_numpy(columns.astype(np.int64)), shape, True)
 
 
-def _parameter_code(shop: Workshop) -> ParameterCode:
-    values, inputs = shop.outputs, [shop.variables, shop.parameters]
-    of_values, weights, of_gradient = (shop.weights(len(each)) for each in (values, values, shop.variables))
-    outputs, seeds = np.concatenate([values, shop.gradient(values, weights)]), np.concatenate([of_values, of_gradient])
+def _parameter_code(builder: GraphBuilder) -> ParameterCode:
+    values, inputs = builder.outputs, [builder.variables, builder.parameters]
+    of_values, weights, of_gradient = (builder.weights(len(each)) for each in (values, values, builder.variables))
+    outputs, seeds = (
+        np.concatenate([values, builder.gradient(values, weights)]),
+        np.concatenate([of_values, of_gradient]),
+    )
     return ParameterCode(
-        shop.program([*inputs, of_values], shop.gradient(values, of_values, PARAMETERS)),
-        shop.program([*inputs, of_values, weights, of_gradient], shop.gradient(outputs, seeds, PARAMETERS)),
+        builder.program([*inputs, of_values], builder.gradient(values, of_values, PARAMETERS)),
+        builder.program([*inputs, of_values, weights, of_gradient], builder.gradient(outputs, seeds, PARAMETERS)),
     )

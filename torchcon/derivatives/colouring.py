@@ -14,7 +14,7 @@ from torch import Tensor
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.derivatives.autograd import Autograd, backward
 from torchcon.derivatives.products import AutogradProducts
-from torchcon.derivatives.tape import Untraceable
+from torchcon.trace.tape import Untraceable
 
 MOST_COLOURS = 200
 

@@ -12,7 +12,7 @@ from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.code import Code, ParameterCode
 from torchcon.derivatives.path import Linearisation, Path
 from torchcon.derivatives.products import MatrixProducts
-from torchcon.derivatives.tape import Untraceable
+from torchcon.trace.tape import Untraceable
 
 
 class CompiledPath(Path[MatrixProducts]):

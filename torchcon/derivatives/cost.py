@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from torchcon.derivatives.colouring import MOST_COLOURS
-from torchcon.derivatives.tape import Tape
+from torchcon.trace.tape import Tape
 
 _ITERATIONS = 15
 """The length of a typical solve, over which building the graph must pay."""

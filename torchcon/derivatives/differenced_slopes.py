@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, seeded_random_vector
 from torchcon.derivatives.autograd import Autograd, backward
-from torchcon.derivatives.modes import Substitution
+from torchcon.trace.modes import Substitution
 
 UNDEFINED = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 """What a function may raise away from its start."""

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import Layout, leaves, map_leaves, tensors_of
-from torchcon.derivatives.modes import Substitution
 from torchcon.problem import Problem
+from torchcon.trace.modes import Substitution
 
 ROLES = ("objective", "equality", "inequality")
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchcon.batch.rows import Rows
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.derivatives.products import Products
-from torchcon.derivatives.tape import Untraceable
+from torchcon.trace.tape import Untraceable
 
 P = TypeVar("P", bound=Products)
 

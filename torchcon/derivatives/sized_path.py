@@ -7,7 +7,7 @@ from torch import Tensor
 from torchcon.batch.sparse import Matrix, Pattern, with_scaled_columns, with_scaled_sides
 from torchcon.derivatives.path import Linearisation, Path
 from torchcon.derivatives.products import Directional, Products
-from torchcon.derivatives.tape import Untraceable
+from torchcon.trace.tape import Untraceable
 
 
 class SizedProducts(Products):

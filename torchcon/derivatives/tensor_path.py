@@ -14,7 +14,7 @@ from torchcon.derivatives.colouring import ColouredDerivatives
 from torchcon.derivatives.functions import ROLES
 from torchcon.derivatives.path import Linearisation, Path
 from torchcon.derivatives.products import AutogradProducts
-from torchcon.derivatives.tape import Untraceable
+from torchcon.trace.tape import Untraceable
 
 _ENTRIES_PER_ROW, _SPARE_ENTRIES, _MOST_ENTRIES, _FORCED_ENTRIES = 100, 10**5, 2 * 10**7, 10**8
 """The search for patterns gives up at so many entries for each variable and constraint, plus a few, up to a

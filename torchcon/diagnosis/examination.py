@@ -8,14 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.analysis.at_rest import judged_at_rest
-from torchcon.analysis.judge import default_tolerance, judge
 from torchcon.batch.sparse import Matrix, SparseMatrix
 from torchcon.batch.tensors import random_step
+from torchcon.core.host import isolated, noting_buffers, outside_compilation, restore_buffers
+from torchcon.core.options import require_between
 from torchcon.diagnosis import dense
 from torchcon.diagnosis.kinks import at_kinks
 from torchcon.diagnosis.report import Diagnosis
-from torchcon.host import isolated, noting_buffers, outside_compilation, restore_buffers
 from torchcon.inner.curvature import hessian_or_differences
 from torchcon.model.base import Point
 from torchcon.model.build import build_model
@@ -25,7 +24,8 @@ from torchcon.model.sizes import sizes_at_answer
 from torchcon.model.slacks import BoundsAsConstraints
 from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
-from torchcon.options import require_between
+from torchcon.optimality.at_rest import checked_at_rest
+from torchcon.optimality.kkt_check import check_kkt, default_tolerance
 from torchcon.problem import Problem
 
 _LEAST_SPARSE, _LARGEST_DENSE = 300, 5000
@@ -100,8 +100,8 @@ def _diagnose(problem: Problem, x: Any, params: Any, tol: float | None, x_scale:
 
 def _is_kkt(model: UserModel, point: Point, multipliers: Tensor, is_at_kink: bool, tol: float) -> bool:
     """The verdict of a solve that could get no further."""
-    verdict = judge(model, point, multipliers, tol, torch.full_like(point.objective, is_at_kink, dtype=torch.bool))
-    return bool(verdict.converged or judged_at_rest(model, verdict, tol, is_final=True).converged)
+    verdict = check_kkt(model, point, multipliers, tol, torch.full_like(point.objective, is_at_kink, dtype=torch.bool))
+    return bool(verdict.converged or checked_at_rest(model, verdict, tol, is_final=True).converged)
 
 
 def _examined(

@@ -9,18 +9,18 @@ from torch import Tensor
 from torchcon.auto import Auto
 from torchcon.batch.tensors import non_finite_to_zero, seeded_random_vector
 from torchcon.derivatives.functions import ROLES
-from torchcon.derivatives.kinks.program import MISFITS
 from torchcon.driver.context import SolveContext
 from torchcon.driver.log import IterationLog
-from torchcon.driver.rewritten import Rewriter
-from torchcon.kinks.local import local_parameters, local_problem
-from torchcon.kinks.nearness import is_near_kink
-from torchcon.kinks.rewriting import as_parameters, inputs_of
-from torchcon.kinks.subgradients import moved_to
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
+from torchcon.nonsmooth.local import local_parameters, local_problem
+from torchcon.nonsmooth.nearness import is_near_kink
+from torchcon.nonsmooth.rewriting import as_parameters, inputs_of
+from torchcon.nonsmooth.rewritten import Rewriter
+from torchcon.nonsmooth.subgradients import moved_to
 from torchcon.problem import Problem
+from torchcon.trace.kinks.program import MISFITS
 
 _STIFFNESS = 1e3
 """It stands for an active kink in the Hessian. A much greater one would hide the curvature along the kink."""
@@ -50,7 +50,7 @@ def at_kinks(problem: Problem, model: UserModel, x: Tensor, tol: float) -> AtKin
     if not is_near_kink(sized, own, unit * seeded_random_vector(x.new_empty(1, model.m)), unit, tol):
         return None
     x, solver = x.double(), Auto()
-    context = SolveContext(solver.tolerance(x), solver.max_iterations, IterationLog(model, False, None))
+    context = SolveContext(solver.tolerance(x), solver.max_iterations, IterationLog(model, x, False, None))
     try:
         if (found := Rewriter(solver, model, program, context).near(x)) is None:
             return None

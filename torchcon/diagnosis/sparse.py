@@ -8,13 +8,13 @@ import scipy.sparse
 import torch
 from scipy.sparse.csgraph import connected_components
 
-from torchcon.analysis.negative_curvature import least_curved
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.diagnosis import dense
 from torchcon.diagnosis.dense import Qualifications
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
-from torchcon.methods.interior.sparse_quadratic.presolve import Entries, Program
+from torchcon.methods.interior.sparse_quadratic.presolve import Entries, QuadraticData
 from torchcon.methods.interior.sparse_quadratic.run import Run, Target
+from torchcon.optimality.negative_curvature import least_curved
 
 _FILTERINGS = 8
 """Each one cuts a singular value of ten times the tolerance by a hundred."""
@@ -123,7 +123,7 @@ def _iterates(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The points and multipliers for a convex program whose constraints hold at zero, within ``reach`` of zero."""
     m = rows.shape[0]
-    program = Program(0.0, linear, _entries(hessian), np.zeros(m), _entries(rows), m_eq, -reach, reach)
+    program = QuadraticData(0.0, linear, _entries(hessian), np.zeros(m), _entries(rows), m_eq, -reach, reach)
     with np.errstate(all="ignore"):
         run = Run(program, Target(tol, tol / (m + 2 * len(linear)), 1.0, np.ones(m), np.ones(len(linear))), {})
     system = run.new_system()

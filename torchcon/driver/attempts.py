@@ -1,4 +1,4 @@
-"""Rows that a method has taken from start to finish by itself. The loop is spared those that the judge passes."""
+"""Rows that a method has taken from start to finish by itself. The loop is spared those that the KKT check passes."""
 
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -7,15 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcon.analysis.at_rest import judged_at_rest
-from torchcon.analysis.judge import judge
-from torchcon.batch.rows import Rows, indices, on_rows
+from torchcon.batch.rows import Rows, choose, indices, on_rows
+from torchcon.core.host import below_autograd
 from torchcon.driver.context import MethodName, SolveContext
+from torchcon.driver.log import verdict_at
 from torchcon.driver.outcome import Outcome
 from torchcon.history import Table
-from torchcon.host import below_autograd
 from torchcon.model.base import Model
-from torchcon.model.torch_model import TorchModel
+from torchcon.optimality.at_rest import checked_at_rest
+from torchcon.optimality.kkt_check import check_kkt, in_users_units
 from torchcon.result import Status
 
 
@@ -58,9 +58,21 @@ class Passed(NamedTuple):
 
 
 def judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed | None:
-    """The claims that the judge passes, if there are any. Their history goes into the log."""
-    with below_autograd() if isinstance(model, TorchModel) and model.is_compiled else nullcontext():
-        return _judged(model, attempts, context)
+    """The claims that the KKT check passes, if there are any. Their history goes into the log."""
+    with below_autograd() if model.is_compiled else nullcontext():
+        passed = _judged(model, attempts, context)
+    if passed is None:
+        return None
+    outcome = passed.outcome
+    if context.log.is_watched:  # A row that took no step has no history.
+        rows = indices(outcome.iterations == 0)
+        context.log.begin(passed.model.rows[rows], in_users_units(passed.model, outcome.best).take(rows))
+    if stop := context.log.replay(attempts.method.name, attempts.history):
+        places, verdict = verdict_at(stop, passed.model, context.tol)
+        own = outcome.take(places)
+        cut = own.replace(best=verdict, last_x=verdict.x, iterations=stop.iterations).ended(Status.INTERRUPTED)
+        outcome = outcome.put(places, choose(stop.iterations < own.iterations, cut, own))
+    return passed._replace(outcome=outcome)
 
 
 def _undo_restarts(rows: Tensor, model: Model, attempts: Attempts, context: SolveContext) -> None:
@@ -81,8 +93,8 @@ def _judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed |
         constraint_unit=claims.constraint_unit,
         constraint_size=claims.constraint_size,
     )
-    verdict = judge(model, model.linearize(claims.x), claims.multipliers, context.tol, claims.is_located)
-    verdict = on_rows(~(verdict.converged | verdict.is_coarse), judged_at_rest, verdict, model, verdict, context.tol)
+    verdict = check_kkt(model, model.linearize(claims.x), claims.multipliers, context.tol, claims.is_located)
+    verdict = on_rows(~(verdict.converged | verdict.is_coarse), checked_at_rest, verdict, model, verdict, context.tol)
     if not verdict.converged.all():
         _undo_restarts(indices(verdict.is_coarse & ~verdict.converged), model, attempts, context)
         if not verdict.converged.any():
@@ -90,9 +102,7 @@ def _judged(model: Model, attempts: Attempts, context: SolveContext) -> Passed |
         rows = indices(verdict.converged)
         model, claims, verdict = model.take(rows), claims.take(rows), verdict.take(rows)
         kept = [(table, torch.isin(table.owners(), model.rows)) for table in history]
-        history = [table._replace(entries=table.entries[own]) for table, own in kept if own.any()]
-    for table in history:
-        context.log.append_table(table)
+        attempts.history = [table._replace(entries=table.entries[own]) for table, own in kept if own.any()]
     zero = torch.zeros_like(claims.iterations)
     outcome = Outcome(
         best=verdict,

@@ -1,14 +1,14 @@
 """What all the stages and chunks of one solve share."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 from torch import Tensor
 
-from torchcon.driver.kink_watch import Wariness
 from torchcon.driver.log import IterationLog
 from torchcon.driver.outcome import Outcome
 from torchcon.model.base import Model
+from torchcon.optimality.kkt_check import Verdict
 from torchcon.result import Status
 
 
@@ -16,6 +16,21 @@ class MethodName(NamedTuple):
     name: str
     advice: dict[Status, str]
     """What the method adds to a status's message."""
+
+
+class Watch(Protocol):
+    """Stops the rows that are held up by a kink."""
+
+    next_look: Tensor
+
+    def looked(self, model: Model, verdict: Verdict, iterations: Tensor, status: Tensor) -> tuple[Self, Tensor]: ...
+
+
+class KinkTest(Protocol):
+    @property
+    def allows_restarts(self) -> bool: ...
+
+    def watch(self, verdict: Verdict, iterations: Tensor, is_compiled: bool) -> Watch: ...
 
 
 @dataclass
@@ -32,7 +47,7 @@ class SolveContext:
     may_resize: bool = False
     """Whether the solve goes in rounds, so that a row should stop as soon as its units prove too coarse."""
     rewrites_kinks: bool = False
-    wariness: Wariness | None = None
+    kink_test: KinkTest | None = None
     """How soon a row that a kink holds up is stopped; None for never."""
     rewritten: set[int] = field(default_factory=set)
     """The rows whose solution was judged with subgradients."""

@@ -6,14 +6,14 @@ Among the iterates alone, the best would therefore be the start, or else a point
 
 from contextlib import suppress
 
-from torchcon.analysis.judge import Verdict, judge, without_derivatives
 from torchcon.batch.rows import choose, on_rows
 from torchcon.batch.tensors import are_equal, dot
-from torchcon.clock import OutOfTime, tidy_up
+from torchcon.core.clock import OutOfTime, tidy_up
 from torchcon.driver.outcome import Outcome
 from torchcon.globalisation.progress import Stall
 from torchcon.globalisation.projection import along_constraints, towards_feasible
 from torchcon.model.base import Model
+from torchcon.optimality.kkt_check import Verdict, check_kkt, without_derivatives
 from torchcon.result import Status
 
 _AFFORDABLE_LOSS = 0.25
@@ -40,7 +40,7 @@ def _with_feasible_end(model: Model, outcome: Outcome, last: Verdict, method: in
     """A feasible end replaces an infeasible best point, unless it is no lower than a feasible start."""
     start = without_derivatives(model, model.evaluate(outcome.first_x))
     x = towards_feasible(model, last.x, tol)
-    end = tidy_up(lambda: judge(model, model.linearize(x), last.multipliers, tol))
+    end = tidy_up(lambda: check_kkt(model, model.linearize(x), last.multipliers, tol))
     is_costly = end.objective - last.objective > _AFFORDABLE_LOSS * (start.objective - last.objective)
     with suppress(OutOfTime):
         end = on_rows(is_costly & (end.violation <= tol), _lowered, end, model, end, last, tol)
@@ -52,4 +52,4 @@ def _with_feasible_end(model: Model, outcome: Outcome, last: Verdict, method: in
 
 def _lowered(model: Model, end: Verdict, last: Verdict, tol: float) -> Verdict:
     x = along_constraints(model, end.x, model.signed(last.constraints), end.objective - last.objective, tol)
-    return judge(model, model.linearize(x), last.multipliers, tol)
+    return check_kkt(model, model.linearize(x), last.multipliers, tol)

@@ -2,54 +2,102 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import Verdict
 from torchcon.batch.tensors import euclidean_norm, infinity_norm, per_row
 from torchcon.history import History, Table
 from torchcon.model.base import Model
 from torchcon.model.user import UserModel
+from torchcon.optimality.kkt_check import Verdict, check_kkt
 from torchcon.result import Progress
 
 _LISTED = 32
 """The history holds x and the multipliers if they have at most this many entries."""
+_VECTORS, _FIGURES = ("x", "multipliers"), ("objective", "feasibility", "stationarity", "complementarity")
 
 
-def listed_columns(size: int) -> int:
-    return size if size <= _LISTED else 0
+def listed_columns(size: int, is_watched: bool = False) -> int:
+    """How many entries of a vector compiled code writes down. A callback needs them all."""
+    return size if size <= _LISTED or is_watched else 0
+
+
+class Stop(NamedTuple):
+    """The iterate at which a callback has stopped some rows that compiled code had taken further."""
+
+    rows: Tensor
+    iterations: Tensor
+    x: Tensor
+    multipliers: Tensor
+
+
+def verdict_at(stop: Stop, model: Model, tol: float) -> tuple[Tensor, Verdict]:
+    """The places of the stopped rows in the ``model``, and the verdict on their iterate."""
+    order = model.rows.argsort()
+    places = order[torch.searchsorted(model.rows[order], stop.rows)]
+    own = model.take(places)
+    assert isinstance(own, UserModel)
+    return places, check_kkt(own, own.linearize(own.own_x(stop.x)), stop.multipliers, tol)
 
 
 class IterationLog:
-    def __init__(self, model: UserModel, batched: bool, callback: Callable[[Progress], Any] | None) -> None:
+    def __init__(self, model: UserModel, x: Tensor, batched: bool, callback: Callable[[Progress], Any] | None) -> None:
         self._model, self._batched, self._callback = model, batched, callback
         self.history = History(len(model.rows), batched)
-        self.interrupted = False
-        """Whether the callback has asked to stop."""
-        self._latest: Verdict | None = None
-        self._values: dict[str, Tensor] = {}
+        self._is_interrupted = False
+        self._latest: dict[str, Tensor] = {}
+        """What a callback is shown of every row. One that no method has reached has its start and no residuals."""
+        if callback is not None:
+            self._latest = {"x": x, "multipliers": x.new_zeros(len(x), model.m)}
+            self._latest |= dict.fromkeys(_FIGURES, per_row(x, torch.inf))
 
     @property
     def is_watched(self) -> bool:
-        """Whether a callback must see every iteration."""
+        """Whether a callback must see every iteration. That changes what is written down, and never the iterates."""
         return self._callback is not None
 
-    def append(self, rows: Tensor, values: dict[str, Tensor]) -> None:
-        """Iterations that compiled code has taken, which no callback sees."""
-        self.history.append(rows, values)
+    @property
+    def interrupted(self) -> bool:
+        """Whether the callback has asked to stop."""
+        return self._is_interrupted
 
-    def append_table(self, table: Table) -> None:
+    def append(self, method: str, rows: Tensor, values: dict[str, Tensor]) -> None:
+        """One iteration of these rows, or without a callback any number."""
+        listed = {name: each for name, each in values.items() if name not in _VECTORS or listed_columns(each.shape[1])}
+        self.history.append(rows, listed)
+        if self._callback is not None and not self._is_interrupted:
+            self._note(rows, values)
+            answer = self._callback(self._progress(method, rows, listed))
+            # A callback may return whatever its last call gave, so an array of many numbers means nothing.
+            if isinstance(answer, int) or (hasattr(answer, "dtype") and not _is_many_numbers(answer)):
+                self._is_interrupted = bool(answer)
+
+    def replay(self, method: str, tables: list[Table]) -> Stop | None:
+        """Iterations that compiled code has taken. A callback sees them one by one, and may stop at any."""
+        if not (self.is_watched and tables):
+            for table in tables:
+                self._append_table(method, table)
+            return None
+        owners, records = zip(*(table.record() for table in tables), strict=True)
+        rows, values = torch.cat(owners), {name: torch.cat([each[name] for each in records]) for name in records[0]}
+        values.setdefault("multipliers", values["x"][:, :0])
+        iterations, order = values["iteration"].sort(stable=True)
+        for lines in order.split(iterations.unique_consecutive(return_counts=True)[1].tolist()):
+            own = {name: each[lines] for name, each in values.items()}
+            self.append(method, rows[lines], own)
+            if self.interrupted:
+                return Stop(rows[lines], own["iteration"], own["x"], own["multipliers"])
+        return None
+
+    def _append_table(self, method: str, table: Table) -> None:
         self.history.append_table(table)
 
     def begin(self, rows: Tensor, verdict: Verdict) -> None:
-        """Take note of the first start. Rows that no method has reached yet show it, with infinite residuals."""
-        if self._callback is None or self._latest is not None:
-            return
-        unknown = per_row(self._model.lower, torch.inf)
-        everywhere = verdict.take(torch.zeros_like(self._model.rows))
-        self._latest = everywhere.replace(error=unknown, objective=unknown, feasibility=unknown).put(rows, verdict)
+        """Take note of a start, for the rows that have no iterate yet."""
+        if self.is_watched and (is_new := self._latest["objective"][rows].isinf()).any():
+            self._note(rows[is_new], {name: getattr(verdict, name)[is_new] for name in (*_VECTORS, *_FIGURES)})
 
     def record(self, method: str, rows: Tensor, iterations: Tensor, verdict: Verdict, own: dict[str, Tensor]) -> None:
         """One iteration of the running rows, with the method's ``own`` columns."""
@@ -66,37 +114,30 @@ class IterationLog:
         if 0 < m_eq < self._model.m:
             values["equality_norm"] = infinity_norm(verdict.constraints[:, :m_eq])
             values["inequality_norm"] = infinity_norm(verdict.constraints[:, m_eq:].clamp_min(0))
-        for key, vector in (("x", verdict.x), ("multipliers", verdict.multipliers)):
-            if listed_columns(vector.shape[1]):
-                values[key] = vector
-        self.history.append(rows, values)
-        if self._callback is not None:
-            answer = self._callback(self._progress(method, rows, verdict, values))
-            # A callback may return whatever its last call gave, so an array of many numbers means nothing.
-            if isinstance(answer, int) or (hasattr(answer, "dtype") and not _is_many_numbers(answer)):
-                self.interrupted |= bool(answer)
+        self.append(method, rows, values | {"x": verdict.x, "multipliers": verdict.multipliers})
 
-    def _progress(self, method: str, rows: Tensor, verdict: Verdict, values: dict[str, Tensor]) -> Progress:
-        assert self._latest is not None
-        latest = self._latest = self._latest.put(rows, verdict)
-        for key, entries in values.items():
-            if key not in self._values:
+    def _note(self, rows: Tensor, values: dict[str, Tensor]) -> None:
+        for name, entries in values.items():
+            if name not in self._latest:
                 unknown = torch.nan if entries.is_floating_point() else 0
-                self._values[key] = entries.new_full((len(latest.x), *entries.shape[1:]), unknown)
-            self._values[key] = self._values[key].index_copy(0, rows, entries)
-        row: Any = ... if self._batched else 0
-        equality, inequality = self._model.split(latest.multipliers[row])
+                self._latest[name] = entries.new_full((len(self._model.rows), *entries.shape[1:]), unknown)
+            self._latest[name] = self._latest[name].index_copy(0, rows, entries)
+
+    def _progress(self, method: str, rows: Tensor, listed: dict[str, Tensor]) -> Progress:
+        latest = self._latest if self._batched else {name: each[0] for name, each in self._latest.items()}
+        equality, inequality = self._model.split(latest["multipliers"])
+        running = torch.zeros_like(self._model.rows, dtype=torch.bool).index_fill(0, rows, True)
         return Progress(
-            iteration=int(values["iteration"].max()),
-            x=self._model.variables.unflatten(latest.x[row]),
-            objective=latest.objective[row],
+            iteration=int(listed["iteration"].max()),
+            x=self._model.variables.unflatten(latest["x"]),
+            objective=latest["objective"],
             eq_multipliers=equality,
             ineq_multipliers=inequality,
-            feasibility=latest.feasibility[row],
-            stationarity=latest.stationarity[row],
-            complementarity=latest.complementarity[row],
-            values={key: self._values[key][row] for key in values},
-            running=torch.zeros_like(latest.converged).index_fill(0, rows, True)[row],
+            feasibility=latest["feasibility"],
+            stationarity=latest["stationarity"],
+            complementarity=latest["complementarity"],
+            values={name: latest[name] for name in listed},
+            running=running if self._batched else running[0],
             method=method,
             time=self._model.meter.elapsed(),
         )
@@ -113,22 +154,26 @@ class ContinuedLog(IterationLog):
         own_constraints: Callable[[Tensor], Tensor] = lambda each: each,
     ) -> None:
         """``model`` holds the rows as written, and ``own_constraints`` picks its constraints from those of the run."""
-        self._log, self._written, self._own_constraints, self.interrupted = log, model, own_constraints, False
+        self._log, self._written, self._own_constraints = log, model, own_constraints
         self._model, self._callback = log._model, log._callback
         self._spent = torch.zeros_like(log._model.rows).index_copy(0, model.rows, spent)
 
-    def append(self, rows: Tensor, values: dict[str, Tensor]) -> None:
+    @property
+    def interrupted(self) -> bool:
+        return self._log.interrupted
+
+    def append(self, method: str, rows: Tensor, values: dict[str, Tensor]) -> None:
         model, values = self._written, values | {"iteration": values["iteration"] + self._spent[rows]}
         if not 0 < model.m_eq < model.m:
             values = {name: each for name, each in values.items() if name not in ("equality_norm", "inequality_norm")}
         if "x" in values:
             values["x"] = values["x"][:, : model.n]
-        if (multipliers := values.pop("multipliers", None)) is not None and model.m:
-            values["multipliers"] = self._own_constraints(multipliers)
-        self._log.append(rows, self._in_dtype(values))
+        if "multipliers" in values:
+            values["multipliers"] = self._own_constraints(values["multipliers"])
+        self._log.append(method, rows, self._in_dtype(values))
 
-    def append_table(self, table: Table) -> None:
-        self.append(*table.record())
+    def _append_table(self, method: str, table: Table) -> None:
+        self.append(method, *table.record())
 
     def begin(self, rows: Tensor, verdict: Verdict) -> None:
         if self.is_watched:
@@ -136,7 +181,6 @@ class ContinuedLog(IterationLog):
 
     def record(self, method: str, rows: Tensor, iterations: Tensor, verdict: Verdict, own: dict[str, Tensor]) -> None:
         self._log.record(method, rows, iterations + self._spent[rows], self._as_written(verdict), self._in_dtype(own))
-        self.interrupted = self._log.interrupted
 
     def _as_written(self, verdict: Verdict) -> Verdict:
         n, own = self._written.n, self._own_constraints

@@ -1,4 +1,4 @@
-"""The one loop: it steps a method, judges its iterates, and drops each row when its status is final."""
+"""The one loop: it steps a method, checks its iterates, and drops each row when its status is final."""
 
 import itertools
 from collections.abc import Iterator
@@ -9,19 +9,19 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchcon.analysis.at_rest import judged_at_rest
-from torchcon.analysis.judge import Verdict, in_users_units, judge, without_derivatives
 from torchcon.batch.rows import Rows, concatenate, indices, maybe_any, on_rows
-from torchcon.clock import OutOfTime, tidy_up
-from torchcon.driver.context import MethodName, SolveContext
-from torchcon.driver.kink_watch import KinkWatch
-from torchcon.driver.leap import Horizon, Leap
+from torchcon.core.clock import OutOfTime, tidy_up
+from torchcon.driver.advance import Advance, Horizon
+from torchcon.driver.context import MethodName, SolveContext, Watch
+from torchcon.driver.log import ContinuedLog, verdict_at
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.start import usable_start
 from torchcon.driver.state import RUNNING, State
 from torchcon.driver.termination import Termination, conclude, has_diverged
 from torchcon.globalisation.progress import WINDOW, Stall
 from torchcon.model.base import Model, Values
+from torchcon.optimality.at_rest import checked_at_rest
+from torchcon.optimality.kkt_check import Verdict, check_kkt, in_users_units, without_derivatives
 from torchcon.result import Status
 
 
@@ -43,7 +43,7 @@ class Method(Protocol):
 
     def is_compiled(self, model: Model) -> bool: ...
 
-    def leap(self, model: Model, state: Any, horizon: Horizon) -> Leap: ...
+    def advance(self, model: Model, state: Any, horizon: Horizon) -> Advance: ...
 
     def report(self, model: Model, state: Any) -> dict[str, Tensor]: ...
 
@@ -61,7 +61,7 @@ class _Running(Rows):
     termination: Termination
     places: Tensor
     """Each row's place among those with which the run began."""
-    kinks: KinkWatch | None
+    kinks: Watch | None
 
 
 class Finished(NamedTuple):
@@ -112,7 +112,7 @@ def iterate(task: Task, model: Model, x: Tensor, context: SolveContext) -> Itera
     is_compiled = method.is_compiled(running.model)
     for count in itertools.count():
         may_end_window = count > 0 and (is_compiled or count % WINDOW == 0)
-        running, status, ended = _decided(task, running, may_end_window, context)
+        running, status, ended = _with_statuses(task, running, may_end_window, context)
         if ended == len(status):
             yield Finished(running.places, _concluded(method, index, running, status, tol))
             return
@@ -123,7 +123,7 @@ def iterate(task: Task, model: Model, x: Tensor, context: SolveContext) -> Itera
         else:
             yield None
 
-        running = (_leapt if is_compiled else _stepped)(method, index, running, context)
+        running = (_after_compiled_steps if is_compiled else _stepped)(method, index, running, context)
 
 
 def _stepped(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
@@ -132,10 +132,10 @@ def _stepped(method: Method, index: int, running: _Running, context: SolveContex
             state = method.step(running.model, running.state)
     except OutOfTime:
         return running
-    return _arrived(method, index, running, state, _judged(running.model, state, context.tol), 1, context)
+    return _with_iterate(method, index, running, state, _judged(running.model, state, context.tol), 1, context)
 
 
-def _arrived(
+def _with_iterate(
     method: Method,
     index: int,
     running: _Running,
@@ -152,33 +152,37 @@ def _arrived(
     return running.replace(state=state, verdict=verdict, outcome=outcome)
 
 
-def _leapt(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
+def _after_compiled_steps(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
     """Several compiled steps in each row, or where none can be taken, one ordinary step."""
     model, outcome, tol = running.model, running.outcome, context.tol
     horizon = running.termination.horizon(outcome, context.log.is_watched, tol)
     if running.kinks is not None:
         horizon.steps = horizon.steps.minimum(running.kinks.next_look - outcome.iterations)
     with model.meter.interrupting():  # This keeps the first compilation off the clock.
-        leap = method.leap(model, running.state, horizon)
-    for table in leap.history:
-        rows, piece = table.record()
-        context.log.append(model.rows[rows], piece | {"iteration": piece["iteration"] + outcome.iterations[rows]})
-    state, steps = leap.state, leap.steps
+        advance = method.advance(model, running.state, horizon)
+    tables = [table._replace(rows=model.rows[table.rows]) for table in advance.history]
+    if tables and (stop := ContinuedLog(context.log, model.origin, outcome.iterations).replay(method.name, tables)):
+        places, verdict = verdict_at(stop, model.origin, tol)
+        own = outcome.take(places).with_candidate(model.origin.take(places), verdict, index, tol)
+        outcome = outcome.put(places, own.replace(iterations=own.iterations + stop.iterations))
+        running = running.replace(outcome=outcome, verdict=running.verdict.put(places, verdict))
+        advance.steps[places], advance.has_best[places] = 0, False
+    state, steps = advance.state, advance.steps
     with suppress(OutOfTime), model.meter.interrupting():
-        state, steps = on_rows(leap.needs_step, method.step, state, model, running.state), steps + leap.needs_step
+        state, steps = on_rows(advance.needs_step, method.step, state, model, running.state), steps + advance.needs_step
 
     def with_best(origin: Model, outcome: Outcome, x: Tensor, multipliers: Tensor) -> Outcome:
-        return outcome.with_candidate(origin, judge(origin, origin.linearize(x), multipliers, tol), index, tol)
+        return outcome.with_candidate(origin, check_kkt(origin, origin.linearize(x), multipliers, tol), index, tol)
 
     verdict, watch = _judged(model, state, tol), running.termination.multipliers
-    best = leap.best_x, leap.best_multipliers
-    outcome = on_rows(leap.has_best & ~verdict.converged, with_best, outcome, model.origin, outcome, *best)
-    watch = watch.replace(least_weight=watch.least_weight.minimum(leap.least_weight))
+    best = advance.best_x, advance.best_multipliers
+    outcome = on_rows(advance.has_best & ~verdict.converged, with_best, outcome, model.origin, outcome, *best)
+    watch = watch.replace(least_weight=watch.least_weight.minimum(advance.least_weight))
     running = running.replace(
-        outcome=outcome.replace(was_feasible=outcome.was_feasible | leap.was_feasible),
+        outcome=outcome.replace(was_feasible=outcome.was_feasible | advance.was_feasible),
         termination=running.termination.replace(multipliers=watch),
     )
-    return on_rows(steps > 0, _arrived, running, method, index, running, state, verdict, steps, context)
+    return on_rows(steps > 0, _with_iterate, running, method, index, running, state, verdict, steps, context)
 
 
 def unstarted(model: Model, x: Tensor, method: int, tol: float) -> Outcome:
@@ -203,17 +207,16 @@ def _started(task: Task, index: int, model: Model, x: Tensor, places: Tensor, co
     termination = Termination.starting_at(
         verdict, outcome.iterations, task.budget, context.max_iterations, task.patience
     )
-    kinks = context.wariness and KinkWatch.starting_at(
-        context.wariness, verdict, outcome.iterations, method.is_compiled(model)
-    )
+    kink_test = context.kink_test
+    kinks = None if kink_test is None else kink_test.watch(verdict, outcome.iterations, method.is_compiled(model))
     return _Running(model, state, verdict, outcome, termination, places, kinks)
 
 
 def _judged(model: Model, state: State, tol: float) -> Verdict:
-    return judge(model.origin, *model.restore(state.point, state.multipliers), tol)
+    return check_kkt(model.origin, *model.restore(state.point, state.multipliers), tol)
 
 
-def _decided(
+def _with_statuses(
     task: Task, running: _Running, may_end_window: bool, context: SolveContext
 ) -> tuple[_Running, Tensor, int]:
     """Each row's status, and the number of rows in which it is final."""
@@ -234,7 +237,7 @@ def _decided(
     ended, due = torch.stack([status != RUNNING, termination.is_due_for_tests(verdict) | is_resting]).sum(1).tolist()
     if due:
         with suppress(OutOfTime), origin.meter.interrupting():
-            verdict = on_rows(is_resting, judged_at_rest, verdict, origin, verdict, tol)
+            verdict = on_rows(is_resting, checked_at_rest, verdict, origin, verdict, tol)
             termination, state = termination.tested_for_degeneracy(origin, state, verdict, tol)
             state = state.give_up(has_diverged(verdict.x), Stall.DIVERGENCE)
             status = termination.status(origin, state, verdict, iterations, context.log.interrupted)

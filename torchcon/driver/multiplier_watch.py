@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.analysis import degeneracy
-from torchcon.analysis.judge import Verdict
 from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import per_row
 from torchcon.globalisation.progress import ProgressMonitor, Stall
-from torchcon.kinks.nearness import is_near_kink
 from torchcon.model.base import Model
+from torchcon.optimality import degeneracy
+from torchcon.optimality.kkt_check import Verdict
 
 NEAR = 1e-2
 """Multipliers are watched once the violation, and the move that would close their products, are below this."""
@@ -97,7 +96,7 @@ def _has_no_multipliers(model: Model, verdict: Verdict, tol: float, margin: floa
     limit = limit.clamp(degeneracy.limit_for(tol), degeneracy.CLEARLY_DEGENERATE)
     point, rate = model.linearize(verdict.x), degeneracy.rate_of_change(model, verdict.slope, tol)
     exceeds = degeneracy.exceeds(model, point, verdict.multipliers, verdict.complementarity, rate, limit)
-    if model.has_kinks:
+    if (is_near_kink := model.is_near_kink) is not None:
         # Across a kink, a constraint's gradient changes as abruptly as it does under exploding multipliers.
         exceeds &= ~on_rows(exceeds, is_near_kink, exceeds, model, verdict.x, verdict.multipliers, verdict.unit, NEAR)
     return exceeds

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import Verdict
 from torchcon.batch.rows import Rows, choose
 from torchcon.batch.tensors import ROUNDING_MARGIN, dot, epsilon
 from torchcon.driver.state import RUNNING
 from torchcon.globalisation.progress import Stall
 from torchcon.model.base import Model
+from torchcon.optimality.kkt_check import Verdict
 from torchcon.result import Status
 
 INFEASIBILITY_FACTOR = 3

@@ -10,11 +10,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import duality_gap, in_users_units
-from torchcon.analysis.own_terms import probed_terms, unbalanced
 from torchcon.batch.rows import Rows, choose, indices, on_rows
 from torchcon.batch.tensors import ROUNDING, epsilon, infinity_norm
-from torchcon.clock import OutOfTime
+from torchcon.core.clock import OutOfTime
 from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.log import ContinuedLog
 from torchcon.driver.outcome import Outcome
@@ -25,6 +23,8 @@ from torchcon.model.scaled import with_unit_constraints
 from torchcon.model.sizes import sizes_at_answer, variable_sizes
 from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
+from torchcon.optimality.kkt_check import duality_gap, in_users_units
+from torchcon.optimality.own_terms import probed_terms, unbalanced
 from torchcon.result import Status
 
 _MOST_ROUNDS = 5

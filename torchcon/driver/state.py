@@ -53,16 +53,16 @@ class State(Rows):
 
         Args:
             rows: a Boolean mask over the batch.
-            status: the status with which they end, unless the judge finds that they have converged.
+            status: the status with which they end, unless the KKT check finds that they have converged.
 
         Returns:
             A copy of the state.
 
         Raises:
-            ValueError: if ``status`` is ``CONVERGED``, which only the judge grants.
+            ValueError: if ``status`` is ``CONVERGED``, which only the KKT check grants.
         """
         if status == Status.CONVERGED:
-            raise ValueError("Only the judge grants CONVERGED.")
+            raise ValueError("Only the KKT check grants CONVERGED.")
         return self.replace(failure=self.failure.masked_fill(rows & (self.failure == RUNNING), int(status)))
 
     def give_up(self, rows: Tensor, reason: Stall | Tensor) -> Self:

@@ -6,14 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.analysis.at_rest import judged_at_rest
-from torchcon.analysis.judge import Verdict, judge
-from torchcon.analysis.unbounded import follow_ray
 from torchcon.batch.rows import Rows, choose, maybe_any, on_rows
 from torchcon.batch.tensors import divergence_threshold, infinity_norm
-from torchcon.clock import OutOfTime
+from torchcon.core.clock import OutOfTime
+from torchcon.driver.advance import Horizon
 from torchcon.driver.cut_short import with_progress
-from torchcon.driver.leap import Horizon
 from torchcon.driver.multiplier_watch import MultiplierWatch
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.state import RUNNING, State
@@ -21,6 +18,9 @@ from torchcon.globalisation.progress import WINDOW, Milestone, Stall, resting_mo
 from torchcon.globalisation.restoration import minimise_violation
 from torchcon.model.base import Model
 from torchcon.model.scaled import with_balanced_constraints
+from torchcon.optimality.at_rest import checked_at_rest
+from torchcon.optimality.kkt_check import Verdict, check_kkt
+from torchcon.optimality.unbounded import follow_ray
 from torchcon.result import Status
 
 GROWTH = 30.0
@@ -118,7 +118,7 @@ class Termination(Rows):
 
     def horizon(self, outcome: Outcome, is_watched: bool, tol: float) -> Horizon:
         steps = self._limit().minimum(self.window_end) - outcome.iterations
-        return Horizon(steps.clamp_max(1) if is_watched else steps, self._largest_x(), outcome.best, tol)
+        return Horizon(steps, self._largest_x(), outcome.best, tol, is_watched)
 
     def is_due_for_tests(self, verdict: Verdict) -> Tensor:
         """The rows in which a test that costs evaluations has something to examine."""
@@ -173,7 +173,7 @@ def is_same_point(x: Tensor, other: Tensor) -> Tensor:
 
 
 def _largest_residual(verdict: Verdict) -> Tensor:
-    """Unlike the judge's relative error, it falls on the way down a steep objective."""
+    """Unlike the KKT check's relative error, it falls on the way down a steep objective."""
     return verdict.feasibility.maximum(verdict.imbalance).maximum(verdict.complementarity)
 
 
@@ -184,7 +184,7 @@ def _milestone(verdict: Verdict) -> Milestone:
 def _end_of_ray(model: Model, anchor: Tensor, verdict: Verdict, tol: float) -> Verdict:
     """The far end of an unbounded ray through the two points if there is one, else ``verdict``."""
     escape = follow_ray(model, anchor, verdict.x - anchor, tol)
-    return choose(escape.unbounded, judge(model, escape.point, verdict.multipliers, tol), verdict)
+    return choose(escape.unbounded, check_kkt(model, escape.point, verdict.multipliers, tol), verdict)
 
 
 def conclude(
@@ -215,7 +215,7 @@ def conclude(
 
 
 def _with_last_look(model: Model, outcome: Outcome, tol: float) -> Outcome:
-    best = judged_at_rest(model, outcome.best, tol, is_final=True)
+    best = checked_at_rest(model, outcome.best, tol, is_final=True)
     solved = outcome.replace(best=best, was_feasible=best.converged, strict_minimum=torch.zeros_like(best.converged))
     return choose(best.converged, solved.ended(Status.CONVERGED), outcome)
 
@@ -232,5 +232,5 @@ def _explained(model: Model, outcome: Outcome, watch: MultiplierWatch, tol: floa
 
 def _tested_for_infeasibility(model: Model, outcome: Outcome, tol: float) -> Outcome:
     found = minimise_violation(with_balanced_constraints(model), outcome.best.x, tol)
-    verdict = judge(model, model.linearize(found.point.x), outcome.best.multipliers, tol)
+    verdict = check_kkt(model, model.linearize(found.point.x), outcome.best.multipliers, tol)
     return choose(found.infeasible, outcome.replace(best=verdict).ended(Status.INFEASIBLE), outcome)

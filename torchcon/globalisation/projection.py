@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, until_done
 from torchcon.batch.tensors import dot, finite, infinity_norm, non_finite_to_zero, per_row
-from torchcon.clock import OutOfTime
+from torchcon.core.clock import OutOfTime
 from torchcon.linalg.dense import least_squares
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.model.base import Model, Point, Values

@@ -11,10 +11,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchcon.clock import check_time
+from torchcon.core.clock import check_time
 from torchcon.derivatives.differences import differentiate, relative_noise
-from torchcon.derivatives.tape import Untraceable
 from torchcon.interop.sparse_hessian import DifferencedHessian
+from torchcon.trace.tape import Untraceable
 
 Array = np.ndarray
 

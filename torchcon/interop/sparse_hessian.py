@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from torchcon.derivatives.colouring import MOST_COLOURS, colour_rows
-from torchcon.derivatives.tape import Untraceable
+from torchcon.trace.tape import Untraceable
 
 Array = np.ndarray
 

@@ -18,8 +18,8 @@ from typing import Annotated, Any, TypeVar
 
 import numpy as np
 
-from torchcon.clock import off_the_clock
-from torchcon.host import collection_paused
+from torchcon.core.clock import off_the_clock
+from torchcon.core.host import collection_paused
 from torchcon.kernels.sources import are_as_imported
 
 Bytes = Annotated[np.ndarray, "uint8", 1]
@@ -32,7 +32,7 @@ FloatRows = Annotated[np.ndarray, "float64", 2]
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
-_NOTICE = "torchcon is compiling its kernels. This happens once for an installation, and usually takes 10 to 30 s."
+_NOTICE = "torchcon is compiling its kernels. This happens once for an installation, and takes under a minute."
 _EXTENSIONS = ("references.py", "spans.py", "lanes.py", "vectors.py", "numba_functions.py")
 _LONGEST_WAIT = 120
 """The seconds for which a process waits for another one's compilation before it starts its own."""

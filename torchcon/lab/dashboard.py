@@ -7,7 +7,7 @@ from typing import Any
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from torchcon.driver.progress_table import RESIDUALS
+from torchcon.solver.progress_table import RESIDUALS
 
 _TAGS = {
     "feasibility": "constraints/feasibility",

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import torch
 from omegaconf import DictConfig
 
+from torchcon.core.options import require_count
 from torchcon.lab.instance import read_dtype
-from torchcon.options import require_count
 
 
 @contextmanager

@@ -11,16 +11,16 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from torch import Tensor
 
 from torchcon.batch.layout import map_leaves
-from torchcon.driver.solver import Solver
+from torchcon.core.options import require_between, require_choice, require_count, unknown
 from torchcon.lab.store import load
 from torchcon.lab.user_configs import UsageError
 from torchcon.model.build import typical_sizes
 from torchcon.model.inputs import read_start, repeated_params
 from torchcon.model.modules import module_as_variables
-from torchcon.options import require_between, require_choice, require_count, unknown
 from torchcon.problem import Problem
 from torchcon.problems import Example
 from torchcon.result import Result
+from torchcon.solver.base import Solver
 
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 

@@ -14,8 +14,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchcon.batch.layout import leaves
+from torchcon.core.options import require_choice
 from torchcon.diagnosis import diagnose
-from torchcon.driver.progress_table import RESIDUALS, IterationTable
 from torchcon.lab.dashboard import Dashboard
 from torchcon.lab.environment import catching_signals, isolated
 from torchcon.lab.files import SOURCES_FILE, clear_run, write_json, write_run
@@ -26,8 +26,8 @@ from torchcon.lab.series import numbers
 from torchcon.lab.store import write_atomically
 from torchcon.lab.summary import JOB_FILE, finish_sweep
 from torchcon.lab.terminal import show_location
-from torchcon.options import require_choice
 from torchcon.result import Progress, Result
+from torchcon.solver.progress_table import RESIDUALS, IterationTable
 
 register_resolvers()
 

@@ -3,8 +3,8 @@
 import torch
 
 from torchcon.batch.layout import leaves
-from torchcon.driver.progress_table import summary
 from torchcon.result import Progress
+from torchcon.solver.progress_table import summary
 
 MULTIPLIER_CAP = 32
 

@@ -12,9 +12,9 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torchcon.driver.progress_table import RESIDUALS
 from torchcon.lab.files import write_table
 from torchcon.lab.terminal import show_location
+from torchcon.solver.progress_table import RESIDUALS
 
 _FIGURES = ("objective", *RESIDUALS, "iterations", "inner_iterations")
 

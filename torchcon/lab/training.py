@@ -10,13 +10,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from torch import Tensor
 
+from torchcon.core.options import require_between, require_count
 from torchcon.lab.dashboard import Dashboard
 from torchcon.lab.files import write_json, write_table
 from torchcon.lab.instance import as_dict, call_target
 from torchcon.lab.naming import register_resolvers, settings
 from torchcon.lab.series import MULTIPLIER_CAP
 from torchcon.lab.terminal import show_location
-from torchcon.options import require_between, require_count
 from torchcon.problems.training import Task, Terms
 from torchcon.training import ConstrainedLoss
 from torchcon.training.loop import train

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
-from torchcon.clock import interruptibly
+from torchcon.core.clock import interruptibly
 from torchcon.kernels.compilation import Floats, compiled, large_kernel
 from torchcon.kernels.vector_operations import copy
 from torchcon.linalg import compiled_ldl
@@ -15,6 +15,7 @@ from torchcon.linalg.pivoting import Pivoting
 from torchcon.linalg.refinement import ACCURACY, POOR_RESIDUAL
 
 _RESIDUAL, _NEGATIVE_PIVOTS = range(2)
+_PASSES = 100
 _PIVOT_ROUNDING = 1e-15
 """Without this allowance, cancellation can turn the sign of a small pivot, and ruin all the later ones."""
 
@@ -47,7 +48,8 @@ class CompiledSystem:
         self._order[self._places] = np.arange(len(self._places))
         self._numeric, self._krylov = compiled_ldl.workspace(self._symbolic, upper, 1)
         self._figures, self._is_new = np.zeros(2), True
-        self._is_long = compiled_ldl.operations(self._symbolic) > LONG_FACTORISATION
+        self.cost = compiled_ldl.operations(self._symbolic) + _PASSES * len(self._order)
+        """About how many operations a factorisation and its solves take."""
         self._pivoting: Pivoting | None = None
         self._has_pivoted: bool | None = None
         """Whether pivoting has worked on this diagonal, once it has been tried."""
@@ -70,7 +72,7 @@ class CompiledSystem:
         work = partial(
             compiled(factorise_and_solve), *factors, self._is_new, is_refined, right, solution, self._figures
         )
-        interruptibly(work, self._is_new and self._is_long)
+        interruptibly(work, self._is_new and self.cost > LONG_FACTORISATION)
         self._is_new, residual = False, self._figures[_RESIDUAL]
         if gain > 0 and not residual <= POOR_RESIDUAL and (pivoting := self._pivoted()) is not None:
             other, other_residual = pivoting.solve(right, self._numeric.weights)

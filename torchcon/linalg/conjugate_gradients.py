@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.tensors import dot
-from torchcon.clock import check_time
+from torchcon.core.clock import check_time
 
 
 def truncated_cg(product: Callable[[Tensor], Tensor], right: Tensor, reduction: Tensor, limit: int) -> Tensor:

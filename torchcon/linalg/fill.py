@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcon.clock import interruptibly
-from torchcon.memory import TooLargeError, available_memory, require_memory
+from torchcon.core.clock import interruptibly
+from torchcon.core.memory import TooLargeError, available_memory, require_memory
 
 MOST_MULTIPLICATIONS = 10**12
 """A factorisation with more would take minutes, and a solve needs dozens."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcon.batch.sparse import Pattern
-from torchcon.clock import check_time
+from torchcon.core.clock import check_time
 from torchcon.kernels.compilation import Integers, compiled, kernel
 from torchcon.linalg.fill import Fill, minimum_degree
 

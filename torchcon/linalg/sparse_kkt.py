@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.sparse import Pattern, SparseMatrix
-from torchcon.clock import check_time, interruptibly
+from torchcon.core.clock import check_time, interruptibly
 from torchcon.linalg.factors import Assembled, Factors
 from torchcon.linalg.fill import LONG_FACTORISATION, Fill
 from torchcon.linalg.ordering import eliminated_kkt

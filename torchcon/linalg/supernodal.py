@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcon.derivatives.ragged import ragged_range
 from torchcon.kernels.compilation import Addresses, Floats, by_reference, helper, inlined
 from torchcon.kernels.lanes import WIDTH, lane_of, lanes_at, put_lanes
+from torchcon.trace.ragged import ragged_range
 
 _WIDEST = 48
 """Wider supernodes are split, so that a block of one stays in the processor's first cache."""

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from torchcon.analysis.multipliers import fitted_multipliers
 from torchcon.batch.rows import choose, on_rows
 from torchcon.batch.tensors import finite, infinity_norm, per_row
+from torchcon.core.options import require_flag
 from torchcon.driver.state import State
 from torchcon.globalisation.merit import MeritSearch, Resolver, merit_weights
 from torchcon.globalisation.progress import ProgressMonitor, Stall, has_not_moved
@@ -19,7 +19,7 @@ from torchcon.model.base import Model, Point
 from torchcon.model.embedding import Deformed
 from torchcon.model.scaled import scale_by_gradients
 from torchcon.model.slacks import LEAST_SQUARED_SLACK, Slacks, equalities_only
-from torchcon.options import require_flag
+from torchcon.optimality.multipliers import fitted_multipliers
 from torchcon.result import Status
 
 _PATIENCE = 10

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.tensors import infinity_norm, per_row
+from torchcon.core.options import require_between
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import Stall
 from torchcon.inner.minimisers import Descent
 from torchcon.methods.subproblems import ROUNDING_PATIENCE, SubproblemSolver
 from torchcon.model.base import Model, Point
 from torchcon.model.scaled import scale_by_gradients
-from torchcon.options import require_between
 from torchcon.result import Status
 
 C_GROWTH = 10

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from torchcon.analysis.multipliers import fitted_multipliers
 from torchcon.methods.equations import EquationSolver, EquationState
 from torchcon.model.base import Model
+from torchcon.optimality.multipliers import fitted_multipliers
 
 
 class NewtonKKT(EquationSolver[EquationState]):

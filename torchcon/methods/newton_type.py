@@ -6,14 +6,14 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from torchcon.driver.solver import Solver
+from torchcon.core.options import require_choice, require_flag
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import Stall, has_not_moved
 from torchcon.globalisation.restoration import LeastViolation, restore_feasibility
 from torchcon.inner.curvature import HESSIANS, Curvature
 from torchcon.model.base import Model, Point
 from torchcon.model.scaled import scale_by_gradients
-from torchcon.options import require_choice, require_flag
+from torchcon.solver.base import Solver
 
 TINY_STEP = 1e-3
 """A step length below this counts as no move."""

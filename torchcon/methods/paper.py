@@ -2,9 +2,9 @@
 
 from typing import TypeVar
 
-from torchcon.driver.solver import Solver
+from torchcon.core.options import require_flag
 from torchcon.driver.state import State
-from torchcon.options import require_flag
+from torchcon.solver.base import Solver
 
 S = TypeVar("S", bound=State)
 

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, until_done
 from torchcon.batch.tensors import divergence_threshold, epsilon, infinity_norm, per_row
+from torchcon.core.options import require_between, require_count
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import ProgressMonitor, Stall
 from torchcon.inner.subproblem import AugmentedLagrangian
 from torchcon.methods.sqp import SQP, SQPState
 from torchcon.methods.subproblems import SubproblemSolver
 from torchcon.model.base import Model
-from torchcon.options import require_between, require_count
 from torchcon.result import Status
 
 _ADVICE = dict.fromkeys((Status.STALLED, Status.MAX_ITERATIONS), "If the violation stays, raise weight or growth.")
@@ -157,7 +157,7 @@ class ExactPenalty(SQP):
         state = inner.state
         qp = self.program(model, state)
         weights = state.elastic_weight.unsqueeze(1).expand_as(state.multipliers)
-        new = self.advance(model, state, qp, qp.solve(state.solution), weights)
+        new = self.after_search(model, state, qp, qp.solve(state.solution), weights)
         x = new.point.x
         settled = infinity_norm(new.solution.step / x.abs().clamp_min(1)) <= self.tolerance(x)
         diverged = model.violation(new.point) > inner.ceiling

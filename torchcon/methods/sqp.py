@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.analysis.multipliers import first_estimate
 from torchcon.batch.rows import choose, on_rows
 from torchcon.batch.sparse import dense
 from torchcon.batch.tensors import dot, finite, infinity_norm, non_finite_to_zero, per_row
+from torchcon.core.options import require_flag
 from torchcon.globalisation.merit import WEIGHT_MARGIN, MeritSearch, Resolver, merit_weights
 from torchcon.globalisation.progress import Stall
 from torchcon.inner.curvature import Curvature, first_curvature
@@ -21,7 +21,7 @@ from torchcon.linalg.quadratic_program import QPSolution, QuadraticProgram
 from torchcon.methods.newton_type import NewtonTypeSolver, NewtonTypeState
 from torchcon.methods.paper import PaperMethod
 from torchcon.model.base import Model
-from torchcon.options import require_flag
+from torchcon.optimality.multipliers import first_estimate
 
 _FIRST_RADIUS, _LEAST_RADIUS, _GREATEST_RADIUS, _NO_RADIUS = 10.0, 1e-8, 1e4, 1e6
 """Limits on a step, relative to each variable's size. The quadratic program needs finite bounds, hence the last."""
@@ -114,7 +114,7 @@ class SQP(NewtonTypeSolver[SQPState], PaperMethod[SQPState]):
         is_elastic = (solution.elastic != 0).any(1)
         weights = merit_weights(state.point, state.weights, solution.multipliers)
         weights = choose(is_elastic, torch.minimum(weights, qp.weight.unsqueeze(1)), weights)
-        new = self.advance(model, state, qp, solution, weights)
+        new = self.after_search(model, state, qp, solution, weights)
 
         before, after = (model.signed(each.point.constraints).abs().sum(1) for each in (state, new))
         is_level = is_elastic & (after > _ELASTIC_GAIN * before)
@@ -129,7 +129,7 @@ class SQP(NewtonTypeSolver[SQPState], PaperMethod[SQPState]):
         radius = state.radius if self.has_radius else torch.full_like(state.radius, _NO_RADIUS)
         return quadratic_subproblem(model, state.point, hessian, state.solution, radius, state.elastic_weight)
 
-    def advance(
+    def after_search(
         self, model: Model, state: SQPState, qp: QuadraticProgram, solution: QPSolution, weights: Tensor
     ) -> SQPState:
         """Search along the program's solution, and fit the radius to the step that was taken."""

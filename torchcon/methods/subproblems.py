@@ -4,9 +4,8 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from torchcon.analysis.multipliers import corrected_for_rounding
-from torchcon.analysis.unbounded import follow_ray
 from torchcon.batch.rows import choose, on_rows
+from torchcon.core.options import require_choice, require_count
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import Stall
 from torchcon.inner.minimisers import MINIMISERS, Descent, Minimiser, suitable_minimiser
@@ -14,11 +13,12 @@ from torchcon.inner.minimisers.base import Tolerance
 from torchcon.inner.subproblem import Separable, Subproblem
 from torchcon.methods.paper import PaperMethod
 from torchcon.model.base import Model, Point
-from torchcon.options import require_choice, require_count
+from torchcon.optimality.multipliers import corrected_for_rounding
+from torchcon.optimality.unbounded import follow_ray
 from torchcon.result import Status
 
 INNER_SHARE = 0.1
-"""The last subproblems are solved to this share of ``tol``, so that their error is no obstacle to the judge."""
+"""The last subproblems are solved to this share of ``tol``, so that their error is no obstacle to the KKT check."""
 ROUNDING_PATIENCE = 5
 """How many subproblems are tried at a feasible point where rounding seems to hide the rest of the error."""
 _STRAYED = 100

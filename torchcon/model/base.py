@@ -20,7 +20,7 @@ from torchcon.batch.tensors import (
     transpose_times,
     weighted_gram,
 )
-from torchcon.clock import Clock, check_time
+from torchcon.core.clock import Clock, check_time
 
 KINDS = ("values", "gradients", "hessians")
 """The kinds of evaluation that are counted."""
@@ -134,10 +134,14 @@ class Model(Rows):
             measured on the ``origin`` only.
         given_start: the user's start, within the bounds. It is set on the ``origin`` only.
         warm: the multipliers of a warm start, or None.
+        is_rewriting: whether the model is a smooth form of a problem with kinks.
+        is_near_kink: the test of which points lie near a kink, or None if there is no kink.
+        choices: sentences for ``result.notes`` on what ``auto`` has chosen. They are read from the ``origin``.
     """
 
-    shared: ClassVar[tuple[str, ...]] = ("is_equality",)
+    shared: ClassVar[tuple[str, ...]] = ("is_equality", "choices")
     structure = "dense"
+    is_rewriting = False
 
     def __init__(self, lower: Tensor, upper: Tensor, m_eq: int, m: int, rows: Tensor, meter: Meter) -> None:
         self.lower, self.upper = lower, upper
@@ -152,6 +156,8 @@ class Model(Rows):
         self.greatest_unit: Tensor | None = None
         self.given_start: Tensor | None = None
         self.warm: Tensor | None = None
+        self.is_near_kink: Callable[..., Tensor] | None = None
+        self.choices: dict[str, str] = {}
 
     @property
     def origin(self) -> "Model":
@@ -239,6 +245,11 @@ class Model(Rows):
     def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
         """A ``point`` and ``multipliers`` of this model, in terms of ``origin``."""
         return point, multipliers
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the derivatives come straight from a scalar graph, and not from autograd or another model."""
+        return False
 
     def is_sparse(self) -> bool:
         """Whether a sparsity pattern can be found that is worth using."""

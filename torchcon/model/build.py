@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.host import check_device, isolated, noting_buffers, restore_buffers
+from torchcon.core.host import check_device, isolated, noting_buffers, restore_buffers
 from torchcon.model.base import Meter
 from torchcon.model.callbacks import ArrayProblem, CallbackModel
 from torchcon.model.inputs import read_bounds, read_params, read_sizes, read_start

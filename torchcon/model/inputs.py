@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import Layout, leaves, map_leaves
-from torchcon.memory import HELD_VECTORS, require_vectors
+from torchcon.core.memory import HELD_VECTORS, require_vectors
 
 _RESULT_VECTORS = 20
 """A result, with what leads up to it, holds about so many vectors as long as x."""

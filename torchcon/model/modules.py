@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
+from torchcon.core.host import MODULE_LOCK
 from torchcon.derivatives.functions import ROLES
-from torchcon.host import MODULE_LOCK
 from torchcon.problem import Problem
 
 

@@ -14,11 +14,11 @@ from torchcon.batch.layout import Layout, leaves, rows_of, tensors_of
 from torchcon.batch.tensors import have_same_values
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.functions import ROLES, FlatFunctions
-from torchcon.derivatives.reads import find_reads
-from torchcon.derivatives.tape import Untraceable
-from torchcon.derivatives.watch import Route, TensorPlace, Watch
 from torchcon.model.inputs import read_bounds
 from torchcon.problem import Problem
+from torchcon.trace.reads import find_reads
+from torchcon.trace.tape import Untraceable
+from torchcon.trace.watch import Route, TensorPlace, Watch
 
 _MOST_COPIED_ENTRIES = 10**7
 """Each row of a batch gets its own copy of the tape's inputs. Captured tensors may add so many entries in all."""

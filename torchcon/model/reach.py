@@ -13,7 +13,7 @@ from torch import Tensor
 from torchcon.batch.rows import Rows
 from torchcon.batch.sparse import SparseMatrix
 from torchcon.batch.tensors import dot, euclidean_norm, finite, non_finite_to_zero, seeded_random_vector
-from torchcon.clock import check_time
+from torchcon.core.clock import check_time
 from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.model.base import Point
 from torchcon.model.units import REACH

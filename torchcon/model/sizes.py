@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import ROUNDING, epsilon
+from torchcon.core.host import below_autograd
 from torchcon.derivatives.differenced_slopes import UNDEFINED
-from torchcon.host import below_autograd
 from torchcon.model.reach import ORDINARY, RANGE_POWER, Estimates, is_unusual, reaches
 from torchcon.model.units import SMALL
 from torchcon.model.user import UserModel

@@ -10,21 +10,21 @@ from torchcon.batch.layout import Layout, tensors_of
 from torchcon.batch.rows import choose
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import finite
-from torchcon.clock import OutOfTime
+from torchcon.core.clock import OutOfTime
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.audit import Answer, confirmed, is_confirmed_once
 from torchcon.derivatives.checks import check_derivatives
 from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.differenced_slopes import Comparison
 from torchcon.derivatives.path import Path
-from torchcon.derivatives.recording import OUT_OF_TIME
 from torchcon.derivatives.sized_path import SizedPath
-from torchcon.derivatives.tape import Untraceable
 from torchcon.derivatives.tensor_path import TensorPath
 from torchcon.model.base import Meter, Point, Values
 from torchcon.model.preparation import Preparation
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem
+from torchcon.trace.recording import OUT_OF_TIME
+from torchcon.trace.tape import Untraceable
 
 _SPARSE_SHARE = 0.1
 """A KKT matrix counts as sparse if at most this share of its entries can be nonzero."""
@@ -172,9 +172,6 @@ class TorchModel(UserModel):
         if share > _SPARSE_SHARE:
             self._why_dense[:] = [f"Sparse matrices would not pay, since {share:.0%} of the entries can be nonzero."]
         return share <= _SPARSE_SHARE
-
-    def note_why_not_sparse(self, sentence: str) -> None:
-        self._why_dense[:] = [sentence]
 
     def notes(self) -> list[str]:
         why_dense = [] if "sparse" in self.structures else self._why_dense

@@ -46,11 +46,6 @@ class UserModel(Model):
         """The user's values of the attributes that ``sized`` has changed."""
         self._last: tuple[Tensor, Point] | None = None
 
-    @property
-    def is_compiled(self) -> bool:
-        """Whether the derivatives come from a scalar graph, and not from autograd."""
-        return False
-
     def row_data(self) -> list[Tensor]:
         """The tensors in which the rows' problems may differ."""
         return [self.lower, self.upper] if self.is_bounded else []
@@ -150,7 +145,8 @@ class UserModel(Model):
 
     def notes(self) -> list[str]:
         """Sentences that say how the derivatives were computed and held."""
-        return [sentence for structure, sentence in _LINEAR_ALGEBRA.items() if structure in self.structures]
+        used = [sentence for structure, sentence in _LINEAR_ALGEBRA.items() if structure in self.structures]
+        return [*self.choices.values(), *used]
 
     def label(self, index: int) -> str:
         """The user's name for a constraint."""

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from torchcon.options import require_choice
+from torchcon.core.options import require_choice
 from torchcon.problems.example import Example
 from torchcon.problems.hock_schittkowski import HOCK_SCHITTKOWSKI
 from torchcon.problems.papers import PAPERS

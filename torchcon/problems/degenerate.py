@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from torchcon.options import require_choice
+from torchcon.core.options import require_choice
 from torchcon.problems.example import Example, written
 from torchcon.problems.recipes import made_by
 

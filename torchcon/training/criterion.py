@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, distributed
 
 from torchcon.batch.layout import Layout, map_leaves
-from torchcon.options import require_between, require_choice, require_count, require_flag
+from torchcon.core.options import require_between, require_choice, require_count, require_flag
 from torchcon.training import updates
 from torchcon.training.constraints import KINDS, Shapes, flattened, warn_of_missing_gradients
 from torchcon.training.updates import Duals, Losses, Packed, Rule

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, until_done
 from torchcon.batch.tensors import are_equal, divergence_threshold, dot, finite, infinity_norm, per_row
-from torchcon.clock import OutOfTime
+from torchcon.core.clock import OutOfTime
 from torchcon.globalisation.line_search import Line, Trial, wolfe
 from torchcon.globalisation.progress import ProgressMonitor
 from torchcon.inner.subproblem import Subproblem

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, maybe_any, on_rows
 from torchcon.batch.tensors import dot, per_row
-from torchcon.clock import tidy_up
+from torchcon.core.clock import tidy_up
 from torchcon.inner.minimisers.base import (
     CURVATURE_CONDITION,
     LONGEST_FIRST_TRIAL,

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import choose, on_rows
 from torchcon.batch.tensors import are_equal, divergence_threshold, euclidean_norm, infinity_norm, per_row
+from torchcon.core.options import OutsideClassError, require_between, require_choice, require_flag, require_positive
 from torchcon.globalisation.progress import GAIN, ProgressMonitor, Stall
 from torchcon.globalisation.restoration import LeastViolation, restore_feasibility
 from torchcon.inner.minimisers import Descent
@@ -21,7 +22,6 @@ from torchcon.methods.alm.state import ALMState
 from torchcon.methods.subproblems import INNER_SHARE, ROUNDING_PATIENCE, SubproblemSolver
 from torchcon.model.base import Model
 from torchcon.model.scaled import scale_by_gradients
-from torchcon.options import OutsideClassError, require_between, require_choice, require_flag, require_positive
 from torchcon.result import Status
 
 _FIRST_INNER_TOLERANCE, _TIGHTENING = 1e-3, 10

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import choose, on_rows
 from torchcon.batch.tensors import dot, infinity_norm, per_row
+from torchcon.core.options import OutsideClassError, require_between, require_choice
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import GAIN, Stall
@@ -20,7 +21,6 @@ from torchcon.methods.subproblems import INNER_SHARE, ROUNDING_PATIENCE, Subprob
 from torchcon.model.base import Model, Point
 from torchcon.model.embedding import Deformed
 from torchcon.model.slacks import without_bounds
-from torchcon.options import OutsideClassError, require_between, require_choice
 from torchcon.result import Status
 
 _LONG_THETA, _SHORT_GAMMA = 0.9, 0.25

@@ -6,8 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.analysis.linearity import require_linear_constraints
-from torchcon.analysis.multipliers import fitted_multipliers
 from torchcon.batch.tensors import (
     ROUNDING_MARGIN,
     infinity_norm,
@@ -17,6 +15,7 @@ from torchcon.batch.tensors import (
     times,
     transpose_times,
 )
+from torchcon.core.options import OutsideClassError, require_choice
 from torchcon.driver.state import State
 from torchcon.inner.minimisers import MINIMISERS, Minimiser
 from torchcon.inner.subproblem import AugmentedLagrangian
@@ -24,7 +23,8 @@ from torchcon.linalg.dense import least_squares, solve_square
 from torchcon.linalg.null_space import elimination_basis, orthonormal_basis
 from torchcon.methods.paper import PaperMethod
 from torchcon.model.base import Model, Point, Reformulation, Values
-from torchcon.options import OutsideClassError, require_choice
+from torchcon.optimality.linearity import require_linear_constraints
+from torchcon.optimality.multipliers import fitted_multipliers
 from torchcon.result import Status
 
 _BASES = {"orthonormal": orthonormal_basis, "elimination": elimination_basis}

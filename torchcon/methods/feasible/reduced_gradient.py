@@ -15,8 +15,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchcon.analysis.linearity import require_linear_constraints
 from torchcon.batch.tensors import dot, epsilon, identity, infinity_norm, per_row
+from torchcon.core.options import require_choice
 from torchcon.driver.state import State
 from torchcon.globalisation.line_search import Trial, with_cancellation, wolfe
 from torchcon.globalisation.progress import Stall
@@ -30,7 +30,7 @@ from torchcon.methods.paper import PaperMethod
 from torchcon.model.base import Model
 from torchcon.model.scaled import scale_by_gradients, with_unit_constraints
 from torchcon.model.slacks import Slacks
-from torchcon.options import require_choice
+from torchcon.optimality.linearity import require_linear_constraints
 from torchcon.result import Status
 
 _PRINTED_SEARCH, _NEARLY_EXACT_SEARCH, _QUASI_NEWTON_SEARCH = 1e-6, 1e-2, 0.5

@@ -7,12 +7,12 @@ for large-scale nonlinear programming", Mathematical Programming 106, 2006.
 import torch
 from torch import Tensor
 
-from torchcon.analysis.second_order import LOCATED_POWER
 from torchcon.batch.rows import choose, maybe_any, on_most_rows, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, finite, infinity_norm, per_row, step_to_boundary
+from torchcon.core.options import require_between, require_choice
+from torchcon.driver.advance import Advance, Horizon
 from torchcon.driver.attempts import Attempts
 from torchcon.driver.context import MethodName, SolveContext
-from torchcon.driver.leap import Horizon, Leap
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation.filter import Filter
 from torchcon.globalisation.progress import Stall
@@ -21,15 +21,14 @@ from torchcon.inner.curvature import SecantCurvature, first_curvature
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.barrier_parameter import BarrierParameter, least_mu
-from torchcon.methods.interior.compiled.attempts import Attempter, Effort, attempt
-from torchcon.methods.interior.compiled.leaps import leap
+from torchcon.methods.interior.compiled.attempter import Attempter, Effort, attempt
+from torchcon.methods.interior.compiled.packing import advance
 from torchcon.methods.interior.iterate import Gaps, NewtonSystem, is_large
 from torchcon.methods.interior.search import Candidate, Search
 from torchcon.methods.interior.state import InteriorState, cold_start, warm_start
 from torchcon.methods.newton_type import NewtonTypeSolver
 from torchcon.model.base import Model
-from torchcon.model.torch_model import TorchModel
-from torchcon.options import require_between, require_choice
+from torchcon.optimality.second_order import LOCATED_POWER
 
 _LEAST_SPARSE_ORDER, _LEAST_SPARSE_ENTRIES = 50, 200**2
 """Sparse matrices are looked at from this order on, if the batch's dense ones would have this many entries."""
@@ -66,7 +65,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
       feasible set their linearisation may not fit within the bounds, and would make the multipliers explode.
     - Sparse problems start their equalities' multipliers at zero, not at the least-squares estimate. Large ones
       start with slacks and duals that are nearer to the central path.
-    - The project's judge decides convergence, and scale factors are powers of two.
+    - The shared KKT check decides convergence, and scale factors are powers of two.
 
     Options:
         mu0: the first barrier parameter. A warm start takes its own from the KKT error, up to this.
@@ -150,22 +149,23 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         return on_rows(~found.accepted | is_blocked | is_strained, self._restored, new, model, new, is_strained)
 
     def is_compiled(self, model: Model) -> bool:
-        """A subclass may have changed the step."""
-        origin = model.origin
-        if type(self) is not InteriorPoint or self.hessian == "bfgs" or not isinstance(origin, TorchModel):
+        """The compiled twin knows nothing of a method that a subclass overrides."""
+        if self.overrides_method_of(InteriorPoint) or self.hessian == "bfgs":
             return False
         is_too_dense = model.structure == "dense" and model.n + model.m > _COMPILED_DENSE_ORDER
-        return origin.is_compiled and not is_too_dense
+        return model.origin.is_compiled and not is_too_dense
 
     def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None:
-        attempter = None if context.log.is_watched else self._attempter(model, context.tol, context.max_iterations)
+        attempter = self._attempter(model, context.tol, context.max_iterations, context.log.is_watched)
         return None if attempter is None else attempt(attempter, MethodName(self.name, self.advice), x, context)
 
-    def _attempter(self, model: Model, tol: float, max_iterations: int) -> Attempter | None:
-        return Attempter.of(self, model, tol, max_iterations, Effort()) if self.is_compiled(model) else None
+    def _attempter(self, model: Model, tol: float, max_iterations: int, is_watched: bool = False) -> Attempter | None:
+        if not self.is_compiled(model):
+            return None
+        return Attempter.of(self, model, tol, max_iterations, Effort(), is_watched)
 
-    def leap(self, model: Model, state: InteriorState, horizon: Horizon) -> Leap:
-        return leap(self, model, state, horizon)
+    def advance(self, model: Model, state: InteriorState, horizon: Horizon) -> Advance:
+        return advance(self, model, state, horizon)
 
     def report(self, model: Model, state: InteriorState) -> dict[str, Tensor]:
         return {"mu": state.barrier.mu, "step_size": state.step_size, "hessian_shift": state.regularisation}

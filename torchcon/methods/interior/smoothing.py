@@ -9,18 +9,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.analysis.judge import first_look
 from torchcon.batch.rows import choose
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import ROUNDING_MARGIN, infinity_norm, non_finite_to_zero
 from torchcon.driver.state import RUNNING
 from torchcon.inner.curvature import Curvature
-from torchcon.kinks.model import RewrittenModel, SmoothedNorms
-from torchcon.kinks.rewriting import Smoothing
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.interior.state import InteriorState
 from torchcon.methods.newton_type import TINY_STEP
 from torchcon.model.base import Model, Point, Reformulation
+from torchcon.nonsmooth.model import RewrittenModel, SmoothedNorms
+from torchcon.nonsmooth.rewriting import Smoothing
+from torchcon.optimality.kkt_check import first_look
 
 _LEAST_RADIUS = 1e-6
 """Relative to an atom's scale. Below it, rounding in the argument would show in the slope."""

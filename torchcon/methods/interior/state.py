@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.analysis.multipliers import first_estimate
 from torchcon.batch.tensors import infinity_norm
 from torchcon.globalisation.filter import Filter
 from torchcon.methods.interior.barrier_parameter import BarrierParameter
 from torchcon.methods.interior.constants import MU_TO_MARGIN, NEAR_BOUND, SLACK_PUSH
 from torchcon.methods.interior.iterate import Gaps, PrimalDual, is_large
 from torchcon.model.base import Model, Point
+from torchcon.optimality.multipliers import first_estimate
 
 
 @dataclass

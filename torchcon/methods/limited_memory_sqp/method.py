@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, on_rows, until_done
 from torchcon.batch.tensors import ROUNDING, dot, epsilon, euclidean_norm, infinity_norm, per_row
-from torchcon.clock import OutOfTime, tidy_up
+from torchcon.core.clock import OutOfTime, tidy_up
 from torchcon.derivatives.cost import FEW_CONSTRAINTS
-from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import ProgressMonitor
 from torchcon.inner.quasi_newton import MOST_STORED_ENTRIES, storage_dtype
@@ -17,6 +16,7 @@ from torchcon.methods.limited_memory_sqp.quadratic_model import Proposal, Quadra
 from torchcon.methods.limited_memory_sqp.search import Iterate, searched
 from torchcon.model.base import Model
 from torchcon.result import Status
+from torchcon.solver.base import Solver
 
 _REDUCTION, _MOST_STEPS = 0.03, 50
 """An iteration ends when the KKT error has fallen by this factor, or after so many steps."""
@@ -108,7 +108,7 @@ class LimitedMemorySQP(Solver[LimitedMemoryState]):
         )
         at = Iterate.of(point.replace(gradient=model.lagrangian_gradient(point, y)), y, storage_dtype(x))
         error = _error(iteration, at)
-        # An error within the tolerance must still be halved, since the judge has not accepted the point.
+        # An error within the tolerance must still be halved, since the KKT check has not accepted the point.
         wanted = (_REDUCTION * error).maximum((error / 2).clamp_max(tol))
         zero, no = per_row(x, 0, torch.long), per_row(x, False, torch.bool)
         start = _Steps(at, size, state.quadratic, state.is_stale, wanted, state.progress_monitor, zero, no, no)
@@ -188,7 +188,7 @@ def _stale_rows(
 
 
 def _constraint_errors(iteration: _Iteration, at: Iterate) -> Tensor:
-    """The larger of each constraint's violation and complementarity, in the judge's units."""
+    """The larger of each constraint's violation and complementarity, in the KKT check's units."""
     model, c = iteration.model, at.point.constraints
     products = (at.multipliers * c).abs() * ~model.is_equality / iteration.unit.unsqueeze(1)
     return (model.signed(c).abs() / model.constraint_unit).maximum(products)

@@ -11,7 +11,6 @@ from typing import ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from torchcon.analysis.multipliers import fitted_multipliers
 from torchcon.batch.rows import choose
 from torchcon.batch.tensors import (
     dot,
@@ -22,6 +21,7 @@ from torchcon.batch.tensors import (
     non_finite_to_zero,
     transpose_times,
 )
+from torchcon.core.options import require_between, require_choice, require_flag
 from torchcon.globalisation.progress import Stall
 from torchcon.inner.minimisers import Descent
 from torchcon.inner.subproblem import AugmentedLagrangian, Subproblem
@@ -37,7 +37,7 @@ from torchcon.methods.martensson.multiplier_functions import (
 from torchcon.methods.multiplier_base import C_GROWTH, MultiplierSolver, MultiplierState
 from torchcon.model.base import Model, Point
 from torchcon.model.slacks import Slacks, equalities_only
-from torchcon.options import require_between, require_choice, require_flag
+from torchcon.optimality.multipliers import fitted_multipliers
 from torchcon.result import Status
 
 _FAR = 100

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, on_rows
 from torchcon.batch.tensors import dot, identity, infinity_norm, per_row, times
+from torchcon.core.options import require_between, require_choice, require_flag
 from torchcon.globalisation.line_search import LONGEST_EXACT_STEP, Line, Trial, wolfe
 from torchcon.inner.minimisers import Descent
 from torchcon.inner.minimisers.base import EXACT_SEARCH
@@ -21,7 +22,6 @@ from torchcon.inner.quasi_newton import bfgs_inverse, has_curvature
 from torchcon.methods.multiplier_base import MultiplierSolver, MultiplierState
 from torchcon.methods.nakayama_orimo.lagrangian import SmoothLagrangian
 from torchcon.model.base import Model, Point
-from torchcon.options import require_between, require_choice, require_flag
 
 _LONGEST_BETA = 100
 
@@ -119,7 +119,7 @@ class QNMultiplier(_OnLagrangian21[DualMetricState]):
         )
 
     def step(self, model: Model, state: DualMetricState) -> DualMetricState:
-        # Step 5 of the previous round comes first, so that the judge, Step 6, sees minimisers.
+        # Step 5 of the previous round comes first, so that the KKT check, Step 6, sees minimisers.
         stay = _Move(per_row(state.c, 0.0), state.point, state.estimate)
         move = on_rows(state.has_minimiser, self.dual_step, stay, model, state)
         lagrangian = SmoothLagrangian(model, move.u, state.c)

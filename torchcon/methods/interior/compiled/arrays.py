@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from torchcon.derivatives.graph.interpreter import Instructions
 from torchcon.kernels.compilation import Addresses, FloatRows, Floats, by_reference
 from torchcon.kernels.lanes import (
     NumberRows,
     Numbers,
 )
 from torchcon.linalg.compiled_ldl import Krylov, Numeric, Symbolic
+from torchcon.trace.graph.interpreter import Instructions
 
 MU, ADAPTIVE, REGULARISATION, LAST_REGULARISATION, STEP_SIZE, MOVE, SHORT_STEPS = range(7)
 STALLS, STALL_REASON, SMALL_THETA, CEILING, STABILISED, NEEDS_PIVOTING, ERROR_BEFORE_POOR_STEP = range(7, 14)
@@ -19,7 +19,7 @@ GAP_COUNT, LEAST_MU, LARGEST_X, MOST_STEPS = range(4)
 OBJECTIVE, VIOLATION, ERROR, UNIT, FEASIBILITY, STATIONARITY, COMPLEMENTARITY, IMBALANCE, DELTA, WEIGHT = range(10)
 """The entries of ``Judged.scalars``. Those of the best point end with ``UNIT``."""
 STEPS, INNER_STEPS, VALUES, GRADIENTS, HESSIANS, ENDING, HAS_BEST, WAS_FEASIBLE = range(8)
-"""The columns of ``Batch.tallies``."""
+"""The columns of ``Batch.counters``."""
 UNFINISHED, FOR_THE_DRIVER, FOR_THE_TORCH_STEP, DEAD_END, SOLUTION, STRICT_MINIMUM = range(6)
 """Why the kernel has left a row. Only an attempt ends with one of the last three."""
 ATTEMPT_STEPS = 200
@@ -53,7 +53,7 @@ class Settings(NamedTuple):
     is_large: bool
     is_warm: bool
     attempt_steps: int
-    """The length of an attempt, or zero for a leap."""
+    """The length of an attempt, or zero for a advance."""
     polishing_steps: int
     steps_at_once: int
     listed_variables: int
@@ -193,10 +193,10 @@ class Work(NamedTuple):
     scratch: Numbers
     """One entry for each variable."""
     spare_scales: Numbers
-    tallies: Numbers
+    counters: Numbers
     first_x: Numbers
     kept_iterate: Numbers
-    kept_tallies: Numbers
+    kept_counters: Numbers
     """These two are those of ``lockstep``."""
     trail: NumberRows
     """An attempt's records."""
@@ -209,7 +209,7 @@ class Batch(NamedTuple):
     data: FloatRows
     iterates: FloatRows
     points: FloatRows
-    """A leap's best point. An attempt's x, multipliers, first x, units, and sizes of the constraints."""
-    tallies: FloatRows
+    """An advance's best point. An attempt's x, multipliers, first x, units, and sizes of the constraints."""
+    counters: FloatRows
     least_weights: Floats
     records: FloatRows

@@ -2,7 +2,6 @@
 
 import math
 
-from torchcon.analysis.judge import TOTAL_ALLOWANCE
 from torchcon.driver import termination
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.kernels.compilation import helper, inlined
@@ -18,6 +17,7 @@ from torchcon.methods.interior.compiled.polishing import is_full_step, polish
 from torchcon.methods.interior.compiled.residuals import measure, record
 from torchcon.methods.interior.compiled.scaling import find_scales, find_units
 from torchcon.methods.interior.compiled.state import cold_start, interior, lay_out, warm_start
+from torchcon.optimality.kkt_check import TOTAL_ALLOWANCE
 
 _LEVEL = 0.9
 """An error that keeps more than this share of the last one has stopped falling."""
@@ -53,7 +53,7 @@ def _start(shape: Shape, work: Work, system: System, settings: Settings) -> Mask
         for row in range(len(iterate.multipliers)):
             iterate.multipliers[row] *= data.scales[0] / data.scales[1 + row]
         linearize(shape, work)
-        work.tallies[arrays.GRADIENTS] -= 1  # It only repeats the last one.
+        work.counters[arrays.GRADIENTS] -= 1  # It only repeats the last one.
     data.scalars[arrays.LEAST_MU] = min(data.units[0] * data.scales[0], 1.0) * settings.least_mu
     if settings.is_warm:
         return is_finite & warm_start(shape, work, settings)
@@ -75,14 +75,14 @@ def _iterate(shape: Shape, work: Work, system: System, settings: Settings, runni
             break
         last_error = scalars[ERROR]
         has_stepped = step(shape, work, system, settings, running)
-        work.tallies[arrays.STEPS] += has_stepped
+        work.counters[arrays.STEPS] += has_stepped
         measure(shape.m_eq, work, settings)
         note_progress(work)
         record(shape.m_eq, work, settings, work.trail[line])
 
         error, weight, excess = scalars[ERROR], scalars[arrays.WEIGHT], scalars[arrays.VIOLATION]
         is_far = has_stepped & (infinity_norm(work.iterate.x) > largest_x)
-        # The judge may put what is left of the error down to rounding.
+        # The KKT check may put what is left of the error down to rounding.
         is_still = (work.iterate.scalars[arrays.MOVE] <= settings.at_rest) & is_full_step(work)
         is_level = (_LEVEL * last_error < error) & is_still
         is_large = weight > where(excess * excess <= tol, _LARGE_WEIGHT, _HUGE_WEIGHT)
@@ -105,16 +105,16 @@ def _iterate(shape: Shape, work: Work, system: System, settings: Settings, runni
 
 @helper
 def attempt(shape: Shape, work: Work, system: System, settings: Settings) -> None:
-    """It leaves the ending among the tallies, the history in the trail, and a solution in ``work.best``."""
+    """It leaves the ending among the counters, the history in the trail, and a solution in ``work.best``."""
     at_start = _value_if_feasible(shape, work, settings)
     is_finite = _start(shape, work, system, settings)
     copy(work.iterate.x, work.first_x)
     ending = _iterate(shape, work, system, settings, is_finite)
     if any_lane(ending == arrays.SOLUTION):
         resume(shape, work, settings)
-        work.tallies[arrays.INNER_STEPS] = work.iterate.scalars[arrays.INNER_ITERATIONS]
+        work.counters[arrays.INNER_STEPS] = work.iterate.scalars[arrays.INNER_ITERATIONS]
         highest = at_start + min(TOTAL_ALLOWANCE * settings.tol * work.data.units[0], abs(at_start))
         may_be_above = work.judged.scalars[arrays.OBJECTIVE] > highest
         is_strict = polish(shape, work, system, settings, ending == arrays.SOLUTION) & ~may_be_above
         ending = where(is_strict, arrays.STRICT_MINIMUM, ending)
-    work.tallies[arrays.ENDING] = ending
+    work.counters[arrays.ENDING] = ending

@@ -2,10 +2,10 @@
 
 import math
 
-from torchcon.derivatives.graph.interpreter import interpret
 from torchcon.kernels.compilation import helper, inlined
 from torchcon.kernels.lanes import Mask, Number, Numbers, where
 from torchcon.methods.interior.compiled.arrays import GRADIENTS, Functions, Shape, Work
+from torchcon.trace.graph.interpreter import interpret
 
 
 @inlined
@@ -37,7 +37,7 @@ def differentiate(shape: Shape, work: Work) -> Mask:
     """The same, if the point has its values, and they were the last to be evaluated."""
     registers, outputs, scales, point = work.functions.registers, work.functions.outputs, work.data.scales, work.point
     gradient, jacobian, lagrangian = point.gradient, point.jacobian, point.lagrangian_gradient
-    work.tallies[GRADIENTS] += 1
+    work.counters[GRADIENTS] += 1
     interpret(work.functions.first_derivatives, registers)
     first, scale, sizes = len(scales), scales[0], work.data.variable_scales
     for index in range(len(gradient)):

@@ -2,7 +2,6 @@
 
 import math
 
-from torchcon.derivatives.graph.interpreter import interpret
 from torchcon.kernels.compilation import helper, inlined
 from torchcon.kernels.lanes import (
     Mask,
@@ -27,6 +26,7 @@ from torchcon.methods.interior.compiled.arrays import (
     Shape,
     System,
 )
+from torchcon.trace.graph.interpreter import interpret
 
 
 @helper

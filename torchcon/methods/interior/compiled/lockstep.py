@@ -10,20 +10,20 @@ from torchcon.methods.interior.compiled.residuals import measure
 
 @inlined
 def _has_lanes(work: Work) -> bool:
-    return width_of(work.tallies[0]) > 1
+    return width_of(work.counters[0]) > 1
 
 
 @helper
 def set_aside(work: Work, finished: Mask) -> None:
     if _has_lanes(work) and any_lane(finished):
         copy_where(finished, work.iterate.whole, work.kept_iterate)
-        copy_where(finished, work.tallies, work.kept_tallies)
+        copy_where(finished, work.counters, work.kept_counters)
 
 
 @inlined
-def resume_tallies(work: Work) -> None:
+def resume_counters(work: Work) -> None:
     if _has_lanes(work):
-        copy(work.kept_tallies, work.tallies)
+        copy(work.kept_counters, work.counters)
 
 
 @helper
@@ -33,4 +33,4 @@ def resume(shape: Shape, work: Work, settings: Settings) -> None:
         copy(work.kept_iterate, work.iterate.whole)
         linearize(shape, work)
         measure(shape.m_eq, work, settings)
-        resume_tallies(work)
+        resume_counters(work)

@@ -1,4 +1,4 @@
-"""The kernels. One takes row after row through a leap or an attempt; the other attempts several rows at once."""
+"""The kernels. One takes row after row through an advance or an attempt; the other attempts several rows at once."""
 
 from torchcon.kernels.compilation import FloatRows, helper, inlined, large_kernel
 from torchcon.kernels.lanes import WIDTH, Numbers, lane_of, width_of, with_lane
@@ -6,7 +6,7 @@ from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import ENDING, STEPS, UNFINISHED, Batch, Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.attempt import attempt
 from torchcon.methods.interior.compiled.functions import load_terms
-from torchcon.methods.interior.compiled.leap import leap_row
+from torchcon.methods.interior.compiled.steps import advance_row
 
 
 @helper
@@ -31,20 +31,20 @@ def _scatter(numbers: Numbers, lane: int, rows: FloatRows, row: int, offset: int
 def _load(work: Work, batch: Batch, first: int) -> None:
     _gather(batch.data, first, work.data.whole)
     _gather(batch.iterates, first, work.iterate.whole)
-    _gather(batch.tallies, first, work.tallies)
+    _gather(batch.counters, first, work.counters)
     load_terms(work)
 
 
 @helper
 def _store_attempt(work: Work, lane: int, batch: Batch, row: int, count: int) -> int:
     """It is given the number of records so far, and returns the new one. Only a solution's records are kept."""
-    _scatter(work.tallies, lane, batch.tallies, row, 0)
-    if batch.tallies[row, ENDING] < arrays.SOLUTION:
+    _scatter(work.counters, lane, batch.counters, row, 0)
+    if batch.counters[row, ENDING] < arrays.SOLUTION:
         return count
     offset = 0
     for part in (work.best.x, work.best.multipliers, work.first_x, work.data.units, work.data.constraint_sizes):
         offset = _scatter(part, lane, batch.points, row, offset)
-    steps = int(batch.tallies[row, STEPS])
+    steps = int(batch.counters[row, STEPS])
     for line in range(steps):
         _scatter(work.trail[line], lane, batch.records, count + line, 0)
         batch.records[count + line, 0] = row
@@ -53,30 +53,30 @@ def _store_attempt(work: Work, lane: int, batch: Batch, row: int, count: int) ->
 
 @helper
 def _attempt_rows(shape: Shape, work: Work, system: System, settings: Settings, batch: Batch) -> int:
-    count, steps, width = 0, 0.0, width_of(work.tallies[0])
+    count, steps, width = 0, 0.0, width_of(work.counters[0])
     for first in range(0, len(batch.data), width):
         if count + width * settings.attempt_steps > len(batch.records) or steps >= settings.steps_at_once:
             break
-        if batch.tallies[first, ENDING] == UNFINISHED:
+        if batch.counters[first, ENDING] == UNFINISHED:
             _load(work, batch, first)
             attempt(shape, work, system, settings)
             for row in range(first, min(first + width, len(batch.data))):
                 count = _store_attempt(work, row - first, batch, row, count)
-                steps += batch.tallies[row, STEPS]
+                steps += batch.counters[row, STEPS]
     return count
 
 
 @helper
-def _leap_rows(shape: Shape, work: Work, system: System, settings: Settings, batch: Batch) -> int:
+def _advance_rows(shape: Shape, work: Work, system: System, settings: Settings, batch: Batch) -> int:
     count, steps = 0, 0.0
     for row in range(len(batch.data)):
         if count >= len(batch.records) or steps >= settings.steps_at_once:
             break
-        if batch.tallies[row, ENDING] == UNFINISHED:
+        if batch.counters[row, ENDING] == UNFINISHED:
             _load(work, batch, row)
-            count = leap_row(shape, work, system, settings, batch, row, count)
-            steps += work.tallies[STEPS] - batch.tallies[row, STEPS]
-            _scatter(work.tallies, 0, batch.tallies, row, 0)
+            count = advance_row(shape, work, system, settings, batch, row, count)
+            steps += work.counters[STEPS] - batch.counters[row, STEPS]
+            _scatter(work.counters, 0, batch.counters, row, 0)
     return count
 
 
@@ -85,7 +85,7 @@ def advance(shape: Shape, work: Work, system: System, settings: Settings, batch:
     """Work on the unfinished rows, until the steps or the records of one call are used up. It counts the records."""
     if settings.attempt_steps:
         return _attempt_rows(shape, work, system, settings, batch)
-    return _leap_rows(shape, work, system, settings, batch)
+    return _advance_rows(shape, work, system, settings, batch)
 
 
 @large_kernel(width=WIDTH)

@@ -150,7 +150,7 @@ def step(shape: Shape, work: Work, system: System, settings: Settings, running: 
     #
     test = prepare_test(shape, work, mu, settings)
     found = search(shape, work, system, test, running)
-    work.tallies[arrays.HESSIANS] += 1
+    work.counters[arrays.HESSIANS] += 1
     if settings.is_large:
         _note_accuracy(work, miss, found.t)
 

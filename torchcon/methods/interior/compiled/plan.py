@@ -10,14 +10,13 @@ import torch
 
 from torchcon.batch.tensors import seeded_random_vector
 from torchcon.derivatives.code import Code
-from torchcon.derivatives.graph.interpreter import Instructions
-from torchcon.driver.log import listed_columns
 from torchcon.globalisation.filter import ENTRIES
 from torchcon.kernels.lanes import new_numbers
 from torchcon.linalg import compiled_ldl
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Shape, System, Work
+from torchcon.trace.graph.interpreter import Instructions
 
 _KEPT_COST = 10**6
 _PASSES = 12
@@ -44,7 +43,7 @@ class Plan:
         """About how many operations a step takes."""
         self._pattern = [each.numpy().astype(np.uint32) for each in (jacobian.rows, jacobian.columns)]
         self._random = seeded_random_vector(torch.empty(n, dtype=torch.float64, device="cpu")).numpy()
-        self._spare: dict[tuple[int, int], tuple[Work, System]] = {}
+        self._spare: dict[tuple[int, int, int], tuple[Work, System]] = {}
 
     @staticmethod
     def of(code: Code) -> "Plan":
@@ -58,22 +57,26 @@ class Plan:
         return Shape(m_eq, columns.astype(np.uint32), signs.astype(np.float64), rows, entries, self._random)
 
     @contextmanager
-    def workspace(self, gaps: int, width: int, for_this_solve: dict[Any, Any]) -> Iterator[tuple[Work, System]]:
-        """One that no other thread uses. A large one is kept ``for_this_solve``, and a small one for later ones too."""
-        spare = self._spare if self.cost <= _KEPT_COST else for_this_solve
-        own = spare.pop((gaps, width), None) or self._new_workspace(gaps, width)
-        yield own
-        spare[gaps, width] = own
+    def workspace(
+        self, gaps: int, width: int, line: int, for_this_solve: dict[Any, Any]
+    ) -> Iterator[tuple[Work, System]]:
+        """One that no other thread uses. A large one is kept ``for_this_solve``, and a small one for later ones too.
 
-    def _new_workspace(self, gaps: int, width: int) -> tuple[Work, System]:
+        ``line`` is the length of a line of the history that it holds.
+        """
+        spare = self._spare if self.cost <= _KEPT_COST else for_this_solve
+        own = spare.pop((gaps, width, line), None) or self._new_workspace(gaps, width, line)
+        yield own
+        spare[gaps, width, line] = own
+
+    def _new_workspace(self, gaps: int, width: int, line: int) -> tuple[Work, System]:
         def views(*sizes: int) -> list[Any]:
             """A new vector, and then its parts."""
             whole, ends = new_numbers((sum(sizes),), width), list(itertools.accumulate(sizes))
             return [whole, *(whole[end - size : end] for size, end in zip(sizes, ends, strict=True))]
 
-        m, n, size, tallies = self.m, self.n, self.n + self.m, arrays.WAS_FEASIBLE + 1
+        m, n, size, counters = self.m, self.n, self.n + self.m, arrays.WAS_FEASIBLE + 1
         registers = self._program.new_registers(width)
-        line = len(arrays.RECORDED) + listed_columns(n) + listed_columns(m)
         data = arrays.Data(*views(self.terms, n, n, n, gaps, gaps, 1 + m, 1 + m, m, arrays.MOST_STEPS + 1))
         outputs = self._program.outputs, self.hessian_outputs, *self._triangle
         parts = [
@@ -86,7 +89,7 @@ class Plan:
             arrays.Direction(*views(n, m, gaps, gaps)),
             arrays.Direction(*views(n, m, gaps, gaps)),
             arrays.Trial(*views(n, 1 + m, gaps, m)[1:]),
-            *views(gaps, m, n, 1 + m, tallies, n, sum(iterate_sizes(n, m, gaps)), tallies)[1:],
+            *views(gaps, m, n, 1 + m, counters, n, sum(iterate_sizes(n, m, gaps)), counters)[1:],
         ]
         work = Work._make([*parts, new_numbers((arrays.ATTEMPT_STEPS, line), width, is_zero=False)])
         entries, *vectors = views(len(self.symbolic.rows) + size, size, size)[1:]

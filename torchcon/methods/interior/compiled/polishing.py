@@ -2,7 +2,6 @@
 
 import math
 
-from torchcon.analysis.second_order import LOCATED_POWER
 from torchcon.kernels.compilation import helper, inlined
 from torchcon.kernels.lanes import (
     Mask,
@@ -15,9 +14,10 @@ from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.iterate import assemble, factorised, find_direction
-from torchcon.methods.interior.compiled.lockstep import resume, resume_tallies, set_aside
+from torchcon.methods.interior.compiled.lockstep import resume, resume_counters, set_aside
 from torchcon.methods.interior.compiled.method import step
 from torchcon.methods.interior.compiled.residuals import measure
+from torchcon.optimality.second_order import LOCATED_POWER
 
 _LEAST_MU_FACTOR = 100
 """Times the tolerance, this lowers the floor under mu until even its square root is below the tolerance."""
@@ -119,7 +119,7 @@ def polish(shape: Shape, work: Work, system: System, settings: Settings, running
         set_aside(work, stepping)
         if not any_lane(running):
             break
-    resume_tallies(work)
+    resume_counters(work)
     if any_lane(is_strict):
         resume(shape, work, settings)
         # A weakly active pair has taken many steps to close, and letting it go would lengthen the next one.

@@ -1,8 +1,7 @@
-"""The KKT residuals. They only say when to stop, and fill the history: every status is the judge's."""
+"""The KKT residuals. They only say when to stop, and fill the history: every status is the KKT check's."""
 
 import math
 
-from torchcon.analysis.judge import NEAR, TOTAL_ALLOWANCE
 from torchcon.batch.tensors import ROUNDING_MARGIN
 from torchcon.kernels.compilation import helper
 from torchcon.kernels.lanes import (
@@ -11,13 +10,14 @@ from torchcon.kernels.lanes import (
 )
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import DELTA, ERROR, OBJECTIVE, UNIT, VIOLATION, WEIGHT, Settings, Work
+from torchcon.optimality.kkt_check import NEAR, TOTAL_ALLOWANCE
 
 _OWN_COLUMNS = len(arrays.RECORDED)
 
 
 @helper
 def measure(m_eq: int, work: Work, settings: Settings) -> None:
-    """The residuals of ``judge`` and the estimate of ``degeneracy``, in the user's scaling."""
+    """The residuals of ``check_kkt`` and the estimate of ``degeneracy``, in the user's scaling."""
     data, iterate, point, judged = work.data, work.iterate, work.point, work.judged
     unscale, scalars = 1 / data.scales[0], judged.scalars
     feasibility = violation = stationarity = complementarity = product = weight = shift = products = 0.0
@@ -56,7 +56,7 @@ def measure(m_eq: int, work: Work, settings: Settings) -> None:
 def record(m_eq: int, work: Work, settings: Settings, entries: Numbers) -> None:
     """One line of the history, from what ``measure`` has found. The caller fills in the row."""
     judged, own, squares = work.judged, work.iterate.scalars, 0.0
-    entries[1], entries[2] = work.tallies[arrays.STEPS], judged.scalars[OBJECTIVE]
+    entries[1], entries[2] = work.counters[arrays.STEPS], judged.scalars[OBJECTIVE]
     entries[3], entries[4] = judged.scalars[arrays.FEASIBILITY], judged.scalars[arrays.STATIONARITY]
     entries[5], entries[7] = judged.scalars[arrays.COMPLEMENTARITY], own[arrays.MU]
     of_equalities = of_inequalities = 0.0

@@ -86,7 +86,7 @@ def _search(shape: Shape, work: Work, value: float) -> float:
             trial.x[variable] = min(max(moved, data.lower[variable]), data.upper[variable])
             promise += work.scratch[variable] * (trial.x[variable] - x[variable])
         evaluate(work.functions, trial.x, data.scales, trial.values)
-        work.tallies[arrays.VALUES] += 1
+        work.counters[arrays.VALUES] += 1
         if _squared_violation(shape, trial.values) < value + ARMIJO * min(promise, 0.0):
             return t
         t /= 2

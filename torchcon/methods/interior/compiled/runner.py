@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.analysis.degeneracy import LEAST_RATE_POWER, limit_for
-from torchcon.clock import Clock, interruptibly
+from torchcon.core.clock import Clock, interruptibly
+from torchcon.core.threads import together
 from torchcon.driver.log import listed_columns
 from torchcon.globalisation.line_search import FAINT_POWER
 from torchcon.globalisation.progress import STILL_POWER, WINDOW, resting_move
@@ -25,7 +25,7 @@ from torchcon.methods.interior.iterate import is_large
 from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.units import LEAST_UNIT_POWER
-from torchcon.threads import together
+from torchcon.optimality.degeneracy import LEAST_RATE_POWER, limit_for
 
 _OPERATIONS_AT_ONCE = 3 * 10**7
 """A call of the kernel takes about so many, some 50 ms, so that the time limit and Ctrl-C are noticed."""
@@ -48,7 +48,9 @@ class Options(Protocol):
 
 
 class Runner:
-    def __init__(self, options: Options, model: Model, tol: float, columns: np.ndarray, signs: np.ndarray) -> None:
+    def __init__(
+        self, options: Options, model: Model, tol: float, columns: np.ndarray, signs: np.ndarray, is_watched: bool
+    ) -> None:
         """``columns`` and ``signs`` are those of ``Gaps``."""
         origin = model.origin
         assert isinstance(origin, TorchModel)
@@ -82,14 +84,14 @@ class Runner:
             attempt_steps=0,
             polishing_steps=0,
             steps_at_once=max(1, _OPERATIONS_AT_ONCE // self.plan.cost),
-            listed_variables=listed_columns(model.n),
-            listed_multipliers=listed_columns(model.m),
+            listed_variables=listed_columns(model.n, is_watched),
+            listed_multipliers=listed_columns(model.m, is_watched),
         )
 
     def batch(self, data: np.ndarray, iterates: np.ndarray, points: np.ndarray) -> Batch:
         width = len(arrays.RECORDED) + self.settings.listed_variables + self.settings.listed_multipliers
-        tallies = np.zeros((len(data), arrays.WAS_FEASIBLE + 1))
-        return Batch(data, iterates, points, tallies, np.full(len(data), np.inf), np.empty((0, width)))
+        counters = np.zeros((len(data), arrays.WAS_FEASIBLE + 1))
+        return Batch(data, iterates, points, counters, np.full(len(data), np.inf), np.empty((0, width)))
 
     def run(self, batch: Batch, rows: np.ndarray, clock: Clock, width: int = 1) -> list[Table]:
         """Work until each row has an ending, or the time is up. It returns pieces of the history of the ``rows``.
@@ -111,10 +113,12 @@ class Runner:
         def serve() -> None:
             records = batch.records
             gaps = len(self.shape.columns) + self.model.m - self.model.m_eq
-            with self.plan.workspace(gaps, width, self._workspaces) as (work, system):
+            with self.plan.workspace(
+                gaps, width, records.shape[1] * bool(settings.attempt_steps), self._workspaces
+            ) as (work, system):
                 for start in starts:
                     own = [array[start : start + size] for array in batch[:-1]] if is_split else batch[:-1]
-                    while not batch.tallies[start : start + size, arrays.ENDING].all():  # UNFINISHED is zero.
+                    while not batch.counters[start : start + size, arrays.ENDING].all():  # UNFINISHED is zero.
                         if stops or clock.expired():
                             return
                         if len(records) < least:
@@ -169,7 +173,7 @@ def side_by_side(vectors: list[Tensor], scalars: list[Tensor]) -> np.ndarray:
     return np.ascontiguousarray(np.concatenate(parts, 1, dtype=np.float64))
 
 
-def count_evaluations(model: Model, tallies: np.ndarray) -> None:
-    model.meter.table.numpy()[:, model.rows.numpy()] += tallies[:, arrays.VALUES : arrays.HESSIANS + 1].T.astype(
+def count_evaluations(model: Model, counters: np.ndarray) -> None:
+    model.meter.table.numpy()[:, model.rows.numpy()] += counters[:, arrays.VALUES : arrays.HESSIANS + 1].T.astype(
         np.int64
     )

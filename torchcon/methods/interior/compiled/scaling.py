@@ -57,7 +57,7 @@ def find_units(shape: Shape, work: Work, settings: Settings) -> None:
             sizes[index] = max(sizes[index], where(is_small, abs(nearby[index] - sizes[index]) / units.REACH, 0.0))
         copy(work.trial.x, work.iterate.x)
         linearize(shape, work)
-        work.tallies[GRADIENTS] -= where(is_small, 0, 2)
+        work.counters[GRADIENTS] -= where(is_small, 0, 2)
     for row in range(len(data.constraint_sizes)):
         data.constraint_sizes[row] = sizes[1 + row]
     for index in range(len(sizes)):
@@ -90,7 +90,7 @@ def find_scales(shape: Shape, work: Work, settings: Settings) -> Mask:
         _raise_to_steepest(shape, work, sizes)
         copy(work.trial.x, work.iterate.x)
         linearize(shape, work)
-        work.tallies[GRADIENTS] -= 1  # It only repeats an earlier one.
+        work.counters[GRADIENTS] -= 1  # It only repeats an earlier one.
     for index in range(len(sizes)):
         wanted = where(sizes[index] > scaled.STEEP, max(scaled.STEEP / sizes[index], scaled.LEAST_FACTOR), 1.0)
         data.scales[index] = power_of_two(where(data.units[index] < 1, 1 / data.units[index], wanted))

@@ -159,7 +159,7 @@ def _corrected(shape: Shape, work: Work, system: System, test: Test, first: Foun
         longest = step_to_boundary(iterate.gaps, corrected.gaps, test.fraction_to_boundary)
         t = where(running, longest, where(found > 0, found, first.t))
         last, theta = theta, _attempt(shape, work.functions, data, iterate, corrected, t, work.trial)
-        work.tallies[VALUES] += running
+        work.counters[VALUES] += running
         is_accepted = running & _accepts(work, test, first.t, theta)
         copy_where(is_accepted, corrected.whole, work.direction.whole)
         found = where(is_accepted, t, found)
@@ -177,7 +177,7 @@ def search(shape: Shape, work: Work, system: System, test: Test, running: Mask) 
     t = min(t, constants.LONGEST_STEP * max(infinity_norm(iterate.x), 1.0) / infinity_norm(direction.x))
     for trial in range(constants.MOST_TRIALS + 1):
         theta = _attempt(shape, work.functions, work.data, iterate, direction, t, work.trial)
-        work.tallies[VALUES] += running
+        work.counters[VALUES] += running
         running &= ~_accepts(work, test, t, theta)
         is_curved = running & (test.theta <= theta) & (theta < math.inf) & (theta > test.theta_noise)
         if trial == 0 and any_lane(is_curved):

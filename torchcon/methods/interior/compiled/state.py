@@ -2,7 +2,6 @@
 
 import math
 
-from torchcon.analysis.multipliers import GREATEST_ESTIMATE
 from torchcon.batch.tensors import ROUNDING_MARGIN
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation import filter
@@ -18,6 +17,7 @@ from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Data, Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.functions import linearize, residual_of, violation
 from torchcon.methods.interior.compiled.iterate import factorised, infinity_norm, solve
+from torchcon.optimality.multipliers import GREATEST_ESTIMATE
 
 
 @helper

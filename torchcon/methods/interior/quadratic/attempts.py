@@ -33,7 +33,7 @@ _POLISHING_STEPS = 12
 
 
 @dataclass
-class _Program(Rows):
+class _Expansion(Rows):
     """The user's problem in float64, as a function of the step from the start."""
 
     start: Point
@@ -72,12 +72,12 @@ def attempt(name: MethodName, model: UserModel, x: Tensor, context: SolveContext
     none = torch.zeros_like(steps)
     claims = Claims(every, found, multipliers, x, *units, steps, none, is_claimed, none > 0)
     columns["x"] = columns["x"] * model.variable_factors().unsqueeze(1)
-    history = _table(model, columns, steps * is_claimed, x.dtype)
+    history = _table(model, columns, steps * is_claimed, context.log.is_watched)
     starts = choose(is_cut_short & found.isfinite().all(1), found, x)
     return Attempts(name, claims.take(indices(is_claimed)), [history], starts)
 
 
-def _reduced(model: Model, point: Point, hessian: Tensor) -> tuple[_Program, Reduced]:
+def _reduced(model: Model, point: Point, hessian: Tensor) -> tuple[_Expansion, Reduced]:
     start = Point(*(each.double() for each in vars(point).values()))
     hessian, jacobian, m_eq = hessian.double(), start.dense_jacobian, model.m_eq
     lengths = euclidean_norm(jacobian[:, m_eq:])
@@ -100,10 +100,10 @@ def _reduced(model: Model, point: Point, hessian: Tensor) -> tuple[_Program, Red
     )
     limits = torch.cat([layout.to_bounds(x), room], 1)
     problem = Reduced(curvature / size.view(-1, 1, 1), gradient / size.unsqueeze(1), normals, basis, layout, limits)
-    return _Program(start, hessian, elimination, lengths, size), problem
+    return _Expansion(start, hessian, elimination, lengths, size), problem
 
 
-def _warm_start(model: Model, program: _Program, problem: Reduced, tol: float) -> Iterate:
+def _warm_start(model: Model, program: _Expansion, problem: Reduced, tol: float) -> Iterate:
     """The variables that the elimination leaves free keep their values."""
     warm, layout, size = model.first_multipliers().double(), problem.layout, program.size.unsqueeze(1)
     pressure = model.lagrangian_gradient(program.start, warm)[:, layout.columns] * layout.signs
@@ -119,12 +119,12 @@ class _Running(Rows):
     at: Iterate
     residual_unit: Tensor
     least_unit: Tensor
-    """The judge's units, in the terms of the reduced problem."""
+    """The KKT check's units, in the terms of the reduced problem."""
     polished: Tensor
 
 
 def _iterated(
-    model: Model, program: _Program, problem: Reduced, first: Iterate, places: Tensor, context: SolveContext
+    model: Model, program: _Expansion, problem: Reduced, first: Iterate, places: Tensor, context: SolveContext
 ) -> tuple[list[tuple[Tensor, Iterate]], Tensor, Tensor]:
     """Each step's rows and iterates; the step that each row ends with, or zero; and the rows that ran out of time."""
     tol, steps, bounds = context.tol, torch.zeros_like(model.rows), problem.layout.bounds
@@ -156,7 +156,7 @@ def _iterated(
     return trail, steps, steps < 0
 
 
-def _columns(model: Model, program: _Program, trail: list[tuple[Tensor, Iterate]]) -> dict[str, Tensor]:
+def _columns(model: Model, program: _Expansion, trail: list[tuple[Tensor, Iterate]]) -> dict[str, Tensor]:
     """The history of all rows and steps at once, as ``[batch, steps, ...]``, from matrix products."""
 
     def stacked(name: str) -> Tensor:
@@ -198,14 +198,14 @@ def _columns(model: Model, program: _Program, trail: list[tuple[Tensor, Iterate]
     return columns | {"x": x, "multipliers": multipliers}
 
 
-def _table(model: Model, columns: dict[str, Tensor], steps: Tensor, dtype: torch.dtype) -> Table:
+def _table(model: Model, columns: dict[str, Tensor], steps: Tensor, is_watched: bool) -> Table:
     iteration = torch.ones_like(columns["mu"]).cumsum(1)
     places: dict[str, int | slice] = {}
     parts, width = [torch.ones_like(iteration).cumsum(0).unsqueeze(2) - 1], 1
     for name, column in ({"iteration": iteration} | columns).items():
-        size = listed_columns(column.shape[2]) if column.ndim == 3 else 1
+        size = listed_columns(column.shape[2], is_watched) if column.ndim == 3 else 1
         if size:
             places[name] = slice(width, width + size) if column.ndim == 3 else width
             parts, width = [*parts, column.reshape(*iteration.shape, size)], width + size
     is_kept = iteration <= steps.unsqueeze(1)
-    return Table(model.rows, torch.cat(parts, 2)[is_kept].to(dtype), places)
+    return Table(model.rows, torch.cat(parts, 2)[is_kept].to(model.lower.dtype), places)

@@ -1,4 +1,4 @@
-"""The method as a stage of ``auto``. It leaps through each row in turn, and the driver judges where it lands."""
+"""The method as a stage of ``auto``. It advances each row in turn, and the driver checks where that ends."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -9,20 +9,20 @@ from torch import Tensor
 
 from torchcon.batch.sparse import SparseMatrix
 from torchcon.batch.tensors import epsilon
-from torchcon.clock import Clock
-from torchcon.driver.leap import Horizon, Leap
+from torchcon.core.clock import Clock
+from torchcon.driver.advance import Advance, Horizon
 from torchcon.driver.log import listed_columns
-from torchcon.driver.solver import Solver
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import Stall
 from torchcon.history import Table
 from torchcon.methods.interior.barrier_parameter import least_mu
 from torchcon.methods.interior.method import InteriorPoint
-from torchcon.methods.interior.sparse_quadratic.presolve import Entries, Program
+from torchcon.methods.interior.sparse_quadratic.presolve import Entries, QuadraticData
 from torchcon.methods.interior.sparse_quadratic.run import Run, Target
 from torchcon.model.base import Model
 from torchcon.model.user import UserModel
 from torchcon.result import Status
+from torchcon.solver.base import Solver
 
 
 @dataclass
@@ -40,10 +40,6 @@ class PredictorCorrector(Solver[QuadraticState]):
 
     advice: ClassVar[dict[Status, str]] = InteriorPoint.advice
 
-    @property
-    def name(self) -> str:
-        return InteriorPoint().name
-
     def init(self, model: Model, x: Tensor) -> QuadraticState:
         point, tol, zero = model.linearize(x), self.tolerance(x), torch.zeros_like(x[:, 0])
         at_zero = model.replace().linearize(torch.zeros_like(x)) if x.any() else point
@@ -54,7 +50,7 @@ class PredictorCorrector(Solver[QuadraticState]):
         for place, row in enumerate(model.rows.tolist()):
             objective = float(at_zero.objective[place]), _array(at_zero.gradient[place]), _entries(hessian, place)
             constraints = _array(at_zero.constraints[place]), _entries(jacobian, place), model.m_eq
-            program = Program(*objective, *constraints, _array(model.lower[place]), _array(model.upper[place]))
+            program = QuadraticData(*objective, *constraints, _array(model.lower[place]), _array(model.upper[place]))
             units = float(model.objective_unit[place]), _array(model.constraint_unit[place]), _array(factors[place])
             with np.errstate(all="ignore"):
                 runs[row] = Run(program, Target(tol, least_mu(model, tol), *units), orderings)
@@ -67,7 +63,7 @@ class PredictorCorrector(Solver[QuadraticState]):
     def is_compiled(self, model: Model) -> bool:
         return True
 
-    def leap(self, model: Model, state: QuadraticState, horizon: Horizon) -> Leap:
+    def advance(self, model: Model, state: QuadraticState, horizon: Horizon) -> Advance:
         assert isinstance(model.origin, UserModel)
         model.origin.structures.add("quadratic")
         runs, like = [state.runs[row] for row in model.rows.tolist()], state.point.x
@@ -75,7 +71,7 @@ class PredictorCorrector(Solver[QuadraticState]):
         x, multipliers, best_x, best_multipliers = (each.clone() for each in (like, state.multipliers) * 2)
         for place, run in enumerate(runs):
             with np.errstate(all="ignore"):
-                own = _advanced(run, _array(like[place]), int(horizon.steps[place]), model.meter)
+                own = _advanced(run, _array(like[place]), horizon, place, model.meter)
                 if own:
                     x[place], multipliers[place] = map(torch.from_numpy, run.point())
                     best_x[place], best_multipliers[place] = map(torch.from_numpy, run.point(is_best=True))
@@ -86,7 +82,7 @@ class PredictorCorrector(Solver[QuadraticState]):
         with Clock().interrupting():  # Steps that have been taken are never thrown away.
             state = state.replace(point=model.linearize(x), multipliers=multipliers, mu=mu, step_size=step_size)
         none = torch.zeros_like(steps, dtype=torch.bool)
-        return Leap(
+        return Advance(
             state.give_up(none.new_tensor([run.has_failed for run in runs]), Stall.NO_DESCENT),
             steps,
             needs_step=none,
@@ -106,12 +102,15 @@ class PredictorCorrector(Solver[QuadraticState]):
         return state.failure != Status.MAX_ITERATIONS
 
 
-def _advanced(run: Run, start: np.ndarray, most: int, clock: Clock) -> list[dict[str, Any]]:
-    """Step until the judge should look, and return each step's line of the history."""
+def _advanced(run: Run, start: np.ndarray, horizon: Horizon, place: int, clock: Clock) -> list[dict[str, Any]]:
+    """Step until the KKT check should look, and return each step's line of the history."""
     lines: list[dict[str, Any]] = []
-    system, listed = None, [listed_columns(len(each)) for each in (start, run.program.constraints)]
+    listed = [listed_columns(len(each), horizon.is_watched) for each in (start, run.program.constraints)]
+    system, most = None, int(horizon.steps[place])
     while len(lines) < most and not clock.expired():
-        system = system or run.new_system()
+        if system is None:
+            system = run.new_system()
+            most = int(horizon.steps_within(system.cost)[place])
         run.step(system, start)
         lines.append(run.figures | {"hessian_shift": 0.0})
         if any(listed):

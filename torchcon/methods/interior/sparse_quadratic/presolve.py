@@ -28,7 +28,7 @@ class Entries(NamedTuple):
         return np.bincount(self.rows, self.values * vector[self.columns], size)
 
 
-class Program(NamedTuple):
+class QuadraticData(NamedTuple):
     """Minimise ``objective + gradient . x + x' hessian x / 2``. The constraints' values are ``constraints + J x``."""
 
     objective: float
@@ -85,7 +85,7 @@ class Presolved:
         return multipliers[:_BOUND]
 
 
-def presolved(program: Program, tol: float) -> Presolved:
+def presolved(program: QuadraticData, tol: float) -> Presolved:
     is_free, m = program.lower < program.upper, len(program.constraints)
     free, places, fixed_x = np.flatnonzero(is_free), np.cumsum(is_free) - 1, np.where(is_free, 0.0, program.lower)
     hessian, jacobian, n = program.hessian, program.jacobian, len(free)
@@ -139,7 +139,7 @@ def _distinct_rows(jacobian: Entries, n: int, m: int, m_eq: int) -> tuple[Entrie
 
 
 def _limits(
-    program: Program, free: np.ndarray, size: int, owners: np.ndarray, limits: np.ndarray, is_upper: np.ndarray
+    program: QuadraticData, free: np.ndarray, size: int, owners: np.ndarray, limits: np.ndarray, is_upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The tightest ones on each side, and their sources. Among equal ones, the first constraint is the source."""
     tightest, sources = np.full((2, size), np.inf), np.full((2, size), _BOUND)

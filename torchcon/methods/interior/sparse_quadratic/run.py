@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcon.analysis.judge import TOTAL_ALLOWANCE
 from torchcon.batch.tensors import ROUNDING_MARGIN
 from torchcon.globalisation.progress import GAIN
 from torchcon.linalg.compiled_ldl import analyse
 from torchcon.linalg.compiled_system import CompiledSystem
 from torchcon.methods.interior.sparse_quadratic.mehrotra import Iterate, Mehrotra, Residuals
-from torchcon.methods.interior.sparse_quadratic.presolve import Program, presolved
+from torchcon.methods.interior.sparse_quadratic.presolve import QuadraticData, presolved
+from torchcon.optimality.kkt_check import TOTAL_ALLOWANCE
 
 _PATIENCE = 20
 """The run ends after so many steps in which neither residual, nor the complementarity, reaches a new low."""
@@ -30,7 +30,7 @@ class Target(NamedTuple):
 
 
 class Run:
-    def __init__(self, program: Program, target: Target, orderings: dict[Any, Any]) -> None:
+    def __init__(self, program: QuadraticData, target: Target, orderings: dict[Any, Any]) -> None:
         """Rows with one pattern share its analysis through ``orderings``, which keeps the last one."""
         self.program, self.target, self._orderings = program, target, orderings
         self.problem = problem = presolved(program, target.tol)
@@ -86,7 +86,7 @@ class Run:
 
     @property
     def may_have_converged(self) -> bool:
-        """The judge may put an error that stays level down to rounding."""
+        """The KKT check may put an error that stays level down to rounding."""
         tol = self.target.tol
         return self.error <= tol or self._last_error / 2 < self.error <= ROUNDING_MARGIN * tol
 
@@ -109,7 +109,7 @@ class Run:
         self.has_failed = self._idle >= _PATIENCE
 
     def _measure(self, at: Iterate, residuals: Residuals) -> None:
-        """An estimate of the judge's error, and the history's figures."""
+        """An estimate of the KKT check's error, and the history's figures."""
         problem, scale, m_eq = self.problem, self.problem.objective_scale, self.program.m_eq
         violations = np.array([problem.least - residuals.w, residuals.w - problem.greatest]) * self._to_violation
         self._unit = max(_largest(residuals.gradient * self._to_gradient), self.target.objective_unit)

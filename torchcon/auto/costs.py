@@ -1,0 +1,48 @@
+"""Estimates of what each kind of iteration costs, all in multiplications, and what is affordable.
+
+They depend on the problem alone, and never on a clock.
+"""
+
+from torchcon.linalg.factors import condensed_order
+from torchcon.linalg.fill import Fill
+from torchcon.linalg.ordering import eliminated_kkt
+from torchcon.model.structure import Structure
+
+NOTICEABLE, SECOND, FEW_SECONDS = 5 * 10**7, 10**9, 11 * 10**9
+"""What one core does in the time of twenty gradients of a small network, in about a second, and in a few."""
+SMALL = 400
+"""Up to this many variables and constraints, any dense algebra is cheap."""
+_AUTOGRAD_ENTRY = 10
+"""BLAS does so many multiplications in the time in which autograd computes one entry."""
+_DENSE_JACOBIAN = 10**7
+"""The entries up to which one may be formed."""
+_DATA_ENTRIES = 30
+"""Functions that compute more entries for each variable pass much data through few weights."""
+
+
+def dense_hessian(problem: Structure) -> float:
+    """It takes a pass for each variable through all that autograd computes, and through the constant data."""
+    return problem.n * (_AUTOGRAD_ENTRY * problem.activations + problem.constant_entries)
+
+
+def dense_factor(problem: Structure) -> float:
+    return Fill.when_dense(condensed_order(problem.n, problem.m_eq, problem.m)).multiplications
+
+
+def sparse_factor(problem: Structure, limit: float) -> Fill:
+    """An upper bound, if that is within the ``limit``. Otherwise the matrix is ordered, and its fill is counted."""
+    bound = Fill.when_dense(problem.n + problem.m)
+    if bound.is_within(limit) or problem.patterns is None:
+        return bound if problem.is_traced else Fill(0, 0)
+    jacobian, hessian = problem.patterns
+    return eliminated_kkt(hessian, jacobian, problem.is_compiled).fill
+
+
+def affords_dense(problem: Structure) -> bool:
+    fits = dense_factor(problem) <= FEW_SECONDS and problem.n * problem.m <= _DENSE_JACOBIAN
+    passes = problem.n * _AUTOGRAD_ENTRY * problem.activations
+    return fits and (problem.n <= SMALL or (passes <= FEW_SECONDS and problem.has_hessian))
+
+
+def is_training(problem: Structure) -> bool:
+    return problem.activations > _DATA_ENTRIES * problem.n or problem.is_network

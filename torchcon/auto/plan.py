@@ -1,0 +1,215 @@
+"""The one place in which ``auto`` chooses: how derivatives are held, and which methods run in which order.
+
+It reads the problem's structure and the options, and never a callback or a clock.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from enum import Enum
+from typing import NamedTuple, Protocol
+
+from torchcon.auto import costs
+from torchcon.auto.costs import FEW_SECONDS, NOTICEABLE, SECOND, SMALL
+from torchcon.auto.stages import Stage
+from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
+from torchcon.inner.stiffness import is_preconditioned
+from torchcon.linalg.fill import MOST_MULTIPLICATIONS
+from torchcon.methods.alm import SafeguardedALM
+from torchcon.methods.alm.normalised import NormalisedALM
+from torchcon.methods.interior.method import InteriorPoint
+from torchcon.methods.limited_memory_sqp import LimitedMemorySQP
+from torchcon.methods.sqp import SQP
+from torchcon.model.structure import Structure
+
+INTERIOR_POINT = InteriorPoint()
+
+_TRAINING_BUDGET, _FIRST_ORDER_PATIENCE = 100, 10
+"""The subproblems for L-BFGS where Newton's method can take over, and those in which it must halve its error."""
+_PATIENCE = 40
+"""Hardly any run that solves a small problem goes so long without halving its error."""
+_BRIEF_SUBPROBLEM, _BRIEF_BUDGET, _BRIEF_PATIENCE = 12, 15, 7
+"""The limits of a first try without matrices, which suffice for a well-conditioned problem."""
+_MOST_FACTORISED, _THIN_HESSIAN = 2 * 10**6, 5
+"""If that fails, a problem gets sparse matrices up to so many variables, and so many entries in an average row of its
+Hessian. A plane grid has five; the factor of a spatial grid, with seven, would fill in too much."""
+_SMALL_PROGRAM = 150
+"""On a quadratic program of up to so many variables and constraints, only overheads count."""
+_ROWS_FOR_THE_KERNEL = 8
+"""So many quadratic programs first try the compiled loop, whose steps are cheaper, although it takes more of them."""
+
+
+class Options(Protocol):
+    tol: float | None
+    max_iterations: int
+    codegen: bool | str
+    structure: str
+
+
+class Storage(NamedTuple):
+    name: str
+    reason: str
+
+
+class Opening(Enum):
+    """Whole solves that come before the stages, and spare the rows that they solve the shared loop."""
+
+    COMPILED_LOOP = "interior_point, since the whole iteration runs in compiled code"
+    DENSE_PROGRAM = "predictor_corrector, since the problem is a dense quadratic program"
+
+
+def storage_for(problem: Structure, options: Options) -> Storage:
+    if options.structure != "auto":
+        return Storage(options.structure, "the option structure asks for that")
+    has_costly_hessian = problem.n > SMALL and costs.dense_hessian(problem) > SECOND
+    if has_costly_hessian and problem.m <= FEW_CONSTRAINTS and costs.is_training(problem):
+        return Storage("matrix_free", "a Hessian would pass through much data for each variable")
+    if prefers_products(problem.n, problem.m):
+        return Storage("matrix_free", "there are very many variables and few constraints")
+    why_not_sparse = "no sparse form would pay"
+    is_sparse = INTERIOR_POINT.structure_for(problem.model) == "sparse"
+    if is_sparse and not (why_not_sparse := _objection_to_a_factor(problem)):
+        return Storage("sparse", "few entries of the KKT matrix can be nonzero")
+    if costs.affords_dense(problem) and not (has_costly_hessian and problem.is_network):
+        return Storage("dense", f"they are affordable, and {why_not_sparse}")
+    return Storage("matrix_free", f"dense matrices would cost too much, and {why_not_sparse}")
+
+
+def opening_for(problem: Structure, options: Options) -> Opening | None:
+    if problem.rows < _ROWS_FOR_THE_KERNEL and _is_sparse_program(problem, options):
+        return None
+    if takes_compiled_loop(problem):
+        return Opening.COMPILED_LOOP
+    return Opening.DENSE_PROGRAM if problem.storage == "dense" and problem.is_quadratic_program else None
+
+
+def takes_compiled_loop(problem: Structure) -> bool:
+    return problem.storage != "matrix_free" and INTERIOR_POINT.is_compiled(problem.model)
+
+
+def plan(problem: Structure, options: Options) -> Iterator[Stage]:
+    """Each stage takes the rows that the earlier ones left unsolved. It is read only as far as a row needs.
+
+    The budgets are a few times what each method needs on the problems that it solves at all.
+    """
+    tol, is_as_written = options.tol, not problem.is_rewriting
+    if _is_sparse_program(problem, options):
+        from torchcon.methods.interior.sparse_quadratic.method import PredictorCorrector  # It imports SciPy.
+
+        yield Stage(PredictorCorrector(tol=tol), 300, structure="sparse", reason="the problem is a quadratic program")
+    if options.structure == "auto" and problem.storage == "dense" and is_as_written and _pays_to_pretrain(problem):
+        yield _first_order_stage(options, _TRAINING_BUDGET)
+        yield Stage(InteriorPoint(tol=tol), 500, from_best=True, patience=4 * _PATIENCE)
+    if problem.storage == "matrix_free":
+        is_training = is_as_written and costs.is_training(problem)
+        yield from (_for_training if is_training else _without_matrices)(problem, options)
+    elif problem.n + problem.m > SMALL:
+        yield Stage(InteriorPoint(tol=tol), 500, patience=4 * _PATIENCE, reason="it factorises once in an iteration")
+        yield Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), 1000)
+        structure = "matrix_free" if problem.storage == "sparse" else None
+        yield Stage(SafeguardedALM(tol=tol), 100, structure=structure, doubts_infeasibility=False)
+    else:
+        yield from _for_a_small_problem(problem, tol)
+
+
+def _for_a_small_problem(problem: Structure, tol: float | None) -> Iterator[Stage]:
+    is_interior_quick = problem.storage == "sparse" or takes_compiled_loop(problem)
+    one: type[InteriorPoint | SQP]
+    other: type[InteriorPoint | SQP]
+    if is_interior_quick or (problem.has_hessian and not problem.is_warm):
+        one, other, reason = InteriorPoint, SQP, "it factorises once in an iteration"
+    else:
+        one, other, reason = SQP, InteriorPoint, "it is the quicker from a warm start, or on a BFGS model"
+    yield Stage(one(tol=tol), 200, patience=_PATIENCE, reason=reason)
+    yield Stage(other(tol=tol), 100, from_best=True, structure="dense", patience=_PATIENCE)
+    yield Stage(other(tol=tol), 300, structure="dense", patience=2 * _PATIENCE)
+    yield Stage(
+        InteriorPoint(tol=tol, barrier="monotone", scaling=False), 300, structure="dense", patience=2 * _PATIENCE
+    )
+    yield Stage(SafeguardedALM(tol=tol), 40, structure="dense")
+    yield Stage(SQP(tol=tol), 300, from_best=True, structure="dense")
+    yield Stage(one(tol=tol), None, from_best=True, structure="dense")
+
+
+def _without_matrices(problem: Structure, options: Options) -> Iterator[Stage]:
+    tol, is_as_written = options.tol, not problem.is_rewriting
+    if is_preconditioned(problem.n, problem.m):
+        alm: SafeguardedALM = NormalisedALM(tol=tol, inner="lbfgs", rho0=5, tau=0.1, inner_reduction=0.1)
+        stage = Stage(alm, 25, reason="L-BFGS can be preconditioned by so few constraints")
+    else:
+        alm = SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1)
+        stage = Stage(alm, 40, reason="Newton's steps by conjugate gradients need only products")
+    is_only_large = options.structure == "auto" and is_as_written and prefers_products(problem.n, problem.m)
+    may_factorise = is_only_large and problem.n <= _MOST_FACTORISED
+    if LimitedMemorySQP.suits(problem.model) and is_as_written:
+        reason = "there are few constraints and no bounds"
+        yield Stage(LimitedMemorySQP(tol=tol), 100, patience=_FIRST_ORDER_PATIENCE, reason=reason)
+    elif may_factorise:
+        brief = replace(alm, max_inner_iterations=_BRIEF_SUBPROBLEM)
+        yield replace(stage, solver=brief, budget=_BRIEF_BUDGET, patience=_BRIEF_PATIENCE)
+        stage.from_best = True
+    # An easy problem never gets this far, and so never pays for a sparsity pattern.
+    if may_factorise and _is_thin(problem) and not _objection_to_a_factor(problem):
+        yield Stage(InteriorPoint(tol=tol), 200, structure="sparse", patience=_PATIENCE)
+    yield stage
+    yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), 100, from_best=True)
+
+
+def _for_training(problem: Structure, options: Options) -> Iterator[Stage]:
+    if problem.is_network:
+        yield _first_order_stage(options, None)
+    elif options.structure == "auto" and costs.affords_dense(problem):
+        # A few costly Newton steps finish a fit that is too ill-conditioned for L-BFGS. Among kinks the error
+        # never falls, so there it is the kink watch that ends the first stage.
+        yield _first_order_stage(options, _TRAINING_BUDGET, None if problem.has_kinks else _FIRST_ORDER_PATIENCE)
+        yield Stage(InteriorPoint(tol=options.tol), 100, from_best=True, structure="dense")
+    else:
+        yield _first_order_stage(options, _TRAINING_BUDGET)
+    yield Stage(SafeguardedALM(tol=options.tol, inner="newton_cg"), 100, from_best=True)
+
+
+def _first_order_stage(options: Options, budget: int | None, patience: int | None = None) -> Stage:
+    """L-BFGS for training, where Hessian products do not pay.
+
+    Short subproblems bring the multipliers along from the start. A weak penalty lets a network leave the flat
+    region around its initial weights, and it is raised in earnest only in the second half of the stage.
+    """
+    solver = SafeguardedALM(
+        tol=options.tol,
+        max_iterations=min(options.max_iterations, budget or options.max_iterations),
+        inner="lbfgs",
+        max_inner_iterations=10,
+        rho0=0.3,
+        gamma=1.6,
+        tau=0.7,
+        penalty_delay=0.5,
+    )
+    reason = "L-BFGS needs only gradients, and the functions pass through much data"
+    return Stage(solver, budget, structure="matrix_free", patience=patience, reason=reason)
+
+
+def _objection_to_a_factor(problem: Structure) -> str:
+    """It is empty if there is none. With few constraints, products do well, so a factorisation must be quick."""
+    limit = FEW_SECONDS if problem.m <= FEW_CONSTRAINTS else MOST_MULTIPLICATIONS
+    fill = costs.sparse_factor(problem, limit)
+    return "" if fill.is_within(limit) else f"a sparse factor would fill in to {fill.entries:,.0f} entries"
+
+
+def _is_thin(problem: Structure) -> bool:
+    patterns = problem.patterns if problem.has_hessian else None
+    return patterns is not None and len(patterns[1].rows) <= _THIN_HESSIAN * problem.n
+
+
+def _is_sparse_program(problem: Structure, options: Options) -> bool:
+    """The general method does better from a warm start."""
+    if not problem.is_traced or problem.is_warm or problem.n + problem.m <= _SMALL_PROGRAM:
+        return False
+    if problem.is_compiled:
+        return options.structure != "dense" and problem.storage != "matrix_free" and problem.is_quadratic_program
+    may_compile = options.codegen is not False and problem.is_on_cpu
+    return may_compile and problem.storage == "sparse" and problem.is_quadratic_program
+
+
+def _pays_to_pretrain(problem: Structure) -> bool:
+    """Newton's method is slow on a network far from a solution, and among kinks."""
+    is_costly = costs.dense_hessian(problem) > NOTICEABLE
+    return is_costly and problem.is_network and (not problem.is_warm or problem.has_kinks)

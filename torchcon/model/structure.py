@@ -1,0 +1,53 @@
+"""The facts about a problem on which the choice of a method rests."""
+
+from functools import cached_property
+
+from torchcon.batch.sparse import Pattern
+from torchcon.model.base import Model
+from torchcon.model.torch_model import TorchModel
+from torchcon.trace.tape import Untraceable
+
+
+class Structure:
+    """Each fact is worked out when it is first asked for, since some take an analysis of the tape."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._traced = model, model if isinstance(model, TorchModel) else None
+        self.n, self.m_eq, self.m, self.rows = model.n, model.m_eq, model.m, len(model.rows)
+        self.storage = model.structure
+        """How the derivatives are held at present."""
+        self.is_compiled, self.is_on_cpu = model.is_compiled, model.lower.is_cpu
+        self.is_warm = model.warm is not None
+        self.is_traced = self._traced is not None
+        """Whether the functions are torch code, and not NumPy callbacks."""
+        self.is_rewriting = model.is_rewriting
+        """Whether the problem is a smooth form of one with kinks."""
+        self.activations = model.activations
+        """The entries that autograd computes in one call; none on the compiled path."""
+
+    @cached_property
+    def constant_entries(self) -> int:
+        """The entries of the data through which autograd passes in one call."""
+        return self._traced.analysis.tape.constant_entries if self._traced and self.activations else 0
+
+    @cached_property
+    def has_hessian(self) -> bool:
+        return self.model.has_hessian
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        return self.model.has_kinks
+
+    @cached_property
+    def is_network(self) -> bool:
+        return self.model.is_network
+
+    @cached_property
+    def is_quadratic_program(self) -> bool:
+        return self.model.is_quadratic_program
+
+    @cached_property
+    def patterns(self) -> tuple[Pattern, Pattern] | None:
+        """Those of the Jacobian and the Hessian, if the tape shows sparse ones."""
+        found = None if self._traced is None else self._traced.path.patterns(forced=False)
+        return None if isinstance(found, Untraceable) else found

@@ -1,0 +1,149 @@
+"""The linearised KKT conditions at a solution, on which every sensitivity rests."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchcon.batch.rows import choose, indices
+from torchcon.batch.sparse import Matrix, dense
+from torchcon.batch.tensors import (
+    ROUNDING,
+    epsilon,
+    euclidean_norm,
+    finite,
+    infinity_norm,
+    non_finite_to_zero,
+    per_row,
+    seeded_random_vector,
+    times,
+    transpose_times,
+)
+from torchcon.linalg.kkt import factorise_kkt
+from torchcon.linalg.minres import minres
+from torchcon.linalg.range_space import RangeSpace
+from torchcon.model.base import Point
+from torchcon.model.torch_model import TorchModel
+from torchcon.optimality.active_set import ActiveSet
+
+Solve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+_REFINEMENTS, _MOST_PRODUCTS = 3, 2000
+_PROBES = 3
+"""Without a Jacobian, the length of a constraint's gradient is estimated from its slopes in so many directions."""
+_LEAST_CHOLESKY_ORDER = 20
+"""From so many variables on, it pays to try whether the Hessian is positive definite."""
+
+
+def active_set_solver(hessian: Matrix, jacobian: Matrix, free: Tensor, used: Tensor) -> tuple[Solve, Tensor]:
+    """A solver of the system in the ``free`` variables and the ``used`` constraints, and its singular rows."""
+    if not isinstance(hessian, Tensor) or hessian.shape[1] < _LEAST_CHOLESKY_ORDER:
+        return _general_solver(hessian, jacobian, free, used)
+    factors = RangeSpace.of(hessian, dense(jacobian), free, used)
+    rows = indices(~factors.is_sound)
+    if len(rows) == len(free):
+        return _general_solver(hessian, jacobian, free, used)
+    if len(rows) == 0:
+        return factors.solve, ~factors.is_sound
+    solve_others, singular = _general_solver(hessian[rows], dense(jacobian)[rows], free[rows], used[rows])
+
+    def solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        (u, v), (other_u, other_v) = factors.solve(a, b), solve_others(a[rows], b[rows])
+        return u.index_copy(0, rows, other_u), v.index_copy(0, rows, other_v)
+
+    return solve, torch.zeros_like(factors.is_sound).index_copy(0, rows, singular)
+
+
+def _general_solver(hessian: Matrix, jacobian: Matrix, free: Tensor, used: Tensor) -> tuple[Solve, Tensor]:
+    like = hessian if isinstance(hessian, Tensor) else hessian.values
+    # A small objective is scaled up, lest its curvature pass for rounding beside the constraints' gradients.
+    sizes = infinity_norm(hessian) * free
+    size, least = sizes.amax(1, keepdim=True), sizes.where(sizes > 0, torch.inf).amin(1, keepdim=True)
+    unit = least.clamp_min(epsilon(size) ** 0.5 * size).clamp_max(1)
+    hessian = hessian * (1 / unit).expand_as(free).unsqueeze(2)
+    system = factorise_kkt(
+        hessian,
+        jacobian,
+        like.new_zeros(free.shape),
+        like.new_zeros(used.shape),
+        free=free,
+        used=used,
+        correct_inertia=False,
+    )
+    refinements = _REFINEMENTS * bool((system.dual_regularisation > 0).any())
+
+    def solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """Refinement removes the regularisation of dependent constraints."""
+        a = a / unit
+        u, v = system.solve(a, b)
+        for _ in range(refinements):
+            du, dv = system.solve(a - times(hessian, u) - transpose_times(jacobian, v), b - times(jacobian, u))
+            u, v = u + du, v + dv
+        return u, v * unit
+
+    return solve, system.primal_regularisation > 0
+
+
+class Linearised:
+    """The matrix ``[[H, J'], [J, 0]]``, solved in the free variables and the active constraints.
+
+    The user's functions are called here and never again, since what they capture may change before the
+    backward pass.
+    """
+
+    def __init__(self, model: TorchModel, point: Point, multipliers: Tensor, active: ActiveSet) -> None:
+        self.free, self.used, self.n = active.free, active.constraints, model.n
+        self.apply: Solve
+        """``(u, v) -> (H u + J'v, J u)``, in all the variables and constraints."""
+        self._matrices: tuple[Matrix, Matrix] | None
+        if point.jacobian is None:
+            at, self._matrices, one = model.path.products(point.x), None, per_row(point.x, 1.0)
+            along = at.directional(one, multipliers)
+            direction = seeded_random_vector(point.x).expand_as(point.x)
+            is_finite = finite(along(direction)[0])
+            if not is_finite.all():
+                at = model.path.products(choose(is_finite, point.x, model.beside(point.x)))
+                along = at.directional(one, multipliers)
+
+            def apply(u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+                image, slopes = along(u)
+                return image + at.pullback(v), slopes
+
+            slopes = [along(seeded_random_vector(point.x, seed).expand_as(point.x))[1] for seed in range(_PROBES)]
+            self.apply, lengths = apply, torch.stack(slopes).square().mean(0).sqrt()
+            free_direction = direction * self.free
+            curvature = euclidean_norm(along(free_direction)[0] * self.free) / euclidean_norm(free_direction)
+        else:
+            (H, is_finite), J = model.checked_hessian(point.x, multipliers), point.jacobian
+            self._matrices = H, J
+            self.apply, lengths = lambda u, v: (times(H, u) + transpose_times(J, v), times(J, u)), infinity_norm(J)
+            sizes = infinity_norm(H)
+            curvature = torch.where(self.free & (sizes > 0), sizes, torch.inf).amin(1)
+        self.curvature = curvature.where((curvature > 0) & curvature.isfinite(), 1.0)
+        """The size of a free variable's row of H: the least, or without a matrix a typical one."""
+        self.x = choose(is_finite, point.x, model.beside(point.x))
+        """The point, or one close by where a second derivative is not finite at the point itself."""
+        self.lengths = lengths.where(lengths > 0, 1.0)
+        """The size of each constraint's gradient."""
+
+    @property
+    def is_factorised(self) -> bool:
+        return self._matrices is not None
+
+    def solver(self) -> tuple[Solve, Tensor]:
+        """A function that solves the system, and the rows in which it is singular."""
+        if self._matrices is None:
+            return self._iterate, per_row(self.lengths, False, torch.bool)
+        return active_set_solver(*self._matrices, self.free, self.used)
+
+    def _iterate(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """The scaling gives the Hessian and each constraint's gradient a size of about one."""
+        root = self.curvature.sqrt().unsqueeze(1)
+        scale = torch.cat([self.free / root, self.used * root / self.lengths], 1)
+
+        def product(vector: Tensor) -> Tensor:
+            vector = vector * scale
+            return non_finite_to_zero(torch.cat(self.apply(vector[:, : self.n], vector[:, self.n :]), 1)) * scale
+
+        solution = minres(product, torch.cat([a, b], 1) * scale, ROUNDING * epsilon(a), _MOST_PRODUCTS) * scale
+        return solution[:, : self.n], solution[:, self.n :]

@@ -1,0 +1,157 @@
+"""Joins the solutions to the tensors that require a gradient. One at a kink is differentiated through a local model."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchcon.batch.layout import Layout, leaves, map_leaves, rows_of
+from torchcon.batch.rows import concatenate, indices
+from torchcon.derivatives.captured import Captured, StandIns, find_captured, graph_leaves
+from torchcon.derivatives.gradient_faults import Fault, Solutions, find_fault
+from torchcon.driver.chunk_size import rows_at_once
+from torchcon.driver.outcome import Outcome
+from torchcon.model.torch_model import TorchModel
+from torchcon.nonsmooth.local import is_about_to_change, local_parameters, local_problem
+from torchcon.nonsmooth.rewriting import as_parameters, inputs_of
+from torchcon.nonsmooth.rewritten import Solved, without_rewritten
+from torchcon.optimality.kkt_check import Verdict, default_tolerance, in_own_units
+from torchcon.optimality.sensitivity import ONE_SIDED, Inputs, attach, needs_gradient, warn_of_rows
+from torchcon.problem import Problem
+from torchcon.result import Status
+from torchcon.trace.replay import widened
+
+if TYPE_CHECKING:
+    from torchcon.solver.base import Solver
+
+
+def may_want_gradient(model: TorchModel, problem: Problem, params: Any) -> bool:
+    inputs = leaves([params, problem.lower, problem.upper])
+    return model.analysis.may_capture or any(getattr(leaf, "requires_grad", False) for _, leaf in inputs)
+
+
+def with_gradients(
+    method: "Solver[Any]",
+    model: TorchModel,
+    outcome: Outcome,
+    rewritten: list[Solved],
+    given: tuple[Any, Any],
+    tol: float,
+) -> Outcome:
+    (params, bounds), best, solved = given, outcome.best, outcome.status == Status.CONVERGED
+    captured = Captured([], False)
+    if model.analysis.captures_gradient or (model.analysis.may_capture and solved.any()):
+        first = None if params is None else map_leaves(lambda leaf: leaf[0].detach(), params)
+        captured = find_captured(lambda: model.analysis.functions(best.x[0], first))
+    inputs = Inputs(params, bounds, captured.tensors)
+    is_needed = needs_gradient(model, best.x, solved, inputs)
+    if not (is_needed or model.analysis.tape.reads_trainable_number):
+        return outcome
+    fault = _fault(model, best, solved, params, captured)
+    if not (is_needed or (fault and fault.spoils_objective)):
+        return outcome
+    best = _attached(method, model, best, without_rewritten(solved, rewritten), inputs, tol)
+    for part in rewritten:
+        local, own_inputs = _local_model(model, part, inputs, method.codegen)
+        own = part.certificate.verdict
+        own = _attached(
+            method,
+            local.stored_as(method.structure_for(local)),
+            own,
+            own.converged,
+            own_inputs,
+            default_tolerance(own.x),
+        )
+        if own.x.requires_grad:
+            own.x.register_hook(partial(_warn_of_weak_kinks, part.rows, _is_weak(model, part)))
+        best = best.put(part.rows, own.to(best.x.dtype))
+    return outcome.replace(best=best if fault is None else _refusing(best, fault))
+
+
+@torch.no_grad()
+def _is_weak(model: TorchModel, solved: Solved) -> Tensor:
+    (rewriting, _, certificate), own = solved, model.take(solved.rows)
+    return is_about_to_change(rewriting, certificate, rewriting.scales(certificate.verdict.x, inputs_of(own), own))
+
+
+def _warn_of_weak_kinks(rows: Tensor, is_weak: Tensor, cotangent: Tensor | None) -> None:
+    if cotangent is not None:
+        warn_of_rows(rows[is_weak & cotangent.any(1)], ONE_SIDED)
+
+
+def _fault(model: TorchModel, best: Verdict, solved: Tensor, params: Any, captured: Captured) -> Fault | None:
+    """The scalar graph holds the derivatives of all that was computed, so only autograd can be misled."""
+    analysis, tape = model.analysis, model.analysis.tape
+    uses_autograd = analysis.may_capture or not model.is_compiled
+    if not (uses_autograd and (tape.is_opaque or tape.reads_trainable_number or captured.may_be_cut) and solved.any()):
+        return None
+    own, params = model.take(indices(solved)), rows_of(params, solved)
+    x, tensors = best.x[solved], [each for each in captured.tensors if each.layout is torch.strided]
+    at = Solutions(x, best.multipliers[solved], own.lower, own.upper, own.size_of(x))
+    if tensors and not tape.reads_trainable_number:  # One that is detached throughout is meant as a constant.
+        twins = [each.detach().requires_grad_() for each in tensors]
+        with StandIns(tensors, twins):
+            joined = set(map(id, graph_leaves([analysis.autograd.values(x, params)])))
+        tensors = [each for each, twin in zip(tensors, twins, strict=True) if id(twin) in joined]
+    with torch.no_grad():
+        return find_fault(analysis.autograd, at, params, [each for each in tensors if each.is_floating_point()])
+
+
+class _Refusal(torch.autograd.Function):
+    """A fault is raised only once a gradient is asked for, since the solution itself is right."""
+
+    @staticmethod
+    def forward(context: Any, tensor: Tensor, message: str) -> Tensor:
+        context.message = message
+        return tensor.clone()
+
+    @staticmethod
+    def backward(context: Any, _: Tensor) -> Any:
+        raise RuntimeError(context.message)
+
+
+def _refusing(best: Verdict, fault: Fault) -> Verdict:
+    names = ["x", "multipliers", "bound_multipliers", *["objective"] * fault.spoils_objective]
+    return best.replace(**{name: _Refusal.apply(getattr(best, name), fault.message) for name in names})
+
+
+def _attached(
+    method: "Solver[Any]", model: TorchModel, best: Verdict, solved: Tensor, inputs: Inputs, tol: float
+) -> Verdict:
+    """The linear algebra is done in the variables in which the method worked."""
+    if method.scales_variables and (sized := model.sized()) is not model:
+        sizes, (lower, upper) = model.variable_size, inputs.bounds
+        inputs = inputs._replace(bounds=(lower / sizes, upper / sizes))
+        own = _attached(method, sized, in_own_units(sized, best), solved, inputs, tol)
+        x = best.x + sizes * (own.x - own.x.detach())  # Its value is the same as without gradients.
+        return own.replace(x=x, bound_multipliers=own.bound_multipliers / sizes)
+    size = rows_at_once(method.name, model, best.x, method.matrix_order(model))
+    if size >= len(solved):
+        with torch.no_grad():
+            return attach(model, best, solved, inputs, tol)
+    chunks = []
+    for rows in torch.arange(len(solved), device=solved.device).split(size):
+        own_inputs = Inputs(rows_of(inputs.params, rows), rows_of(inputs.bounds, rows), inputs.captured)
+        with torch.no_grad():
+            chunks.append(attach(model.take(rows), best.take(rows), solved[rows], own_inputs, tol))
+    return concatenate(chunks)
+
+
+def _local_model(model: TorchModel, solved: Solved, inputs: Inputs, codegen: bool | str) -> tuple[TorchModel, Inputs]:
+    """The model of the ``solved`` rows, and its parameters and bounds, which stay joined to the user's ``inputs``."""
+    (rewriting, rows, certificate), analysis, (params, bounds, _) = solved, model.analysis, inputs
+    x, program, captured = certificate.verdict.x, rewriting.program, []
+    given = [widened(each[rows]) for each in analysis.inputs(params, len(model.rows))]
+    lower, upper = (each[rows].double() for each in bounds)
+    with torch.no_grad():
+        if analysis.captures_gradient:
+            captured = inputs.captured
+            program = analysis.program_with(captured)
+        plain, limits = [each.detach() for each in given], (lower.detach(), upper.detach())
+        extra = local_parameters(certificate, rewriting.scales(x, plain, model.take(rows)))
+        problem = local_problem(rewriting, program, captured)
+        local = TorchModel(
+            problem, Layout("x", x, 1), x, limits, as_parameters(plain) | extra, model.meter, codegen and "auto"
+        )
+    return local.replace(rows=model.rows[rows]), Inputs(as_parameters(given) | extra, (lower, upper), captured)
