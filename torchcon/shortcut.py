@@ -20,7 +20,8 @@ from torchcon.history import History
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.attempter import Attempter
 from torchcon.methods.interior.method import InteriorPoint
-from torchcon.model.base import KINDS, Model
+from torchcon.model.base import Model
+from torchcon.model.meter import KINDS
 from torchcon.model.torch_model import TorchModel
 from torchcon.nonsmooth.nearness import do_derivatives_jump
 from torchcon.optimality.compiled_check import CompiledCheck, Findings

@@ -4,13 +4,12 @@ Each solve records the functions' tape afresh. Only if it equals the last one, o
 constant by constant, are the checks skipped and the code and patterns reused.
 """
 
-import statistics
 import threading
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from copy import copy
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,8 +17,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import Layout, leaves, map_leaves, rows_of, tensors_of
-from torchcon.batch.tensors import seeded_random_vector
-from torchcon.core.memory import HELD_VECTORS, available_memory, require_vectors
+from torchcon.core.memory import HELD_VECTORS, require_vectors
 from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.captured import StandIns
 from torchcon.derivatives.checks import agree, check_derivatives, check_parameter_derivatives
@@ -28,6 +26,7 @@ from torchcon.derivatives.colouring import ColouredDerivatives
 from torchcon.derivatives.cost import UNLIMITED, Budget, graph_budget
 from torchcon.derivatives.differenced_slopes import UNDEFINED, Comparison, probe_point
 from torchcon.derivatives.functions import ROLES, FlatFunctions, has_infinity
+from torchcon.derivatives.pattern_search import coloured_derivatives
 from torchcon.derivatives.products import AutogradProducts
 from torchcon.derivatives.sharing import WorkSharing
 from torchcon.problem import Problem
@@ -46,10 +45,6 @@ _CHEAP_COPY = 10**5
 """Beyond so many variables, the functions get a copy of x only if they need one."""
 _HEAVY_STEP = 10**4
 """Operations that compute so many entries on average cost much more than looking for their repetitions."""
-_MANY_ENTRIES, _SAMPLED_ROWS = 10**7, (0.1, 0.3, 0.5, 0.7, 0.9)
-"""Of a Jacobian that could have so many entries, the rows at these shares of its height are looked at first."""
-_BYTES_FOR_AN_ENTRY = 400
-"""The search for patterns holds many sets on the way, and sorts them."""
 _local = threading.local()
 
 T = TypeVar("T")
@@ -227,7 +222,8 @@ class Analysis:
 
     def coloured(self, budget: int) -> ColouredDerivatives | Untraceable:
         """Sparse derivatives by autograd, if they have at most about ``budget`` entries; or why there are none."""
-        return self.once(("colours", budget), lambda: self._colour(budget))
+        at = cache(lambda: self.products(self.probe[0], self.params))
+        return self.once(("colours", budget), lambda: coloured_derivatives(self.tape, self.autograd, at, budget))
 
     def constancy(self) -> Constancy:
         found = self.once("constancy", self._find_constancy)
@@ -330,29 +326,6 @@ class Analysis:
             return probe, self.functions(probe[0], rows_of(self.params, 0))[None]
         except UNDEFINED:
             return self._x, self.functions(self._x[0], rows_of(self.params, 0))[None]
-
-    def _colour(self, budget: int) -> ColouredDerivatives:
-        from torchcon.trace.sparsity import find_patterns  # Importing SciPy takes a while.
-
-        if self.tape.obstacle is None and self._x.shape[1] * self.autograd.outputs > _MANY_ENTRIES:
-            self._require_sparse_jacobian(budget)
-        jacobian, hessian = find_patterns(self.tape, min(budget, int(available_memory() / _BYTES_FOR_AN_ENTRY)))
-        if not self.autograd.has_hessian:
-            raise Untraceable("it has no second derivatives")
-        coloured, at = ColouredDerivatives(jacobian[1:], hessian, self._x), self.products(self.probe[0], self.params)
-        weights = seeded_random_vector(at.constraints).unsqueeze(0)
-        if not agree(coloured.jacobian(at, self.autograd).times(weights, transposed=True), at.pullback(weights)):
-            raise Untraceable("its derivatives are not those of its recorded operations")
-        return coloured
-
-    def _require_sparse_jacobian(self, budget: int) -> None:
-        """A few rows show a dense one long before the search for its pattern would."""
-        at = self.products(self.probe[0], self.params)
-        m = at.constraints.shape[1]
-        places = torch.arange(m, device=self._x.device).unsqueeze(0)
-        seeds = ((places == int(share * m)).to(self._x) for share in _SAMPLED_ROWS)
-        if statistics.median(int(at.pullback(seed).count_nonzero()) for seed in seeds) * m > budget:
-            raise Untraceable("its derivatives are too dense")
 
     def _find_constancy(self) -> Constancy:
         if not self.tape.is_plain:

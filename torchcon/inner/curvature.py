@@ -8,15 +8,13 @@ from torch import Tensor
 from torchcon.batch.rows import Rows
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import dot, identity, non_finite_to_zero, per_row
-from torchcon.derivatives.differences import differentiate
 from torchcon.inner.quasi_newton import bfgs, damped_bfgs, has_curvature
 from torchcon.model.base import Model, Point
+from torchcon.model.differenced_hessian import differenced_hessian
 
 HESSIANS = ("auto", "exact", "bfgs")
 _GREATEST_RESCALING = 1e4
 """The first pair may scale the identity up or down by this factor."""
-_JACOBIAN_ENTRIES = 10**7
-"""Differences hold the Jacobians of several points at once, but no more entries than this."""
 
 
 class Curvature(Rows):
@@ -61,14 +59,4 @@ def hessian_or_differences(model: Model, point: Point, multipliers: Tensor) -> M
     """The Lagrangian's Hessian; without second derivatives, from differences of its gradient."""
     if model.has_hessian:
         return model.hessian(point.x, multipliers)
-
-    def gradients(rows: Tensor, points: Tensor) -> Tensor:
-        size, parts = max(1, _JACOBIAN_ENTRIES // (model.n * max(model.m, 1))), []
-        for own, at in zip(rows.split(size), points.split(size), strict=True):
-            copies = model.take(own)
-            parts.append(copies.lagrangian_gradient(copies.linearize(at), multipliers[own]))
-        return torch.cat(parts)
-
-    here = model.lagrangian_gradient(point, multipliers)
-    matrix = non_finite_to_zero(differentiate(gradients, point.x, here, (model.lower, model.upper), second_order=False))
-    return (matrix + matrix.mT) / 2
+    return non_finite_to_zero(differenced_hessian(model, point, multipliers, per_row(point.x, 1.0), second_order=False))

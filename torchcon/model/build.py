@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchcon.core.host import check_device, isolated, noting_buffers, restore_buffers
-from torchcon.model.base import Meter
 from torchcon.model.callbacks import ArrayProblem, CallbackModel
 from torchcon.model.inputs import read_bounds, read_params, read_sizes, read_start
+from torchcon.model.meter import Meter
 from torchcon.model.preparation import Preparation
 from torchcon.model.sizes import variable_sizes
 from torchcon.model.torch_model import TorchModel

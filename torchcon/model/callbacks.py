@@ -18,7 +18,8 @@ from torchcon.derivatives.callbacks import (
     sparse_jacobian_at,
     values_at,
 )
-from torchcon.model.base import Meter, Point, Values
+from torchcon.model.base import Point, Values
+from torchcon.model.meter import Meter
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem
 

@@ -52,9 +52,9 @@ class _Kept:
         for (tensor, *others), places in zip(fetched, self.inputs, strict=True):
             if not places[0].fits(tensor) or any(each is not tensor for each in others):
                 return None
-        analysis = self.analysis.with_captured([each[0] for each in fetched])
-        if not self.watch.is_unchanged(analysis.is_recorded_again):
+        if not self.watch.is_unchanged():
             return None
+        analysis = self.analysis.with_captured([each[0] for each in fetched])
         return analysis if self.watch.is_complete or analysis.is_recorded_again() else None
 
     def changing(self, watch: Watch) -> set[Route]:

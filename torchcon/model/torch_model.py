@@ -19,7 +19,8 @@ from torchcon.derivatives.differenced_slopes import Comparison
 from torchcon.derivatives.path import Path
 from torchcon.derivatives.sized_path import SizedPath
 from torchcon.derivatives.tensor_path import TensorPath
-from torchcon.model.base import Meter, Point, Values
+from torchcon.model.base import Point, Values
+from torchcon.model.meter import Meter
 from torchcon.model.preparation import Preparation
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem

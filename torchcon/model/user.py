@@ -9,8 +9,9 @@ from torchcon.batch.layout import Layout
 from torchcon.batch.rows import on_rows
 from torchcon.batch.sparse import Matrix, SparseMatrix
 from torchcon.batch.tensors import epsilon, finite, non_finite_to_zero, per_row, random_step
-from torchcon.derivatives.differences import differentiate
-from torchcon.model.base import Meter, Model, Point, Values
+from torchcon.model.base import Model, Point, Values
+from torchcon.model.differenced_hessian import differenced_hessian
+from torchcon.model.meter import Meter
 from torchcon.result import Result
 
 _DIFFERENCED = 500
@@ -126,16 +127,10 @@ class UserModel(Model):
         return self.nudged(x, random_step(x, epsilon(x) ** 0.5))
 
     def _mended(self, x: Tensor, weights: Tensor, matrix: Matrix) -> Matrix:
-        def gradients(rows: Tensor, points: Tensor) -> Tensor:
-            copies = self.take(rows)
-            point = copies.linearize(points)
-            return weights[rows, :1] * point.gradient + copies.pullback(point, weights[rows, 1:])
-
         matrix = _where_finite(matrix, self._hessian(self.beside(x), weights))
         if isinstance(matrix, Tensor) and self.n <= _DIFFERENCED and not finite(matrix)[finite(weights)].all():
-            here = gradients(torch.arange(len(x), device=x.device), x)
-            differences = differentiate(gradients, x, here, (self.lower, self.upper))
-            matrix = _where_finite(matrix, (differences + differences.mT) / 2)
+            point = self.replace().linearize(x)
+            matrix = _where_finite(matrix, differenced_hessian(self, point, weights[:, 1:], weights[:, 0], True))
         return matrix.nan_to_num(0.0, 0.0, 0.0)
 
     @property

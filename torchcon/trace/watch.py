@@ -90,8 +90,11 @@ class Watch:
         """Take their present entries for the recorded ones, after calls that may have counted themselves in one."""
         self._array_states = list(map(_array_state, self._arrays))
 
-    def is_unchanged(self, is_harmless: Callable[[], bool]) -> bool:
-        """Whether all but the ``tensors`` is as it was. If only numbers differ, ``is_harmless`` decides on them."""
+    def is_unchanged(self) -> bool:
+        """Whether all but the ``tensors`` is as it was. A changed number only makes the watch incomplete.
+
+        The functions may not read it at all, as with a counter in a dict of settings. A new recording shows that.
+        """
         try:
             found = list(map(operator.call, self._fetches))
         except (IndexError, ValueError):  # A list has shrunk, or a closure's variable has been deleted.
@@ -105,9 +108,10 @@ class Watch:
         changes = [(new, old) for new, old in zip(found, self._found, strict=True) if new is not old]
         if not all(type(new) is type(old) and isinstance(new, _BY_VALUE) for new, old in changes):
             return False
-        if is_same := all(new == old for new, old in changes) or is_harmless():
-            self._found = found
-        return is_same
+        if not all(new == old for new, old in changes):
+            self.is_complete = False  # A number may choose what else is read.
+        self._found = found
+        return True
 
     def _follow_all(self, functions: list[Any]) -> None:
         scopes, seen = self._reads.scopes, set()
