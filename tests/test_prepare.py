@@ -185,7 +185,7 @@ def test_the_compiled_judge_passes_only_what_the_judge_does(name):
         outcomes.add(findings is not None)
         if findings is not None:
             assert verdict.converged
-            for field, values in findings._asdict().items():
+            for field, values in vars(findings).items():
                 close(torch.from_numpy(values), getattr(verdict, field), 1e-9)
     assert False in outcomes and (True in outcomes) == found.success
 

@@ -14,23 +14,27 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchcon.auto import Auto
+from torchcon.auto.plan import plan
+from torchcon.auto.stages import Stage
 from torchcon.core.clock import Clock
 from torchcon.core.host import below_autograd
+from torchcon.driver.advance import STRICT_MINIMUM, Horizon
+from torchcon.driver.loop import FIRST_STEPS
 from torchcon.history import History
 from torchcon.methods.interior.compiled import arrays
-from torchcon.methods.interior.compiled.attempter import Attempter
+from torchcon.methods.interior.compiled.runner import CHEAP_STEP, Runner
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.model.base import Model
 from torchcon.model.meter import KINDS
+from torchcon.model.structure import Structure
 from torchcon.model.torch_model import TorchModel
 from torchcon.nonsmooth.nearness import do_derivatives_jump
 from torchcon.optimality.compiled_check import CompiledCheck, Findings
 from torchcon.result import Result, Status
 from torchcon.solver.base import Solver
 from torchcon.solver.messages import SUCCESS
+from torchcon.solver.report import result_of
 
-_GREATEST_COST = 3 * 10**5
-"""The operations of one step in all the rows. Beyond it, the general path's own work is a small share of a call."""
 _METHOD = InteriorPoint().name
 
 
@@ -68,16 +72,14 @@ class Inputs:
 
 
 class Shortcut:
-    def __init__(
-        self, model: TorchModel, lower: Tensor, attempter: Attempter, solver: Solver[Any], batched: bool
-    ) -> None:
-        self.model, self._attempter, self._batched, self._time_limit = model, attempter, batched, solver.time_limit
+    def __init__(self, model: TorchModel, lower: Tensor, runner: Runner, solver: Solver[Any], batched: bool) -> None:
+        self.model, self._runner, self._batched, self._time_limit = model, runner, batched, solver.time_limit
         self.lower = lower
         """The lower bounds as they were read, before any sizing."""
         code = model.compiled_path.code
         self._terms, self._derivatives = code.parameter_terms.compiled(), code.first_derivatives.compiled()
-        self._judge = CompiledCheck(model, code.jacobian, attempter.runner.settings.tol)
-        scales = self._scales = attempter.runner.variable_scales
+        self._judge = CompiledCheck(model, code.jacobian, runner.settings.tol)
+        scales = self._scales = runner.variable_scales
         of_values = np.ones((len(scales), 1 + model.m), scales.dtype)
         self._entry_scales = np.concatenate([of_values, scales, scales[:, code.jacobian.columns.numpy()]], 1)
         """They turn the code's first derivatives into those by the sized variables."""
@@ -95,10 +97,13 @@ class Shortcut:
         if (program := model.analysis.kinks()) is not None and (program.jumps or model.is_rewritten_at_once):
             return None
         lower, model = model.lower, model.sized() if solver.scales_variables else model
-        attempter = solver._attempter(model, solver.tolerance(model.lower), solver.max_iterations)
-        if attempter is None or len(model.rows) * attempter.runner.plan.cost > _GREATEST_COST:
+        stage = next(plan(Structure(model), solver)) if isinstance(solver, Auto) else Stage(solver, None)
+        if not (isinstance(stage.solver, InteriorPoint) and stage.is_in_compiled_loop(model)):
             return None
-        return Shortcut(model, lower, attempter, solver, batched)
+        steps = torch.full_like(model.rows, min(stage.budget or FIRST_STEPS, FIRST_STEPS, solver.max_iterations))
+        runner = Runner(stage.solver, model, Horizon(steps, solver.tolerance(model.lower), False, stage.polishes))
+        is_cheap = len(model.rows) * runner.plan.cost <= CHEAP_STEP
+        return Shortcut(model, lower, runner, solver, batched) if is_cheap else None
 
     def is_for(self, model: Model) -> bool:
         """Whether it has the graph and the bounds of a later call's ``model``."""
@@ -107,72 +112,55 @@ class Shortcut:
 
     def solve(self, inputs: Inputs, captured: list[Tensor], warm_start: Result | None) -> Result | None:
         """The result, if every row is a solution that needs no second look."""
-        clock, model, attempter = Clock(self._time_limit), self.model, self._attempter
-        count, n, m = len(attempter.rows), model.n, model.m
+        clock, model, runner = Clock(self._time_limit), self.model, self._runner
+        count, n, m = len(runner.rows), model.n, model.m
         starts = np.concatenate([each.reshape(count, -1) for each in inputs.starts], 1)
         if not np.isfinite(starts).all():
             return None
-        starts = np.minimum(np.maximum(starts / self._scales, attempter.lower), attempter.upper)
+        starts = np.minimum(np.maximum(starts / self._scales, runner.lower), runner.upper)
         shared = (each.numpy(force=True).reshape(1, -1).repeat(count, 0) for each in captured)
         terms = self._terms(starts[:, :0], *(each.reshape(count, -1) for each in inputs.params), *shared)
         with below_autograd():
             warm = None if warm_start is None else model.read_multipliers(warm_start).numpy()
-        batch = attempter.batch(terms, starts, warm)
-        tables = attempter.run(batch, clock)
-        if batch.counters[:, arrays.ENDING].min() < arrays.STRICT_MINIMUM:
+        tables = runner.run(batch := runner.batch_from(starts, terms, warm), clock)
+        if batch.counters[:, arrays.ENDING].min() < STRICT_MINIMUM:
             return None
 
         points = batch.points.astype(starts.dtype, copy=False)
         x, scales = points[:, :n] * self._scales, self._scales
         derivatives = (self._derivatives(x, terms) * self._entry_scales).astype(starts.dtype, copy=False)
-        findings = self._judge.passed(points[:, : n + m], points[:, 2 * n + m :], derivatives)
+        findings = self._judge.passed(points[:, : n + m], points[:, -2 * m - 1 :], derivatives)
         if findings is None:
             return None
         if self._has_kinks:
-            bounds = attempter.lower * scales, attempter.upper * scales
+            bounds = runner.lower * scales, runner.upper * scales
             if do_derivatives_jump(self._derivatives, x, terms, *bounds, scales).any():
                 return None
-        findings = findings._replace(bound_multipliers=findings.bound_multipliers / scales)
         history = History(count, self._batched)
         for table in tables:
             history.append_table(table)
         with below_autograd():
-            return self._result(x, derivatives[:, 0], findings, batch.counters, history, clock)
+            return self._result(findings, batch.counters, history, clock)
 
-    def _result(
-        self,
-        x: np.ndarray,
-        objective: np.ndarray,
-        found: Findings,
-        counters: np.ndarray,
-        history: History,
-        clock: Clock,
-    ) -> Result:
+    def _result(self, found: Findings, counters: np.ndarray, history: History, clock: Clock) -> Result:
         def shown(values: np.ndarray) -> Tensor:
             return torch.from_numpy(values.copy() if batched else values[0, ...])
 
-        batched, count, structured = self._batched, len(x), self.model.variables.unflatten
-        counters = counters.T.astype(np.int64, order="C")
+        batched, count = self._batched, len(counters)
+        counters = counters[:, : arrays.ENDING].T.astype(np.int64, order="C")
         counts = torch.from_numpy(counters).unbind() if batched else counters[:, 0].tolist()
-        solution, m_eq = shown(x), self.model.m_eq
-        return Result(
-            x=structured(solution),
-            objective=shown(objective),
+        return result_of(
+            self.model,
+            found,
+            found.x,
+            shown,
             status=torch.from_numpy(np.full(count, int(Status.CONVERGED))) if batched else Status.CONVERGED,
             message=[SUCCESS] * count if batched else SUCCESS,
-            eq_multipliers=self.model.equality.unflatten(shown(found.multipliers[:, :m_eq])),
-            ineq_multipliers=self.model.inequality.unflatten(shown(found.multipliers[:, m_eq:])),
-            lower_multipliers=structured(shown(np.maximum(0 - found.bound_multipliers, 0))),
-            upper_multipliers=structured(shown(np.maximum(found.bound_multipliers, 0))),
-            feasibility=shown(found.feasibility),
-            stationarity=shown(found.stationarity),
-            complementarity=shown(found.complementarity),
             iterations=counts[arrays.STEPS],
             inner_iterations=counts[arrays.INNER_STEPS],
-            evaluations=dict(zip(KINDS, counts[arrays.VALUES : arrays.HESSIANS + 1], strict=True)),
+            evaluations=dict(zip(KINDS, counts[arrays.VALUES :], strict=True)),
             history=history,
             method=[_METHOD] * count if batched else _METHOD,
             time=clock.elapsed(),
-            last_x=structured(solution),
             notes=self._notes,
         )

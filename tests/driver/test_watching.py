@@ -24,7 +24,7 @@ CASES = {
     "in float32": (lambda: example("hs100", torch.float32), "interior_point"),
     "a batch in lanes": (lambda: families.varied_hs71(130), "interior_point"),
     "a long chain": (lambda: families.pendulum(2500, 1), "interior_point"),
-    "a sparse program": (lambda: quadratic_program(300), "predictor_corrector"),
+    "a sparse program": (lambda: quadratic_program(5000), "predictor_corrector"),
     "a dense program": (lambda: quadratic_program(40, codegen=False), "predictor_corrector"),
 }
 
@@ -44,6 +44,13 @@ def test_a_callback_sees_the_iterates_of_an_unwatched_solve_and_stops_at_any(nam
     assert stopped.history["objective"].shape[-1] == 2
     close(stopped.x, seen[1].x, 1e-6)
     close(stopped.objective, plain.history["objective"][..., 1], 1e-4)
+
+
+def test_the_number_of_rows_does_not_change_the_method():
+    problem, x0, _ = quadratic_program(300)
+    one, *others = (solve(problem, x0.expand(rows, -1), batched=True) for rows in (1, 7, 8, 30))
+    for other in others:
+        assert set(other.method) == set(one.method) and other.x[-1].equal(one.x[0])
 
 
 @pytest.mark.parametrize("base", [Auto, InteriorPoint])

@@ -3,7 +3,7 @@ from hypothesis import given
 
 from tests.truth import close, randoms, seeds
 from torchcon.batch.sparse import Pattern, SparseMatrix
-from torchcon.linalg import sparse_kkt
+from torchcon.linalg import compiled_ldl
 from torchcon.linalg.kkt import factorise_kkt
 
 
@@ -46,7 +46,7 @@ def test_a_zero_pivot_in_one_row_of_a_sparse_batch_leaves_the_others_alone():
     """In the first row, the Hessian cancels the static regularisation exactly."""
     ones = torch.ones(3, 2, 2, dtype=torch.float64)
     pattern = Pattern(*ones[0].nonzero().T, (2, 2))
-    hessian = torch.stack([-sparse_kkt.STATIC_REGULARISATION * torch.eye(2).double(), *(torch.eye(2).double(),) * 2])
+    hessian = torch.stack([-compiled_ldl.STATIC_REGULARISATION * torch.eye(2).double(), *(torch.eye(2).double(),) * 2])
     matrices = (SparseMatrix(each.flatten(1), pattern) for each in (hessian, ones))
     found = factorise_kkt(*matrices, 0 * ones[:, 0], 0 * ones[:, 0])
     assert (found.primal_regularisation[1:] == 0).all()

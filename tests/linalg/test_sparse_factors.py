@@ -9,31 +9,35 @@ from hypothesis import given, strategies
 from tests.truth import close, seeds
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.linalg import compiled_ldl, kkt
-from torchcon.linalg.compiled_system import CompiledSystem
+from torchcon.linalg.compiled_kkt import assemble_compiled
+from torchcon.linalg.sparse_kkt import assemble_sparse
 
 
-def loaded(matrix, regularisation):
-    entries = scipy.sparse.coo_matrix(np.tril(matrix, -1))
-    analysis = compiled_ldl.analyse(entries.row.astype(int), entries.col.astype(int), len(matrix))
-    upper = np.empty(entries.nnz)
-    upper[analysis.entry_places] = entries.data
-    system = CompiledSystem(analysis, upper)
-    system.set_diagonal(matrix.diagonal().copy(), regularisation)
-    return system, analysis
+def as_sparse(matrices):
+    places = torch.from_numpy(matrices[0]).nonzero().T
+    return SparseMatrix(torch.from_numpy(matrices)[:, places[0], places[1]], Pattern(*places, matrices.shape[1:]))
 
 
-@given(seeds, strategies.sampled_from([(40, 0.1), (150, 1.0), (330, 0.03), (500, 0.012)]))
-def test_one_substitution_solves_and_the_pivots_give_the_inertia(seed, form):
+@pytest.mark.parametrize("assemble", [assemble_compiled, assemble_sparse])
+@given(seeds, strategies.sampled_from([(40, 0.1), (300, 1.0), (330, 0.06), (500, 0.03)]))
+def test_one_substitution_solves_and_the_pivots_give_the_inertia(assemble, seed, form):
     (size, density), random = form, np.random.default_rng(seed)
     matrix = np.tril(random.normal(size=(size, size)) * (random.random((size, size)) < density), -1)
     matrix[-1, :-1] = 1  # A dense row.
     matrix += matrix.T
     signs, right = random.choice([-1.0, 1.0], size), random.normal(size=size)
     matrix += np.diag(signs * (1 + np.abs(matrix).sum(1)))
-    system, analysis = loaded(matrix, 1e-300 * signs)
-    assert (len(analysis.symbolic.supernodes.firsts) > 0) == (size > 40)
-    close(system.solve(right, is_refined=False), np.linalg.solve(matrix, right), 1e-12)
-    assert system.negative_pivots() == (np.linalg.eigvalsh(matrix) < 0).sum()
+    both, n = np.stack([matrix, -2 * matrix]), size // 2
+    hessian, jacobian = as_sparse(both[:, :n, :n]), as_sparse(both[:, n:, :n])
+    both[:, n:, n:] *= np.eye(size - n)
+    diagonal = torch.from_numpy(both.diagonal(0, 1, 2) * (np.arange(size) >= n))
+    factors = assemble(hessian, jacobian, None).factorise(diagonal)
+    assert (len(compiled_ldl.analyse_kkt(hessian.pattern, jacobian.pattern)[0].supernodes.firsts) > 0) == (size > 40)
+    for row in (0, 1):
+        truth, alone = np.linalg.solve(both[row], right), factors.take(torch.tensor([row]))
+        close(factors.solve(torch.from_numpy(right).expand(2, -1), refine=False)[row], truth, 1e-10)
+        close(alone.solve(torch.from_numpy(right)[None])[0], truth, 1e-10)
+        assert alone.negative == (np.linalg.eigvalsh(both[row]) < 0).sum()
 
 
 def second_differences(n):

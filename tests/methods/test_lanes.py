@@ -5,7 +5,7 @@ import torch
 
 from tests.truth import close, randoms
 from torchcon import Problem, Status, solve
-from torchcon.methods.interior.compiled import attempter as attempts
+from torchcon.methods.interior.compiled import runner
 from torchcon.problems import LIBRARY, families
 
 ROWS = 131
@@ -14,7 +14,7 @@ ROWS = 131
 
 def both_ways(monkeypatch, *arguments, **options):
     in_lanes = solve(*arguments, **options)
-    monkeypatch.setattr(attempts, "_ROWS_FOR_LANES", 10**9)
+    monkeypatch.setattr(runner, "_ROWS_FOR_LANES", 10**9)
     return in_lanes, solve(*arguments, **options)
 
 

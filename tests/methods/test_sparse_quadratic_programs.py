@@ -11,8 +11,15 @@ from hypothesis import given
 
 from tests.truth import close, kkt_error, seeds
 from torchcon import Problem, Status, solve
+from torchcon.auto import plan
 
 N = 160
+
+
+@pytest.fixture(autouse=True)
+def costly_steps(monkeypatch):
+    """These programs are so small that the compiled loop would be tried first."""
+    monkeypatch.setattr(plan, "CHEAP_STEP", 0)
 
 
 def tensor(matrix):

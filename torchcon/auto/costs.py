@@ -6,6 +6,7 @@ They depend on the problem alone, and never on a clock.
 from torchcon.linalg.factors import condensed_order
 from torchcon.linalg.fill import Fill
 from torchcon.linalg.ordering import eliminated_kkt
+from torchcon.methods.interior.compiled.plan import step_cost
 from torchcon.model.structure import Structure
 
 NOTICEABLE, SECOND, FEW_SECONDS = 5 * 10**7, 10**9, 11 * 10**9
@@ -35,7 +36,16 @@ def sparse_factor(problem: Structure, limit: float) -> Fill:
     if bound.is_within(limit) or problem.patterns is None:
         return bound if problem.is_traced else Fill(0, 0)
     jacobian, hessian = problem.patterns
-    return eliminated_kkt(hessian, jacobian, problem.is_compiled).fill
+    return eliminated_kkt(hessian, jacobian).fill
+
+
+def compiled_step(problem: Structure, limit: float) -> float:
+    """That of the compiled interior-point loop. The matrix is ordered only if the ``limit`` may be met."""
+    assert problem.patterns is not None
+    jacobian, hessian = problem.patterns
+    size = problem.instructions, len(jacobian.rows) + len(hessian.rows) // 2 + problem.n + problem.m
+    least = step_cost(*size, Fill(0, 0))
+    return least if least > limit else step_cost(*size, eliminated_kkt(hessian, jacobian).fill)
 
 
 def affords_dense(problem: Structure) -> bool:

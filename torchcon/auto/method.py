@@ -1,29 +1,26 @@
 """The default method: a plan of stages, each of which takes the rows that the earlier ones left unsolved."""
 
+from contextlib import suppress
 from itertools import chain
 from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchcon.auto.plan import INTERIOR_POINT, Opening, opening_for, plan, storage_for, takes_compiled_loop
+from torchcon.auto.plan import INTERIOR_POINT, plan, storage_for, takes_compiled_loop
 from torchcon.auto.review import reviewed
 from torchcon.auto.schedule import Schedule
+from torchcon.core.clock import OutOfTime
 from torchcon.core.options import require_choice, require_count, require_flag
-from torchcon.driver.attempts import Attempts
-from torchcon.driver.context import MethodName, SolveContext
+from torchcon.driver.context import SolveContext
 from torchcon.driver.outcome import Outcome
+from torchcon.driver.start import measured
 from torchcon.driver.state import State
-from torchcon.methods.interior.compiled.attempter import Attempter, Effort, attempt
-from torchcon.methods.interior.quadratic import attempts as quadratic
 from torchcon.methods.interior.smoothing import SmoothedInteriorPoint
 from torchcon.model.base import Model
 from torchcon.model.structure import Structure
-from torchcon.model.user import UserModel
 from torchcon.nonsmooth.model import RewrittenModel
 from torchcon.solver.base import Solver
 
-_STEPS_BESIDE_KINKS = 20
-"""An attempt cannot tell that a kink holds it up, so without restarts it takes no more steps."""
 _STORAGES = {"dense": "dense matrices", "sparse": "sparse matrices", "matrix_free": "no matrices"}
 
 
@@ -73,33 +70,6 @@ class Auto(Solver[State]):
     def matrix_order(self, model: Model) -> int:
         return INTERIOR_POINT.matrix_order(model)
 
-    def first_point(self, model: Model, x: Tensor) -> Tensor:
-        return next(plan(Structure(model), self)).solver.first_point(model, x)
-
-    def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None:
-        opening, restarts, steps = opening_for(Structure(model), self), self.restarts, context.max_iterations
-        found = None
-        if opening is Opening.COMPILED_LOOP:
-            if context.kink_test is not None and not context.kink_test.allows_restarts:
-                restarts, steps = 0, min(steps, _STEPS_BESIDE_KINKS)
-            if attempter := self._attempter(model, context.tol, steps, context.log.is_watched, restarts):
-                found = attempt(attempter, MethodName(INTERIOR_POINT.name, INTERIOR_POINT.advice), x, context)
-        elif restarts:
-            self.warn_if_set("restarts", "on a problem that the compiled loop does not take")
-        if opening is Opening.DENSE_PROGRAM:
-            assert isinstance(model, UserModel)
-            found = quadratic.attempt(MethodName("predictor_corrector", INTERIOR_POINT.advice), model, x, context)
-        if opening is not None and found is not None:
-            model.choices.setdefault("method", f"It began with {opening.value}.")
-        return found
-
-    def _attempter(
-        self, model: Model, tol: float, max_iterations: int, is_watched: bool = False, restarts: int = 0
-    ) -> Attempter | None:
-        if not takes_compiled_loop(Structure(model)):
-            return None
-        return Attempter.of(INTERIOR_POINT, model, tol, max_iterations, Effort(self.review, restarts), is_watched)
-
     def for_rewritten(self, model: Model, tol: float) -> Solver[Any] | None:
         if model.is_network and self.structure_for(model) == "matrix_free":
             return None
@@ -110,10 +80,13 @@ class Auto(Solver[State]):
         return SmoothedInteriorPoint(tol=tol, structure=structure) if has_matrices else None
 
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:
-        stages = plan(Structure(model), self)
+        stages = plan(problem := Structure(model), self)
         first = next(stages)
         model.choices.setdefault("method", f"It began with {first.solver.name}, since {first.reason}.")
-        return Schedule(chain([first], stages), model, x, context).completed()
-
-    def reviewed(self, model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
+        if self.restarts and not takes_compiled_loop(problem):
+            self.warn_if_set("restarts", "on a problem that the compiled loop does not take")
+        if not first.is_in_compiled_loop(model):  # Later stages, and the review, then need not measure it again.
+            with suppress(OutOfTime), model.meter.interrupting():
+                model = measured(model, first.solver.first_point(model, x))
+        outcome = Schedule(chain([first], stages), model, x, context).completed()
         return reviewed(model, outcome, context) if self.review else outcome

@@ -5,19 +5,22 @@ It reads the problem's structure and the options, and never a callback or a cloc
 
 from collections.abc import Iterator
 from dataclasses import replace
-from enum import Enum
 from typing import NamedTuple, Protocol
 
 from torchcon.auto import costs
 from torchcon.auto.costs import FEW_SECONDS, NOTICEABLE, SECOND, SMALL
+from torchcon.auto.restarts import Restarts
 from torchcon.auto.stages import Stage
 from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
+from torchcon.driver.advance import DEAD_END, NEEDS_STEP, PAUSED
 from torchcon.inner.stiffness import is_preconditioned
 from torchcon.linalg.fill import MOST_MULTIPLICATIONS
 from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.alm.normalised import NormalisedALM
+from torchcon.methods.interior.compiled.runner import CHEAP_STEP
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.limited_memory_sqp import LimitedMemorySQP
+from torchcon.methods.quadratic.method import PredictorCorrector
 from torchcon.methods.sqp import SQP
 from torchcon.model.structure import Structure
 
@@ -34,8 +37,6 @@ _MOST_FACTORISED, _THIN_HESSIAN = 2 * 10**6, 5
 Hessian. A plane grid has five; the factor of a spatial grid, with seven, would fill in too much."""
 _SMALL_PROGRAM = 150
 """On a quadratic program of up to so many variables and constraints, only overheads count."""
-_ROWS_FOR_THE_KERNEL = 8
-"""So many quadratic programs first try the compiled loop, whose steps are cheaper, although it takes more of them."""
 
 
 class Options(Protocol):
@@ -43,18 +44,13 @@ class Options(Protocol):
     max_iterations: int
     codegen: bool | str
     structure: str
+    restarts: int
+    review: bool
 
 
 class Storage(NamedTuple):
     name: str
     reason: str
-
-
-class Opening(Enum):
-    """Whole solves that come before the stages, and spare the rows that they solve the shared loop."""
-
-    COMPILED_LOOP = "interior_point, since the whole iteration runs in compiled code"
-    DENSE_PROGRAM = "predictor_corrector, since the problem is a dense quadratic program"
 
 
 def storage_for(problem: Structure, options: Options) -> Storage:
@@ -74,14 +70,6 @@ def storage_for(problem: Structure, options: Options) -> Storage:
     return Storage("matrix_free", f"dense matrices would cost too much, and {why_not_sparse}")
 
 
-def opening_for(problem: Structure, options: Options) -> Opening | None:
-    if problem.rows < _ROWS_FOR_THE_KERNEL and _is_sparse_program(problem, options):
-        return None
-    if takes_compiled_loop(problem):
-        return Opening.COMPILED_LOOP
-    return Opening.DENSE_PROGRAM if problem.storage == "dense" and problem.is_quadratic_program else None
-
-
 def takes_compiled_loop(problem: Structure) -> bool:
     return problem.storage != "matrix_free" and INTERIOR_POINT.is_compiled(problem.model)
 
@@ -92,10 +80,8 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
     The budgets are a few times what each method needs on the problems that it solves at all.
     """
     tol, is_as_written = options.tol, not problem.is_rewriting
-    if _is_sparse_program(problem, options):
-        from torchcon.methods.interior.sparse_quadratic.method import PredictorCorrector  # It imports SciPy.
-
-        yield Stage(PredictorCorrector(tol=tol), 300, structure="sparse", reason="the problem is a quadratic program")
+    if problem.is_traced and problem.storage != "matrix_free" and problem.is_quadratic_program:
+        yield from _for_a_quadratic_program(problem, options)
     if options.structure == "auto" and problem.storage == "dense" and is_as_written and _pays_to_pretrain(problem):
         yield _first_order_stage(options, _TRAINING_BUDGET)
         yield Stage(InteriorPoint(tol=tol), 500, from_best=True, patience=4 * _PATIENCE)
@@ -103,23 +89,56 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
         is_training = is_as_written and costs.is_training(problem)
         yield from (_for_training if is_training else _without_matrices)(problem, options)
     elif problem.n + problem.m > SMALL:
-        yield Stage(InteriorPoint(tol=tol), 500, patience=4 * _PATIENCE, reason="it factorises once in an iteration")
+        yield from _by_interior_point(problem, options, 500, 4 * _PATIENCE)
         yield Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), 1000)
         structure = "matrix_free" if problem.storage == "sparse" else None
         yield Stage(SafeguardedALM(tol=tol), 100, structure=structure, doubts_infeasibility=False)
     else:
-        yield from _for_a_small_problem(problem, tol)
+        yield from _for_a_small_problem(problem, options)
 
 
-def _for_a_small_problem(problem: Structure, tol: float | None) -> Iterator[Stage]:
-    is_interior_quick = problem.storage == "sparse" or takes_compiled_loop(problem)
-    one: type[InteriorPoint | SQP]
-    other: type[InteriorPoint | SQP]
-    if is_interior_quick or (problem.has_hessian and not problem.is_warm):
-        one, other, reason = InteriorPoint, SQP, "it factorises once in an iteration"
+def _for_a_quadratic_program(problem: Structure, options: Options) -> Iterator[Stage]:
+    """Predictor-corrector steps are fewer and surer, but on a cheap program compiled ones cost far less."""
+    method, reason = PredictorCorrector(tol=options.tol), "the problem is a quadratic program"
+    may_be_sparse = problem.storage == "sparse" or (problem.is_compiled and options.structure != "dense")
+    may_compile = problem.is_on_cpu and options.codegen is not False
+    is_presolved = may_be_sparse and may_compile and problem.n + problem.m > _SMALL_PROGRAM
+    if is_presolved and not problem.is_warm and problem.has_free_variables:
+        if _has_cheap_steps(problem):
+            brief = _compiled_stage(options, _PATIENCE, None)
+            yield replace(brief, hands_on=(PAUSED, NEEDS_STEP, DEAD_END))
+        yield Stage(method, 300, structure="sparse", is_sequential=True, reason=reason)
+    elif problem.storage == "dense" and problem.m_eq < problem.n and not takes_compiled_loop(problem):
+        yield Stage(method, 50, reason=reason)
+
+
+def _by_interior_point(problem: Structure, options: Options, budget: int, patience: int) -> Iterator[Stage]:
+    """Restarts come before any other method, and before the proof that a dead end is one, since they cost far less."""
+    if not takes_compiled_loop(problem):
+        yield Stage(InteriorPoint(tol=options.tol), budget, patience=patience, reason="it factorises once a step")
+    elif not (options.restarts and _has_cheap_steps(problem)):
+        yield _compiled_stage(options, budget, patience)
     else:
-        one, other, reason = SQP, InteriorPoint, "it is the quicker from a warm start, or on a BFGS model"
-    yield Stage(one(tol=tol), 200, patience=_PATIENCE, reason=reason)
+        stage = _compiled_stage(options, budget, patience)
+        yield replace(stage, hands_on=(DEAD_END,))
+        yield Restarts(stage.solver, 200, polishes=options.review, count=options.restarts)
+        yield replace(stage, is_for_dead_ends=True)
+
+
+def _compiled_stage(options: Options, budget: int, patience: int | None) -> Stage:
+    solver, reason = InteriorPoint(tol=options.tol), "the whole iteration runs in compiled code"
+    return Stage(solver, budget, patience=patience, polishes=options.review, reason=reason)
+
+
+def _for_a_small_problem(problem: Structure, options: Options) -> Iterator[Stage]:
+    is_interior_quick, tol = problem.storage == "sparse" or takes_compiled_loop(problem), options.tol
+    one: type[InteriorPoint | SQP] = InteriorPoint
+    other: type[InteriorPoint | SQP] = SQP
+    if is_interior_quick or (problem.has_hessian and not problem.is_warm):
+        yield from _by_interior_point(problem, options, 200, _PATIENCE)
+    else:
+        one, other, reason = other, one, "it is the quicker from a warm start, or on a BFGS model"
+        yield Stage(one(tol=tol), 200, patience=_PATIENCE, reason=reason)
     yield Stage(other(tol=tol), 100, from_best=True, structure="dense", patience=_PATIENCE)
     yield Stage(other(tol=tol), 300, structure="dense", patience=2 * _PATIENCE)
     yield Stage(
@@ -199,14 +218,8 @@ def _is_thin(problem: Structure) -> bool:
     return patterns is not None and len(patterns[1].rows) <= _THIN_HESSIAN * problem.n
 
 
-def _is_sparse_program(problem: Structure, options: Options) -> bool:
-    """The general method does better from a warm start."""
-    if not problem.is_traced or problem.is_warm or problem.n + problem.m <= _SMALL_PROGRAM:
-        return False
-    if problem.is_compiled:
-        return options.structure != "dense" and problem.storage != "matrix_free" and problem.is_quadratic_program
-    may_compile = options.codegen is not False and problem.is_on_cpu
-    return may_compile and problem.storage == "sparse" and problem.is_quadratic_program
+def _has_cheap_steps(problem: Structure) -> bool:
+    return takes_compiled_loop(problem) and costs.compiled_step(problem, CHEAP_STEP) <= CHEAP_STEP
 
 
 def _pays_to_pretrain(problem: Structure) -> bool:

@@ -12,6 +12,7 @@ from torchcon.batch.rows import choose, indices, on_rows
 from torchcon.core.clock import OutOfTime
 from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.outcome import Outcome, real_decrease
+from torchcon.driver.start import measured
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import Stall
 from torchcon.methods.alm import SafeguardedALM
@@ -37,8 +38,17 @@ _Search = Callable[[Model, Tensor, Verdict, float], Verdict]
 
 def reviewed(model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
     """Review the solutions that are in doubt, again and again while that lowers their objective."""
-    is_solved = outcome.status == Status.CONVERGED
-    outcome = _looked_beyond(is_solved & (not context.log.interrupted), lower_start, model, outcome, context)
+    in_doubt = (outcome.status == Status.CONVERGED) & ~outcome.is_confirmed & (not context.log.interrupted)
+    return on_rows(in_doubt, _reviewed, outcome, model, outcome, context)
+
+
+def _reviewed(model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
+    try:
+        with model.meter.interrupting():
+            model = measured(model, outcome.first_x)
+    except OutOfTime:
+        return outcome
+    outcome = _looked_beyond(outcome.status == Status.CONVERGED, lower_start, model, outcome, context)
     in_doubt = (outcome.status == Status.CONVERGED) & ~outcome.strict_minimum
     for count in range(_MOST_REVIEWS):
         rows = indices(in_doubt & (not (context.log.interrupted or model.meter.expired())))

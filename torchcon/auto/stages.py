@@ -14,8 +14,10 @@ from torchcon.driver import loop
 from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.multiplier_watch import surely_has_no_multipliers
 from torchcon.driver.outcome import Outcome
+from torchcon.driver.start import measured
 from torchcon.driver.termination import is_same_point
 from torchcon.globalisation.progress import Stall
+from torchcon.methods.interior.method import InteriorPoint
 from torchcon.model.base import Model
 from torchcon.optimality.linearity import nonlinear_constraints
 from torchcon.optimality.neighbours import lower_neighbour
@@ -42,10 +44,22 @@ class Stage:
     """It hands on a row that has not halved its KKT error in so many iterations."""
     reason: str = ""
     """Why it is chosen, if it may come first."""
+    hands_on: tuple[int, ...] = ()
+    polishes: bool = False
+    """These two are those of ``loop.Task``."""
+    is_for_dead_ends: bool = False
+    """Whether it takes only the rows that an earlier stage has handed on."""
+    is_sequential: bool = False
+    """Whether its method gets one row at a time."""
+
+    def is_in_compiled_loop(self, model: Model) -> bool:
+        return isinstance(self.solver, InteriorPoint) and self.solver.is_compiled(model)
 
     def takes(self, model: Model, x: Tensor, outcome: Outcome) -> Tensor:
         """Which of the rows that earlier stages have left open it works on."""
         infeasible = outcome.status == Status.INFEASIBLE
+        if self.is_for_dead_ends:
+            return outcome.has_stalled(Stall.RESTORATIONS)
         if self.from_best:
             return outcome.best.error.isfinite() & ~infeasible
         if infeasible.any() and (not self.doubts_infeasibility or _is_linear(model, x)):
@@ -56,6 +70,14 @@ class Stage:
         self, model: Model, x: Tensor, earlier: Outcome | None, context: SolveContext
     ) -> Iterator[loop.Finished | None]:
         """Like ``loop.iterate``. Each row ends with this stage's outcome, unless its earlier one was better."""
+        if self.is_sequential and len(x) > 1:
+            for row in torch.arange(len(x), device=x.device).split(1):
+                parts = self.iterate(model.take(row), x[row], earlier and earlier.take(row), context)
+                yield from (part and part._replace(places=row) for part in parts)
+            return
+        if earlier is not None:
+            with suppress(OutOfTime), model.meter.interrupting():
+                model = measured(model, earlier.first_x)
         stored = model.stored_as(self.structure or model.structure)
         if earlier is not None and self.from_best:
             # Exploded multipliers would only lead back to their pole.
@@ -66,9 +88,8 @@ class Stage:
             stored, x = stored.replace(warm=warm), earlier.best.x
         elif earlier is not None:
             x = choose(earlier.has_stalled(Stall.LOWER_NEIGHBOUR), earlier.best.x, x)
-        task = loop.Task(
-            self.solver, earlier, self.budget, is_impatient=self.budget is not None, patience=self.patience
-        )
+        is_impatient = self.budget is not None
+        task = loop.Task(self.solver, earlier, self.budget, is_impatient, self.patience, self.hands_on, self.polishes)
         for finished in loop.iterate(task, stored, x, context):
             if finished is not None:
                 places, later = finished
@@ -115,6 +136,7 @@ def _is_linear(model: Model, x: Tensor) -> bool:
 
 def _examined(model: Model, outcome: Outcome, tol: float) -> Outcome:
     """Near a point without multipliers the KKT conditions say nothing, so look for a lower feasible point."""
+    model = measured(model, outcome.first_x)
     found = lower_neighbour(model, outcome.best, tol)
     lower = outcome.refuted_by(found)
     minimum = outcome.ended(Status.STALLED, Stall.MINIMUM_WITHOUT_MULTIPLIERS)

@@ -14,7 +14,7 @@ class Pattern:
     columns: Tensor
     shape: tuple[int, int]
     is_compiled: bool = False
-    """Whether it comes from a scalar graph, so that compiled kernels may work on it."""
+    """Whether compiled kernels may work on it, as they do on a scalar graph's."""
     derived: dict[Any, Any] = field(default_factory=dict)
     """What has been worked out from this pattern, such as a symbolic factorisation."""
 

@@ -42,6 +42,11 @@ class Code(NamedTuple):
     is_quadratic_program: bool
     """Whether the Jacobian and the Hessian are constant, and nothing has a kink or a jump."""
 
+    @property
+    def size(self) -> int:
+        """The instructions that give all the values and derivatives."""
+        return len(self.first_derivatives) + len(self.continuation.op)
+
 
 class ParameterCode(NamedTuple):
     """Gradients by the parameters. Both take x, the parameters and a cotangent for each value."""

@@ -8,12 +8,11 @@ import scipy.sparse
 import torch
 from scipy.sparse.csgraph import connected_components
 
-from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.diagnosis import dense
 from torchcon.diagnosis.dense import Qualifications
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
-from torchcon.methods.interior.sparse_quadratic.presolve import Entries, QuadraticData
-from torchcon.methods.interior.sparse_quadratic.run import Run, Target
+from torchcon.methods.quadratic.presolve import Entries, QuadraticData, presolved
+from torchcon.methods.quadratic.run import Stepper
 from torchcon.optimality.negative_curvature import least_curved
 
 _FILTERINGS = 8
@@ -80,13 +79,10 @@ def curvature(hessian: Any, strong: Any, weak: Any, tol: float) -> tuple[float |
 
 
 def _factorised(hessian: Any, rows: Any, primal: float, dual: float) -> KKTSystem:
-    def converted(matrix: Any) -> SparseMatrix:
-        first, second, values = map(torch.from_numpy, _entries(matrix))
-        return SparseMatrix(values[None], Pattern(first, second, matrix.shape))
-
     m, n = rows.shape
+    curvature = None if hessian is None else _entries(hessian).as_matrix((n, n))
     diagonals = (torch.from_numpy(np.full((1, size), each)) for size, each in ((n, primal), (m, dual)))
-    return factorise_kkt(None if hessian is None else converted(hessian), converted(rows), *diagonals)
+    return factorise_kkt(curvature, _entries(rows).as_matrix((m, n)), *diagonals)
 
 
 def _dependent_clusters(normals: Any, tol: float) -> list[np.ndarray]:
@@ -123,16 +119,14 @@ def _iterates(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The points and multipliers for a convex program whose constraints hold at zero, within ``reach`` of zero."""
     m = rows.shape[0]
-    program = QuadraticData(0.0, linear, _entries(hessian), np.zeros(m), _entries(rows), m_eq, -reach, reach)
-    with np.errstate(all="ignore"):
-        run = Run(program, Target(tol, tol / (m + 2 * len(linear)), 1.0, np.ones(m), np.ones(len(linear))), {})
-    system = run.new_system()
-    for _ in range(_PROGRAM_STEPS):
-        with np.errstate(all="ignore"):
-            run.step(system, np.zeros(len(linear)))
-        yield run.point()
-        if run.has_failed or run.may_have_converged:
-            return
+    program = QuadraticData(0.0, _entries(hessian), _entries(rows), m_eq, linear, np.zeros(m), -reach, reach)
+    reduced, at = presolved(program, np.zeros(len(linear)), tol, {})
+    units, factors = at.x.new_ones(1, 1 + m), at.x.new_ones(1, len(linear))
+    stepper = Stepper(reduced, tol, tol / (m + 2 * len(linear)), units, factors, m_eq)
+    run = stepper.begun(at)
+    while not run.done and run.steps < _PROGRAM_STEPS:
+        run = stepper.stepped(run)
+        yield run.shown.x[0].numpy(), run.shown.multipliers[0].numpy()
 
 
 def _entries(matrix: Any) -> Entries:

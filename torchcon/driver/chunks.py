@@ -1,4 +1,4 @@
-"""Runs a method on a smooth model: in chunks that fit in memory, each in rounds, first without the loop if it can."""
+"""Runs a method on a smooth model: in chunks that fit in memory, and each of those in rounds."""
 
 from contextlib import suppress
 from functools import partial
@@ -7,17 +7,14 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import concatenate, indices
+from torchcon.batch.rows import concatenate
 from torchcon.core.clock import OutOfTime
 from torchcon.driver import loop
-from torchcon.driver.attempts import Attempts, judged
 from torchcon.driver.chunk_size import rows_at_once
 from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.rounds import Sized, solve_in_rounds
-from torchcon.driver.start import usable_start
 from torchcon.model.base import Model
-from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
 
 M = TypeVar("M", bound=UserModel)
@@ -38,11 +35,7 @@ class Method(loop.Method, Protocol):
 
     def warn_if_set(self, option: str, reason: str) -> None: ...
 
-    def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None: ...
-
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome: ...
-
-    def reviewed(self, model: Model, outcome: Outcome, context: SolveContext) -> Outcome: ...
 
 
 def solve_model(method: Method, model: M, x: Tensor, context: SolveContext) -> tuple[M, Outcome]:
@@ -53,7 +46,7 @@ def solve_model(method: Method, model: M, x: Tensor, context: SolveContext) -> t
         if model.structure != structure and hasattr(method, "structure"):
             method.warn_if_set("structure", "on a problem given by NumPy callbacks, which choose their own matrices")
     if model.meter.is_overdue():  # No structure may have been chosen, and no matrix will be formed.
-        return model, _solve_in_loop(method, model, x, context, is_skipped=True)
+        return model, _solve_chunk(method, model, x, context, is_skipped=True)
     size = rows_at_once(method.name, model, x, method.matrix_order(model))
     size = 1 if method.sequential else size
     chunks, rows = [], torch.arange(len(x), device=x.device)
@@ -67,29 +60,6 @@ def solve_model(method: Method, model: M, x: Tensor, context: SolveContext) -> t
 
 
 def _solve_chunk(method: Method, model: Model, x: Tensor, context: SolveContext, is_skipped: bool) -> Outcome:
-    attempts = None
-    if not (is_skipped or model.meter.expired() or context.log.interrupted) and model.greatest_unit is None:
-        with suppress(OutOfTime), model.meter.interrupting():
-            attempts = method.attempt(model, x, context)
-    passed = None if attempts is None else judged(model, attempts, context)
-    x = x if attempts is None else attempts.starts
-    if passed is None:
-        return _solve_in_loop(method, model, x, context, is_skipped)
-    outcome = passed.outcome
-    if not outcome.strict_minimum.all():
-        outcome = method.reviewed(passed.model, outcome, context)
-    if len(passed.places) == len(x):
-        return outcome
-    others = indices(torch.ones(len(x), dtype=torch.bool, device=x.device).index_fill(0, passed.places, False))
-    rest = _solve_in_loop(method, model.take(others), x[others], context, is_skipped)
-    return loop.in_order([loop.Finished(passed.places, outcome), loop.Finished(others, rest)])
-
-
-def _solve_in_loop(method: Method, model: Model, x: Tensor, context: SolveContext, is_skipped: bool) -> Outcome:
-    measured = None
-    if not (is_skipped or model.meter.is_overdue()):
-        with suppress(OutOfTime), model.meter.interrupting():
-            measured = with_units(model, model.linearize(usable_start(model, method.first_point(model, x))))
-    if measured is None:
+    if is_skipped or model.meter.is_overdue():
         return loop.unstarted(model, x, context.index_of(MethodName(method.name, method.advice)), context.tol)
-    return method.reviewed(measured, method.run(measured, x, context), context)
+    return method.run(model, x, context)

@@ -54,6 +54,10 @@ class SolveContext:
     notes: list[str] = field(default_factory=list)
     """What ran besides the user's own model."""
 
+    @property
+    def allows_restarts(self) -> bool:
+        return self.kink_test is None or self.kink_test.allows_restarts
+
     def index_of(self, method: MethodName) -> int:
         if method not in self.methods:
             self.methods.append(method)
@@ -61,7 +65,8 @@ class SolveContext:
 
     def note_handover(self, rows: Tensor, earlier_methods: Tensor, name: str) -> None:
         for row, earlier in zip(rows.tolist(), earlier_methods.tolist(), strict=True):
-            self.handovers.setdefault(row, [self.methods[earlier].name]).append(name)
+            if (names := self.handovers.get(row, [self.methods[earlier].name]))[-1] != name:
+                self.handovers[row] = [*names, name]
 
 
 def may_go_on(model: Model, outcome: Outcome, context: SolveContext) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -11,17 +12,37 @@ from torchcon.batch.tensors import euclidean_norm, infinity_norm, per_row
 from torchcon.history import History, Table
 from torchcon.model.base import Model
 from torchcon.model.user import UserModel
-from torchcon.optimality.kkt_check import Verdict, check_kkt
+from torchcon.optimality.kkt_check import Verdict
 from torchcon.result import Progress
 
 _LISTED = 32
 """The history holds x and the multipliers if they have at most this many entries."""
 _VECTORS, _FIGURES = ("x", "multipliers"), ("objective", "feasibility", "stationarity", "complementarity")
+RECORDED = ["row", "iteration", "mu", "step_size", "hessian_shift", *_FIGURES]
+RECORDED += ["multiplier_norm", "equality_norm", "inequality_norm"]
+"""The first columns of the lines that an advance writes. x and the multipliers follow, if they are listed."""
 
 
 def listed_columns(size: int, is_watched: bool = False) -> int:
     """How many entries of a vector compiled code writes down. A callback needs them all."""
     return size if size <= _LISTED or is_watched else 0
+
+
+def table_of(model: Model, rows: Tensor, lines: Tensor, is_watched: bool) -> Table:
+    """From ``lines`` in the order of ``RECORDED``."""
+    vectors = listed_columns(model.n, is_watched), listed_columns(model.m, is_watched)
+    return Table(rows, lines.to(model.lower.dtype), _columns(0 < model.m_eq < model.m, *vectors))
+
+
+@cache
+def _columns(has_both_kinds: bool, variables: int, multipliers: int) -> dict[str, int | slice]:
+    shown = ["iteration", *RECORDED[5:10], *RECORDED[2:5], *RECORDED[10:] * has_both_kinds]
+    columns: dict[str, int | slice] = {name: RECORDED.index(name) for name in shown}
+    start = len(RECORDED)
+    for name, size in zip(_VECTORS, (variables, multipliers), strict=True):
+        if size:
+            columns[name], start = slice(start, start + size), start + size
+    return columns
 
 
 class Stop(NamedTuple):
@@ -31,15 +52,6 @@ class Stop(NamedTuple):
     iterations: Tensor
     x: Tensor
     multipliers: Tensor
-
-
-def verdict_at(stop: Stop, model: Model, tol: float) -> tuple[Tensor, Verdict]:
-    """The places of the stopped rows in the ``model``, and the verdict on their iterate."""
-    order = model.rows.argsort()
-    places = order[torch.searchsorted(model.rows[order], stop.rows)]
-    own = model.take(places)
-    assert isinstance(own, UserModel)
-    return places, check_kkt(own, own.linearize(own.own_x(stop.x)), stop.multipliers, tol)
 
 
 class IterationLog:

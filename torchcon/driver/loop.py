@@ -9,20 +9,25 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import Rows, concatenate, indices, maybe_any, on_rows
-from torchcon.core.clock import OutOfTime, tidy_up
-from torchcon.driver.advance import Advance, Horizon
-from torchcon.driver.context import MethodName, SolveContext, Watch
-from torchcon.driver.log import ContinuedLog, verdict_at
+from torchcon.batch.rows import Rows, choose, concatenate, indices, maybe_any, on_rows
+from torchcon.core.clock import Clock, OutOfTime, tidy_up
+from torchcon.driver.advance import DEAD_END, INTERRUPTED, NEEDS_STEP, Advance, Horizon
+from torchcon.driver.context import MethodName, SolveContext, Watch, may_go_on
+from torchcon.driver.first_advance import outcome_of
+from torchcon.driver.log import ContinuedLog, IterationLog
 from torchcon.driver.outcome import Outcome
-from torchcon.driver.start import usable_start
+from torchcon.driver.start import measured, usable_start
 from torchcon.driver.state import RUNNING, State
 from torchcon.driver.termination import Termination, conclude, has_diverged
 from torchcon.globalisation.progress import WINDOW, Stall
 from torchcon.model.base import Model, Values
+from torchcon.model.user import UserModel
 from torchcon.optimality.at_rest import checked_at_rest
 from torchcon.optimality.kkt_check import Verdict, check_kkt, in_users_units, without_derivatives
 from torchcon.result import Status
+
+FIRST_STEPS, _STEPS_BESIDE_KINKS = 200, 20
+"""The loop sees a row after so many steps from its start at the latest; and sooner if a kink may be holding it up."""
 
 
 class Method(Protocol):
@@ -43,7 +48,7 @@ class Method(Protocol):
 
     def is_compiled(self, model: Model) -> bool: ...
 
-    def advance(self, model: Model, state: Any, horizon: Horizon) -> Advance: ...
+    def advance(self, model: Model, start: Any, horizon: Horizon) -> Advance | None: ...
 
     def report(self, model: Model, state: Any) -> dict[str, Tensor]: ...
 
@@ -85,6 +90,10 @@ class Task:
     """Whether a row that crawls towards a point without multipliers should stop, since others can take it over."""
     patience: int | None = None
     """How many iterations a row may take without halving its KKT error."""
+    hands_on: tuple[int, ...] = ()
+    """The endings of a first advance at which a row stalls at once, since a later stage does better. Such a run is also
+    not resumed once its budget is spent."""
+    polishes: bool = False
 
 
 def run(task: Task, model: Model, x: Tensor, context: SolveContext) -> Outcome:
@@ -101,17 +110,28 @@ def iterate(task: Task, model: Model, x: Tensor, context: SolveContext) -> Itera
     """The same run. Before each iteration it yields the rows that have just finished, if there are any."""
     method, tol, places = task.method, context.tol, torch.arange(len(x), device=x.device)
     index = context.index_of(MethodName(method.name, method.advice))
+    advance, earlier, reached = _first_advance(task, model, x, context), task.earlier, task.earlier
+    if advance is not None:
+        reached = _with_rows_handed_on(task, model, advance, outcome_of(advance, model, index, context), context)
+        if len(places := indices(reached.status == RUNNING)) < len(x):
+            rows = indices(reached.status != RUNNING)
+            yield Finished(rows, reached.take(rows) if len(places) else reached)
+            if len(places) == 0:
+                return
+            model, x, advance, reached = model.take(places), x[places], advance.take(places), reached.take(places)
+        earlier = reached.replace(iterations=0 * advance.steps, inner_iterations=0 * advance.steps)
     try:
         with model.meter.interrupting():
-            running = _started(task, index, model, x, places, context)
+            running = _started(task, earlier, index, model, x, places, context)
     except OutOfTime:
-        outcome = unstarted(model, x, index, tol) if task.earlier is None else task.earlier
-        yield Finished(places, outcome.ended(Status.TIME_LIMIT))
+        yield Finished(places, (reached or unstarted(model, x, index, tol)).ended(Status.TIME_LIMIT))
         return
+    if advance is not None:
+        running = _after(advance, index, running, tol)
 
     is_compiled = method.is_compiled(running.model)
     for count in itertools.count():
-        may_end_window = count > 0 and (is_compiled or count % WINDOW == 0)
+        may_end_window = is_compiled or (count > 0 and count % WINDOW == 0)
         running, status, ended = _with_statuses(task, running, may_end_window, context)
         if ended == len(status):
             yield Finished(running.places, _concluded(method, index, running, status, tol))
@@ -123,7 +143,7 @@ def iterate(task: Task, model: Model, x: Tensor, context: SolveContext) -> Itera
         else:
             yield None
 
-        running = (_after_compiled_steps if is_compiled else _stepped)(method, index, running, context)
+        running = (_advanced if is_compiled else _stepped)(method, index, running, context)
 
 
 def _stepped(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
@@ -132,57 +152,87 @@ def _stepped(method: Method, index: int, running: _Running, context: SolveContex
             state = method.step(running.model, running.state)
     except OutOfTime:
         return running
-    return _with_iterate(method, index, running, state, _judged(running.model, state, context.tol), 1, context)
-
-
-def _with_iterate(
-    method: Method,
-    index: int,
-    running: _Running,
-    state: State,
-    verdict: Verdict,
-    steps: Tensor | int,
-    context: SolveContext,
-) -> _Running:
-    model = running.model
+    model, verdict = running.model, _judged(running.model, state, context.tol)
     outcome = running.outcome.with_candidate(model.origin, verdict, index, context.tol)
-    outcome.iterations = outcome.iterations + steps
+    outcome.iterations = outcome.iterations + 1
     shown = in_users_units(model, verdict)
     context.log.record(method.name, model.rows, outcome.iterations, shown, method.report(model, state))
     return running.replace(state=state, verdict=verdict, outcome=outcome)
 
 
-def _after_compiled_steps(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
+def _first_advance(task: Task, model: Model, x: Tensor, context: SolveContext) -> Advance | None:
+    """A method that can begin by itself does so, unless its units are prescribed, or it takes over from another."""
+    is_free = task.earlier is None and model.greatest_unit is None
+    if not (is_free and task.method.is_compiled(model)) or model.meter.expired() or context.log.interrupted:
+        return None
+    steps = min(task.budget or FIRST_STEPS, FIRST_STEPS if context.allows_restarts else _STEPS_BESIDE_KINKS)
+    most = torch.full_like(model.rows, min(steps, context.max_iterations))
+    horizon = Horizon(most, context.tol, context.log.is_watched, task.polishes)
+    return _shown_advance(task.method, model, x, horizon, context.log)
+
+
+def _with_rows_handed_on(
+    task: Task, model: Model, advance: Advance, outcome: Outcome, context: SolveContext
+) -> Outcome:
+    if not (task.hands_on and context.allows_restarts and (is_open := outcome.status == RUNNING).any()):
+        return outcome
+    ending = advance.ending.masked_fill(advance.steps >= (task.budget or context.max_iterations), DEAD_END)
+    is_handed_on = is_open & torch.isin(ending, ending.new_tensor(task.hands_on)) & may_go_on(model, outcome, context)
+    return choose(is_handed_on, outcome.ended(Status.STALLED, Stall.RESTORATIONS), outcome)
+
+
+def _advanced(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
     """Several compiled steps in each row, or where none can be taken, one ordinary step."""
     model, outcome, tol = running.model, running.outcome, context.tol
     horizon = running.termination.horizon(outcome, context.log.is_watched, tol)
     if running.kinks is not None:
         horizon.steps = horizon.steps.minimum(running.kinks.next_look - outcome.iterations)
-    with model.meter.interrupting():  # This keeps the first compilation off the clock.
-        advance = method.advance(model, running.state, horizon)
-    tables = [table._replace(rows=model.rows[table.rows]) for table in advance.history]
-    if tables and (stop := ContinuedLog(context.log, model.origin, outcome.iterations).replay(method.name, tables)):
-        places, verdict = verdict_at(stop, model.origin, tol)
-        own = outcome.take(places).with_candidate(model.origin.take(places), verdict, index, tol)
-        outcome = outcome.put(places, own.replace(iterations=own.iterations + stop.iterations))
-        running = running.replace(outcome=outcome, verdict=running.verdict.put(places, verdict))
-        advance.steps[places], advance.has_best[places] = 0, False
-    state, steps = advance.state, advance.steps
+    log = ContinuedLog(context.log, model.origin, outcome.iterations)
+    if (advance := _shown_advance(method, model, running.state, horizon, log)) is None:
+        return running
+    needs_step = (advance.steps == 0) & ((advance.ending == NEEDS_STEP) | (advance.ending == DEAD_END))
+    running = _after(advance, index, running, tol)
+    return on_rows(needs_step, _stepped, running, method, index, running, context)
+
+
+def _shown_advance(method: Method, model: Model, start: Any, horizon: Horizon, log: IterationLog) -> Advance | None:
+    """The history goes into the log. A callback that stops there takes the rows back to the iterate that it saw."""
+    advance = None
     with suppress(OutOfTime), model.meter.interrupting():
-        state, steps = on_rows(advance.needs_step, method.step, state, model, running.state), steps + advance.needs_step
+        advance = method.advance(model, start, horizon)
+    if advance is None or (stop := log.replay(method.name, advance.history)) is None:
+        return advance
+    origin, order = model.origin, model.rows.argsort()
+    assert isinstance(origin, UserModel)
+    places = order[torch.searchsorted(model.rows[order], stop.rows)]
+    own, x = advance.take(places), origin.take(places).own_x(stop.x)
+    cut = own.replace(steps=stop.iterations, x=x, best_x=x, best_multipliers=stop.multipliers)
+    cut.ending = torch.full_like(own.ending, INTERRUPTED)
+    return advance.put(places, choose(stop.iterations < own.steps, cut, own))
 
-    def with_best(origin: Model, outcome: Outcome, x: Tensor, multipliers: Tensor) -> Outcome:
-        return outcome.with_candidate(origin, check_kkt(origin, origin.linearize(x), multipliers, tol), index, tol)
 
-    verdict, watch = _judged(model, state, tol), running.termination.multipliers
-    best = advance.best_x, advance.best_multipliers
-    outcome = on_rows(advance.has_best & ~verdict.converged, with_best, outcome, model.origin, outcome, *best)
-    watch = watch.replace(least_weight=watch.least_weight.minimum(advance.least_weight))
-    running = running.replace(
-        outcome=outcome.replace(was_feasible=outcome.was_feasible | advance.was_feasible),
-        termination=running.termination.replace(multipliers=watch),
+def _after(advance: Advance, index: int, running: _Running, tol: float) -> _Running:
+    model, origin, outcome = running.model, running.model.origin, running.outcome
+    is_cut, watch = advance.ending == INTERRUPTED, running.termination.multipliers
+
+    def at_best(origin: Model, advance: Advance) -> Verdict:
+        return check_kkt(origin, origin.linearize(advance.best_x), advance.best_multipliers, tol)
+
+    with Clock().interrupting():  # Steps that have been taken are never thrown away.
+        state = on_rows((advance.steps > 0) & ~is_cut, advance.resume, running.state, model, running.state, advance)
+        last = _judged(model, state, tol)
+        is_new = (advance.best_x != advance.x).any(1) & (advance.best_x != outcome.best.x).any(1) & ~last.converged
+        best = on_rows(is_new | is_cut, at_best, last, origin, advance)
+    last = choose(is_cut, best, last)
+    outcome = choose(is_new, outcome.with_candidate(origin, best, index, tol), outcome) if is_new.any() else outcome
+    outcome = choose(advance.steps > 0, outcome.with_candidate(origin, last, index, tol), outcome)
+    outcome = outcome.replace(
+        iterations=outcome.iterations + advance.steps, was_feasible=outcome.was_feasible | advance.was_feasible
     )
-    return on_rows(steps > 0, _with_iterate, running, method, index, running, state, verdict, steps, context)
+    watch = watch.replace(least_weight=watch.least_weight.minimum(advance.least_weight))
+    return running.replace(
+        state=state, verdict=last, outcome=outcome, termination=running.termination.replace(multipliers=watch)
+    )
 
 
 def unstarted(model: Model, x: Tensor, method: int, tol: float) -> Outcome:
@@ -194,9 +244,11 @@ def unstarted(model: Model, x: Tensor, method: int, tol: float) -> Outcome:
     return Outcome.starting_at(without_derivatives(model, values), method, tol).ended(Status.TIME_LIMIT)
 
 
-def _started(task: Task, index: int, model: Model, x: Tensor, places: Tensor, context: SolveContext) -> _Running:
-    method, earlier, origin, tol = task.method, task.earlier, model, context.tol
-    model, x = method.reformulate(model, usable_start(model, method.first_point(model, x)))
+def _started(
+    task: Task, earlier: Outcome | None, index: int, model: Model, x: Tensor, places: Tensor, context: SolveContext
+) -> _Running:
+    method, tol, x = task.method, context.tol, usable_start(model, task.method.first_point(model, x))
+    model, x = method.reformulate(origin := measured(model, x), x)
     state = method.init(model, x)
     verdict = _judged(model, state, tol)
     context.log.begin(model.rows, in_users_units(model, verdict))

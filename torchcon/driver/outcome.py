@@ -39,7 +39,8 @@ class Outcome(Rows):
     strict_minimum: Tensor
     """Whether the last step showed a strict, accurately located minimum."""
     is_confirmed: Tensor
-    """Whether two methods agree that the point is a minimum without multipliers."""
+    """Whether the point needs no further look. It is a strict minimum that is no higher than a feasible start, or two
+    methods agree that it is a minimum without multipliers."""
     was_feasible: Tensor
     iterations: Tensor
     inner_iterations: Tensor

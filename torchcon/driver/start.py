@@ -6,6 +6,7 @@ from torch import Tensor
 from torchcon.batch.rows import choose, on_rows
 from torchcon.batch.tensors import random_step
 from torchcon.model.base import Model
+from torchcon.model.units import with_units
 
 BOUND_PUSH = 1e-2
 """The relative distance that a start keeps from its bounds, if it must: kappa_1 of Wächter and Biegler (2006)."""
@@ -16,6 +17,11 @@ _NUDGE = 1e-3
 def usable_start(model: Model, x: Tensor) -> Tensor:
     """x, or where something is not finite there, the first of a few nearby points at which all is."""
     return on_rows(~model.linearize(x).is_finite(), _moved, x, model, x)
+
+
+def measured(model: Model, x: Tensor) -> Model:
+    """The model with the units that its functions have at a start, unless it has its units already."""
+    return model if model.is_measured else with_units(model, model.linearize(usable_start(model, x)))
 
 
 def _moved(model: Model, x: Tensor) -> Tensor:

@@ -113,12 +113,13 @@ class Termination(Rows):
         milestone, is_due = _milestone(verdict), iterations >= self.window_end
         state = state.give_up(is_due & milestone.is_no_better_than(self.milestone), Stall.NO_GAIN)
         return self.replace(
-            milestone=choose(is_due, milestone, self.milestone), window_end=self.window_end + WINDOW * is_due
+            milestone=choose(is_due, milestone, self.milestone),
+            window_end=self.window_end.where(~is_due, iterations + WINDOW),
         ), state
 
     def horizon(self, outcome: Outcome, is_watched: bool, tol: float) -> Horizon:
         steps = self._limit().minimum(self.window_end) - outcome.iterations
-        return Horizon(steps, self._largest_x(), outcome.best, tol, is_watched)
+        return Horizon(steps, tol, is_watched, largest_x=self._largest_x(), best=outcome.best)
 
     def is_due_for_tests(self, verdict: Verdict) -> Tensor:
         """The rows in which a test that costs evaluations has something to examine."""

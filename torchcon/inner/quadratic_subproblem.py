@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcon.batch.rows import Rows, choose, until_done
 from torchcon.batch.tensors import euclidean_norm, identity, non_finite_to_zero, transpose_times
 from torchcon.inner.convexification import convexify
-from torchcon.linalg.quadratic_program import QPSolution, QuadraticProgram
+from torchcon.inner.quadratic_program import QPSolution, QuadraticProgram
 from torchcon.model.base import Model, Point
 
 _ON_BOUND = 1e-9

@@ -20,7 +20,7 @@ def copy(source: Numbers, target: Numbers) -> None:
 
 @helper
 def copy_where(mask: Mask, source: Numbers, target: Numbers) -> None:
-    for index in range(len(source)):
+    for index in range(len(target)):
         target[index] = where(mask, source[index], target[index])
 
 

@@ -1,8 +1,9 @@
-"""The sparse LDL' factorisation of ``sparse_kkt`` and its refinement, for compiled code.
+"""The sparse LDL' factorisation, and the compiled form of ``refinement``.
 
 The ordering and the pattern of L are found once. All vectors here are in that ordering.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -18,17 +19,22 @@ from torchcon.kernels.lanes import (
     new_numbers,
     where,
 )
-from torchcon.kernels.vector_operations import copy
+from torchcon.kernels.vector_operations import copy, fill
 from torchcon.linalg import supernodal
-from torchcon.linalg.ordering import TINY, Elimination, by_levels, eliminated_kkt, kkt_entries, ordered
+from torchcon.linalg.fill import Fill
+from torchcon.linalg.ordering import TINY, by_levels, eliminated_kkt, kkt_entries, ordered
 from torchcon.linalg.refinement import LEAST_GAIN, MOST_STEPS
 from torchcon.linalg.supernodal import Supernodes
 
+STATIC_REGULARISATION = 1e-10 * 2**0.5
+"""Larger ones slow the refinement on long chains of constraints. It is irrational, so that no entry cancels it."""
+_ROUNDING = 1e-15
+"""Each pivot is moved towards the sign of its regularisation, by this share of the sizes of its terms. Otherwise
+cancellation can turn the sign of a small pivot, and ruin all the later ones."""
 _CACHED = 2000
 """Up to this order, the factors stay in the processor's cache in any ordering."""
 _SUPERNODAL_WORK, _SUPERNODAL_FILL = 3 * 10**5, 15
-"""Supernodes pay beyond so many multiplications in all, and so many for each entry of L. Lanes cannot use them,
-so the first number must be at least the greatest cost of an attempt's step."""
+"""Supernodes pay beyond so many multiplications in all, and so many for each entry of L. Lanes cannot use them."""
 
 
 @by_reference
@@ -52,6 +58,8 @@ class Symbolic(NamedTuple):
 
 @by_reference
 class Numeric(NamedTuple):
+    whole: Numbers
+    """The next six are its parts."""
     upper: Numbers
     diagonal: Numbers
     """With ``upper``, the matrix."""
@@ -67,6 +75,8 @@ class Numeric(NamedTuple):
 
 @by_reference
 class Krylov(NamedTuple):
+    right: Numbers
+    solution: Numbers
     residual: Numbers
     directions: NumberRows
     images: NumberRows
@@ -78,15 +88,16 @@ class Analysis(NamedTuple):
     """Those of the unknowns."""
     entry_places: np.ndarray
     """An entry on the diagonal is placed after all the others, by its unknown's place."""
+    fill: Fill
 
 
-def analyse(rows: np.ndarray, columns: np.ndarray, size: int, elimination: Elimination | None = None) -> Analysis:
-    """From one triangle's entries."""
+def _analysed(hessian: Pattern | None, jacobian: Pattern) -> Analysis:
+    (rows, columns), size = kkt_entries(hessian, jacobian), sum(jacobian.shape)
+    elimination = eliminated_kkt(hessian, jacobian)
     is_off = rows != columns
     low, high = np.minimum(rows, columns)[is_off], np.maximum(rows, columns)[is_off]
     places, starts, factor_rows = ordered(low, high, size, elimination)
-    work = _multiplications(starts)
-    is_supernodal = work > max(_SUPERNODAL_WORK, _SUPERNODAL_FILL * len(factor_rows))
+    is_supernodal = elimination.fill.multiplications > max(_SUPERNODAL_WORK, _SUPERNODAL_FILL * len(factor_rows))
     factor_columns = np.arange(0 if is_supernodal else size).repeat(0 if is_supernodal else np.diff(starts))
     if TINY < size <= _CACHED and not is_supernodal:
         places, factor_rows, factor_columns = by_levels(places, factor_rows, factor_columns)
@@ -102,14 +113,13 @@ def analyse(rows: np.ndarray, columns: np.ndarray, size: int, elimination: Elimi
     parts = [_starts(high, size), low, high, starts, factor_rows, factor_columns]
     parts += [_starts(factor_rows, size), factor_rows[by_rows], factor_columns[by_rows], by_rows]
     symbolic = Symbolic._make([*(each.astype(np.uint32) for each in parts), nodes])
-    return Analysis(symbolic, places.astype(np.uint32), entry_places.astype(np.uint32))
+    return Analysis(symbolic, places.astype(np.uint32), entry_places.astype(np.uint32), elimination.fill)
 
 
-def analyse_kkt(hessian: Pattern, jacobian: Pattern) -> Analysis:
+def analyse_kkt(hessian: Pattern | None, jacobian: Pattern) -> Analysis:
     """From the Hessian's lower triangle and then the Jacobian. The result is kept with the patterns."""
     if (key := (Analysis, hessian)) not in jacobian.derived:
-        elimination = eliminated_kkt(hessian, jacobian, may_compile=True)
-        jacobian.derived[key] = analyse(*kkt_entries(hessian, jacobian), sum(jacobian.shape), elimination)
+        jacobian.derived[key] = _analysed(hessian, jacobian)
     return jacobian.derived[key]
 
 
@@ -127,37 +137,57 @@ def _stable_order(indices: np.ndarray, size: int) -> np.ndarray:
     return row.tocsc().data
 
 
-def workspace(symbolic: Symbolic, upper: np.ndarray, width: int) -> tuple[Numeric, Krylov]:
+def lengths(symbolic: Symbolic) -> list[int]:
+    """Those of the parts of ``Numeric.whole``."""
     size = len(symbolic.starts) - 1
-    counts = size, size, size, int(symbolic.factor_starts[-1]) + supernodal.PADDING, size, size
-    vectors = [new_numbers((count,), width) for count in counts]
-    numeric = Numeric._make([upper, *vectors, supernodal.new_scratch(symbolic.supernodes)])
-    directions, images = new_numbers((2, MOST_STEPS, size), width, is_zero=False)
-    return numeric, Krylov(new_numbers((size,), width), directions, images)
+    return [len(symbolic.rows), size, size, size, int(symbolic.factor_starts[-1]) + supernodal.PADDING, size]
 
 
-def operations(symbolic: Symbolic) -> int:
-    """The multiplications of one factorisation."""
-    return _multiplications(symbolic.factor_starts)
+def parts_of(whole: np.ndarray, sizes: list[int]) -> list[np.ndarray]:
+    return [whole[end - size : end] for size, end in zip(sizes, itertools.accumulate(sizes), strict=True)]
 
 
-def _multiplications(starts: np.ndarray) -> int:
-    return int(np.square(np.diff(starts).astype(np.int64)).sum()) // 2
+def workspace(symbolic: Symbolic, whole: np.ndarray, width: int = 1) -> tuple[Numeric, Krylov]:
+    size = len(symbolic.starts) - 1
+    scratch, vectors = new_numbers((size,), width), new_numbers((3 + 2 * MOST_STEPS, size), width, is_zero=False)
+    parts = whole, *parts_of(whole, lengths(symbolic)), scratch, supernodal.new_scratch(symbolic.supernodes)
+    return Numeric._make(parts), Krylov(*vectors[:3], vectors[3:-MOST_STEPS], vectors[-MOST_STEPS:])  # type: ignore[call-arg]
 
 
-@in_lanes(lambda symbolic, numeric, rounding: _factorise_by_rows(symbolic, numeric, rounding))
-def factorise(symbolic: Symbolic, numeric: Numeric, rounding: float) -> Number:
-    """Without pivoting. It returns the number of negative pivots.
+@inlined
+def measure_rows(symbolic: Symbolic, numeric: Numeric, sizes: Numbers) -> None:
+    """Fill in the size of each row's largest entry off the diagonal."""
+    fill(sizes, 0.0)
+    upper, rows, columns = numeric.upper, symbolic.rows, symbolic.columns
+    for entry in range(len(upper)):
+        row, column, size = rows[entry], columns[entry], abs(upper[entry])
+        sizes[row], sizes[column] = max(sizes[row], size), max(sizes[column], size)
 
-    Each pivot is moved towards the sign of its regularisation, by the share ``rounding`` of the sizes of its terms.
-    """
+
+@inlined
+def size_of_row(off_diagonal: Number, diagonal: Number) -> Number:
+    size = max(off_diagonal, abs(diagonal))
+    return where(size > 0, size, 1.0)
+
+
+@inlined
+def set_pivot(numeric: Numeric, place: int, entry: Number, off_diagonal: Number, sign: float) -> None:
+    """Set an entry of the diagonal. The weight and the regularisation follow one pass of the equilibration."""
+    size = size_of_row(off_diagonal, entry)
+    numeric.diagonal[place], numeric.weights[place] = entry, 1 / size
+    numeric.regularisation[place] = STATIC_REGULARISATION * sign * size
+
+
+@in_lanes(lambda symbolic, numeric: _factorise_by_rows(symbolic, numeric))
+def factorise(symbolic: Symbolic, numeric: Numeric) -> Number:
+    """Without pivoting. It returns the number of negative pivots."""
     if len(symbolic.supernodes.firsts) == 0:
-        return _factorise_by_rows(symbolic, numeric, rounding)
+        return _factorise_by_rows(symbolic, numeric)
     pivots, regularisation, negative = numeric.inverse_pivots, numeric.regularisation, 0.0
     for row in range(len(pivots)):
         pivots[row] = numeric.diagonal[row] + regularisation[row]
     supernodal.factorise(
-        symbolic.supernodes, numeric.upper, regularisation, rounding, numeric.factor, pivots, numeric.supernodal
+        symbolic.supernodes, numeric.upper, regularisation, _ROUNDING, numeric.factor, pivots, numeric.supernodal
     )
     for row in range(len(pivots)):
         negative += pivots[row] < 0
@@ -166,7 +196,7 @@ def factorise(symbolic: Symbolic, numeric: Numeric, rounding: float) -> Number:
 
 
 @inlined
-def _factorise_by_rows(symbolic: Symbolic, numeric: Numeric, rounding: float) -> Number:
+def _factorise_by_rows(symbolic: Symbolic, numeric: Numeric) -> Number:
     upper, factor, scratch, inverse_pivots = numeric.upper, numeric.factor, numeric.scratch, numeric.inverse_pivots
     starts, rows, factor_starts, factor_rows = (
         symbolic.starts,
@@ -186,7 +216,7 @@ def _factorise_by_rows(symbolic: Symbolic, numeric: Numeric, rounding: float) ->
                 scratch[factor_rows[above]] -= factor[above] * value
             factor[place] = multiple = value * inverse_pivots[column]
             pivot, magnitude = pivot - multiple * value, magnitude + abs(multiple * value)
-        pivot += where(numeric.regularisation[row] > 0, rounding, -rounding) * magnitude
+        pivot += where(numeric.regularisation[row] > 0, _ROUNDING, -_ROUNDING) * magnitude
         pivot = where(pivot == 0, numeric.regularisation[row], pivot)
         inverse_pivots[row] = 1 / pivot
         negative += pivot < 0
@@ -249,10 +279,9 @@ def _add_multiple(factor: Number, source: Numbers, target: Numbers) -> None:
 
 
 @helper
-def refine(
-    symbolic: Symbolic, numeric: Numeric, krylov: Krylov, right: Numbers, solution: Numbers, accuracy: float
-) -> Number:
-    """``refinement.refined`` for one system. It returns the relative residual."""
+def refine(symbolic: Symbolic, numeric: Numeric, krylov: Krylov, accuracy: float) -> Number:
+    """Improve ``krylov.solution``, and return the relative residual."""
+    right, solution = krylov.right, krylov.solution
     residual, weights, size, whole = krylov.residual, numeric.weights, 0.0, 0.0
     _multiply(symbolic, numeric, solution, residual)
     for index in range(len(right)):

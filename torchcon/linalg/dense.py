@@ -6,7 +6,16 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import on_rows
-from torchcon.batch.tensors import ROUNDING, epsilon, euclidean_norm, infinity_norm, non_finite_to_zero, outer, times
+from torchcon.batch.tensors import (
+    ROUNDING,
+    epsilon,
+    euclidean_norm,
+    finite,
+    infinity_norm,
+    non_finite_to_zero,
+    outer,
+    times,
+)
 
 _EIGENPROBLEMS_AT_ONCE = 16_384
 """CUDA's batched routine is reported to refuse more than about 32,000."""
@@ -79,6 +88,12 @@ def _absolute(matrix: Tensor, floor: Tensor) -> Tensor:
     least = _LEAST_EIGENVALUE * epsilon(matrix) * infinity_norm(values).unsqueeze(1)
     values = torch.maximum(values.abs(), least)
     return (vectors * values.unsqueeze(1)) @ vectors.mT * scales + torch.diag_embed(floor)
+
+
+def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor, and the rows that have none. CUDA's routine is reported not to notice a NaN itself."""
+    factor, failure = torch.linalg.cholesky_ex(matrix)
+    return factor, (failure != 0) | ~finite(factor.diagonal(dim1=1, dim2=2))
 
 
 def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:

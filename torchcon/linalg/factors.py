@@ -1,12 +1,15 @@
 """How a KKT matrix is stored and factorised: the interface, and its dense forms."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import Rows, maybe_any, on_most_rows
+from torchcon.batch.rows import Rows, maybe_any
+from torchcon.batch.sparse import Matrix, with_scaled_sides
 from torchcon.batch.tensors import epsilon, infinity_norm, outer, times, transpose_times, weighted_gram
+from torchcon.linalg.refinement import refined
 
 SMALL_PIVOT_POWER = 0.7
 """After equilibration, a pivot or a residual below this power of the machine precision is put down to rounding."""
@@ -36,6 +39,21 @@ class Assembled(Rows):
         raise NotImplementedError
 
 
+def equilibrate(matrix: Matrix, passes: int) -> Tensor:
+    """Scale a symmetric matrix in place, towards a largest entry of 1 in each row (Ruiz 2001). Return the factors."""
+    scale = None
+    for _ in range(passes):
+        sizes = infinity_norm(matrix)
+        factors = sizes.where(sizes > 0, 1.0).rsqrt()
+        scale = factors if scale is None else scale * factors
+        if isinstance(matrix, Tensor):
+            matrix.mul_(factors.unsqueeze(1)).mul_(factors.unsqueeze(2))
+        else:
+            matrix.values = with_scaled_sides(matrix, factors).values  # type: ignore[assignment]
+    assert scale is not None
+    return scale
+
+
 @dataclass
 class _DenseFactors(Factors):
     matrix: Tensor
@@ -48,16 +66,10 @@ class _DenseFactors(Factors):
     """Whether the factors are those of LDL', and not of LU."""
 
     def solve(self, right: Tensor, refine: bool = True) -> Tensor:
-        right = right * self.scale
-        solution = self._substitute(right)
-        if refine:
-            residual = right - times(self.matrix, solution)
-            rough = infinity_norm(residual) > epsilon(right) ** SMALL_PIVOT_POWER * infinity_norm(right)
-            solution = on_most_rows(rough, _DenseFactors._refined, solution, self, solution, residual)
+        right, accuracy = right * self.scale, epsilon(right) ** SMALL_PIVOT_POWER
+        product = partial(times, self.matrix)
+        solution = refined(product, self._substitute, right, accuracy, 1) if refine else self._substitute(right)
         return solution * self.scale
-
-    def _refined(self, solution: Tensor, residual: Tensor) -> Tensor:
-        return solution + self._substitute(residual)
 
     def _substitute(self, right: Tensor) -> Tensor:
         solve = torch.linalg.ldl_solve if self.is_symmetric else torch.linalg.lu_solve
@@ -72,14 +84,8 @@ class _Dense(Assembled):
     def factorise(self, diagonal: Tensor) -> Factors:
         matrix = self.matrix.clone()
         matrix.diagonal(dim1=1, dim2=2).add_(diagonal)
-        matrix.nan_to_num_(0.0, 0.0, 0.0)
         # Equilibration makes a small pivot mean near-singularity, and not poor scaling.
-        scale = torch.ones_like(diagonal)
-        for _ in range(_EQUILIBRATION_PASSES):
-            sizes = infinity_norm(matrix)
-            factor = sizes.where(sizes > 0, 1.0).rsqrt()
-            matrix.mul_(factor.unsqueeze(1)).mul_(factor.unsqueeze(2))
-            scale = scale * factor
+        scale = equilibrate(matrix.nan_to_num_(0.0, 0.0, 0.0), _EQUILIBRATION_PASSES)
         return _by_ldl(matrix, scale) if matrix.is_cpu else _by_lu(matrix, scale, self.n)
 
 

@@ -15,12 +15,11 @@ from torch import Tensor
 from torchcon.batch.rows import Rows, until_done
 from torchcon.batch.sparse import Matrix, SparseMatrix
 from torchcon.batch.tensors import ROUNDING, epsilon, per_row, true_first
+from torchcon.linalg.compiled_kkt import assemble_compiled
 from torchcon.linalg.factors import SMALL_PIVOT_POWER, Assembled, Factors, assemble_dense
 
 _FEW_CONSTRAINTS = 100
 """Beyond this many, unused constraints are removed from a dense matrix and not just masked."""
-_COMPILED_ORDER = 2000
-"""A smaller sparse matrix would not repay the compilation of another kernel."""
 FIRST_PRIMAL, LEAST_PRIMAL, DECAY, GROWTH = 1e-4, 1e-20, 3, 8
 """delta_w^0, delta_w^min, 1 / kappa_w^- and kappa_w^+ of Wächter and Biegler (2006)."""
 FIRST_GROWTH = 30
@@ -31,16 +30,13 @@ MOST_ATTEMPTS = 40
 
 
 def _assemble(hessian: Any, jacobian: Matrix, keep: Tensor | None, first_inequality: int | None) -> Assembled:
-    if isinstance(jacobian, SparseMatrix):
-        batch, m, n = jacobian.shape
-        if jacobian.pattern.is_compiled and hessian is not None and batch == 1 and n + m > _COMPILED_ORDER:
-            from torchcon.linalg.compiled_kkt import assemble_compiled  # Importing SciPy takes a while.
+    if not isinstance(jacobian, SparseMatrix):
+        return assemble_dense(hessian, jacobian, keep, first_inequality)
+    if jacobian.pattern.is_compiled:
+        return assemble_compiled(hessian, jacobian, keep)
+    from torchcon.linalg.sparse_kkt import assemble_sparse  # Importing SciPy takes a while.
 
-            return assemble_compiled(hessian, jacobian, keep)
-        from torchcon.linalg.sparse_kkt import assemble_sparse
-
-        return assemble_sparse(hessian, jacobian, keep)
-    return assemble_dense(hessian, jacobian, keep, first_inequality)
+    return assemble_sparse(hessian, jacobian, keep)
 
 
 @dataclass

@@ -3,8 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchcon.batch.sparse import Pattern
+from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.core.clock import check_time
 from torchcon.kernels.compilation import Integers, compiled, kernel
 from torchcon.linalg.fill import Fill, minimum_degree
@@ -40,20 +42,26 @@ def eliminated(low: np.ndarray, high: np.ndarray, size: int, may_compile: bool =
 
 def kkt_entries(hessian: Pattern | None, jacobian: Pattern) -> tuple[np.ndarray, np.ndarray]:
     """The rows and the columns of the Hessian's lower triangle, and then those of the Jacobian."""
-    rows, columns = jacobian.shape[1] + jacobian.rows.numpy(force=True), jacobian.columns.numpy(force=True)
+    rows, columns = jacobian.shape[1] + jacobian.rows.cpu().numpy(), jacobian.columns.cpu().numpy()
     if hessian is None:
         return rows, columns
-    own_rows, own_columns = hessian.rows.numpy(force=True), hessian.columns.numpy(force=True)
+    own_rows, own_columns = hessian.rows.cpu().numpy(), hessian.columns.cpu().numpy()
     lower = own_rows >= own_columns
     return np.concatenate([own_rows[lower], rows]), np.concatenate([own_columns[lower], columns])
 
 
-def eliminated_kkt(hessian: Pattern | None, jacobian: Pattern, may_compile: bool) -> Elimination:
+def kkt_values(hessian: SparseMatrix | None, jacobian: SparseMatrix) -> Tensor:
+    """Those of the ``kkt_entries``, with zero for any that is not finite."""
+    parts = [] if hessian is None else [hessian.values[:, hessian.pattern.rows >= hessian.pattern.columns]]
+    return torch.cat([*parts, jacobian.values], 1).nan_to_num(0.0, 0.0, 0.0)
+
+
+def eliminated_kkt(hessian: Pattern | None, jacobian: Pattern) -> Elimination:
     """The result is kept with the patterns."""
     if (key := (Elimination, hessian)) not in jacobian.derived:
         rows, columns = kkt_entries(hessian, jacobian)
         is_off = rows != columns
-        jacobian.derived[key] = eliminated(columns[is_off], rows[is_off], sum(jacobian.shape), may_compile)
+        jacobian.derived[key] = eliminated(columns[is_off], rows[is_off], sum(jacobian.shape), jacobian.is_compiled)
     return jacobian.derived[key]
 
 

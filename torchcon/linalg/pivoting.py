@@ -3,11 +3,15 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import torch
+from torch import Tensor
 
-from torchcon.linalg.refinement import refined
+from torchcon.core.clock import check_time
+from torchcon.linalg.refinement import ACCURACY, POOR_RESIDUAL, refined
 
-CLEAR_GAIN = 0.01
+_LEAST_ORDER = 200
+"""Refinement fails on a smaller system only if it is as good as singular, and ``auto`` then turns to dense matrices."""
+_CLEAR_GAIN = 0.01
 """In a system that may be singular, pivoting must leave at most this share of the residual, or it magnifies noise."""
 _REGULARISATION_SHARE = 1e-5
 """Pivoting needs only this share of the static regularisation, which is often what has spoilt the solution."""
@@ -15,38 +19,56 @@ _DENSE_ROW = 1000
 """Pivots are not delayed in a matrix with a longer row, since all its neighbours might join it in one dense block."""
 
 
+def is_poor(residuals: np.ndarray, order: int) -> np.ndarray:
+    return (residuals > POOR_RESIDUAL) & (order > _LEAST_ORDER)
+
+
 class Pivoting:
-    """It keeps the analysis of one pattern."""
+    """It keeps the analysis of one pattern, and the factors of the last matrix."""
 
     def __init__(self) -> None:
         self._solver: Any = None
+        self._entries, self._has_factors = np.empty(0), False
 
-    def factorise(self, triangle: scipy.sparse.spmatrix, regularisation: np.ndarray) -> bool:
-        """From the lower triangle, with a full diagonal, and the static regularisation. It says whether it worked."""
+    def improved(
+        self,
+        places: tuple[np.ndarray, np.ndarray],
+        entries: np.ndarray,
+        regularisation: np.ndarray,
+        right: np.ndarray,
+        solution: np.ndarray,
+        residual: float,
+    ) -> np.ndarray:
+        """A ``solution`` with a relative ``residual``, or a clearly better one.
+
+        The ``entries`` are those of an equilibrated matrix: its diagonal, and then those below.
+        """
+        import scipy.sparse  # Importing SciPy takes a while.
+
+        lower, diagonal = scipy.sparse.coo_matrix((entries, places)), entries[: len(right)]
+        if not np.array_equal(entries, self._entries):
+            added = np.pad(_REGULARISATION_SHARE * regularisation, (0, len(entries) - len(right)))
+            self._has_factors = self._factorised(scipy.sparse.csc_matrix((entries + added, places)))
+            self._entries = entries
+        if not self._has_factors:
+            return solution
+
+        def times(vectors: Tensor) -> Tensor:
+            vector = vectors[0].numpy()
+            return torch.from_numpy(lower @ vector + lower.T @ vector - diagonal * vector)[None]
+
+        given = torch.from_numpy(right)[None]
+        other = refined(times, lambda b: torch.from_numpy(self._solver.solve(b[0].numpy()))[None], given, ACCURACY)
+        return other[0].numpy() if (times(other) - given).norm() <= _CLEAR_GAIN * residual * given.norm() else solution
+
+    def _factorised(self, triangle: Any) -> bool:
         import feral
 
-        self._lower = scipy.sparse.csc_matrix(triangle)
-        self._lower.sort_indices()
+        check_time()
         if self._solver is None:
-            has_dense_row = (np.bincount(self._lower.indices) + np.diff(self._lower.indptr)).max() > _DENSE_ROW
+            has_dense_row = (np.bincount(triangle.indices) + np.diff(triangle.indptr)).max() > _DENSE_ROW
             self._solver = feral.Solver(parallel=False, ordering="amd", static_pivoting=bool(has_dense_row))
-        self._diagonal, regularised = self._lower.diagonal(), self._lower.copy()
-        regularised.data[regularised.indptr[:-1]] += _REGULARISATION_SHARE * regularisation
         try:
-            return self._solver.factor(feral.from_scipy(regularised))[0] == feral.FactorStatus.SUCCESS
+            return self._solver.factor(feral.from_scipy(triangle))[0] == feral.FactorStatus.SUCCESS
         except (feral.FeralError, ValueError):
             return False
-
-    def solve(self, right: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
-        """The solution without the regularisation, and its relative residual. ``weights`` multiply its squares."""
-        roots = np.sqrt(weights)
-
-        def times(vectors: np.ndarray) -> np.ndarray:
-            return (roots * (self._lower @ vectors[0] + self._lower.T @ vectors[0] - self._diagonal * vectors[0]))[None]
-
-        def substitute(vectors: np.ndarray) -> np.ndarray:
-            return self._solver.solve(vectors[0] / roots)[None]
-
-        weighted = (roots * right)[None]
-        solution = refined(times, substitute, weighted, substitute(weighted))
-        return solution[0], float(np.linalg.norm(times(solution) - weighted) / np.linalg.norm(weighted))

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 
-import numpy as np
+from torch import Tensor
 
-Operator = Callable[[np.ndarray], np.ndarray]
+from torchcon.batch.rows import maybe_any
+from torchcon.batch.tensors import dot, non_finite_to_zero
 
-STATIC_REGULARISATION = 1e-10 * 2**0.5
-"""Larger ones slow the refinement on long chains of constraints. It is irrational, so that no entry cancels it."""
+Operator = Callable[[Tensor], Tensor]
+
 MOST_STEPS, ACCURACY = 10, 1e-10
 """Refinement ends after so many steps, or at this relative residual."""
 POOR_RESIDUAL = 1e-6
@@ -16,33 +17,28 @@ LEAST_GAIN = 0.9
 """A step must leave at most this share of the residual. One that does not is dropped, and ends the refinement."""
 
 
-def refined(times: Operator, solve: Operator, right: np.ndarray, solution: np.ndarray) -> np.ndarray:
-    """The generalised conjugate residual method, with ``solve`` as its preconditioner. Each row is a system.
+def refined(times: Operator, solve: Operator, right: Tensor, accuracy: float, most_steps: int = MOST_STEPS) -> Tensor:
+    """The solution by the generalised conjugate residual method, with ``solve`` as its preconditioner.
 
     Plain refinement crawls where the matrix has eigenvalues below the regularisation in the factors, as a long chain of
     constraints does. This method removes about one of those in each step.
     """
+    solution = solve(right)
     residual = right - times(solution)
-    size, enough = _dot(residual, residual), ACCURACY**2 * _dot(right, right)
+    size, enough = dot(residual, residual), accuracy**2 * dot(right, right)
     is_running = size > enough
-    earlier: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-    while is_running.any() and len(earlier) < MOST_STEPS:
-        direction = solve(residual * is_running)
+    earlier: list[tuple[Tensor, Tensor, Tensor]] = []
+    while len(earlier) < most_steps and maybe_any(is_running):
+        direction = non_finite_to_zero(solve(residual))
         image = times(direction)
-        for old_direction, old_image, inverse_square in earlier:
-            overlap = _dot(image, old_image) * inverse_square
-            direction -= overlap * old_direction
-            image -= overlap * old_image
-        inverse_square, along = np.nan_to_num(1 / _dot(image, image), posinf=0), _dot(residual, image)
-        is_running &= size - along**2 * inverse_square <= LEAST_GAIN**2 * size
-        step = np.where(is_running, along * inverse_square, 0)
-        solution += step * direction
-        residual -= step * image
-        size = _dot(residual, residual)
+        for old_direction, old_image, square in earlier:
+            overlap = non_finite_to_zero(dot(image, old_image) / square).unsqueeze(1)
+            direction, image = direction - overlap * old_direction, image - overlap * old_image
+        square, along = dot(image, image), dot(residual, image)
+        is_running &= size - along * (along / square) <= LEAST_GAIN**2 * size
+        length = (along / square).where(is_running, 0.0).unsqueeze(1)
+        solution, residual = solution + length * direction, residual - length * image
+        size = dot(residual, residual)
         is_running &= size > enough
-        earlier.append((direction, image, inverse_square))
+        earlier.append((direction, image, square))
     return solution
-
-
-def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", a, b)[:, None]

@@ -1,12 +1,12 @@
-"""Sparse KKT matrices, factorised by qdldl with the batch as one block-diagonal matrix.
+"""Sparse KKT matrices without Numba. qdldl factorises the batch as one block-diagonal matrix, on the CPU in float64.
 
-qdldl does not pivot. So each matrix is equilibrated and made quasi-definite by a tiny regularisation, and
-refinement against the true matrix removes its error. Where that fails, the row is factorised again with pivoting.
-The work is done on the CPU, in float64.
+It does not pivot. So each matrix is equilibrated and made quasi-definite by a tiny regularisation, and refinement
+against the true matrix removes its error. Where that fails, the row is factorised again with pivoting.
 """
 
 import threading
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import qdldl
@@ -15,151 +15,74 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.sparse import Pattern, SparseMatrix
-from torchcon.core.clock import check_time, interruptibly
-from torchcon.linalg.factors import Assembled, Factors
-from torchcon.linalg.fill import LONG_FACTORISATION, Fill
-from torchcon.linalg.ordering import eliminated_kkt
-from torchcon.linalg.pivoting import CLEAR_GAIN, Pivoting
-from torchcon.linalg.refinement import POOR_RESIDUAL, STATIC_REGULARISATION, refined
+from torchcon.batch.tensors import euclidean_norm
+from torchcon.core.clock import interruptibly
+from torchcon.linalg.compiled_ldl import STATIC_REGULARISATION
+from torchcon.linalg.factors import Assembled, Factors, equilibrate
+from torchcon.linalg.fill import LONG_FACTORISATION
+from torchcon.linalg.ordering import eliminated_kkt, kkt_entries, kkt_values
+from torchcon.linalg.pivoting import Pivoting, is_poor
+from torchcon.linalg.refinement import ACCURACY, refined
 
 _RETRIES_PER_ROW, _RETRY_GROWTH = 4, 30
-_SMALL_FACTOR = 10**6
-"""The multiplications up to which the fill is not worth finding."""
-_PIVOTING_ORDER = 200
-"""Refinement fails on a smaller system only if it is as good as singular, and ``auto`` then turns to dense matrices."""
 
 
-class _Layout:
-    """The upper triangle of ``[[H, J'], [J, 0]]`` with a full diagonal, in compressed columns."""
+class _Layout(threading.local):
+    """The whole matrix: its diagonal, the entries below that, and their mirror images. Each thread has its own."""
 
     def __init__(self, hessian: Pattern | None, jacobian: Pattern) -> None:
-        m, self.n = jacobian.shape
-        size = self.size = self.n + m
-        h_rows, h_columns = (
-            (np.zeros(0, int),) * 2 if hessian is None else (hessian.rows.cpu().numpy(), hessian.columns.cpu().numpy())
-        )
-        upper = np.flatnonzero(h_rows <= h_columns)
-        rows = np.concatenate([h_rows[upper], jacobian.columns.cpu().numpy(), np.arange(size)])
-        columns = np.concatenate([h_columns[upper], self.n + jacobian.rows.cpu().numpy(), np.arange(size)])
-        # Asking for the indices selects a merge sort, which is quick on these few sorted runs.
-        keys, _, places = np.unique(columns * size + rows, return_index=True, return_inverse=True)
-        self.diagonal_places = torch.from_numpy(places[-size:])
-        self.sources = np.full(len(keys), len(h_rows) + len(jacobian.rows))
-        """Where each entry stands among those of H, those of J, and a final zero."""
-        self.sources[places[:-size]] = np.concatenate([upper, len(h_rows) + np.arange(len(jacobian.rows))])
-        self.columns, self.rows = (torch.from_numpy(each) for each in np.divmod(keys, size))
-        self.signs = np.where(np.arange(size) < self.n, 1.0, -1.0)
-        self._engines = _Engines()
-        self.fill = Fill.when_dense(size)
-        """That of one row, or for a small matrix a bound on it."""
-        if not self.fill.is_within(_SMALL_FACTOR):
-            self.fill = eliminated_kkt(hessian, jacobian, may_compile=False).fill
+        (rows, columns), (m, n) = kkt_entries(hessian, jacobian), jacobian.shape
+        self.size, every, is_off = n + m, np.arange(n + m), rows != columns
+        self.places = torch.from_numpy(np.where(is_off, self.size + is_off.cumsum() - 1, rows))
+        self.triangle = np.concatenate([every, rows[is_off]]), np.concatenate([every, columns[is_off]])
+        high, low = map(torch.from_numpy, self.triangle)
+        self.pattern = Pattern(torch.cat([high, low[n + m :]]), torch.cat([low, high[n + m :]]), (n + m, n + m))
+        self.order = np.lexsort(self.triangle[::-1])
+        self.regularisation = STATIC_REGULARISATION * np.repeat([1.0, -1.0], [n, m])
+        self.fill, self.pivoting = eliminated_kkt(hessian, jacobian).fill, Pivoting()
+        self.engines: dict[int, _Engine] = {}
 
-    def engine(self, batch: int) -> "_Engine":
-        """One with room for the batch. As rows finish, few sizes are needed, so few orderings are computed."""
-        engines = self._engines.by_capacity
-        fitting = [capacity for capacity in engines if batch <= capacity < 3 * batch]
-        if not fitting:
-            self.fill._replace(entries=batch * self.fill.entries).require_affordable()
-            engines[batch] = _Engine(self, batch)
-        return engines[min(fitting, default=batch)]
-
-    def forget_engines(self) -> None:
-        """One of them may still be at work."""
-        self._engines.by_capacity.clear()
-
-
-class _Engines(threading.local):
-    """Threads may share a prepared problem and its layouts, but each loads its values into engines of its own."""
-
-    def __init__(self) -> None:
-        self.by_capacity: dict[int, _Engine] = {}
+    def loaded(self, values: Tensor) -> "_Engine":
+        """An engine that has factorised the batch. As rows finish, few sizes are needed, and so few orderings."""
+        capacity = min((each for each in self.engines if len(values) <= each < 3 * len(values)), default=len(values))
+        engine = self.engines.pop(capacity, None) or _Engine(self, capacity)  # An interrupted one may still be at work.
+        if engine.values is not values:
+            engine.load(self, values)
+        self.engines[capacity] = engine
+        return engine
 
 
 class _Engine:
-    """A symbolic factorisation, and the numeric one of the values that were loaded last."""
-
     def __init__(self, layout: _Layout, capacity: int) -> None:
-        self.layout, count = layout, len(layout.rows)
-        blocks = np.arange(capacity)[:, None]
-        starts = np.searchsorted(layout.columns.numpy(), np.arange(layout.size))
-        self.idle = np.zeros(count)
-        self.idle[layout.diagonal_places] = layout.signs
-        structure = (
-            (layout.rows.numpy() + layout.size * blocks).ravel(),
-            np.append(starts + count * blocks, capacity * count),
-        )
-        self.upper = scipy.sparse.csc_matrix((np.tile(self.idle, capacity), *structure))
-        self.data = self.upper.data.reshape(capacity, count)
-        self.diagonal_places = (layout.diagonal_places.numpy() + count * blocks).ravel()
-        self.regularisation = np.tile(STATIC_REGULARISATION * layout.signs, (capacity, 1))
-        self.lower = self.upper.T
-        """It shares the values of ``upper``."""
+        layout.fill._replace(entries=capacity * layout.fill.entries).require_affordable()
+        self._idle, offsets = np.pad(layout.regularisation, (0, len(layout.order) - layout.size)), np.arange(capacity)
+        columns, rows = ((each[layout.order] + layout.size * offsets[:, None]).ravel() for each in layout.triangle)
+        self._upper = scipy.sparse.csc_matrix((np.tile(self._idle[layout.order], capacity), (rows, columns)))
         self._is_long = capacity * layout.fill.multiplications > LONG_FACTORISATION
-        self.solver = interruptibly(lambda: qdldl.Solver(self.upper, upper=True), self._is_long)
-        self.loaded: Tensor | None = None
-        self.pivoting, self.pivoted_row, self.has_pivoted = Pivoting(), -1, False
+        self._solver = interruptibly(partial(qdldl.Solver, self._upper, upper=True), self._is_long)
+        self.values: Tensor | None = None
 
-    def load(self, values: Tensor) -> None:
+    def load(self, layout: _Layout, values: Tensor) -> None:
         """qdldl stops at a zero pivot without saying so. The row that has it is regularised more, and no other."""
-        if values is self.loaded:
-            return
-        self.data[: len(values)], self.data[len(values) :] = values.numpy(), self.idle
-        diagonal, regularisation = self.upper.data.take(self.diagonal_places), self.regularisation
+        entries = np.tile(self._idle, (len(self._upper.data) // len(self._idle), 1))
+        entries[: len(values)] += values[:, : len(self._idle)].numpy(force=True)
         for _ in range(_RETRIES_PER_ROW * len(values)):
-            self.upper.data[self.diagonal_places] = diagonal + regularisation.ravel()
-            try:
-                interruptibly(lambda: self.solver.update(self.upper, upper=True), self._is_long)
-            except BaseException:
-                self.layout.forget_engines()
-                raise
-            _, pivots, order = self.solver.factors()
+            self._upper.data[:] = entries[:, layout.order].ravel()
+            interruptibly(partial(self._solver.update, self._upper, upper=True), self._is_long)
+            _, pivots, order = self._solver.factors()
             if pivots.all():
                 break
-            regularisation = regularisation.copy()
-            regularisation[order[np.argmin(pivots != 0)] // self.layout.size] *= _RETRY_GROWTH
-        self.negative = np.bincount(order[pivots < 0] // self.layout.size, minlength=len(self.data))
-        self.counted_twice = diagonal + 2 * regularisation.ravel()
-        self.diagonal, self.loaded, self.pivoted_row = diagonal.reshape(len(self.data), -1), values, -1
+            entries[order[np.argmin(pivots != 0)] // layout.size] += _RETRY_GROWTH * self._idle
+        self.values, self.negative = values, np.bincount(order[pivots < 0] // layout.size, minlength=len(entries))
 
-    def solve(self, right: np.ndarray, refine: bool) -> np.ndarray:
-        padded = np.zeros((len(self.data), self.layout.size))
-        padded[: len(right)] = right
-        solution = self._substitute(padded)
-        if refine:
-            solution = refined(self._times, self._substitute, padded, solution)
-        if refine and self.layout.size > _PIVOTING_ORDER:
-            residuals = np.linalg.norm(self._times(solution) - padded, axis=1) / np.linalg.norm(padded, axis=1)
-            for row in np.flatnonzero(residuals > POOR_RESIDUAL).tolist():
-                if self._has_pivoted(row):
-                    other, residual = self.pivoting.solve(padded[row], np.ones(self.layout.size))
-                    solution[row] = other if residual <= CLEAR_GAIN * residuals[row] else solution[row]
-        return solution[: len(right)]
-
-    def _has_pivoted(self, row: int) -> bool:
-        if row != self.pivoted_row:
-            check_time()
-            layout, values = self.layout, self.data[row].copy()
-            values[layout.diagonal_places.numpy()] = self.diagonal[row]
-            lower = scipy.sparse.coo_matrix((values, (layout.columns.numpy(), layout.rows.numpy())))
-            self.pivoted_row, self.has_pivoted = row, self.pivoting.factorise(lower, self.regularisation[row])
-        return self.has_pivoted
-
-    def _substitute(self, right: np.ndarray) -> np.ndarray:
-        return self.solver.solve(right.ravel()).reshape(right.shape)
-
-    def _times(self, vectors: np.ndarray) -> np.ndarray:
-        """The product with the matrix as it was before any regularisation."""
-        flat = vectors.ravel()
-        image = self.upper @ flat
-        image += self.lower @ flat
-        image -= self.counted_twice * flat
-        return image.reshape(vectors.shape)
+    def substitute(self, right: Tensor) -> Tensor:
+        padded = np.pad(right.numpy().ravel(), (0, self._upper.shape[0] - right.numel()))
+        return torch.from_numpy(self._solver.solve(padded)[: right.numel()]).view_as(right)
 
 
 @dataclass
 class _SparseFactors(Factors):
-    """Holds only values, so that rows can be picked; the engine refactorises them if it holds others."""
+    """It holds only values, so that rows can be picked. An engine factorises them again if it holds others."""
 
     layout: _Layout
     values: Tensor
@@ -168,12 +91,15 @@ class _SparseFactors(Factors):
     least_pivot: Tensor
 
     def solve(self, right: Tensor, refine: bool = True) -> Tensor:
-        engine = self.layout.engine(len(right))
-        if engine.loaded is not self.values:
-            engine.load(self.values.cpu())
-            engine.loaded = self.values
-        with np.errstate(all="ignore"):
-            solution = engine.solve((right * self.scale).cpu().double().numpy(), refine)
+        layout, substitute, scaled = self.layout, self.layout.loaded(self.values).substitute, right * self.scale
+        matrix, scaled = SparseMatrix(self.values.cpu(), layout.pattern), scaled.cpu().double()
+        if not refine:
+            return substitute(scaled).to(right) * self.scale
+        solution = refined(matrix.times, substitute, scaled, ACCURACY).numpy()
+        residuals = (euclidean_norm(matrix.times(torch.from_numpy(solution)) - scaled) / euclidean_norm(scaled)).numpy()
+        for row in np.flatnonzero(is_poor(residuals, layout.size)):
+            given = matrix.values[row, : len(layout.order)].numpy(), layout.regularisation, scaled[row].numpy()
+            solution[row] = layout.pivoting.improved(layout.triangle, *given, solution[row], residuals[row])
         return torch.from_numpy(solution).to(right) * self.scale
 
 
@@ -183,35 +109,20 @@ class _Sparse(Assembled):
     values: Tensor
 
     def factorise(self, diagonal: Tensor) -> Factors:
-        layout, batch = self.layout, len(diagonal)
-        values = self.values.cpu().scatter_add(1, layout.diagonal_places.expand(batch, -1), diagonal.cpu().double())
-        values.nan_to_num_(0.0, 0.0, 0.0)
-        rows, columns, magnitudes = layout.rows.expand(batch, -1), layout.columns.expand(batch, -1), values.abs()
-        sizes = (
-            values.new_zeros(diagonal.shape)
-            .scatter_reduce_(1, rows, magnitudes, "amax")
-            .scatter_reduce_(1, columns, magnitudes, "amax")
-        )
-        scale = sizes.where(sizes > 0, 1.0).rsqrt().to(diagonal.dtype)
-        for places in (layout.rows, layout.columns):
-            values.mul_(torch.from_numpy(scale.numpy().take(places.numpy(), 1)))
-        engine = layout.engine(batch)
-        engine.load(values)
-        negative = torch.from_numpy(engine.negative[:batch]).to(diagonal.device)
+        matrix = SparseMatrix(self.values.to("cpu", copy=True), self.layout.pattern)
+        matrix.values[:, : self.layout.size] += diagonal.cpu().nan_to_num(0.0, 0.0, 0.0)
+        scale, values = equilibrate(matrix, 1).to(diagonal), matrix.values.to(diagonal.device)
+        negative = torch.from_numpy(self.layout.loaded(values).negative[: len(values)]).to(diagonal.device)
         # The regularisation keeps every pivot away from zero, whether or not the constraints are dependent.
-        return _SparseFactors(
-            layout, values.to(diagonal.device), scale.to(diagonal), negative, torch.ones_like(diagonal[:, 0])
-        )
+        return _SparseFactors(self.layout, values, scale, negative, torch.ones_like(diagonal[:, 0]))
 
 
 def assemble_sparse(hessian: SparseMatrix | None, jacobian: SparseMatrix, keep: Tensor | None) -> Assembled:
     layouts, key = jacobian.pattern.derived, None if hessian is None else hessian.pattern
-    if key not in layouts:
-        layouts[key] = _Layout(key, jacobian.pattern)
-    layout, like = layouts[key], jacobian.values
-    parts = [matrix.values.cpu().numpy() for matrix in (hessian, jacobian) if matrix is not None]
-    values = np.concatenate([*parts, np.zeros((len(like), 1))], 1, dtype=np.float64).take(layout.sources, 1)
+    layout = layouts[key] = layouts.get(key) or _Layout(key, jacobian.pattern)
+    given = kkt_values(hessian, jacobian).cpu().double()
+    values = given.new_zeros(len(given), len(layout.order)).index_copy_(1, layout.places, given)
+    values = torch.cat([values, values[:, layout.size :]], 1)
     if keep is not None:
-        kept = keep.cpu().numpy()
-        values[~(kept.take(layout.rows.numpy(), 1) & kept.take(layout.columns.numpy(), 1))] = 0
-    return _Sparse(layout, torch.from_numpy(values).to(like.device))
+        values *= keep.cpu()[:, layout.pattern.rows] & keep.cpu()[:, layout.pattern.columns]
+    return _Sparse(layout, values.to(jacobian.values.device))

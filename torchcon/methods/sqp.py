@@ -16,8 +16,8 @@ from torchcon.core.options import require_flag
 from torchcon.globalisation.merit import WEIGHT_MARGIN, MeritSearch, Resolver, merit_weights
 from torchcon.globalisation.progress import Stall
 from torchcon.inner.curvature import Curvature, first_curvature
+from torchcon.inner.quadratic_program import QPSolution, QuadraticProgram
 from torchcon.inner.quadratic_subproblem import quadratic_subproblem, solve_with_steering
-from torchcon.linalg.quadratic_program import QPSolution, QuadraticProgram
 from torchcon.methods.newton_type import NewtonTypeSolver, NewtonTypeState
 from torchcon.methods.paper import PaperMethod
 from torchcon.model.base import Model

@@ -115,6 +115,7 @@ class Model(Rows):
             measured on the ``origin`` only.
         given_start: the user's start, within the bounds. It is set on the ``origin`` only.
         warm: the multipliers of a warm start, or None.
+        is_measured: whether the units of the functions have been found.
         is_rewriting: whether the model is a smooth form of a problem with kinks.
         is_near_kink: the test of which points lie near a kink, or None if there is no kink.
         choices: sentences for ``result.notes`` on what ``auto`` has chosen. They are read from the ``origin``.
@@ -122,7 +123,7 @@ class Model(Rows):
 
     shared: ClassVar[tuple[str, ...]] = ("is_equality", "choices")
     structure = "dense"
-    is_rewriting = False
+    is_rewriting = is_measured = False
 
     def __init__(self, lower: Tensor, upper: Tensor, m_eq: int, m: int, rows: Tensor, meter: Meter) -> None:
         self.lower, self.upper = lower, upper

@@ -13,7 +13,7 @@ class Structure:
 
     def __init__(self, model: Model) -> None:
         self.model, self._traced = model, model if isinstance(model, TorchModel) else None
-        self.n, self.m_eq, self.m, self.rows = model.n, model.m_eq, model.m, len(model.rows)
+        self.n, self.m_eq, self.m = model.n, model.m_eq, model.m
         self.storage = model.structure
         """How the derivatives are held at present."""
         self.is_compiled, self.is_on_cpu = model.is_compiled, model.lower.is_cpu
@@ -29,6 +29,15 @@ class Structure:
     def constant_entries(self) -> int:
         """The entries of the data through which autograd passes in one call."""
         return self._traced.analysis.tape.constant_entries if self._traced and self.activations else 0
+
+    @property
+    def instructions(self) -> int:
+        """Those of the scalar graph, with all its derivatives."""
+        return self._traced.compiled_path.code.size if self._traced and self.is_compiled else 0
+
+    @cached_property
+    def has_free_variables(self) -> bool:
+        return bool((self.model.lower < self.model.upper).any(1).all())
 
     @cached_property
     def has_hessian(self) -> bool:

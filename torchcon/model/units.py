@@ -30,7 +30,8 @@ def with_units(model: M, point: Point) -> M:
     sizes = on_rows((sizes < SMALL).any(1) & point.is_finite(), _sizes_nearby, sizes, model.replace(), point, sizes)
     units = sizes.where((sizes < SMALL) & (sizes > least), 1.0)
     unit = units[:, 0] if model.greatest_unit is None else units[:, 0].minimum(model.greatest_unit.clamp_min(least))
-    return model.replace(objective_unit=unit, constraint_unit=units[:, 1:], constraint_size=sizes[:, 1:])
+    found = {"objective_unit": unit, "constraint_unit": units[:, 1:], "constraint_size": sizes[:, 1:]}
+    return model.replace(**found, is_measured=True)
 
 
 def _sizes(model: Model, point: Point) -> Tensor:

@@ -1,5 +1,6 @@
 """The first look of the KKT check as a program. It is recorded from that torch code, like a user's function."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -17,11 +18,15 @@ from torchcon.trace.graph.program import Program
 from torchcon.trace.recording import record
 
 _KEPT_PROGRAMS = 16
+_FOUND = "multipliers", "bound_multipliers", "feasibility", "stationarity", "complementarity"
 
 
-class Findings(NamedTuple):
+@dataclass
+class Findings:
     """Some fields of the ``Verdict`` on a batch."""
 
+    x: np.ndarray
+    objective: np.ndarray
     multipliers: np.ndarray
     bound_multipliers: np.ndarray
     feasibility: np.ndarray
@@ -49,7 +54,7 @@ class CompiledCheck:
         self._vectors, self._m = [each.expand_as(model.lower).numpy() for each in vectors], model.m
 
     def passed(self, points: np.ndarray, units: np.ndarray, derivatives: np.ndarray) -> Findings | None:
-        """The findings if every row passes, and otherwise None.
+        """The findings, in the user's units, if every row passes, and otherwise None.
 
         Args:
             points: x and the multipliers.
@@ -62,7 +67,9 @@ class CompiledCheck:
         found = self._program(points, units, derivatives, *self._vectors).astype(points.dtype, copy=False)
         if not found[:, -1].all():
             return None
-        return Findings(found[:, : self._m], found[:, self._m : -4], found[:, -4], found[:, -3], found[:, -2])
+        m, scales = self._m, self._vectors[-1]
+        x, of_bounds = points[:, : scales.shape[1]] * scales, found[:, m:-4] / scales
+        return Findings(x, derivatives[:, 0], found[:, :m], of_bounds, found[:, -4], found[:, -3], found[:, -2])
 
 
 @lru_cache(_KEPT_PROGRAMS)
@@ -74,7 +81,7 @@ def _program(form: _Form) -> Program:
         own = model.replace(objective_unit=unit[:, 0], constraint_unit=units, constraint_size=sizes)
         own.lower, own.upper, own.variable_size, own.variable_scale = vectors
         verdict = first_look(own, Point(x, f[:, 0], c, gradient, SparseMatrix(entries, pattern)), y, form.tol)
-        return [*(getattr(verdict, name) for name in Findings._fields), verdict.converged.to(form.dtype)]
+        return [*(getattr(verdict, name) for name in _FOUND), verdict.converged.to(form.dtype)]
 
     with isolated(), torch.device("cpu"):
         rows, columns = torch.tensor(np.frombuffer(form.jacobian, np.int64).reshape(2, -1))

@@ -13,7 +13,6 @@ from torchcon.core.host import outside_compilation
 from torchcon.core.options import OutsideClassError, require_between, require_count, require_flag, require_positive
 from torchcon.driver import loop
 from torchcon.driver.advance import Advance, Horizon
-from torchcon.driver.attempts import Attempts
 from torchcon.driver.context import SolveContext
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.state import State
@@ -127,12 +126,11 @@ class Solver(WithOptions, Generic[S]):
         """Whether ``advance`` takes the place of ``step`` on ``model``."""
         return False
 
-    def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None:
-        """Whole solves of ``model`` from ``x`` without the loop, within the limits of ``context``; or None."""
-        return None
+    def advance(self, model: Model, start: S | Tensor, horizon: Horizon) -> Advance | None:
+        """Many steps, up to the ``horizon`` in each row of ``model``: from a state, or from x itself as the ``start``.
 
-    def advance(self, model: Model, state: S, horizon: Horizon) -> Advance:
-        """Several steps from ``state`` in compiled code, up to the ``horizon`` in each row of ``model``."""
+        A method that needs ``init`` first returns None for x.
+        """
         raise NotImplementedError
 
     def report(self, model: Model, state: S) -> dict[str, Tensor]:
@@ -173,10 +171,6 @@ class Solver(WithOptions, Generic[S]):
         ``context`` is that of the whole solve.
         """
         return loop.run(loop.Task(self), model, x, context)
-
-    def reviewed(self, model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
-        """The ``outcome`` on ``model`` after a second look, in the solve's ``context``. Only ``auto`` takes one."""
-        return outcome
 
 
 @cache

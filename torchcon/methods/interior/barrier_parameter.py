@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, maybe_any
-from torchcon.batch.tensors import dot, infinity_norm, per_row, step_to_boundary
+from torchcon.batch.tensors import infinity_norm, per_row
+from torchcon.inner.predictor_corrector import centring, predict
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.iterate import NewtonSystem
 from torchcon.model.base import Model
@@ -71,9 +72,6 @@ def least_mu(model: Model, tol: float) -> float:
 def _probe(system: NewtonSystem, mean: Tensor) -> tuple[Tensor, Tensor]:
     """Mehrotra's rule: see how far a step towards mu = 0 would get."""
     affine = system.direction(torch.zeros_like(system.gaps), refine=False)
-    primal = step_to_boundary(system.gaps, affine.gaps, 1.0).unsqueeze(1)
-    dual = step_to_boundary(system.duals, affine.duals, 1.0).unsqueeze(1)
-    gaps, duals = system.gaps + primal * affine.gaps, system.duals + dual * affine.duals
-    reached = dot(gaps * system.layout.real, duals) / system.layout.count
-    sigma = (reached / mean).nan_to_num(0.0).pow(constants.CENTRING_POWER).clamp(constants.LEAST_CENTRING, 1)
-    return mean * sigma, primal * affine.gaps * dual * affine.duals
+    pairs = torch.stack([system.gaps, system.duals], 1)
+    share, step = predict(pairs, torch.stack([affine.gaps, affine.duals], 1), system.layout.real)
+    return mean * centring(share), step.prod(1)

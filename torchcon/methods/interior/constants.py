@@ -1,7 +1,7 @@
 """The constants of the interior-point method.
 
 "WB" cites Wächter and Biegler (2006), and "NWW" Nocedal, Wächter and Waltz (2009). The others were chosen on the
-problems of the benchmarks. Those of the filter and of the inertia correction stand in their own modules.
+problems of the benchmarks. Those of the filter, the inertia correction and Mehrotra's rule stand in their own modules.
 """
 
 LARGE_ORDER = 200
@@ -12,8 +12,6 @@ SLACK_PUSH = 1e-2
 """The least first slack, relative to its constraint's value: kappa_1 of WB."""
 MU_TO_MARGIN = 0.1
 """After a restoration, the slacks and the distances to the bounds are at least this share of mu."""
-WARM_MU_SHARE = 0.1
-"""A warm start's mu is this share of its squared KKT error."""
 NEAR_BOUND = 0.1
 """A warm start gives a multiplier to the bounds that are nearer than this."""
 
@@ -31,8 +29,6 @@ REFERENCES, ERROR_DECREASE = 4, 0.9999
 """The adaptive mode lasts while the error is below this share of the greatest of so many earlier ones (NWW)."""
 MONOTONE_START = 0.8
 """The monotone mode starts from this share of the mean complementarity (NWW)."""
-CENTRING_POWER, LEAST_CENTRING = 3, 1e-6
-"""Mehrotra's rule for the centring parameter, and its floor."""
 INFEASIBILITY_FLOOR = 0.01
 """mu stays above this share of the squared infeasibility, lest the iterates jam against the boundary."""
 DAMPING = 1e-5
@@ -43,8 +39,6 @@ DUAL_REGULARISATION_POWER = 0.25
 """Dependent constraints are regularised in proportion to this power of mu: kappa_c of WB."""
 LEAST_FRACTION_TO_BOUNDARY = 0.99
 """tau_min of WB."""
-GREATEST_FRACTION_TO_BOUNDARY = 0.9999
-"""In a convex quadratic program, the fraction grows to this as the predictor nears a full step."""
 GREATEST_MULTIPLIER_STEP = 1e7
 """In a large problem, the equalities are regularised by their residual over this."""
 LARGE_STEP_ACCURACY = 1e-9

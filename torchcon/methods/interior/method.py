@@ -11,17 +11,15 @@ from torchcon.batch.rows import choose, maybe_any, on_most_rows, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, finite, infinity_norm, per_row, step_to_boundary
 from torchcon.core.options import require_between, require_choice
 from torchcon.driver.advance import Advance, Horizon
-from torchcon.driver.attempts import Attempts
-from torchcon.driver.context import MethodName, SolveContext
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation.filter import Filter
 from torchcon.globalisation.progress import Stall
 from torchcon.globalisation.restoration import LeastViolation
 from torchcon.inner.curvature import SecantCurvature, first_curvature
+from torchcon.inner.predictor_corrector import WARM_MU_SHARE
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.barrier_parameter import BarrierParameter, least_mu
-from torchcon.methods.interior.compiled.attempter import Attempter, Effort, attempt
 from torchcon.methods.interior.compiled.packing import advance
 from torchcon.methods.interior.iterate import Gaps, NewtonSystem, is_large
 from torchcon.methods.interior.search import Candidate, Search
@@ -107,7 +105,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         point = model.linearize(x)
         gradient = model.lagrangian_gradient(point, model.warm)
         error = torch.maximum(infinity_norm(model.project(x - gradient) - x), model.violation(point))
-        mu = (constants.WARM_MU_SHARE * error.square()).nan_to_num(self.mu0)
+        mu = (WARM_MU_SHARE * error.square()).nan_to_num(self.mu0)
         mu = mu.clamp(self._least_mu(model, x), x.new_tensor(self.mu0))
         # On the central path, the distance to a bound is mu over the gradient that presses against it.
         margin = torch.minimum(mu.unsqueeze(1) / gradient.abs(), mu.sqrt().unsqueeze(1))
@@ -155,17 +153,8 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         is_too_dense = model.structure == "dense" and model.n + model.m > _COMPILED_DENSE_ORDER
         return model.origin.is_compiled and not is_too_dense
 
-    def attempt(self, model: Model, x: Tensor, context: SolveContext) -> Attempts | None:
-        attempter = self._attempter(model, context.tol, context.max_iterations, context.log.is_watched)
-        return None if attempter is None else attempt(attempter, MethodName(self.name, self.advice), x, context)
-
-    def _attempter(self, model: Model, tol: float, max_iterations: int, is_watched: bool = False) -> Attempter | None:
-        if not self.is_compiled(model):
-            return None
-        return Attempter.of(self, model, tol, max_iterations, Effort(), is_watched)
-
-    def advance(self, model: Model, state: InteriorState, horizon: Horizon) -> Advance:
-        return advance(self, model, state, horizon)
+    def advance(self, model: Model, start: InteriorState | Tensor, horizon: Horizon) -> Advance:
+        return advance(self, model, start, horizon)
 
     def report(self, model: Model, state: InteriorState) -> dict[str, Tensor]:
         return {"mu": state.barrier.mu, "step_size": state.step_size, "hessian_shift": state.regularisation}

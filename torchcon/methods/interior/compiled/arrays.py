@@ -14,19 +14,13 @@ MU, ADAPTIVE, REGULARISATION, LAST_REGULARISATION, STEP_SIZE, MOVE, SHORT_STEPS 
 STALLS, STALL_REASON, SMALL_THETA, CEILING, STABILISED, NEEDS_PIVOTING, ERROR_BEFORE_POOR_STEP = range(7, 14)
 RESTORATIONS, INNER_ITERATIONS = range(14, 16)
 """The entries of ``Iterate.scalars``."""
-GAP_COUNT, LEAST_MU, LARGEST_X, MOST_STEPS = range(4)
+GAP_COUNT, LEAST_MU = range(2)
 """The entries of ``Data.scalars``."""
 OBJECTIVE, VIOLATION, ERROR, UNIT, FEASIBILITY, STATIONARITY, COMPLEMENTARITY, IMBALANCE, DELTA, WEIGHT = range(10)
 """The entries of ``Judged.scalars``. Those of the best point end with ``UNIT``."""
-STEPS, INNER_STEPS, VALUES, GRADIENTS, HESSIANS, ENDING, HAS_BEST, WAS_FEASIBLE = range(8)
-"""The columns of ``Batch.counters``."""
-UNFINISHED, FOR_THE_DRIVER, FOR_THE_TORCH_STEP, DEAD_END, SOLUTION, STRICT_MINIMUM = range(6)
-"""Why the kernel has left a row. Only an attempt ends with one of the last three."""
-ATTEMPT_STEPS = 200
-"""The greatest length of an attempt. A row that needs more gains little from being spared the loop."""
-RECORDED = """row iteration objective feasibility stationarity complementarity multiplier_norm mu step_size
-hessian_shift equality_norm inequality_norm""".split()
-"""The first columns of ``Batch.records``. x and the multipliers follow, if the history lists them."""
+STEPS, INNER_STEPS, VALUES, GRADIENTS, HESSIANS, ENDING = range(6)
+WAS_FEASIBLE, LEAST_WEIGHT, MOST_STEPS, LARGEST_X, AT_START = range(6, 11)
+"""The columns of ``Batch.counters``. The last is the objective at the given start, if that is feasible."""
 
 
 @by_reference
@@ -52,8 +46,9 @@ class Settings(NamedTuple):
     estimates_multipliers: bool
     is_large: bool
     is_warm: bool
-    attempt_steps: int
-    """The length of an attempt, or zero for a advance."""
+    claims: bool
+    """Whether a row may end as a solution, or else only pause there."""
+    polishes: bool
     polishing_steps: int
     steps_at_once: int
     listed_variables: int
@@ -172,8 +167,6 @@ class System(NamedTuple):
     signs: Floats
     entries: Numbers
     """The strict upper triangle, which is ``numeric.upper``, and then the diagonal before regularisation."""
-    right: Numbers
-    solution: Numbers
 
 
 @by_reference
@@ -197,19 +190,18 @@ class Work(NamedTuple):
     first_x: Numbers
     kept_iterate: Numbers
     kept_counters: Numbers
-    """These two are those of ``lockstep``."""
+    """These two are those of each lane's last whole step."""
     trail: NumberRows
-    """An attempt's records."""
+    """The lines of the history that one call writes for a row."""
 
 
 @by_reference
 class Batch(NamedTuple):
-    """An attempt is given only the data up to the variables' scales, and x and the multipliers of the iterate."""
+    """A row that has not started has only the data up to the variables' scales, and the iterate's x and multipliers."""
 
     data: FloatRows
     iterates: FloatRows
     points: FloatRows
-    """An advance's best point. An attempt's x, multipliers, first x, units, and sizes of the constraints."""
+    """``Work.best``, and then the first x, the units, and the sizes of the constraints."""
     counters: FloatRows
-    least_weights: Floats
     records: FloatRows

@@ -1,5 +1,6 @@
 """The choice of mu."""
 
+from torchcon.inner.predictor_corrector import CENTRING_POWER, LEAST_CENTRING
 from torchcon.kernels.compilation import helper, inlined
 from torchcon.kernels.lanes import (
     Mask,
@@ -49,9 +50,9 @@ def _probe(shape: Shape, work: Work, system: System, mean: Number) -> Number:
         target[gap] = by_primal * by_dual
     ratio = where(mean > 0, reached / work.data.scalars[GAP_COUNT] / mean, 0.0)
     centring = ratio
-    for _ in range(constants.CENTRING_POWER - 1):
+    for _ in range(CENTRING_POWER - 1):
         centring *= ratio
-    return mean * min(max(centring, constants.LEAST_CENTRING), 1.0)
+    return mean * min(max(centring, LEAST_CENTRING), 1.0)
 
 
 @helper

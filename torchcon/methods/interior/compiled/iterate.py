@@ -10,10 +10,10 @@ from torchcon.kernels.lanes import (
     any_lane,
     where,
 )
-from torchcon.kernels.vector_operations import copy, fill
+from torchcon.kernels.vector_operations import copy
 from torchcon.linalg import kkt
-from torchcon.linalg.compiled_ldl import factorise, refine, substitute
-from torchcon.linalg.refinement import ACCURACY, STATIC_REGULARISATION
+from torchcon.linalg.compiled_ldl import factorise, measure_rows, refine, set_pivot, size_of_row, substitute
+from torchcon.linalg.refinement import ACCURACY
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled.arrays import (
     LAST_REGULARISATION,
@@ -57,30 +57,19 @@ def assemble(shape: Shape, functions: Functions, data: Data, iterate: Iterate, p
     return math.isfinite(check)
 
 
-@inlined
-def _size_of_row(off_diagonal: Number, diagonal: Number) -> Number:
-    size = max(off_diagonal, abs(diagonal))
-    return where(size > 0, size, 1.0)
-
-
 @helper
 def factorised(data: Data, system: System, primal: Number, dual: Number) -> Number:
     """Regularise and factorise. An infinite pivot takes a fixed variable out."""
-    numeric, sizes, signs, entries = system.numeric, system.solution, system.signs, system.entries
-    upper, diagonal, weights, static = numeric.upper, numeric.diagonal, numeric.weights, numeric.regularisation
-    fill(sizes, 0.0)
-    rows, columns = system.symbolic.rows, system.symbolic.columns
-    for entry in range(len(upper)):
-        row, column, size = rows[entry], columns[entry], abs(upper[entry])
-        sizes[row], sizes[column] = max(sizes[row], size), max(sizes[column], size)
+    numeric, sizes, signs = system.numeric, system.krylov.solution, system.signs
+    weights, static = numeric.weights, numeric.regularisation
+    measure_rows(system.symbolic, numeric, sizes)
     for index in range(len(signs)):
-        entry = entries[len(upper) + index]
+        entry = system.entries[len(numeric.upper) + index]
         if signs[index] > 0:
             entry += primal
         else:  # A constraint whose whole row is small is regularised by that much less.
-            entry -= dual * min(_size_of_row(sizes[index], entry), 1.0)
-        size = _size_of_row(sizes[index], entry)
-        diagonal[index], weights[index], static[index] = entry, 1 / size, STATIC_REGULARISATION * signs[index] * size
+            entry -= dual * min(size_of_row(sizes[index], entry), 1.0)
+        set_pivot(numeric, index, entry, sizes[index], signs[index])
     for variable in range(len(data.lower)):
         is_fixed, place = data.lower[variable] == data.upper[variable], system.places[variable]
         if any_lane(is_fixed):
@@ -88,7 +77,7 @@ def factorised(data: Data, system: System, primal: Number, dual: Number) -> Numb
                 where(is_fixed, 0.0, weights[place]),
                 where(is_fixed, math.inf, static[place]),
             )
-    return factorise(system.symbolic, numeric, 0.0)
+    return factorise(system.symbolic, numeric)
 
 
 @inlined
@@ -116,12 +105,12 @@ def correct_inertia(data: Data, iterate: Iterate, system: System, eps: float, du
 
 @helper
 def solve(system: System, direction: Direction, is_refined: bool) -> Number:
-    """From ``system.right`` to the steps of x and the multipliers. It returns a refined solve's relative residual."""
-    places, right, solution, n = system.places, system.right, system.solution, len(direction.x)
+    """From the right side to the steps of x and the multipliers. It returns a refined solve's relative residual."""
+    places, right, solution, n = system.places, system.krylov.right, system.krylov.solution, len(direction.x)
     copy(right, solution)
     substitute(system.symbolic, system.numeric, solution)
     accuracy = constants.LARGE_STEP_ACCURACY if len(right) > constants.LARGE_ORDER else ACCURACY
-    miss = refine(system.symbolic, system.numeric, system.krylov, right, solution, accuracy) if is_refined else 0.0
+    miss = refine(system.symbolic, system.numeric, system.krylov, accuracy) if is_refined else 0.0
     for variable in range(n):
         direction.x[variable] = solution[places[variable]]
     for row in range(len(direction.multipliers)):
@@ -143,7 +132,7 @@ def find_direction(
 ) -> Number:
     """``NewtonSystem.direction``. It returns the relative residual of a refined solve."""
     n, bounds, gaps, duals = len(iterate.x), len(shape.columns), iterate.gaps, iterate.duals
-    places, right, offset = system.places, system.right, shape.m_eq - bounds
+    places, right, offset = system.places, system.krylov.right, shape.m_eq - bounds
     for variable in range(n):
         right[places[variable]] = -gradient[variable]
     for row in range(len(residual)):

@@ -15,7 +15,7 @@ def _has_lanes(work: Work) -> bool:
 
 @helper
 def set_aside(work: Work, finished: Mask) -> None:
-    if _has_lanes(work) and any_lane(finished):
+    if any_lane(finished):
         copy_where(finished, work.iterate.whole, work.kept_iterate)
         copy_where(finished, work.counters, work.kept_counters)
 

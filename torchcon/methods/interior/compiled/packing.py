@@ -1,90 +1,101 @@
-"""An advance of a batch: from the torch state to the kernel, and back."""
+"""An advance of a batch: from the starts or the torch state to the kernel, and back."""
+
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.core.clock import Clock
-from torchcon.driver.advance import Advance, Horizon
+from torchcon.driver.advance import UNFINISHED, Advance, Beginning, Horizon
 from torchcon.globalisation.filter import Filter
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.plan import iterate_sizes
-from torchcon.methods.interior.compiled.runner import Options, Runner, count_evaluations, side_by_side
+from torchcon.methods.interior.compiled.runner import Options, Runner
 from torchcon.methods.interior.iterate import is_large
 from torchcon.methods.interior.state import InteriorState
 from torchcon.model.base import Model
 from torchcon.optimality.second_order import LOCATED_POWER
 
 
-def advance(options: Options, model: Model, state: InteriorState, horizon: Horizon) -> Advance:
-    gaps = state.layout.columns.numpy(), state.layout.signs.numpy()
-    runner = Runner(options, model, horizon.tol, *gaps, horizon.is_watched)
-    best, dtype = horizon.best, state.point.x.dtype
-    points = side_by_side(
-        [best.x, best.multipliers, model.origin.signed(best.constraints).abs()],
-        [best.objective, best.violation, best.error, best.unit],
-    )
-    batch = runner.batch(_data(runner, state, horizon), _packed(state), points)
-    history = runner.run(batch, np.arange(len(points)), model.meter)
+def advance(options: Options, model: Model, start: InteriorState | Tensor, horizon: Horizon) -> Advance:
+    runner = Runner(options, model, horizon, None if isinstance(start, Tensor) else start.layout)
+    if isinstance(start, Tensor):
+        batch = runner.batch_from(start.numpy(), runner.terms, None if model.warm is None else model.warm.numpy())
+    else:
+        batch = _batch(runner, start, horizon)
+    history, n, m = runner.run(batch, model.meter), model.n, model.m
+    counts, dtype = batch.counters[:, : arrays.WAS_FEASIBLE + 1].T.astype(np.int64, order="C"), runner.lower.dtype
+    counts[arrays.GRADIENTS] -= counts[arrays.GRADIENTS] > 0  # The driver repeats the last one.
+    model.meter.table.numpy()[:, runner.rows] += counts[arrays.VALUES : arrays.HESSIANS + 1]
 
-    counters, bests = torch.from_numpy(batch.counters).long(), torch.from_numpy(points).to(dtype)
-    taken = counters[:, arrays.STEPS]
-    batch.counters[:, arrays.GRADIENTS] -= 1  # Unpacking repeats the last one.
-    count_evaluations(model, batch.counters)
-    with Clock().interrupting():  # Steps that have been taken are never thrown away.
-        moved = _unpacked(model, state, torch.from_numpy(batch.iterates).to(dtype))
+    def columns(array: np.ndarray, start: int, size: int) -> Tensor:
+        return torch.from_numpy(array[:, start : start + size].astype(dtype))
+
+    steps, inner_steps, *_, ending, was_feasible = torch.from_numpy(counts)
+    end, beginning = batch.points.shape[1], None
+    if isinstance(start, Tensor):
+        first_x, unit = columns(batch.points, end - n - 2 * m - 1, n), columns(batch.points, end - 2 * m - 1, 1)[:, 0]
+        units = columns(batch.points, end - 2 * m, m), columns(batch.points, end - m, m)
+        beginning = Beginning(first_x, unit, *units, inner_steps)
     return Advance(
-        moved,
-        taken,
-        needs_step=(counters[:, arrays.ENDING] == arrays.FOR_THE_TORCH_STEP) & (taken == 0),
-        has_best=counters[:, arrays.HAS_BEST] > 0,
-        best_x=bests[:, : model.n],
-        best_multipliers=bests[:, model.n : model.n + model.m],
-        was_feasible=counters[:, arrays.WAS_FEASIBLE] > 0,
-        least_weight=torch.from_numpy(batch.least_weights).to(dtype),
+        ending,
+        steps,
+        x=columns(batch.iterates, 0, n),
+        best_x=columns(batch.points, 0, n),
+        best_multipliers=columns(batch.points, n, m),
+        was_feasible=was_feasible > 0,
+        least_weight=columns(batch.counters, arrays.LEAST_WEIGHT, 1)[:, 0],
         history=history,
+        iterates=torch.from_numpy(batch.iterates),
+        resume=partial(_unpacked, runner.shape),
+        beginning=beginning,
     )
 
 
-def _data(runner: Runner, state: InteriorState, horizon: Horizon) -> np.ndarray:
-    model, origin, layout = runner.model, runner.model.origin, state.layout
+def _batch(runner: Runner, state: InteriorState, horizon: Horizon) -> arrays.Batch:
+    model, origin, layout, best = runner.model, runner.model.origin, state.layout, horizon.best
+    assert best is not None and horizon.largest_x is not None
     vectors = [torch.from_numpy(runner.terms), model.lower, model.upper]
     vectors += [torch.from_numpy(runner.variable_scales), layout.real, layout.damping]
     scales = [model.objective_scale.unsqueeze(1), model.constraint_scale]
     units = [origin.objective_unit.unsqueeze(1), origin.constraint_unit, origin.constraint_size]
-    steps = horizon.steps_within(runner.plan.cost)
     least_mu = model.objective_unit.clamp_max(1) * runner.settings.least_mu
-    return side_by_side([*vectors, *scales, *units], [layout.count, least_mu, horizon.largest_x, steps])
+    data = _side_by_side([*vectors, *scales, *units], [layout.count, least_mu])
+    point = [best.x, best.multipliers, origin.signed(best.constraints).abs()]
+    points = _side_by_side(point, [best.objective, best.violation, best.error, best.unit])
+    batch = runner.batch(data, _packed(state), points)
+    batch.counters[:, arrays.ENDING], batch.counters[:, arrays.LARGEST_X] = UNFINISHED, horizon.largest_x.numpy()
+    return batch
+
+
+def _side_by_side(vectors: list[Tensor], scalars: list[Tensor]) -> np.ndarray:
+    parts = [*(each.numpy() for each in vectors), *(each.numpy()[:, None] for each in scalars)]
+    return np.ascontiguousarray(np.concatenate(parts, 1, dtype=np.float64))
 
 
 def _packed(state: InteriorState) -> np.ndarray:
     barrier, monitor = state.barrier, state.progress_monitor
-    vectors = [
-        state.point.x,
-        state.multipliers,
-        state.gaps,
-        state.duals,
-        barrier.errors,
-        state.filter.thetas,
-        state.filter.phis,
-    ]
+    vectors = [state.point.x, state.multipliers, state.gaps, state.duals, barrier.errors]
+    vectors += [state.filter.thetas, state.filter.phis]
     scalars = [barrier.mu, barrier.adaptive, state.regularisation, state.last_regularisation, state.step_size]
     scalars += [state.move, state.short_steps, monitor.count, monitor.reason, state.filter.small, state.filter.ceiling]
     scalars += [state.is_stabilised, state.needs_pivoting, torch.zeros_like(state.move)]
-    return side_by_side(vectors, [*scalars, state.restorations, state.inner_iterations])
+    return _side_by_side(vectors, [*scalars, state.restorations, state.inner_iterations])
 
 
-def _unpacked(model: Model, state: InteriorState, packed: Tensor) -> InteriorState:
-    x, multipliers, gaps, duals, errors, thetas, phis, scalars = packed.split(
-        iterate_sizes(model.n, model.m, state.gaps.shape[1]), 1
-    )
+def _unpacked(shape: arrays.Shape, model: Model, state: InteriorState, advance: Advance) -> InteriorState:
+    """The kernel may have held further rows, with bounds that these lack."""
+    layout, sizes = state.layout, iterate_sizes(model.n, model.m, len(shape.columns) + model.m - model.m_eq)
+    x, multipliers, gaps, duals, errors, thetas, phis, scalars = advance.iterates.to(model.lower).split(sizes, 1)
+    is_own = np.isin((shape.columns + 1.0) * shape.signs, ((layout.columns + 1) * layout.signs.double()).numpy())
+    own = torch.nn.functional.pad(torch.from_numpy(is_own), (0, model.m - model.m_eq), value=True)
     mu, adaptive, regularisation, last_regularisation, step_size, move, *rest = scalars.T.contiguous()
     short_steps, stalls, reason, small, ceiling, stabilised, needs_pivoting, _, restorations, inner_iterations = rest
     return state.replace(
         point=model.linearize(x.contiguous()),
         multipliers=multipliers.contiguous(),
-        gaps=gaps.contiguous(),
-        duals=duals.contiguous(),
+        gaps=gaps[:, own],
+        duals=duals[:, own],
         barrier=state.barrier.replace(mu=mu, adaptive=adaptive > 0, errors=errors),
         filter=Filter(thetas, phis, small, ceiling),
         regularisation=regularisation,

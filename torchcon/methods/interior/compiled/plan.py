@@ -1,6 +1,5 @@
 """What the kernels need to know about a problem, worked out once, and a workspace for each thread."""
 
-import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +12,7 @@ from torchcon.derivatives.code import Code
 from torchcon.globalisation.filter import ENTRIES
 from torchcon.kernels.lanes import new_numbers
 from torchcon.linalg import compiled_ldl
+from torchcon.linalg.fill import Fill
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Shape, System, Work
@@ -21,13 +21,22 @@ from torchcon.trace.graph.interpreter import Instructions
 _KEPT_COST = 10**6
 _PASSES = 12
 """A step reads the matrix and its factor about this many times."""
+_OPERATIONS_AT_ONCE = 3 * 10**7
+"""A call of the kernel takes about so many, some 50 ms, so that the time limit and Ctrl-C are noticed."""
+_STEPS_IN_LANES, _LONGEST_TRAIL = 60, 200
+"""A row that needs more than the first number would hold up the other lanes."""
+
+
+def step_cost(instructions: int, entries: int, fill: Fill) -> float:
+    """About how many operations a step takes, with so many entries in one triangle of its matrix."""
+    return instructions + fill.multiplications + _PASSES * (entries + fill.entries)
 
 
 class Plan:
     def __init__(self, code: Code) -> None:
         (m, n), hessian, jacobian = code.jacobian.shape, code.hessian, code.jacobian
         lower = (hessian.rows >= hessian.columns).numpy()
-        self.symbolic, self.places, entry_places = compiled_ldl.analyse_kkt(hessian, jacobian)
+        self.symbolic, self.places, entry_places, fill = compiled_ldl.analyse_kkt(hessian, jacobian)
         self.hessian_places, self.jacobian_places = np.split(entry_places, [lower.sum()])
         self._program = code.first_derivatives
         further = Instructions(*(column[len(code.values) :] for column in self._program.code))
@@ -36,11 +45,8 @@ class Plan:
         """The registers of one triangle."""
         self._triangle = [each.numpy()[lower].astype(np.uint32) for each in (hessian.rows, hessian.columns)]
         self.m, self.n, self.terms = m, n, len(code.parameter_terms.outputs)
-        entries = int(self.symbolic.factor_starts[-1]) + len(entry_places) + n + m
-        self.cost = (
-            sum(len(stage.op) for stage in self._stages) + compiled_ldl.operations(self.symbolic) + _PASSES * entries
-        )
-        """About how many operations a step takes."""
+        self.cost = int(step_cost(code.size, len(entry_places) + n + m, fill))
+        self.steps_at_once = max(1, _OPERATIONS_AT_ONCE // self.cost)
         self._pattern = [each.numpy().astype(np.uint32) for each in (jacobian.rows, jacobian.columns)]
         self._random = seeded_random_vector(torch.empty(n, dtype=torch.float64, device="cpu")).numpy()
         self._spare: dict[tuple[int, int, int], tuple[Work, System]] = {}
@@ -51,6 +57,9 @@ class Plan:
         if Plan not in code.jacobian.derived:
             code.jacobian.derived[Plan] = Plan(code)
         return code.jacobian.derived[Plan]
+
+    def data_sizes(self, gaps: int) -> list[int]:
+        return [self.terms, *[self.n] * 3, gaps, gaps, 1 + self.m, 1 + self.m, self.m, arrays.LEAST_MU + 1]
 
     def shape(self, m_eq: int, columns: np.ndarray, signs: np.ndarray) -> Shape:
         rows, entries = self._pattern
@@ -72,12 +81,12 @@ class Plan:
     def _new_workspace(self, gaps: int, width: int, line: int) -> tuple[Work, System]:
         def views(*sizes: int) -> list[Any]:
             """A new vector, and then its parts."""
-            whole, ends = new_numbers((sum(sizes),), width), list(itertools.accumulate(sizes))
-            return [whole, *(whole[end - size : end] for size, end in zip(sizes, ends, strict=True))]
+            whole = new_numbers((sum(sizes),), width)
+            return [whole, *compiled_ldl.parts_of(whole, list(sizes))]
 
-        m, n, size, counters = self.m, self.n, self.n + self.m, arrays.WAS_FEASIBLE + 1
+        m, n, size, counters = self.m, self.n, self.n + self.m, arrays.AT_START + 1
         registers = self._program.new_registers(width)
-        data = arrays.Data(*views(self.terms, n, n, n, gaps, gaps, 1 + m, 1 + m, m, arrays.MOST_STEPS + 1))
+        data = arrays.Data(*views(*self.data_sizes(gaps)))
         outputs = self._program.outputs, self.hessian_outputs, *self._triangle
         parts = [
             arrays.Functions._make([*self._stages, *outputs, registers, data.variable_scales]),
@@ -91,13 +100,15 @@ class Plan:
             arrays.Trial(*views(n, 1 + m, gaps, m)[1:]),
             *views(gaps, m, n, 1 + m, counters, n, sum(iterate_sizes(n, m, gaps)), counters)[1:],
         ]
-        work = Work._make([*parts, new_numbers((arrays.ATTEMPT_STEPS, line), width, is_zero=False)])
-        entries, *vectors = views(len(self.symbolic.rows) + size, size, size)[1:]
+        steps = min(_LONGEST_TRAIL if width == 1 else _STEPS_IN_LANES, self.steps_at_once)
+        work = Work._make([*parts, new_numbers((steps, line), width, is_zero=False)])
+        entries, whole = views(len(self.symbolic.rows) + size, sum(compiled_ldl.lengths(self.symbolic)))[1:]
         signs = np.ones(size)
         signs[self.places[n:]] = -1
-        numeric = compiled_ldl.workspace(self.symbolic, entries[: len(self.symbolic.rows)], width)
+        numeric, krylov = compiled_ldl.workspace(self.symbolic, whole, width)
+        numeric = numeric._replace(upper=entries[: len(self.symbolic.rows)])
         places = self.places, self.hessian_places, self.jacobian_places
-        return work, System(self.symbolic, *numeric, *places, signs, entries, *vectors)
+        return work, System(self.symbolic, numeric, krylov, *places, signs, entries)
 
 
 def iterate_sizes(n: int, m: int, gaps: int) -> list[int]:

@@ -105,7 +105,7 @@ def polish(shape: Shape, work: Work, system: System, settings: Settings, running
         is_level = (count > 1) & (worst > _GAIN * last_worst) & (move > _GAIN * last_move)
         is_hopeful = running & ~(scalars[arrays.REGULARISATION] > 0) & ~is_level
         is_newton = (move <= root) & is_full_step(work)
-        is_located = is_hopeful & ((is_newton & (worst <= constants.ZERO_GAP * tol)) | (settings.polishing_steps == 0))
+        is_located = is_hopeful & ((is_newton & (worst <= constants.ZERO_GAP * tol)) | (not settings.polishes))
         if any_lane(is_located):
             _keep_point(work, is_located)
             is_strict |= is_located
@@ -123,7 +123,7 @@ def polish(shape: Shape, work: Work, system: System, settings: Settings, running
     if any_lane(is_strict):
         resume(shape, work, settings)
         # A weakly active pair has taken many steps to close, and letting it go would lengthen the next one.
-        has_waited = _has_weak_pair(work, root) & (settings.polishing_steps > 0)
+        has_waited = _has_weak_pair(work, root) & settings.polishes
         is_strict &= _is_curved(shape, work, system, settings)
         is_strict &= _is_confirmed_by_next_step(shape, work, system, settings, has_waited)
     return is_strict

@@ -3,6 +3,7 @@
 import math
 
 from torchcon.batch.tensors import ROUNDING_MARGIN
+from torchcon.driver.log import RECORDED
 from torchcon.kernels.compilation import helper
 from torchcon.kernels.lanes import (
     Numbers,
@@ -12,7 +13,7 @@ from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import DELTA, ERROR, OBJECTIVE, UNIT, VIOLATION, WEIGHT, Settings, Work
 from torchcon.optimality.kkt_check import NEAR, TOTAL_ALLOWANCE
 
-_OWN_COLUMNS = len(arrays.RECORDED)
+_OWN_COLUMNS = len(RECORDED)
 
 
 @helper
@@ -56,9 +57,9 @@ def measure(m_eq: int, work: Work, settings: Settings) -> None:
 def record(m_eq: int, work: Work, settings: Settings, entries: Numbers) -> None:
     """One line of the history, from what ``measure`` has found. The caller fills in the row."""
     judged, own, squares = work.judged, work.iterate.scalars, 0.0
-    entries[1], entries[2] = work.counters[arrays.STEPS], judged.scalars[OBJECTIVE]
-    entries[3], entries[4] = judged.scalars[arrays.FEASIBILITY], judged.scalars[arrays.STATIONARITY]
-    entries[5], entries[7] = judged.scalars[arrays.COMPLEMENTARITY], own[arrays.MU]
+    entries[1], entries[2], entries[3] = work.counters[arrays.STEPS], own[arrays.MU], own[arrays.STEP_SIZE]
+    entries[4], entries[5] = own[arrays.REGULARISATION], judged.scalars[OBJECTIVE]
+    entries[6], entries[7] = judged.scalars[arrays.FEASIBILITY], judged.scalars[arrays.STATIONARITY]
     of_equalities = of_inequalities = 0.0
     for index in range(len(judged.multipliers)):
         squares += judged.multipliers[index] * judged.multipliers[index]
@@ -66,7 +67,7 @@ def record(m_eq: int, work: Work, settings: Settings, entries: Numbers) -> None:
             of_equalities = max(of_equalities, judged.violations[index])
         else:
             of_inequalities = max(of_inequalities, judged.violations[index])
-    entries[6], entries[8], entries[9] = math.sqrt(squares), own[arrays.STEP_SIZE], own[arrays.REGULARISATION]
+    entries[8], entries[9] = judged.scalars[arrays.COMPLEMENTARITY], math.sqrt(squares)
     entries[10], entries[11] = of_equalities, of_inequalities
     for index in range(settings.listed_variables):
         entries[_OWN_COLUMNS + index] = judged.x[index] * work.data.variable_scales[index]

@@ -60,10 +60,10 @@ def _find_step(shape: Shape, work: Work, system: System, damping: float) -> None
     _hold_at_bounds(shape, work)
     fill(system.entries, 0.0)
     for variable in range(n):
-        system.entries[first + places[variable]], system.right[places[variable]] = damping, 0.0
+        system.entries[first + places[variable]], system.krylov.right[places[variable]] = damping, 0.0
     for row in range(len(point.residual)):
         system.entries[first + places[n + row]] = -1.0
-        system.right[places[n + row]] = -signed(shape, row, point.values[1 + row])
+        system.krylov.right[places[n + row]] = -signed(shape, row, point.values[1 + row])
     for entry in range(len(point.jacobian)):
         row, is_free = shape.jacobian_rows[entry], math.isnan(onto_bound[shape.jacobian_columns[entry]])
         if is_free and (row < shape.m_eq or point.values[1 + row] > 0):

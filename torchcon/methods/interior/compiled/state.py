@@ -5,6 +5,7 @@ import math
 from torchcon.batch.tensors import ROUNDING_MARGIN
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation import filter
+from torchcon.inner.predictor_corrector import WARM_MU_SHARE
 from torchcon.kernels.compilation import helper, inlined
 from torchcon.kernels.lanes import (
     Mask,
@@ -74,7 +75,7 @@ def _complete(shape: Shape, work: Work, settings: Settings, mu: Number) -> None:
 @helper
 def _estimate_multipliers(shape: Shape, work: Work, system: System) -> None:
     """``first_estimate``, once the duals and the other multipliers stand."""
-    point, places, right, n = work.point, system.places, system.right, len(work.iterate.x)
+    point, places, right, n = work.point, system.places, system.krylov.right, len(work.iterate.x)
     first = len(system.numeric.upper)
     fill(system.entries, 0.0)
     fill(right, 0.0)
@@ -128,7 +129,7 @@ def warm_start(shape: Shape, work: Work, settings: Settings) -> Mask:
     for variable in range(len(x)):
         projected = min(max(x[variable] - gradient[variable], data.lower[variable]), data.upper[variable])
         error = max(error, abs(projected - x[variable]))
-    mu = min(max(constants.WARM_MU_SHARE * error * error, data.scalars[arrays.LEAST_MU]), settings.mu0)
+    mu = min(max(WARM_MU_SHARE * error * error, data.scalars[arrays.LEAST_MU]), settings.mu0)
     for variable in range(len(x)):
         margin = max(min(mu / abs(gradient[variable]), math.sqrt(mu)), ROUNDING_MARGIN * settings.eps)
         x[variable] = interior(data, variable, x[variable], min(margin, BOUND_PUSH))

@@ -1,121 +1,166 @@
-"""Steps a row until the driver has to look at it, and keeps what the driver would have kept on the way."""
+"""Starts and steps rows until the driver has to look at them, and keeps what the driver would have kept on the way."""
+
+import math
 
 from torchcon.batch.tensors import ROUNDING_MARGIN
-from torchcon.driver import multiplier_watch, outcome
-from torchcon.kernels.compilation import Floats, helper, inlined
-from torchcon.kernels.vector_operations import copy
+from torchcon.driver import multiplier_watch, outcome, termination
+from torchcon.driver.advance import DEAD_END, NEEDS_STEP, PAUSED, SOLUTION, STRICT_MINIMUM, UNFINISHED
+from torchcon.driver.start import BOUND_PUSH
+from torchcon.kernels.compilation import helper, inlined
+from torchcon.kernels.lanes import Mask, Number, Numbers, any_lane, where
+from torchcon.kernels.vector_operations import copy, copy_where, fill
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import (
     DELTA,
     ERROR,
-    OBJECTIVE,
     UNIT,
     VIOLATION,
     WEIGHT,
-    Batch,
-    Data,
-    Judged,
     Settings,
     Shape,
     System,
     Work,
 )
-from torchcon.methods.interior.compiled.functions import linearize
+from torchcon.methods.interior.compiled.functions import evaluate, linearize, violation
 from torchcon.methods.interior.compiled.iterate import infinity_norm
+from torchcon.methods.interior.compiled.lockstep import resume, set_aside
 from torchcon.methods.interior.compiled.method import note_progress, step
+from torchcon.methods.interior.compiled.polishing import is_full_step, polish
 from torchcon.methods.interior.compiled.residuals import measure, record
+from torchcon.methods.interior.compiled.scaling import find_scales, find_units
+from torchcon.methods.interior.compiled.state import cold_start, interior, lay_out, warm_start
 from torchcon.optimality.degeneracy import CLEARLY_DEGENERATE
+from torchcon.optimality.kkt_check import TOTAL_ALLOWANCE
 
-
-@inlined
-def _distance(scalars: Floats, tol: float) -> float:
-    error = max(scalars[VIOLATION], min(scalars[ERROR], 1.0))
-    return outcome.INFEASIBILITY_FACTOR * error if scalars[VIOLATION] > tol else error
-
-
-@inlined
-def _is_better(data: Data, new: Judged, old: Judged, settings: Settings) -> bool:
-    """The rule of ``Outcome.with_candidate``."""
-    rise, unit = new.scalars[OBJECTIVE] - old.scalars[OBJECTIVE], max(new.scalars[UNIT], old.scalars[UNIT])
-    before, after = old.scalars[VIOLATION], new.scalars[VIOLATION]
-    if max(before, after) <= outcome.NEARLY_FEASIBLE:
-        for row in range(len(new.multipliers)):
-            by_gradients = unit / max(data.constraint_sizes[row], data.units[1 + row])
-            price = outcome.PRICE_MARGIN * max(abs(new.multipliers[row]), abs(old.multipliers[row]), by_gradients)
-            rise += price * (new.violations[row] - old.violations[row])
-        if abs(rise) > ROUNDING_MARGIN * settings.eps * abs(old.scalars[OBJECTIVE]):
-            return rise < 0
-    elif (after <= before and rise <= 0) or (after >= before and rise > 0):
-        return rise <= 0
-    return _distance(new.scalars, settings.tol) <= _distance(old.scalars, settings.tol)
-
-
-@inlined
-def _is_for_the_driver(work: Work, settings: Settings, error: float, delta: float, weight: float) -> bool:
-    """Whether the iterate may be a solution, or a sign of trouble. The three numbers are the last iterate's."""
-    scalars, tol = work.judged.scalars, settings.tol
-    if scalars[ERROR] <= tol or max(scalars[ERROR], error) <= ROUNDING_MARGIN * tol:
-        return True
-    if work.iterate.scalars[arrays.MOVE] <= settings.at_rest and scalars[ERROR] > error / 2:
-        return True
-    constant = scalars[DELTA] * scalars[WEIGHT]
-    is_growing = scalars[WEIGHT] > multiplier_watch.STEADY_GROWTH * weight or scalars[WEIGHT] * tol > 1
-    is_stuck = scalars[DELTA] > delta / 2 or scalars[DELTA] <= tol
-    is_clear = constant > CLEARLY_DEGENERATE and scalars[DELTA] <= multiplier_watch.NEAR
-    is_degenerate = is_clear or (is_growing and is_stuck and constant > settings.degenerate_limit)
-    has_grown = infinity_norm(work.iterate.x) > work.data.scalars[arrays.LARGEST_X]
-    return has_grown or (is_degenerate and scalars[VIOLATION] ** 2 <= tol)
-
-
-@inlined
-def _keep(shape: Shape, work: Work, settings: Settings, batch: Batch, row: int, count: int) -> None:
-    """Note an iterate that the driver will not see."""
-    scalars, counters = work.judged.scalars, work.counters
-    record(shape.m_eq, work, settings, batch.records[count])
-    batch.records[count, 0] = row
-    if _is_better(work.data, work.judged, work.best, settings):
-        for index in range(len(work.best.whole)):
-            work.best.whole[index] = work.judged.whole[index]
-        counters[arrays.HAS_BEST] = 1
-    if scalars[VIOLATION] <= settings.tol:
-        counters[arrays.WAS_FEASIBLE] = 1
-    is_near = max(scalars[DELTA], scalars[VIOLATION]) <= multiplier_watch.NEAR
-    if is_near and scalars[WEIGHT] > 0 and scalars[arrays.IMBALANCE] <= multiplier_watch.FITTING * scalars[UNIT]:
-        batch.least_weights[row] = min(batch.least_weights[row], scalars[WEIGHT])
+_LEVEL = 0.9
+"""An error that keeps more than this share of the last one has stopped falling."""
+_SIGNS = 6
+"""A row that the driver has not seen yet pauses after so many signs of degeneracy in a row; any other, at the first."""
 
 
 @helper
-def advance_row(
-    shape: Shape, work: Work, system: System, settings: Settings, batch: Batch, row: int, count: int
-) -> int:
-    """It is given the number of records so far, and returns the new one."""
-    counters, scalars = work.counters, work.judged.scalars
-    copy(batch.points[row], work.best.whole)
-    if not linearize(shape, work):
-        counters[arrays.ENDING] = arrays.FOR_THE_TORCH_STEP
-        return count
-    counters[arrays.GRADIENTS] -= 1  # It only repeats the last one.
+def start(shape: Shape, work: Work, system: System, settings: Settings) -> Mask:
+    """What the driver and ``InteriorPoint`` do before the first step. It returns whether all is finite."""
+    data, iterate, counters, values = work.data, work.iterate, work.counters, work.point.values
+    fill(data.scales, 1.0)
+    fill(iterate.scalars, 0.0)
+    evaluate(work.functions, iterate.x, data.scales, values)
+    counters[arrays.AT_START] = where(violation(shape, values) <= settings.tol, values[0], math.inf)
+    lay_out(shape, data)
+    if not settings.is_warm:
+        for variable in range(len(iterate.x)):
+            iterate.x[variable] = interior(data, variable, iterate.x[variable], BOUND_PUSH)
+    is_finite = linearize(shape, work)
+    find_units(shape, work, settings)
+    if settings.scales and any_lane(find_scales(shape, work, settings)):
+        for row in range(len(iterate.multipliers)):
+            iterate.multipliers[row] *= data.scales[0] / data.scales[1 + row]
+        linearize(shape, work)
+        counters[arrays.GRADIENTS] -= 1  # It only repeats the last one.
+    data.scalars[arrays.LEAST_MU] = min(data.units[0] * data.scales[0], 1.0) * settings.least_mu
+    if settings.is_warm:
+        is_finite &= warm_start(shape, work, settings)
+    else:
+        cold_start(shape, work, system, settings, settings.mu0)
+    copy(iterate.x, work.first_x)
+    counters[arrays.LARGEST_X] = termination.GROWTH**2 * max(infinity_norm(iterate.x), 1.0)
     measure(shape.m_eq, work, settings)
+    _keep(work, settings, True, True)
+    return is_finite
 
-    for _ in range(min(settings.steps_at_once, len(batch.records) - count)):
-        is_unseen = counters[arrays.STEPS] > 0
-        if is_unseen:
-            _keep(shape, work, settings, batch, row, count)
-        values, hessians = counters[arrays.VALUES], counters[arrays.HESSIANS]
-        if not step(shape, work, system, settings, True):
-            counters[arrays.ENDING] = arrays.FOR_THE_TORCH_STEP
-            counters[arrays.VALUES], counters[arrays.HESSIANS] = values, hessians
+
+@inlined
+def _distance(scalars: Numbers, tol: float) -> Number:
+    error = max(scalars[VIOLATION], min(scalars[ERROR], 1.0))
+    return where(scalars[VIOLATION] > tol, outcome.INFEASIBILITY_FACTOR * error, error)
+
+
+@inlined
+def _is_better(work: Work, settings: Settings) -> Mask:
+    """The rule of ``Outcome.with_candidate``."""
+    data, new, old = work.data, work.judged, work.best
+    rise = change = new.scalars[arrays.OBJECTIVE] - old.scalars[arrays.OBJECTIVE]
+    before, after, unit = old.scalars[VIOLATION], new.scalars[VIOLATION], max(new.scalars[UNIT], old.scalars[UNIT])
+    for row in range(len(new.multipliers)):
+        by_gradients = unit / max(data.constraint_sizes[row], data.units[1 + row])
+        price = outcome.PRICE_MARGIN * max(abs(new.multipliers[row]), abs(old.multipliers[row]), by_gradients)
+        change += price * (new.violations[row] - old.violations[row])
+    noise = ROUNDING_MARGIN * settings.eps * abs(old.scalars[arrays.OBJECTIVE])
+    are_near = max(before, after) <= outcome.NEARLY_FEASIBLE
+    wins = (are_near & (change < -noise)) | (~are_near & (after <= before) & (rise <= 0))
+    loses = (are_near & (change > noise)) | (~are_near & (after >= before) & (rise > 0))
+    return wins | (~loses & (_distance(new.scalars, settings.tol) <= _distance(old.scalars, settings.tol)))
+
+
+@helper
+def _keep(work: Work, settings: Settings, running: Mask, is_best: Mask) -> None:
+    """Note an iterate that the driver may not see."""
+    scalars, counters = work.judged.scalars, work.counters
+    copy_where(running & is_best, work.judged.whole, work.best.whole)
+    counters[arrays.WAS_FEASIBLE] = where(scalars[VIOLATION] <= settings.tol, 1.0, counters[arrays.WAS_FEASIBLE])
+    fits = (max(scalars[DELTA], scalars[VIOLATION]) <= multiplier_watch.NEAR) & (scalars[WEIGHT] > 0)
+    fits &= scalars[arrays.IMBALANCE] <= multiplier_watch.FITTING * scalars[UNIT]
+    counters[arrays.LEAST_WEIGHT] = min(counters[arrays.LEAST_WEIGHT], where(fits, scalars[WEIGHT], math.inf))
+
+
+@inlined
+def _seems_degenerate(work: Work, settings: Settings, delta: Number, weight: Number) -> Mask:
+    """Whether the ``MultiplierWatch`` might count this iterate. The two numbers are the last iterate's."""
+    scalars, tol = work.judged.scalars, settings.tol
+    constant, is_huge = scalars[DELTA] * scalars[WEIGHT], scalars[WEIGHT] * tol > 1
+    is_growing = (scalars[WEIGHT] > multiplier_watch.STEADY_GROWTH * weight) | is_huge
+    is_stuck = (scalars[DELTA] > delta / 2) | (scalars[DELTA] <= tol)
+    is_near = (scalars[DELTA] <= multiplier_watch.NEAR) | is_huge
+    is_suspect = (constant > CLEARLY_DEGENERATE) | (is_growing & is_stuck & (constant > settings.degenerate_limit))
+    return is_suspect & is_near & (scalars[VIOLATION] * scalars[VIOLATION] <= tol)
+
+
+@inlined
+def _ending(work: Work, settings: Settings, last_error: Number, is_degenerate: Mask) -> Number:
+    """Whether the iterate may be a solution, or a sign of trouble."""
+    error, counters = work.judged.scalars[ERROR], work.counters
+    is_still = work.iterate.scalars[arrays.MOVE] <= settings.at_rest
+    is_far = infinity_norm(work.iterate.x) > counters[arrays.LARGEST_X]
+    # The KKT check may put what is left of the error down to rounding.
+    is_solved = (error <= settings.tol) | (is_still & is_full_step(work) & (error > _LEVEL * last_error))
+    is_due = is_solved | is_far | is_degenerate | (counters[arrays.STEPS] >= counters[arrays.MOST_STEPS])
+    is_due |= is_still & (error > last_error / 2) & (not settings.claims)
+    return where(is_solved & ~is_far & settings.claims, SOLUTION, where(is_due, PAUSED, UNFINISHED))
+
+
+@helper
+def iterate(shape: Shape, work: Work, system: System, settings: Settings, is_finite: Mask, most: int) -> Number:
+    """At most so many steps from a point that has been measured. It returns the ending, and sets each lane aside."""
+    scalars, counters, signs = work.judged.scalars, work.counters, 0.0
+    ending = where(counters[arrays.STEPS] < counters[arrays.MOST_STEPS], UNFINISHED, PAUSED)
+    ending = where(is_finite, where((scalars[ERROR] <= settings.tol) & settings.claims, SOLUTION, ending), NEEDS_STEP)
+    set_aside(work, True)
+    for line in range(most):
+        running = ending == UNFINISHED
+        if not any_lane(running):
             break
-        count += is_unseen
-        counters[arrays.STEPS] += 1
         error, delta, weight = scalars[ERROR], scalars[DELTA], scalars[WEIGHT]
+        has_stepped = step(shape, work, system, settings, running)
+        counters[arrays.STEPS] += 1
         measure(shape.m_eq, work, settings)
         note_progress(work)
-        # Only a whole step is stored, so the torch code can repeat one that was given up.
-        copy(work.iterate.whole, batch.iterates[row])
-        is_at_horizon = counters[arrays.STEPS] >= work.data.scalars[arrays.MOST_STEPS]
-        if is_at_horizon or _is_for_the_driver(work, settings, error, delta, weight):
-            counters[arrays.ENDING] = arrays.FOR_THE_DRIVER
-            break
-    copy(work.best.whole, batch.points[row])
-    return count
+        record(shape.m_eq, work, settings, work.trail[line])
+        _keep(work, settings, has_stepped, _is_better(work, settings))
+        # Only a whole step is kept, so that other code can repeat one that was given up.
+        set_aside(work, has_stepped)
+        signs = where(_seems_degenerate(work, settings, delta, weight), signs + 1, 0.0)
+        own = _ending(work, settings, error, signs >= (_SIGNS if settings.claims else 1))
+        failure = where(work.iterate.scalars[arrays.RESTORATIONS] > 0, DEAD_END, NEEDS_STEP)
+        ending = where(has_stepped, own, where(running, failure, ending))
+    copy(work.kept_counters, counters)
+    return ending
+
+
+@helper
+def examine(shape: Shape, work: Work, system: System, settings: Settings, ending: Number) -> Number:
+    """The ending, once each solution has been polished. One above a feasible start needs the review of ``auto``."""
+    resume(shape, work, settings)
+    at_start, unit = work.counters[arrays.AT_START], work.data.units[0]
+    highest = at_start + min(TOTAL_ALLOWANCE * settings.tol * unit, abs(at_start))
+    may_be_above = work.judged.scalars[arrays.OBJECTIVE] > highest
+    return where(polish(shape, work, system, settings, ending == SOLUTION) & ~may_be_above, STRICT_MINIMUM, ending)

@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 
 from tests.truth import close, randoms, seeds, vector
-from torchcon.linalg.quadratic_program import QuadraticProgram
+from torchcon.inner.quadratic_program import QuadraticProgram
 
 
 def program(hessian, gradient, jacobian, constants, equalities, reach, weight):

@@ -6,16 +6,8 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, on_rows, until_done
-from torchcon.batch.tensors import (
-    dot,
-    epsilon,
-    finite,
-    infinity_norm,
-    per_row,
-    step_to_boundary,
-    times,
-    transpose_times,
-)
+from torchcon.batch.tensors import dot, epsilon, finite, infinity_norm, outer, per_row, times, transpose_times
+from torchcon.inner.predictor_corrector import Iterate, PredictorCorrector
 from torchcon.linalg.factors import assemble_dense
 from torchcon.linalg.kkt import factorise_kkt
 
@@ -25,10 +17,9 @@ _REFINEMENTS = 3
 """So many solves remove the error of a dual regularisation."""
 _NOISE, _LEAST_STEP = 1000, 1e-3
 """A condition holds within so many roundings of its terms, which are taken for a step of at least this length."""
-_MOST_INTERIOR_STEPS, _FRACTION_TO_BOUNDARY, _CENTRING_POWER = 60, 0.995, 3
-"""Mehrotra's method, with its usual constants (Nocedal and Wright, Section 14.2)."""
+_MOST_INTERIOR_STEPS = 60
 _GAP_POWER, _LEAST_GAP_SCALE, _SHORTEST_STEP = 0.8, 1e-6, 1e-10
-"""It ends at a mean product of this power of the precision, relative to the objective's terms; or at a tiny step."""
+"""The interior steps end at a mean product of this power of the precision, beside the objective; or when tiny."""
 _LEAST_GRADIENT, _LEAST_FORCE = 1e-3, 1e-4
 """Floors under the gradient's size, where it serves as the unit of the gap and of the multipliers."""
 
@@ -53,8 +44,7 @@ class QuadraticProgram(Rows):
 
     The constraints are ``constants + jacobian d``, equal to 0 where ``is_equality`` and at most 0 elsewhere.
     They hold exactly if they can and ``weight`` exceeds every multiplier; otherwise elastic variables take up
-    the violation. The
-    Hessian is positive semidefinite, and the bounds are finite.
+    the violation. The Hessian is positive semidefinite, and the box is finite and holds zero.
     """
 
     hessian: Tensor
@@ -142,82 +132,50 @@ def _next_active_set(qp: QuadraticProgram, guess: QPSolution) -> QPSolution:
 
 @dataclass
 class _Interior(Rows):
-    """Pairs whose products go to zero: the gaps to both bounds, then each constraint's excess and room."""
-
-    step: Tensor
-    primal: Tensor
-    dual: Tensor
+    at: Iterate
     done: Tensor
 
 
 def _from_the_interior(qp: QuadraticProgram) -> QPSolution:
-    n, m = qp.gradient.shape[1], qp.constants.shape[1]
-    weight, least, free = qp.weight.unsqueeze(1), qp.least_multipliers(), qp.lower < qp.upper
-    margin = ((qp.upper - qp.lower) / 4).clamp_max(1)
-    step = torch.zeros_like(margin).clamp(qp.lower + margin, qp.upper - margin)
-    values = qp.constants + times(qp.jacobian, step)
-    pull = torch.minimum(infinity_norm(qp.gradient + times(qp.hessian, step)).clamp_min(1).unsqueeze(1), weight / 2)
-    mu = pull * infinity_norm(values).clamp_min(1).unsqueeze(1)
-    multipliers = pull * ~qp.is_equality
-    gaps = torch.cat([step - qp.lower, qp.upper - step], 1).where(free.repeat(1, 2), 1.0)
-    limits = torch.cat([weight - multipliers, multipliers - least], 1)
-    start = _Interior(step, torch.cat([gaps, mu / limits], 1), torch.cat([mu / gaps, limits], 1), ~finite(values))
-    end = until_done(_mehrotra, qp, start, _MOST_INTERIOR_STEPS)
+    """A fixed variable, whose step is zero, is cut off and given some room."""
+    n, m, free = qp.gradient.shape[1], qp.constants.shape[1], qp.lower < qp.upper
+    matrices = qp.hessian * outer(free, free), qp.jacobian * free.unsqueeze(1)
+    lower, upper, weight = qp.lower.where(free, -1.0), qp.upper.where(free, 1.0), qp.weight.unsqueeze(1)
+    least = torch.cat([lower, -qp.constants.where(qp.is_equality, torch.inf)], 1)
+    system, limits = (
+        assemble_dense(*matrices, None, int(qp.is_equality.sum())),
+        (least, torch.cat([upper, -qp.constants], 1)),
+    )
+    method = PredictorCorrector(system, *matrices, qp.gradient * free, limits, is_elastic=True)
 
-    tight = (end.primal * infinity_norm(qp.gradient).clamp_min(_LEAST_FORCE).unsqueeze(1) < end.dual).split(
-        [n, n, m, m], 1
+    margin = ((upper - lower) / 4).clamp_max(1)
+    step = torch.zeros_like(margin).clamp(lower + margin, upper - margin)
+    (gaps, room), owners = method.room(method.lifted(step)).tensor_split([2 * n], 1), method.places[2 * n :] - n
+    pull = torch.minimum(infinity_norm(qp.gradient + times(qp.hessian, step)).clamp_min(1).unsqueeze(1), weight / 2)
+    mu, forces = (
+        pull * infinity_norm(room).clamp_min(1).unsqueeze(1),
+        torch.where(qp.is_equality[owners], weight / 2, pull),
     )
-    ratio = (end.primal / end.dual).split([n, n, m, m], 1)
-    side = torch.where(ratio[0] < ratio[1], -tight[0].to(step), tight[1].to(step))
-    elastic = (~tight[2]).to(step) - (~tight[3] & qp.is_equality).to(step)
-    near = QPSolution(
-        end.step.clamp(qp.lower, qp.upper), _multipliers(qp, end), side, tight[2] & tight[3], elastic, start.done
+    duals = torch.cat([mu / gaps, forces, weight - forces], 1)
+    start = _Interior(
+        method.at(step, torch.zeros_like(qp.constants), torch.stack([mu / duals, duals], 1)), ~finite(room)
     )
+    end = until_done(_interior_step, method, start, _MOST_INTERIOR_STEPS).at
+
+    (gaps, duals), unit = end.pairs.unbind(1), infinity_norm(qp.gradient).clamp_min(_LEAST_FORCE).unsqueeze(1)
+    (of_bounds, on_limits, within), ratios = (gaps * unit < duals).split([2 * n, *[len(owners)] * 2], 1), gaps / duals
+    is_lower = ratios[:, : 2 * n : 2] < ratios[:, 1 : 2 * n : 2]
+    side = torch.where(is_lower, -of_bounds[:, ::2].to(step), of_bounds[:, 1::2].to(step)) * free
+    elastic = step.new_zeros(len(step), m).index_add(1, owners, -method.signs[:, 2 * n :] * ~within)
+    active = (step.new_zeros(len(step), m).index_add(1, owners, on_limits.to(step)) > 0) & (elastic == 0)
+    near = QPSolution(end.x.clamp(qp.lower, qp.upper), end.forces[:, n:], side, active, elastic, start.done)
     exact = until_done(_next_active_set, qp, near, _FINAL_SETS)
     return choose(exact.done, exact, near)
 
 
-def _multipliers(qp: QuadraticProgram, state: _Interior) -> Tensor:
-    return qp.least_multipliers() + state.dual[:, state.dual.shape[1] - qp.constants.shape[1] :]
-
-
-def _mehrotra(qp: QuadraticProgram, state: _Interior) -> _Interior:
-    n, m = qp.gradient.shape[1], qp.constants.shape[1]
-    sizes, free = [n, n, m, m], qp.lower < qp.upper
-    counted = torch.cat([free, free, torch.ones_like(qp.constants, dtype=torch.bool).repeat(1, 2)], 1)
-    primal, dual = state.primal, state.dual
-    (_, _, excess, room), (low, high, _, _) = primal.split(sizes, 1), dual.split(sizes, 1)
-    slope = qp.gradient + times(qp.hessian, state.step) + transpose_times(qp.jacobian, _multipliers(qp, state))
-    slope = (slope - low + high) * free
-    values = qp.constants + times(qp.jacobian, state.step) - excess + room
-    stiff, soft = (dual / primal).split(sizes, 1), (primal / dual).split(sizes, 1)
-    factors = assemble_dense(qp.hessian, qp.jacobian, counted[:, n : 2 * n + m], int(qp.is_equality.sum())).factorise(
-        torch.cat([stiff[0] + stiff[1], -soft[2] - soft[3]], 1)
-    )
-
-    def direction(change: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The Newton step that changes the products by ``change``."""
-        by_primal, by_dual = (change / primal).split(sizes, 1), (change / dual).split(sizes, 1)
-        right = torch.cat([(by_primal[0] - by_primal[1] - slope) * free, by_dual[2] - by_dual[3] - values], 1)
-        dx, dy = factors.solve(right).split([n, m], 1)
-        d_primal = torch.cat([dx, -dx, by_dual[2] + soft[2] * dy, by_dual[3] - soft[3] * dy], 1)
-        d_dual = torch.cat([by_primal[0] - stiff[0] * dx, by_primal[1] + stiff[1] * dx, -dy, dy], 1)
-        return dx, d_primal * counted, d_dual * counted
-
-    def reach(d_primal: Tensor, d_dual: Tensor, fraction: float) -> Tensor:
-        return step_to_boundary(torch.cat([primal, dual], 1), torch.cat([d_primal, d_dual], 1), fraction).unsqueeze(1)
-
-    products, count = primal * dual * counted, counted.sum(1).clamp_min(1)
-    _, d_primal, d_dual = direction(-products)
-    t = reach(d_primal, d_dual, 1.0)
-    mu, predicted = products.sum(1) / count, dot((primal + t * d_primal) * counted, dual + t * d_dual) / count
-    target = (mu * (predicted / mu).pow(_CENTRING_POWER).clamp_max(1)).unsqueeze(1)
-    dx, d_primal, d_dual = direction((target - products - t * d_primal * d_dual) * counted)
-    t = reach(d_primal, d_dual, _FRACTION_TO_BOUNDARY)
-    new = _Interior(state.step + t * dx, primal + t * d_primal, dual + t * d_dual, state.done)
-    broken = ~(finite(new.primal) & finite(new.dual) & finite(new.step))
-    scale = dot(qp.gradient.abs(), new.step.abs()) + _LEAST_GAP_SCALE * infinity_norm(qp.gradient).clamp_min(
-        _LEAST_GRADIENT
-    )
-    settled = (mu <= epsilon(mu) ** _GAP_POWER * scale) & (t.squeeze(1) > 0.5)
-    return choose(broken, state, new).replace(done=broken | settled | (t.squeeze(1) < _SHORTEST_STEP))
+def _interior_step(method: PredictorCorrector, old: _Interior) -> _Interior:
+    mu, (new, _, t) = old.at.pairs.prod(1).mean(1), method.step(old.at)
+    is_broken = ~(finite(new.pairs) & finite(new.x))
+    least = _LEAST_GAP_SCALE * infinity_norm(method.gradient).clamp_min(_LEAST_GRADIENT)
+    is_settled = (mu <= epsilon(mu) ** _GAP_POWER * (dot(method.gradient.abs(), new.x.abs()) + least)) & (t > 0.5)
+    return _Interior(choose(is_broken, old.at, new), is_broken | is_settled | (t < _SHORTEST_STEP))

@@ -5,11 +5,19 @@ limits, which is an equality if these meet. An inequality on a single variable b
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchcon.batch.tensors import ROUNDING
+from torchcon.batch.sparse import Pattern, SparseMatrix
+from torchcon.batch.tensors import ROUNDING, infinity_norm
+from torchcon.inner.predictor_corrector import Iterate, PredictorCorrector
+from torchcon.linalg.compiled_kkt import assemble_compiled
+from torchcon.linalg.factors import equilibrate
+from torchcon.linalg.ordering import eliminated_kkt
+from torchcon.methods.quadratic.run import Reduced
 
 _EQUILIBRATION_PASSES = 5
 _BOUND = -1
@@ -20,6 +28,14 @@ class Entries(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     values: np.ndarray
+
+    @staticmethod
+    def of(matrix: SparseMatrix) -> "Entries":
+        return Entries(matrix.pattern.rows.numpy(), matrix.pattern.columns.numpy(), matrix.values[0].double().numpy())
+
+    def as_matrix(self, shape: tuple[int, int]) -> SparseMatrix:
+        rows, columns, values = map(torch.from_numpy, self)
+        return SparseMatrix(values[None], Pattern(rows, columns, shape, is_compiled=True))
 
     def where(self, mask: np.ndarray) -> "Entries":
         return self if mask.all() else Entries(*(each[mask] for each in self))
@@ -32,60 +48,36 @@ class QuadraticData(NamedTuple):
     """Minimise ``objective + gradient . x + x' hessian x / 2``. The constraints' values are ``constraints + J x``."""
 
     objective: float
-    gradient: np.ndarray
     hessian: Entries
-    constraints: np.ndarray
     jacobian: Entries
     """Row by row."""
     m_eq: int
+    gradient: np.ndarray
+    constraints: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
 
 
 @dataclass
-class Presolved:
-    """Minimise ``q . x + x'Px / 2`` with ``least <= w <= greatest``, where w is x followed by ``A x``."""
+class Presolved(Reduced):
+    fixed_x: Tensor
+    """The user's x, with zeros for the free variables."""
+    to_variables: Tensor
+    sources: Tensor
+    to_multipliers: Tensor
+    """``[1, 2, len(w)]``: the user's constraints behind the lower limits and the upper ones, and their factors."""
+    m: int
 
-    hessian: Entries
-    rows: Entries
-    """Those of A."""
-    gradient: np.ndarray
-    offset: float
-    """What the user's objective has besides."""
-    least: np.ndarray
-    greatest: np.ndarray
-    is_equality: np.ndarray
-    is_consistent: bool
-    """Whether no limits cross, and no empty row is violated."""
-
-    scales: np.ndarray
-    """Each entry of w is this times the user's variable, or times a constraint with a first coefficient of 1."""
-    objective_scale: float
-    free: np.ndarray
-    fixed_x: np.ndarray
-    """The user's x, with zeros for the ``free`` variables."""
-    sources: np.ndarray
-    """``[2, len(w)]``: the user's constraints behind the lower limits and the upper ones."""
-    leading: np.ndarray
-    """The first coefficient of each of the user's constraints, and a final 1 for the bounds."""
-
-    @property
-    def n(self) -> int:
-        return len(self.free)
-
-    def user_x(self, x: np.ndarray) -> np.ndarray:
-        whole = self.fixed_x.copy()
-        whole[self.free] = x / self.scales[: self.n]
-        return whole
-
-    def user_multipliers(self, forces: np.ndarray) -> np.ndarray:
-        """From those on w, which are positive at an upper limit. Of equal constraints, one takes all the force."""
-        sources, multipliers = np.where(forces > 0, self.sources[1], self.sources[0]), np.zeros(len(self.leading))
-        multipliers[sources] = forces * self.scales / (self.objective_scale * self.leading[sources])
-        return multipliers[:_BOUND]
+    def restored(self, at: Iterate) -> tuple[Tensor, Tensor]:
+        """Of equal constraints, one takes all the force."""
+        forces = torch.stack([at.forces.clamp_max(0), at.forces.clamp_min(0)], 1) * self.to_multipliers
+        multipliers = forces.new_zeros(1, self.m + 1).scatter_add_(1, self.sources.flatten(1), forces.flatten(1))
+        return self.fixed_x.scatter(1, self.variables, at.x * self.to_variables), multipliers[:, :-1]
 
 
-def presolved(program: QuadraticData, tol: float) -> Presolved:
+@np.errstate(all="ignore")
+def presolved(program: QuadraticData, x: np.ndarray, tol: float, known: dict[Any, Any]) -> tuple[Presolved, Iterate]:
+    """The program, and its first iterate from x. Programs of one pattern share its analysis through ``known``."""
     is_free, m = program.lower < program.upper, len(program.constraints)
     free, places, fixed_x = np.flatnonzero(is_free), np.cumsum(is_free) - 1, np.where(is_free, 0.0, program.lower)
     hessian, jacobian, n = program.hessian, program.jacobian, len(free)
@@ -102,18 +94,48 @@ def presolved(program: QuadraticData, tol: float) -> Presolved:
     is_equality = (width <= rounding) & (width < np.inf) & (np.arange(size) >= n)
     excess = np.where(np.arange(m) < program.m_eq, np.abs(constraints), constraints)[owners < 0]
     is_consistent = bool((width >= -np.maximum(rounding, tol)).all() and (excess <= tol).all())
+    least = np.where(is_equality, greatest, least)
 
     # The tolerance applies to the rows as the user has scaled them, so equilibration starts from there.
     factors = np.concatenate([np.ones(n), np.abs(leading[sources.max(0)[n:]])])
-    factors = _equilibrating_factors(hessian, rows, n, factors)
-    hessian = hessian._replace(values=hessian.values * factors[hessian.rows] * factors[hessian.columns])
-    rows = rows._replace(values=rows.values * factors[n + rows.rows] * factors[rows.columns])
+    below = Entries(n + rows.rows, rows.columns, rows.values * factors[n + rows.rows])
+    whole = Entries(*map(np.concatenate, zip(hessian, below, (below.columns, below.rows, below.values), strict=True)))
+    matrix = whole.as_matrix((size, size))
+    factors *= equilibrate(matrix, _EQUILIBRATION_PASSES)[0].numpy()
+    P, A = hessian.as_matrix((n, n)), rows.as_matrix((size - n, n))
+    P.values, A.values, _ = matrix.values.split([len(hessian.rows), len(rows.rows), len(rows.rows)], 1)
     gradient, scales = gradient * factors[:n], np.concatenate([1 / factors[:n], factors[n:]])
-    typical = max(np.abs(gradient).sum(), _row_sizes(hessian.rows, np.abs(hessian.values), n).sum()) / max(n, 1)
+    typical = max(np.abs(gradient).sum(), float(infinity_norm(P).sum())) / max(n, 1)
     scale = 1 / typical if typical > 0 else 1.0
-    problem = hessian._replace(values=scale * hessian.values), rows, scale * gradient, offset
-    limits = least * scales, greatest * scales, is_equality, is_consistent
-    return Presolved(*problem, *limits, scales, scale, free, fixed_x, sources, leading)
+    P.values = scale * P.values
+
+    key = n, *(each.tobytes() for each in (*hessian[:2], *rows[:2]))
+    P.pattern, A.pattern = patterns = known.pop(key, (P.pattern, A.pattern))
+    known.clear()
+    known[key] = patterns
+    limits = _row(least * scales), _row(greatest * scales)
+    method = PredictorCorrector(assemble_compiled(P, A, None, ~is_equality[n:]), P, A, _row(scale * gradient), limits)
+    reduced = Presolved(
+        method,
+        is_regular=_row(is_consistent),
+        cost=eliminated_kkt(*patterns).fill.multiplications + len(whole.rows) + 1,
+        scale=_row(scale),
+        offset=_row(offset),
+        to_gradient=_row(scales[:n] / scale),
+        to_violation=_row(np.abs(leading[sources.max(0)]) / scales),
+        variables=_row(free),
+        owners=_row(sources.max(0) % (m + 1)),
+        fixed_x=_row(fixed_x),
+        to_variables=_row(1 / scales[:n]),
+        sources=_row(sources % (m + 1)),
+        to_multipliers=_row(scales / (scale * leading[sources])),
+        m=m,
+    )
+    return reduced, method.cold_start(_row(x[free] * scales[:n]))
+
+
+def _row(values: Any) -> Tensor:
+    return torch.from_numpy(np.asarray(values))[None]
 
 
 def _distinct_rows(jacobian: Entries, n: int, m: int, m_eq: int) -> tuple[Entries, np.ndarray, np.ndarray, int]:
@@ -150,23 +172,3 @@ def _limits(
         own = own[tightest[side, owners[own]] == sign * limits[own]]
         sources[side, owners[own]] = own
     return -tightest[0], tightest[1], sources
-
-
-def _equilibrating_factors(hessian: Entries, rows: Entries, n: int, factors: np.ndarray) -> np.ndarray:
-    """By Ruiz (2001), from some first ones: each row of ``[[P, A'], [A, 0]]`` gets a largest entry near 1."""
-    is_lower = hessian.rows >= hessian.columns
-    first, second, sizes = map(
-        np.concatenate, zip(hessian.where(is_lower), rows._replace(rows=n + rows.rows), strict=True)
-    )
-    size, sizes = len(factors), np.abs(sizes)
-    for _ in range(_EQUILIBRATION_PASSES):
-        scaled = sizes * factors[first] * factors[second]
-        largest = np.maximum(_row_sizes(first, scaled, size), _row_sizes(second, scaled, size))
-        factors /= np.sqrt(np.where(largest > 0, largest, 1.0))
-    return factors
-
-
-def _row_sizes(rows: np.ndarray, sizes: np.ndarray, count: int) -> np.ndarray:
-    largest = np.zeros(count)
-    np.maximum.at(largest, rows, sizes)
-    return largest
