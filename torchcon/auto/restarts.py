@@ -52,16 +52,16 @@ class Restarts(Stage):
         yield loop.Finished(torch.arange(len(x), device=x.device), outcome)
 
     def _restarted(self, model: Model, x: Tensor, numbers: Tensor, earlier: Outcome, context: SolveContext) -> Outcome:
-        """A start that has led onto a plateau is no better than the given one."""
+        """The run counts if it is solved, or is the first to be feasible. It may also have led onto a plateau."""
         log, left = (
             ContinuedLog(context.log, model, earlier.iterations),
             context.max_iterations - earlier.iterations.max(),
         )
         task = loop.Task(self.solver, budget=self.budget, polishes=self.polishes)
         later = loop.run(task, model, x, replace(context, log=log, max_iterations=int(left)))
-        is_solved = later.status == Status.CONVERGED
-        context.restarts.update(zip(model.rows[is_solved].tolist(), numbers[is_solved].tolist(), strict=True))
-        wins = is_solved | (later.status == Status.INTERRUPTED) | (later.status == Status.TIME_LIMIT)
+        is_better = (later.status == Status.CONVERGED) | (later.was_feasible & ~earlier.was_feasible)
+        context.restarts.update(zip(model.rows[is_better].tolist(), numbers[is_better].tolist(), strict=True))
+        wins = is_better | (later.status == Status.INTERRUPTED) | (later.status == Status.TIME_LIMIT)
         # Only a review can compare with the given start.
         later = choose(wins, later, earlier.with_statistics_of(later)).replace(is_confirmed=earlier.is_confirmed)
         return earlier.followed_by(model, later, wins, context.tol)
