@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchcon.batch.layout import map_leaves
+
 
 class Table(NamedTuple):
     """Entries of a history in one matrix, as compiled code writes them. A line is one iteration of one row."""
@@ -32,6 +34,8 @@ class History(Mapping[str, Tensor]):
     large batch costs little memory.
     """
 
+    _device: torch.device | None = None
+
     def __init__(self, size: int, batched: bool) -> None:
         self._size = size
         self._batched = batched
@@ -41,13 +45,18 @@ class History(Mapping[str, Tensor]):
         """These are split into records only when the history is read."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_records": self._all_records(), "_tables": []}
+        return vars(self) | {"_records": self._all_records(), "_tables": [], "_device": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_tables": []} | state)
 
     def _all_records(self) -> list[tuple[Tensor, dict[str, Tensor]]]:
-        return [table.record() for table in self._tables] + self._records
+        records = [table.record() for table in self._tables] + self._records
+        return records if self._device is None else map_leaves(lambda each: each.to(self._device), records)
+
+    def read_on(self, device: torch.device) -> None:
+        """From now on, copy the columns to the ``device`` when they are read."""
+        self._device = device
 
     def append_table(self, table: Table) -> None:
         """Record the iterations in a ``table``."""

@@ -89,10 +89,7 @@ class Shortcut:
     @staticmethod
     def after(model: Model, solver: Any, batched: bool) -> "Shortcut | None":
         """For calls like the one that has just solved ``model``; or None if they gain nothing."""
-        is_shipped = any(
-            isinstance(solver, kind) and not solver.overrides_method_of(kind) for kind in (Auto, InteriorPoint)
-        )
-        if not (is_shipped and isinstance(model, TorchModel)):
+        if not (solver.has_compiled_loop and isinstance(model, TorchModel)):
             return None
         if (program := model.analysis.kinks()) is not None and (program.jumps or model.is_rewritten_at_once):
             return None

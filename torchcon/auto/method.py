@@ -62,6 +62,10 @@ class Auto(Solver[State]):
     def scales_variables(self) -> bool:
         return self.scaling
 
+    @property
+    def has_compiled_loop(self) -> bool:
+        return self.structure != "matrix_free" and not self.overrides_method_of(Auto)
+
     def structure_for(self, model: Model) -> str:
         storage = storage_for(Structure(model), self)
         model.choices["storage"] = f"The plan took {_STORAGES[storage.name]}, since {storage.reason}."

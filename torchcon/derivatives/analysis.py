@@ -97,7 +97,8 @@ class Analysis:
 
     def _recorded(self, further: list[Tensor]) -> tuple[Tape, Any]:
         call, inputs = self._call_on_copies(self.captured + further)
-        return record(call, inputs)
+        tape, outputs = record(call, inputs)
+        return tape.on_host() if self._x.is_cpu and tape.names_device else tape, outputs
 
     def _call_on_copies(self, captured: list[Tensor]) -> tuple[Callable[[], Any], list[Tensor]]:
         """A call of the functions in the first row, and the tape's inputs, which it takes. They share no memory."""
@@ -277,7 +278,9 @@ class Analysis:
 
     def inputs(self, params: Any, batch: int) -> list[Tensor]:
         """The tape's inputs after x, for each row."""
-        return self._parameter_inputs(params) + [each.detach().expand(batch, *each.shape) for each in self.captured]
+        return self._parameter_inputs(params) + [
+            each.detach().to(self._x.device).expand(batch, *each.shape) for each in self.captured
+        ]
 
     def _parameter_inputs(self, params: Any) -> list[Tensor]:
         return [leaf for leaf, is_input in zip(tensors_of(params), self._is_input, strict=True) if is_input]

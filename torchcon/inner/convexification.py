@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, on_rows, until_done
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, euclidean_norm, infinity_norm, non_finite_to_zero, per_row
-from torchcon.linalg.dense import eigh
+from torchcon.linalg.dense import cholesky, eigh
 from torchcon.linalg.null_space import tangent_basis
 
 _FIRST_WEIGHT, _WEIGHT_GROWTH = 1e-4, 10
@@ -39,7 +39,7 @@ def convexify(hessian: Tensor, normals: Tensor) -> Convexified:
 
 def _is_semidefinite(matrix: Tensor) -> Tensor:
     rounding = ROUNDING_MARGIN * epsilon(matrix) * infinity_norm(matrix) + torch.finfo(matrix.dtype).tiny
-    return torch.linalg.cholesky_ex(matrix + torch.diag_embed(rounding))[1] == 0
+    return ~cholesky(matrix + torch.diag_embed(rounding))[1]
 
 
 @dataclass

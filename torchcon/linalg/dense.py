@@ -74,9 +74,9 @@ def make_definite(matrix: Tensor, floor: Tensor) -> Tensor:
     ``floor``, one number for each variable, is the curvature given to those that have none.
     """
     diagonal = matrix.diagonal(dim1=1, dim2=2)
-    factor, failed = torch.linalg.cholesky_ex(matrix)
+    factor, has_failed = cholesky(matrix)
     pivots = factor.diagonal(dim1=1, dim2=2).square()
-    unsafe = (failed != 0) | ~(pivots > ROUNDING * epsilon(matrix) * diagonal).all(1)
+    unsafe = has_failed | ~(pivots > ROUNDING * epsilon(matrix) * diagonal).all(1)
     return on_rows(unsafe, _absolute, matrix, matrix, floor)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from torchcon.batch.tensors import epsilon, restrict, times, transpose_times, true_first
-from torchcon.linalg.dense import cholesky_solve
+from torchcon.linalg.dense import cholesky, cholesky_solve
 from torchcon.linalg.factors import SMALL_PIVOT_POWER
 
 _LEAST_PIVOT = 1e-5
@@ -59,9 +59,9 @@ class RangeSpace:
 
 def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The factor, and the least pivot relative to its diagonal entry; that is zero if there is no factor."""
-    factor, failure = torch.linalg.cholesky_ex(matrix)
+    factor, has_failed = cholesky(matrix)
     pivots = factor.diagonal(dim1=1, dim2=2).square() / matrix.diagonal(dim1=1, dim2=2)
-    return factor, torch.nn.functional.pad(pivots, (0, 1), value=1.0).amin(1).where(failure == 0, 0.0)
+    return factor, torch.nn.functional.pad(pivots, (0, 1), value=1.0).amin(1).where(~has_failed, 0.0)
 
 
 def _substituted(triangle: Tensor, vector: Tensor, upper: bool) -> Tensor:

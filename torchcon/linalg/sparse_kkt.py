@@ -65,7 +65,7 @@ class _Engine:
     def load(self, layout: _Layout, values: Tensor) -> None:
         """qdldl stops at a zero pivot without saying so. The row that has it is regularised more, and no other."""
         entries = np.tile(self._idle, (len(self._upper.data) // len(self._idle), 1))
-        entries[: len(values)] += values[:, : len(self._idle)].numpy(force=True)
+        entries[: len(values)] += values[:, : len(self._idle)].cpu().numpy()
         for _ in range(_RETRIES_PER_ROW * len(values)):
             self._upper.data[:] = entries[:, layout.order].ravel()
             interruptibly(partial(self._solver.update, self._upper, upper=True), self._is_long)

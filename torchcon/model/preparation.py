@@ -3,7 +3,7 @@
 import operator
 from copy import copy
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,11 @@ class _Kept:
 
 class Preparation:
     _is_new = False
+
+    @cached_property
+    def placements(self) -> dict[Any, bool]:
+        """For starts on another device: whether they are solved on the host."""
+        return {}
 
     def __init__(self) -> None:
         self._kept: _Kept | None = None
@@ -142,8 +147,13 @@ class Preparation:
 def _parts_of(problem: Problem) -> list[Any]:
     """The functions. A module that serves as x0 is bound into new ones in each call, so those are taken apart."""
     parts: list[Any] = [torch.get_default_dtype(), *torch.nn.modules.module._global_forward_hooks.values()]
-    for each in (problem.objective, problem.equality, problem.inequality):
-        parts += [each.func, *each.args, *each.keywords.values()] if isinstance(each, partial) else [each]
+    return parts + _taken_apart([problem.objective, problem.equality, problem.inequality])
+
+
+def _taken_apart(functions: list[Any]) -> list[Any]:
+    parts = []
+    for each in functions:
+        parts += _taken_apart([each.func, *each.args, *each.keywords.values()]) if isinstance(each, partial) else [each]
     return parts
 
 

@@ -14,6 +14,8 @@ from torchcon.trace.kinks.rules import Site, block_means
 Key = tuple[int, ...]
 """A step's number among those with kinks, an atom's within the step, and for a part of an atom a third number."""
 ALL_ROLES = (0, 1, 2)
+_ROWS_ON_A_DEVICE = 4096
+"""An atom may need eigenvalues, and CUDA is reported to refuse more than about 32,000 matrices at once."""
 
 
 class Plan(NamedTuple):
@@ -90,7 +92,7 @@ def over_rows(function: Callable[..., tuple[Tensor, ...]], *batches: Tensor) -> 
     check_time()
     if len(batches[0]) > 1:
         try:
-            return torch.vmap(function)(*batches)
+            return torch.vmap(function, chunk_size=None if batches[0].is_cpu else _ROWS_ON_A_DEVICE)(*batches)
         except RuntimeError:  # The plain calls raise again if the fault is not vmap's.
             pass
     rows: list[Any] = [function(*row) for row in zip(*batches, strict=True)]

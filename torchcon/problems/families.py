@@ -14,7 +14,8 @@ Family = tuple[Problem, Tensor, dict[str, Any]]
 
 def _uniform(seed: int, *shape: int) -> Tensor:
     """Between -1 and 1."""
-    return 2 * torch.rand(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64) - 1
+    draw = torch.rand(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64, device="cpu")
+    return 2 * draw.to(torch.get_default_device()) - 1
 
 
 def _batch(problem: Problem, start: list[float] | Tensor, params: Tensor) -> Family:

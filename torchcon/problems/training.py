@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -30,7 +30,7 @@ class Task(nn.Module):
         """Shuffled epochs, without end."""
         generator = torch.Generator().manual_seed(seed)
         while True:
-            order = torch.randperm(self.samples, generator=generator)
+            order = _drawn(torch.randperm, generator, self.samples)
             yield from order.tensor_split(self.samples // self.batch_size)
 
     def outcome(self) -> tuple[float, float]:
@@ -41,6 +41,11 @@ class Task(nn.Module):
 
     def decay(self) -> Tensor:
         return torch.stack([weights.square().sum() for weights in self.parameters()]).sum()
+
+
+def _drawn(draw: Callable[..., Tensor], generator: torch.Generator, *shape: int, **options: Any) -> Tensor:
+    """The same numbers on whichever device is the default."""
+    return draw(*shape, generator=generator, device="cpu", **options).to(torch.get_default_device())
 
 
 def _network(*widths: int, activation: type[nn.Module] = nn.Tanh) -> nn.Sequential:
@@ -59,8 +64,8 @@ class Fairness(Task):
     def __init__(self, limit: float = 0.02, width: int = 60) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(0)
-        features, noise = torch.randn(self.samples, 21, generator=generator, dtype=torch.float32).split(20, 1)
-        group = torch.rand(self.samples, generator=generator) < 0.4
+        features, noise = _drawn(torch.randn, generator, self.samples, 21, dtype=torch.float32).split(20, 1)
+        group = _drawn(torch.rand, generator, self.samples) < 0.4
         features[group, :3] += 0.8
         signal = features[:, :5].sum(1) + features[:, 5] * features[:, 6] + 1.5 * noise[:, 0]
         for name, data in {"features": features, "group": group, "labels": signal > 1}.items():
@@ -177,7 +182,7 @@ class PhysicsInformed(Task):
     def __init__(self, width: int = 32, data_weight: float = 1.0) -> None:
         super().__init__()
         places = torch.linspace(0, 3, self.samples, dtype=torch.float32)
-        noise = torch.randn(self.samples, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
+        noise = _drawn(torch.randn, torch.Generator().manual_seed(0), self.samples, dtype=torch.float32)
         self.register_buffer("places", places)
         self.register_buffer("readings", places.cos() + (2 * places).sin() + 0.3 + 0.2 * noise)
         self.register_buffer("ends", places.new_tensor([1, math.cos(3) + math.sin(6)]))

@@ -78,6 +78,11 @@ class Solver(WithOptions, Generic[S]):
         """Whether ``init`` and ``step`` get the variables divided by their typical sizes, and not the user's own."""
         return False
 
+    @property
+    def has_compiled_loop(self) -> bool:
+        """Whether it is a method that compiled code can run, on the CPU and whatever the device of its arguments."""
+        return False
+
     def tolerance(self, like: Tensor) -> float:
         """``tol``, or its default for the dtype of ``like``."""
         return default_tolerance(like) if self.tol is None else self.tol

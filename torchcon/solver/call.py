@@ -4,11 +4,13 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchcon.batch.layout import tensors_of
 from torchcon.batch.rows import choose
 from torchcon.core.clock import Clock
 from torchcon.core.host import below_autograd, isolated, noting_buffers, restore_buffers
@@ -31,6 +33,7 @@ from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
 from torchcon.solver.confirmation import agrees_with_functions, with_graph_checked
 from torchcon.solver.gradients import may_want_gradient, with_gradients
+from torchcon.solver.placement import HOST, NOTE, device_of, is_quicker_on_host, moved, on_host, record_on
 from torchcon.solver.report import build_result
 
 if TYPE_CHECKING:
@@ -78,6 +81,13 @@ def _call_once(solver: "Solver[Any]", given: Arguments) -> tuple[Result, UserMod
     with isolated(given.x0, params), ExitStack() as stack:
         stack.callback(restore_buffers, buffers)
         problem, x0 = module_as_variables(given.problem, given.x0)
+        with torch.no_grad(), noting_buffers(buffers):
+            is_moved = (device := device_of(x0)) != HOST and _moves(solver, given._replace(problem=problem, x0=x0))
+        if is_moved:
+            with torch.set_grad_enabled(is_tracking):
+                problem, (x0, params) = on_host(problem, device), moved([x0, params], HOST)
+            watch = given.callback and partial(_shown_on, device, given.callback)
+            given = given._replace(callback=watch, x_scale=moved(given.x_scale, HOST))
         with torch.no_grad():
             with noting_buffers(buffers):
                 options = solver.time_limit, solver.codegen, given.preparation, solver.rewrite_kinks, given.x_scale
@@ -94,7 +104,25 @@ def _call_once(solver: "Solver[Any]", given: Arguments) -> tuple[Result, UserMod
             outcome = with_gradients(solver, model, outcome, rewritten, inputs, context.tol)
         else:
             stack.enter_context(below_autograd())
-        return build_result(model, outcome, context, batched), model
+        context.notes += [NOTE.format(device=device)] * is_moved
+        result = build_result(model, outcome, context, batched)
+        return record_on(result, device) if is_moved else result, model
+
+
+def _moves(solver: "Solver[Any]", given: Arguments) -> bool:
+    """A prepared solver chooses once for each shape of its start."""
+    if not (solver.codegen and solver.has_compiled_loop and isinstance(given.problem, Problem)):
+        return False
+    choices = {} if given.preparation is None else given.preparation.placements
+    if (
+        key := tuple((each.shape, each.device) for each in tensors_of(given.x0) if isinstance(each, Tensor))
+    ) not in choices:
+        choices[key] = is_quicker_on_host(*given[:4], forced=solver.codegen is True)
+    return choices[key]
+
+
+def _shown_on(device: torch.device, callback: Callable[[Progress], Any], progress: Progress) -> Any:
+    return callback(record_on(progress, device))
 
 
 def _answered(solver: "Solver[Any]", model: UserModel, x: Tensor, given: Arguments) -> _Answer:

@@ -121,6 +121,7 @@ class Recorder(EagerDispatchMode):
             self._made.update(memory_of(each) for each in results if isinstance(each, Tensor))
             return result.zero_() if plan.name in _UNINITIALISED and not result.is_meta else result
         if all(isinstance(each, Tensor) for each in results):
+            self.tape.names_device |= "device" in kwargs and not results[0].is_cpu
             step = Step(op, plan.name, self.describe(args), self._describe_each(kwargs), [])
             step.outputs.extend(map(self._new_slot, results))
             self._append(step, plan.is_pointwise)

@@ -5,7 +5,7 @@ through all the others.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchcon.batch.tensors import have_same_values
 
-_COPIED_ENTRIES = 2_000_000
+_COPIED_ENTRIES, _MOVED_ENTRIES = 2_000_000, 20_000_000
 
 STEPS_BETWEEN_CHECKS = 64
 """A walk over a tape looks at the clock once in so many steps."""
@@ -72,6 +72,8 @@ class Tape:
     """Whether a captured tensor that requires a gradient is turned into Python numbers, or copied as such."""
     constant_entries: int = 0
     """The size of all but the smallest constants."""
+    names_device: bool = False
+    """Whether a step copies to another device than the CPU."""
     places: dict[Any, str] = field(default_factory=dict, compare=False)
     """Lines of the user's code: those of some steps by their index, and that of each operation's first use."""
 
@@ -89,6 +91,24 @@ class Tape:
     def is_comparable(self) -> bool:
         """Whether it computes the same function as any tape that is equal to it."""
         return self.obstacle is None and self.owns_constants
+
+    def on_host(self) -> "Tape":
+        """The tape of a function that copies its inputs to a device, as if all of it had run on the CPU."""
+        if self.constant_entries > _MOVED_ENTRIES:
+            return replace(self, obstacle=self.obstacle or "its constants are too large to copy to the CPU")
+        copies: dict[int, Constant] = {}
+
+        def moved(value: Any) -> Any:
+            if isinstance(value, Constant):
+                return copies.get(id(value)) or copies.setdefault(id(value), Constant(value.value.cpu()))
+            if isinstance(value, dict):
+                return {key: moved(each) for key, each in value.items()}
+            if type(value) is list:
+                return list(map(moved, value))
+            return torch.device("cpu") if isinstance(value, torch.device) else value
+
+        steps = [step._replace(args=moved(step.args), kwargs=moved(step.kwargs)) for step in self.steps]
+        return replace(self, steps=steps, outputs=moved(self.outputs))
 
     def place(self, index: int) -> str:
         return self.places.get(index) or self.places.get(self.steps[index].name, "")

@@ -175,7 +175,7 @@ class ConstrainedLoss(torch.nn.Module):
         if index is None:
             total = loss + (self.multipliers.to(dtype, copy=True) * tracked).sum()
         else:
-            index = index.to(loss.device)
+            index = index.to(loss.device, non_blocking=index.is_cpu)
             multipliers = updates.multipliers_by_sample(self._duals_of(index), self._rule, values.detach(), self.lowest)
             total = loss + (multipliers.to(dtype) * tracked).sum(1).mean()
         if self.training:

@@ -146,12 +146,14 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         is_strained = found.accepted & _is_strained(model, new)
         return on_rows(~found.accepted | is_blocked | is_strained, self._restored, new, model, new, is_strained)
 
-    def is_compiled(self, model: Model) -> bool:
+    @property
+    def has_compiled_loop(self) -> bool:
         """The compiled twin knows nothing of a method that a subclass overrides."""
-        if self.overrides_method_of(InteriorPoint) or self.hessian == "bfgs":
-            return False
+        return self.hessian != "bfgs" and not self.overrides_method_of(InteriorPoint)
+
+    def is_compiled(self, model: Model) -> bool:
         is_too_dense = model.structure == "dense" and model.n + model.m > _COMPILED_DENSE_ORDER
-        return model.origin.is_compiled and not is_too_dense
+        return self.has_compiled_loop and model.origin.is_compiled and not is_too_dense
 
     def advance(self, model: Model, start: InteriorState | Tensor, horizon: Horizon) -> Advance:
         return advance(self, model, start, horizon)

@@ -14,8 +14,8 @@ from torchcon.core.host import check_device
 def test_on_a_stand_in_device():
     if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("This release of torch cannot register a device from Python.")
-    command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", str(Path(__file__).with_name("on_device.py"))]
-    finished = subprocess.run(command, capture_output=True, text=True)
+    command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "--device", "stand-in"]
+    finished = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
     assert finished.returncode == 0, finished.stdout
 
 

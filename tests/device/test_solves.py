@@ -1,10 +1,14 @@
-"""These tests run on the stand-in device, in a process that ``test_device.py`` starts."""
+"""Solves that stay on the device, against the CPU's answers."""
+
+from functools import partial
 
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
 
-from tests.device.stand_in import CALLS, DEVICE, WAITS
+import torchcon
+from tests.device.chosen import DEVICE, IS_REAL
+from tests.methods.test_quadratic_programs import planted
 from tests.truth import close, randoms
 from torchcon import METHODS, Problem, Status, continuation, diagnose, multistart, problems, solve
 from torchcon.batch.layout import leaves
@@ -27,7 +31,7 @@ CONFIGS = sorted({path.stem for path in (CONF / "problem").iterdir()} - {"custom
 def test_every_method(method):
     example = problems.get(LINEAR_ONLY.get(method, "hs14"))
     starts = torch.stack([example.x0, example.x0 + 0.1]).to(DEVICE)
-    result = solve(example.problem, starts, method=method, tol=1e-6, batched=True)
+    result = solve(example.problem, starts, method=method, tol=1e-6, batched=True, codegen=False)
     assert result.x.device == result.status.device == DEVICE and result.success.all()
     close(result.objective.cpu(), [example.objective] * 2, 1e-5)
 
@@ -40,7 +44,8 @@ def test_every_shipped_problem_takes_the_steps_that_it_takes_on_the_cpu(name):
     for device in ("cpu", DEVICE):
         with initialize_config_dir(str(CONF), version_base="1.3"):
             made = make_instance(compose("config", [f"problem={name}", f"device='{device}'", *SMALL.get(name, [])]))
-        result = solve(made.problem, made.x0, params=made.params, batched=made.batched, max_iterations=2, review=False)
+        options = {"max_iterations": 2, "review": False, "codegen": False}
+        result = solve(made.problem, made.x0, params=made.params, batched=made.batched, **options)
         found.append(torch.cat([leaf.flatten().cpu() for _, leaf in leaves(result.last_x)]))
     close(*found, 1e-4)
 
@@ -51,7 +56,7 @@ def test_every_shipped_problem_takes_the_steps_that_it_takes_on_the_cpu(name):
 def test_the_other_families(family):
     problem, x0, arguments = family
     moved = {key: value.to(DEVICE) if key == "params" else value for key, value in arguments.items()}
-    close(solve(problem, x0.to(DEVICE), **moved).x.cpu(), solve(problem, x0, **arguments).x)
+    close(solve(problem, x0.to(DEVICE), **moved, codegen=False).x.cpu(), solve(problem, x0, **arguments).x)
 
 
 def test_limited_memory_sqp():
@@ -66,21 +71,34 @@ def test_limited_memory_sqp():
 def test_gradients(structure):
     targets = torch.tensor([[3.0, 4.0], [0.1, 0.2]], dtype=torch.float64).to(DEVICE).requires_grad_()
     ball = Problem(lambda x, p: (x - p).square().sum(), inequality=lambda x, p: x.square().sum() - 1, lower=-5)
-    result = solve(ball, torch.zeros_like(targets), params=targets, batched=True, structure=structure)
+    result = solve(ball, torch.zeros_like(targets), params=targets, batched=True, structure=structure, codegen=False)
     close(torch.autograd.grad(result.x[:, 0].sum(), targets)[0].cpu(), [[0.128, -0.096], [1, 0]])
 
 
+@pytest.mark.parametrize("codegen", ["auto", False])
 @pytest.mark.parametrize("role", ["inequality", "equality"])
-def test_kinks(role):
+def test_kinks(role, codegen):
     targets = torch.tensor([[3.0, 0.5, -2.0], [0.1, 4.0, 0.2]], dtype=torch.float64).to(DEVICE).requires_grad_()
     ball = Problem(lambda x, p: (x - p).square().sum(), **{role: lambda x, p: x.abs().sum() - 2})
-    result = solve(ball, targets.detach() / 3, params=targets, batched=True)
+    result = solve(ball, targets.detach() / 3, params=targets, batched=True, codegen=codegen)
     assert result.success.all() and result.x.device == DEVICE and "Of the kinks" in result.notes
     close(result.x.cpu(), [[1.5, 0, -0.5], [0, 2, 0]])
     close(torch.autograd.grad(result.x[:, 0].sum(), targets)[0].cpu(), [[0.5, 0, 0.5], [0, 0, 0]])
 
 
-def test_failures_and_what_is_built_from_several_solves():
+def test_a_layer_of_quadratic_programs_with_a_nan_row():
+    problem, data, x, *_ = planted(0, 12, 3, 9, False)
+    data["Q"][0] = torch.nan
+    data = {name: each.to(DEVICE).requires_grad_() for name, each in data.items()}
+    result = solve(problem, 0 * data["q"].detach(), params=data, batched=True, codegen=False)
+    assert result.status[0] == Status.NON_FINITE and set(result.method[1:]) == {"predictor_corrector"}
+    close(result.x[1:].detach().cpu(), x[1:])
+    close(torch.autograd.grad(result.objective[1:].sum(), data["q"])[0][1:].cpu(), x[1:])
+
+
+@pytest.mark.parametrize("codegen", ["auto", False])
+def test_failures_and_what_is_built_from_several_solves(codegen):
+    solve = partial(torchcon.solve, codegen=codegen)
     start = torch.ones(1, dtype=torch.float64).to(DEVICE)
     assert solve(Problem(None, lambda x: x.square() + 1), start).status is Status.INFEASIBLE
     assert solve(Problem(lambda x: x.sum()), start).status is Status.UNBOUNDED
@@ -99,7 +117,10 @@ def test_the_batched_factorisation_finds_the_inertia_that_ldl_does():
     close(ours.primal_regularisation.cpu(), theirs.primal_regularisation)
 
 
+@pytest.mark.skipif(IS_REAL, reason="Only the stand-in counts. The benchmark counts on CUDA.")
 def test_a_plain_interior_point_iteration_waits_for_the_device_at_most_six_times():
+    from tests.device.stand_in import CALLS, WAITS
+
     problem, waits = Problem(lambda x: x.exp().sum(), lambda x: x.sum() - 1, lambda x: x[0] - x[1] + 1, lower=-9), []
     for iterations in (1, 1, 2, 3):  # The first solve also checks the functions.
         WAITS.clear(), CALLS.clear()
@@ -109,6 +130,7 @@ def test_a_plain_interior_point_iteration_waits_for_the_device_at_most_six_times
             batched=True,
             max_iterations=iterations,
             method="interior_point",
+            codegen=False,
         )
         waits.append(WAITS.total())
     assert 0 < waits[3] - waits[2] <= 6 and 0 < waits[2] - waits[1] <= 6

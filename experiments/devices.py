@@ -1,0 +1,136 @@
+"""Work on a device, beside the same work on one core of the CPU, with the number of waits for the device.
+
+    python experiments/devices.py                      # CUDA, or without a GPU the stand-in device of the tests
+    python experiments/devices.py --only hs71 --largest 10000
+
+On the stand-in, the work is smaller, the counts of waits are meaningful, and the times are not.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import workloads
+
+import torchcon
+from torchcon.batch.layout import map_leaves, tensors_of
+from torchcon.lab.tables import markdown
+from torchcon.problems import families, training
+
+Call = Callable[[], str]
+"""It does the work once, and says where."""
+SECONDS, MOST_CALLS = 2, 7
+
+
+def solving(workload: Any, device: torch.device, **options: Any) -> Call:
+    problem, x0, arguments = workload
+    params = arguments.get("params")
+    if params is not None:
+        params = map_leaves(lambda leaf: leaf.detach().to(device).requires_grad_(leaf.requires_grad), params)
+    x0, wanted = x0.to(device), [each for each in tensors_of(params) if each.requires_grad]
+
+    def call() -> str:
+        result = torchcon.solve(problem, x0, **arguments | {"params": params}, **options)
+        if wanted:
+            torch.autograd.grad(result.x.sum(), wanted)
+        failures = int((~torch.as_tensor(result.success)).sum())
+        return ("host" if "ran on the CPU" in result.notes else "device") + f", {failures} failed" * (failures > 0)
+
+    return call
+
+
+def training_step(device: torch.device) -> Call:
+    with torch.device(device):
+        task = training.Fairness()
+    criterion, optimiser, batches = (
+        torchcon.ConstrainedLoss(),
+        torch.optim.SGD(task.parameters(), 0.01),
+        task.batches(0),
+    )
+    index = next(batches).to(device)
+
+    def call() -> str:
+        optimiser.zero_grad()
+        criterion(*task(index)).backward()
+        optimiser.step()
+        return "device"
+
+    return call
+
+
+def works(largest: int) -> Iterator[tuple[str, Callable[[torch.device], Call]]]:
+    for size in (each for each in (10**3, 10**4, 10**5, 10**6) if each <= largest):
+        yield f"{size:,} HS71", partial(solving, families.varied_hs71(size))
+        yield f"{size:,} HS71, codegen=False", partial(solving, families.varied_hs71(size), codegen=False)
+    for size, n in ((128, 50), (1024, 50), (256, 200)):
+        if size * n <= 10 * largest:
+            yield (
+                f"{size:,} dense QPs of {n} variables, with backward",
+                partial(solving, workloads.qp_layer(torch.float64, size, n)),
+            )
+    variables = max(largest, 200_000)
+    yield f"{variables:,} variables without matrices", partial(solving, families.many_variables(variables), tol=1e-6)
+    yield "a training step", training_step
+
+
+def seconds(call: Call, device: torch.device) -> float:
+    """The least time of the calls that follow the first."""
+    times: list[float] = []
+    while len(times) < 2 or (sum(times) < SECONDS and len(times) <= MOST_CALLS):
+        started = time.perf_counter()
+        call()
+        if device.type == "cuda":
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - started)
+    return min(times[1:])
+
+
+def with_waits(call: Call, device: torch.device) -> tuple[str, int]:
+    if device.type != "cuda":
+        from tests.device.stand_in import WAITS
+
+        WAITS.clear()
+        return call(), WAITS.total()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        torch.cuda.set_sync_debug_mode("warn")
+        try:
+            return call(), sum("called a synchronizing" in str(each.message) for each in caught)
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--largest", type=int, help="the greatest batch; default: 1,000,000, or 1,000 on the stand-in")
+    parser.add_argument("--only", default="", help="a part of the names of the rows to run")
+    arguments = parser.parse_args()
+    if torch.cuda.is_available():
+        device, name = torch.device("cuda"), torch.cuda.get_device_name()
+    else:
+        sys.path.insert(0, str(Path(__file__).parents[1]))
+        from tests.device.stand_in import DEVICE
+
+        device, name = DEVICE, "the stand-in device, whose times say nothing about a GPU"
+    torch.set_num_threads(1)
+    rows, cpu = [], torch.device("cpu")
+    for label, make in works(arguments.largest or (10**6 if device.type == "cuda" else 10**3)):
+        if arguments.only.lower() in label.lower():
+            print(label, file=sys.stderr, flush=True)
+            call = make(device)
+            theirs, ours, (place, waits) = seconds(make(cpu), cpu), seconds(call, device), with_waits(call, device)
+            times = {"CPU (s)": f"{theirs:.3g}", "device (s)": f"{ours:.3g}", "CPU / device": f"{theirs / ours:.2f}"}
+            rows.append({"work": label, **times, "ran on": place, "waits": waits})
+    if not rows:
+        parser.error(f"no row's name contains {arguments.only!r}")
+    print(f"On {name}:\n\n{markdown(rows)}")
+
+
+if __name__ == "__main__":
+    main()
