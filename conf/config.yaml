@@ -13,6 +13,7 @@ x0: null         # a start other than the problem's own, such as [1,2]
 batch: null      # solve from this many random starts at once
 spread: 0.1      # their standard deviation around x0, relative to max(1, |x0|)
 selection: null  # for the two ALMs: alternating, nearest or global
+if_taken: []     # options that a method without them does not get, in place of an error
 warm_start: null # the folder of an earlier run, whose x and multipliers are reused
 threads: null    # torch's threads; null means its default, or 1 in a sweep, so that all launchers agree
 score: gradients # what a converged job returns to a sweeper: gradients, iterations, time or objective

@@ -8,7 +8,6 @@ Needs the cutest and peers extras. Run it again with the same --output to go on 
 """
 
 import argparse
-import csv
 import multiprocessing
 import statistics
 import time
@@ -21,15 +20,12 @@ import numpy as np
 import torch
 from benchmark import Run, Task
 from cutest_peers import PEERS
-from cutest_rule import is_solved
 
 from torchcon.derivatives.callbacks import ArrayFunctions
 from torchcon.lab.plots import panels, save
 from torchcon.lab.tables import markdown
-from torchcon.problems.cutest import load
-
-with Path(__file__).with_name("cutest_problems.csv").open() as file:
-    BEST = {row["problem"]: float(row["best_f"] or "nan") for row in csv.DictReader(file)}
+from torchcon.problems.cutest import benchmark as judged
+from torchcon.problems.cutest import best_values, load
 
 
 class InUnits:
@@ -55,7 +51,7 @@ class InUnits:
 def attempt(task: Task, seconds: float, decades: float) -> Run:
     label, name = task
     torch.set_num_threads(1)
-    problem, x0 = load(name)
+    problem, x0, known = judged(name, traced=False)
     units = 10 ** np.random.default_rng(list(name.encode())).uniform(-decades, decades, len(x0))
     if decades:
         functions, x0 = InUnits(problem.functions, units), x0 * torch.from_numpy(units)
@@ -72,7 +68,7 @@ def attempt(task: Task, seconds: float, decades: float) -> Run:
             result.evaluations["gradients"],
         )
     spent, x = time.perf_counter() - started, x / units
-    solved = is_solved(name, x, BEST.get(name, np.nan))
+    solved = known["is_solved"](x)
     figures = {"claimed": claimed, "status": status, "gradients": gradients, "time": spent}
     return {"method": label, "problem": name, "solved": solved, **figures, "x": x.tolist()}
 
@@ -97,7 +93,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     default = ["auto", "interior_point", "sqp", "safeguarded_alm", *PEERS]
     parser.add_argument("methods", nargs="*", default=default, help="NAME or NAME:option=value")
-    parser.add_argument("--problems", nargs="+", default=list(BEST))
+    parser.add_argument("--problems", nargs="+", default=list(best_values()))
     parser.add_argument("--time-limit", type=float, default=60, help="seconds for each solve")
     parser.add_argument("--decades", type=float, default=0, help="the range of the variables' random units")
     parser.add_argument("--jobs", type=int, default=multiprocessing.cpu_count())

@@ -43,6 +43,19 @@ def test_the_sweep_of_the_tutorial(tmp_path):
     assert radii == pytest.approx([(330 / 2 / torch.pi) ** (1 / 3)] * 3)
 
 
+def test_the_commands_from_an_idea_to_a_figure(tmp_path):
+    pytest.importorskip("optiprofiler")
+    text = (ROOT / "docs/research.md").read_text()
+    (tmp_path / "my_method.py").write_text(re.search(r"# my_method\.py\n(.*?)```", text, re.DOTALL)[1])
+    for command in re.findall(r"^python (.*)", text, re.MULTILINE):
+        subprocess.run([sys.executable, *shlex.split(command)], cwd=tmp_path, check=True, capture_output=True)
+    report = tmp_path / "outputs/idea/report"
+    head, _, *rows = (line.split("|") for line in (report / "table_gradients.md").read_text().splitlines())
+    assert [row[1].strip() for row in rows] == ["safeguarded_alm", "Proportional"]
+    assert {row[2].strip() for row in rows} == {head[2].split()[-1]}
+    assert sorted(path.suffix for path in report.glob("*profile*")) == [".pdf", ".pdf", ".png", ".png"]
+
+
 def test_the_page_of_options_is_current():
     page = runpy.run_path(ROOT / "docs/write_options.py")["page"]()
     assert (ROOT / "docs/options.md").read_text() == page, "Run python docs/write_options.py."

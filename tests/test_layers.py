@@ -11,7 +11,7 @@ import torchcon
 
 PACKAGE = Path(torchcon.__file__).parent
 LAYERS = [
-    {"run", "train", "lab"},
+    {"run", "train", "report", "lab"},
     {"problems"},
     {"solve", "prepare", "shortcut", "auto", "continuation", "multistart", "diagnosis", "interop", "training"},
     {"methods"},

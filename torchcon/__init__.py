@@ -7,9 +7,11 @@ from torchcon.continuation import continuation
 from torchcon.core.options import OutsideClassError
 from torchcon.diagnosis import Diagnosis, diagnose
 from torchcon.driver.state import State
+from torchcon.inner.subproblem import Subproblem
 from torchcon.interop import scipy_method
 from torchcon.lab.store import load
 from torchcon.methods.alm import SafeguardedALM, StandardALM
+from torchcon.methods.alm.state import ALMState
 from torchcon.methods.barrier import Barrier
 from torchcon.methods.feasible.null_space import NullSpace
 from torchcon.methods.feasible.reduced_gradient import GRG, ConvexSimplex, ReducedGradient
@@ -37,6 +39,7 @@ __all__ = [
     "METHODS",
     "RQP",
     "SQP",
+    "ALMState",
     "Auto",
     "Barrier",
     "ConstrainedLoss",
@@ -70,6 +73,7 @@ __all__ = [
     "StandardALM",
     "State",
     "Status",
+    "Subproblem",
     "continuation",
     "diagnose",
     "load",

@@ -20,8 +20,9 @@ from torchcon.problem import Problem
 from torchcon.result import Progress, Result
 from torchcon.shortcut import Inputs, Shortcut
 from torchcon.solve import make_solver
+from torchcon.solver.arguments import PREPARATIONS, Arguments
 from torchcon.solver.base import Solver
-from torchcon.solver.call import Arguments, call
+from torchcon.solver.call import call
 from torchcon.solver.progress_table import printing
 
 
@@ -58,15 +59,28 @@ class PreparedSolver(torch.nn.Module):
         So are ``params``, ``warm_start``, ``callback`` and ``verbose``.
         """
         solver, preparation = self.solver, self._preparation
-        inputs = Inputs.read(x0, params) if callback is None and verbose is False else None
+        if _is_intercepted(solver):
+            token = PREPARATIONS.set({solver: preparation})
+            try:
+                given = {"params": params, "batched": self.batched, "warm_start": warm_start, "x_scale": self.x_scale}
+                return solver(self.problem, x0, callback=callback, verbose=verbose, **given)
+            finally:
+                PREPARATIONS.reset(token)
+        is_plain = callback is None and verbose is False and not (solver._parameters or solver._buffers)
+        inputs = Inputs.read(x0, params) if is_plain else None
         form = None if inputs is None else _form(solver, inputs, warm_start)
         shortcut = self._shortcuts.get(form)
         if inputs and shortcut and (result := self._by_shortcut(shortcut, inputs, warm_start)) is not None:
             return result
         with printing(callback, verbose) as watch:
-            given = Arguments(self.problem, x0, params, self.batched, warm_start, watch, self.x_scale, preparation)
-            result, model = call(solver, given)
-        if inputs and not (shortcut and shortcut.is_for(model)) and (shortcut := self._keep_shortcut(form, model)):
+            arguments = self.problem, x0, params, self.batched, warm_start, watch, self.x_scale, preparation
+            result, model = call(solver, Arguments(*arguments))
+        if (
+            inputs
+            and model
+            and not (shortcut and shortcut.is_for(model))
+            and (shortcut := self._keep_shortcut(form, model))
+        ):
             # So that even the residuals' rounding is as later.
             return self._by_shortcut(shortcut, inputs, warm_start) or result
         return result
@@ -77,9 +91,9 @@ class PreparedSolver(torch.nn.Module):
             return None if analysis is None else shortcut.solve(inputs, analysis.captured, warm_start)
         return None
 
-    def _keep_shortcut(self, form: Hashable, model: UserModel) -> Shortcut | None:
+    def _keep_shortcut(self, form: Hashable, model: UserModel | None) -> Shortcut | None:
         holds = isinstance(model, TorchModel) and self._preparation.updated(self.problem, model.analysis, model.lower)
-        if holds and (shortcut := Shortcut.after(model, self.solver, self.batched)) is not None:
+        if model and holds and (shortcut := Shortcut.after(model, self.solver, self.batched)) is not None:
             # Only those of the present batch size can be used again, and they share their bounds.
             kept = {key: each for key, each in self._shortcuts.items() if each.is_for(model)}
             self._shortcuts = kept | {form: shortcut}
@@ -132,9 +146,14 @@ def prepare(
         # One iteration sets up all that the others need.
         given = Arguments(problem, x0, params, batched, None, lambda _: True, x_scale, prepared._preparation)
         model = call(prepared.solver, given)[1]
-        if inputs := Inputs.read(x0, params):
+        if (inputs := Inputs.read(x0, params)) and not prepared.solver.state_dict():
             prepared._keep_shortcut(_form(prepared.solver, inputs, None), model)
     return prepared
+
+
+def _is_intercepted(solver: Solver[Any]) -> bool:
+    """Whether a hook, or a ``forward`` of the user's, expects to see each call."""
+    return bool(solver._forward_hooks or solver._forward_pre_hooks) or type(solver).forward is not Solver.forward
 
 
 def _form(solver: Solver[Any], inputs: Inputs, warm_start: Result | None) -> tuple[Any, ...]:

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchcon.auto import Auto
 from torchcon.auto.plan import plan
@@ -34,6 +33,7 @@ from torchcon.result import Result, Status
 from torchcon.solver.base import Solver
 from torchcon.solver.messages import SUCCESS
 from torchcon.solver.report import result_of
+from torchcon.solver.transforms import is_transformed
 
 _METHOD = InteriorPoint().name
 
@@ -50,7 +50,7 @@ class Inputs:
     @staticmethod
     def read(x0: Any, params: Any) -> "Inputs | None":
         """None unless all are floating tensors on the CPU, in dicts or alone, and no derivative is wanted."""
-        if torch._C._are_functorch_transforms_active() or getattr(forward_ad, "_current_level", 0) >= 0:
+        if is_transformed():
             return None
         inputs = Inputs()
         is_plain = inputs._add(x0, inputs.starts) and (params is None or inputs._add(params, inputs.params))

@@ -3,14 +3,15 @@
 defaults:
   - override /problem: kanzow_steck
   - override /method: safeguarded_alm
-  - override options@method: counterexample_${method}
 
 selection: alternating
+if_taken: [multiplier_bound]
 
 method:
   rho0: 1.0
   gamma: 2.0
   tau: 0.1
+  multiplier_bound: 1.0e+4
   # The multiplier loses digits as rho grows, so the study stops early.
   tol: 1.0e-4
   max_iterations: 40

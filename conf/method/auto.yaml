@@ -4,6 +4,7 @@ max_iterations: 3000
 time_limit: null
 codegen: auto
 rewrite_kinks: true
+unroll: false
 review: true
 structure: auto
 restarts: 40

@@ -4,6 +4,7 @@ max_iterations: 100
 time_limit: null
 codegen: auto
 rewrite_kinks: false
+unroll: false
 hessian: auto
 scaling: false
 line_search: true

@@ -4,6 +4,7 @@ max_iterations: 100
 time_limit: null
 codegen: auto
 rewrite_kinks: false
+unroll: false
 inner: auto
 max_inner_iterations: 30
 c: null

@@ -4,6 +4,7 @@ max_iterations: 300
 time_limit: null
 codegen: auto
 rewrite_kinks: false
+unroll: false
 safeguard: true
 embedding: linear
 alpha: 0.5

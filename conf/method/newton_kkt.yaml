@@ -4,5 +4,6 @@ max_iterations: 300
 time_limit: null
 codegen: auto
 rewrite_kinks: false
+unroll: false
 safeguard: true
 as_printed: false

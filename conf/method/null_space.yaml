@@ -4,5 +4,6 @@ max_iterations: 1000
 time_limit: null
 codegen: auto
 rewrite_kinks: false
+unroll: false
 basis: orthonormal
 as_printed: false

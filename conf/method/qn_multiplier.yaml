@@ -4,6 +4,7 @@ max_iterations: 200
 time_limit: null
 codegen: auto
 rewrite_kinks: false
+unroll: false
 inner: bfgs_exact
 max_inner_iterations: 200
 c: null

@@ -4,5 +4,6 @@ max_iterations: 3000
 time_limit: null
 codegen: auto
 rewrite_kinks: false
+unroll: false
 direction: convergent
 as_printed: false

@@ -4,6 +4,7 @@ max_iterations: 1000
 time_limit: null
 codegen: auto
 rewrite_kinks: false
+unroll: false
 hessian: auto
 scaling: true
 line_search: true

@@ -76,17 +76,6 @@ def test_a_compiled_model_leaves_the_solve_out_of_its_graphs():
     assert 0 < sum(sizes) < 20
 
 
-@pytest.mark.parametrize("transform", [torch.func.grad, torch.vmap])
-def test_function_transforms_are_refused_in_one_sentence(transform):
-    with pytest.raises(RuntimeError, match=r"cannot run inside torch\.func"):
-        transform(lambda targets: layer(targets.view(-1, 4)).sum())(TARGETS)
-
-
-def test_forward_mode_is_refused():
-    with torch.autograd.forward_ad.dual_level(), pytest.raises(RuntimeError, match="no forward-mode"):
-        layer(torch.autograd.forward_ad.make_dual(TARGETS, TARGETS))
-
-
 @pytest.mark.parametrize("codegen", ["auto", False])
 def test_a_layer_that_holds_its_problem_is_freed(codegen):
     class Layer(nn.Module):

@@ -126,8 +126,6 @@ def test_dependent_constraints_do_not_run_the_users_graph_again():
 
 def test_what_cannot_be_differentiated_is_refused():
     p = vector(3, 4).requires_grad_()
-    with pytest.raises(RuntimeError, match="second derivatives through"):
-        torch.autograd.grad(solve(BALL, [0, 0], params=p).objective, p, create_graph=True)
     with pytest.raises(ValueError, match="in params does not match"):
         solve(Problem(lambda x, p: (x - p.detach()).square().sum() + p @ x), [0, 0], params=p)
 

@@ -67,6 +67,10 @@ def concatenate(parts: Sequence[C]) -> C:
     return _combine(lambda *tensors: torch.cat(tensors), *parts)
 
 
+def detached(rows: C) -> C:
+    return _combine(lambda tensor: tensor.detach() if tensor.requires_grad else tensor, rows)
+
+
 def _count(mask: Tensor) -> int:
     return int(mask.item() if len(mask) == 1 else mask.count_nonzero())
 

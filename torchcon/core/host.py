@@ -1,4 +1,4 @@
-"""A solve as a guest in the user's torch program: what it switches off, what it refuses, and what it puts back."""
+"""A solve as a guest in the user's torch program: what it switches off, and what it puts back."""
 
 import gc
 import sys
@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad, graph
+from torch.autograd import graph
 
 from torchcon.batch.layout import leaves
 from torchcon.core.precision import full_precision
@@ -50,7 +50,6 @@ def below_autograd() -> AbstractContextManager[Any]:
 def isolated(*inputs: Any) -> Iterator[None]:
     """Switch off autocast, TF32, inference mode, and hooks on saved tensors, such as those of checkpointing."""
     tensors = [leaf for _, leaf in leaves(inputs) if isinstance(leaf, Tensor)]
-    _refuse_transforms(tensors)
     with ExitStack() as stack:
         if torch.is_autocast_enabled("cpu") or torch._C._is_any_autocast_enabled():
             for device in {"cpu", "cuda", *(tensor.device.type for tensor in tensors)}:
@@ -106,16 +105,6 @@ def restore_buffers(originals: dict[int, tuple[Tensor, Tensor]]) -> None:
     for buffer, original in originals.values():
         if buffer.shape == original.shape:
             buffer.data.copy_(original)
-
-
-def _refuse_transforms(tensors: list[Tensor]) -> None:
-    if torch._C._are_functorch_transforms_active():
-        raise RuntimeError(
-            "torchcon cannot run inside torch.func.grad, vmap or their kin. For a batch, pass batched=True. "
-            "For a gradient, call backward() or torch.autograd.grad on the result."
-        )
-    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
-        raise RuntimeError("torchcon has no forward-mode derivatives. Call backward() or torch.autograd.grad.")
 
 
 def _has_saved_tensor_hooks() -> bool:

@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterable
 from numbers import Integral, Real
 
+from torch import Tensor
+
 
 class OutsideClassError(ValueError):
     """The method's mathematics does not cover the problem. The message names a method that does."""
@@ -25,8 +27,14 @@ def require_choice(kind: str, name: object, choices: Iterable[str]) -> None:
         raise ValueError(unknown(kind, name, names))
 
 
+def as_number(value: object) -> object:
+    """A tensor of one entry as a Python number. Anything else stays as it is."""
+    return value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+
+
 def require_between(name: str, value: object, low: float, high: float = math.inf) -> None:
     """Raise unless ``value`` is a number strictly between ``low`` and ``high``."""
+    value = as_number(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     if not low < float(value) < high:
@@ -36,12 +44,13 @@ def require_between(name: str, value: object, low: float, high: float = math.inf
 
 def require_positive(name: str, value: object) -> None:
     """Raise unless ``value`` is a positive number, which may be infinite."""
-    if value != math.inf:
+    if not (isinstance(value := as_number(value), float) and value == math.inf):
         require_between(name, value, 0)
 
 
 def require_count(name: str, value: object, least: int = 0) -> None:
     """Raise unless ``value`` is an integer of at least ``least``."""
+    value = as_number(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if int(value) < least:

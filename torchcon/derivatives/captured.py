@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchcon.batch.layout import leaves
+from torchcon.batch.layout import leaves, tensors_of
 from torchcon.derivatives.autograd import graph_nodes
 from torchcon.trace.modes import Substitution
 from torchcon.trace.recording import CUTS
@@ -22,15 +22,16 @@ class Captured(NamedTuple):
 
 
 class _Finder(TorchFunctionMode):
-    def __init__(self) -> None:
+    def __init__(self, is_wanted: Callable[[Tensor], bool], own: list[Tensor]) -> None:
         super().__init__()
+        self._is_wanted = is_wanted
         self.captured: dict[int, Tensor] = {}
         self.may_be_cut = False
-        self._made: dict[int, Tensor] = {}
+        self._made = {id(each): each for each in own}
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         for _, value in leaves([args, kwargs or {}]):
-            if isinstance(value, Tensor) and value.requires_grad:
+            if isinstance(value, Tensor) and self._is_wanted(value):
                 self.may_be_cut |= function in CUTS or not torch.is_grad_enabled()
                 if id(value) not in self._made:
                     self.captured[id(value)] = value
@@ -39,9 +40,11 @@ class _Finder(TorchFunctionMode):
         return result
 
 
-def find_captured(call: Callable[[], Any]) -> Captured:
-    """Those that want a gradient, and that ``call()`` passes to a torch function. Its own inputs must want none."""
-    with torch.enable_grad(), _Finder() as finder:
+def find_captured(
+    call: Callable[[], Any], is_wanted: Callable[[Tensor], bool] = _IS_TRAINED, own: Any = None
+) -> Captured:
+    """Those that ``call()`` gives a torch function, apart from its ``own`` inputs. By default they want a gradient."""
+    with torch.enable_grad(), _Finder(is_wanted, tensors_of(own)) as finder:
         call()
     return Captured(list(finder.captured.values()), finder.may_be_cut)
 

@@ -30,16 +30,16 @@ class CompiledPath(Path[MatrixProducts]):
         return type(self)(self.analysis, self.code, params, self.rows)
 
     def values(self, x: Tensor) -> Tensor:
-        return _like(x, self.code.values(x.numpy(), self.terms.numpy()))
+        return _like(x, self.code.values(x.detach().numpy(), self.terms.numpy()))
 
     def linearize(self, x: Tensor, sparse: bool) -> Linearisation:
-        (m, n), results = self.code.jacobian.shape, self.code.first_derivatives(x.numpy(), self.terms.numpy())
+        (m, n), results = self.code.jacobian.shape, self.code.first_derivatives(x.detach().numpy(), self.terms.numpy())
         parts = results[:, 0], results[:, 1 : 1 + m], results[:, 1 + m : 1 + m + n]
         jacobian = _matrix(x, results[:, 1 + m + n :], self.code.jacobian, sparse)
         return Linearisation(*(_like(x, part) for part in parts), jacobian)  # type: ignore[call-arg]
 
     def hessian(self, x: Tensor, weights: Tensor, sparse: bool) -> Tensor | SparseMatrix:
-        entries = self.code.second_derivatives(x.numpy(), self.terms.numpy(), weights.numpy())
+        entries = self.code.second_derivatives(x.detach().numpy(), self.terms.numpy(), weights.detach().numpy())
         return _matrix(x, entries, self.code.hessian, sparse)
 
     def _products(self, x: Tensor) -> MatrixProducts:

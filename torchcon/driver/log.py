@@ -120,13 +120,13 @@ class IterationLog:
             "stationarity": verdict.stationarity,
             "complementarity": verdict.complementarity,
             "multiplier_norm": euclidean_norm(verdict.multipliers),
-            **own,
         }
         m_eq = self._model.m_eq
         if 0 < m_eq < self._model.m:
             values["equality_norm"] = infinity_norm(verdict.constraints[:, :m_eq])
             values["inequality_norm"] = infinity_norm(verdict.constraints[:, m_eq:].clamp_min(0))
-        self.append(method, rows, values | {"x": verdict.x, "multipliers": verdict.multipliers})
+        values |= {name: _as_column(name, each, verdict.objective) for name, each in own.items()}
+        self.append(method, rows, values | {name: values.get(name, getattr(verdict, name)) for name in _VECTORS})
 
     def _note(self, rows: Tensor, values: dict[str, Tensor]) -> None:
         for name, entries in values.items():
@@ -205,8 +205,17 @@ class ContinuedLog(IterationLog):
 
     def _in_dtype(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
         return {
-            name: each.to(self._written.lower) if each.is_floating_point() else each for name, each in values.items()
+            name: each.to(self._written.lower) if isinstance(each, Tensor) and each.is_floating_point() else each
+            for name, each in values.items()
         }
+
+
+def _as_column(name: str, value: Any, like: Tensor) -> Tensor:
+    """What a method has reported. One number stands for all the rows."""
+    column = value if isinstance(value, Tensor) else like.new_tensor(value)
+    if column.ndim and len(column) != len(like):
+        raise ValueError(f"report must give {name!r} an entry for each row: {len(like)}, and not {len(column)}.")
+    return column if column.ndim else column.expand(len(like))
 
 
 def _is_many_numbers(array: Any) -> bool:

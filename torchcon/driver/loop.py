@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import Rows, choose, concatenate, indices, maybe_any, on_rows
+from torchcon.batch.rows import Rows, choose, concatenate, detached, indices, maybe_any, on_rows
 from torchcon.core.clock import Clock, OutOfTime, tidy_up
 from torchcon.driver.advance import DEAD_END, INTERRUPTED, NEEDS_STEP, Advance, Horizon
 from torchcon.driver.context import MethodName, SolveContext, Watch, may_go_on
@@ -149,7 +149,7 @@ def iterate(task: Task, model: Model, x: Tensor, context: SolveContext) -> Itera
 def _stepped(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
     try:
         with running.model.meter.interrupting():
-            state = method.step(running.model, running.state)
+            state = _without_graph(method.step(running.model, running.state))
     except OutOfTime:
         return running
     model, verdict = running.model, _judged(running.model, state, context.tol)
@@ -158,6 +158,11 @@ def _stepped(method: Method, index: int, running: _Running, context: SolveContex
     shown = in_users_units(model, verdict)
     context.log.record(method.name, model.rows, outcome.iterations, shown, method.report(model, state))
     return running.replace(state=state, verdict=verdict, outcome=outcome)
+
+
+def _without_graph(state: State) -> State:
+    """A step that enables gradients leaves a graph without the model's part, which would give wrong ones."""
+    return detached(state) if state.point.x.requires_grad or state.multipliers.requires_grad else state
 
 
 def _first_advance(task: Task, model: Model, x: Tensor, context: SolveContext) -> Advance | None:
@@ -249,7 +254,7 @@ def _started(
 ) -> _Running:
     method, tol, x = task.method, context.tol, usable_start(model, task.method.first_point(model, x))
     model, x = method.reformulate(origin := measured(model, x), x)
-    state = method.init(model, x)
+    state = _without_graph(method.init(model, x))
     verdict = _judged(model, state, tol)
     context.log.begin(model.rows, in_users_units(model, verdict))
     if earlier is None:

@@ -19,9 +19,9 @@ RUNNING = -1
 class State(Rows):
     """A primal-dual iterate for each row of a batch. ``Solver.init`` makes it, and ``Solver.step`` moves it.
 
-    A method that needs more declares a dataclass that extends this one. Each of its tensors must lead with the
-    batch dimension, because the loop drops rows as they finish. Treat a state as immutable: ``replace(point=...)``
-    returns a copy with some fields changed, and raises a ``TypeError`` for a field that the state lacks.
+    A method that needs more calls ``with_fields``, or declares a dataclass that extends this one. Each tensor must lead
+    with the batch dimension, because the loop drops rows as they finish. Treat a state as immutable:
+    ``replace(point=...)`` returns a copy with some fields changed, and raises a ``TypeError`` for an unknown one.
 
     Args:
         point: the iterate with its values and first derivatives, as ``Model.linearize`` returns it.
@@ -47,6 +47,17 @@ class State(Rows):
         self.failure = per_row(self.multipliers, RUNNING, torch.long)
         self.stall = self.inner_iterations = self.restorations = torch.zeros_like(self.failure)
         self.progress_monitor = ProgressMonitor.fresh(self.multipliers)
+
+    def with_fields(self, **fields: Tensor) -> Self:
+        """A copy with further ``fields``, which ``replace`` can then change. Each leads with the batch dimension."""
+        for name, value in fields.items():
+            if not isinstance(value, Tensor) or value.shape[:1] != self.failure.shape:
+                raise ValueError(
+                    f"The field {name} must be a tensor that leads with the batch size, {len(self.failure)}."
+                )
+        new = self.replace()
+        vars(new).update(fields)
+        return new
 
     def fail(self, rows: Tensor, status: Status) -> Self:
         """Give up on some rows. A row's first failure stands.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, on_rows
@@ -40,7 +41,8 @@ def restore_feasibility(model: Model, state: S, x: Tensor, tol: float, restart: 
     The new state keeps the counts of the old one. It has failed as infeasible if the violation is at a positive
     local minimum. A row in which the restart is not finite keeps its old state, and stalls.
     """
-    found = minimise_violation(with_unit_constraints(model.origin), x, tol)
+    with torch.no_grad():
+        found = minimise_violation(with_unit_constraints(model.origin), x, tol)
     counts = {"inner_iterations": state.inner_iterations + found.iterations, "restorations": state.restorations + 1}
     fresh = restart(found).replace(failure=state.failure, stall=state.stall, **counts)
     is_usable = fresh.point.is_finite() | found.infeasible

@@ -60,7 +60,7 @@ class Stiffness(Rows):
             return self
         multipliers = lagrangian.multipliers(point.constraints)
         error = self.pullback(multipliers).sub_(lagrangian.model.pullback(point, multipliers).to(self.gram))
-        is_stale = lagrangian.penalty * scale * dot(error, error) > _STALE * dot(multipliers, multipliers)
+        is_stale = lagrangian.penalties.amax(1) * scale * dot(error, error) > _STALE * dot(multipliers, multipliers)
         return on_rows(is_stale, _formed, self, lagrangian.model, point, self.gram.dtype)
 
     def pullback(self, multipliers: Tensor) -> Tensor:

@@ -5,12 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from hydra._internal.utils import get_args_parser
+from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, Override, OverrideType
 from hydra.errors import HydraException
 
 from torchcon.core.options import unknown
-from torchcon.lab.instance import as_dict
+from torchcon.lab.globs import matching_names
+from torchcon.lab.instance import as_dict, loaded_target, parameters_of
 from torchcon.lab.user_configs import UsageError, read_config, search_path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -18,6 +20,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf" / "config.yaml").exists() else _P
 """The shipped configs: inside the package in a wheel, and beside it in a checkout."""
 
 _GROUPS = ("problem", "method", "experiment")
+_PLAIN = (bool, int, float, str, type(None))
 
 
 def check_arguments(arguments: list[str]) -> list[str]:
@@ -55,11 +58,26 @@ def check_arguments(arguments: list[str]) -> list[str]:
     unnamed = f"hydra.job.config.override_dirname.exclude_keys=[{','.join(constant)}]"
     swept = [key for experiment in chosen["experiment"] if is_sweep for key in _swept(experiment)]
     checked = [_in_place_of(swept, override, _checked(override, chosen)) for override in overrides]
+    checked = _with_names(checked, overrides, chosen) if is_sweep else checked
     return [*flags, *checked, *added, unnamed]
 
 
 def _swept(experiment: dict[str, Any]) -> dict[str, Any]:
     return ((experiment.get("hydra") or {}).get("sweeper") or {}).get("params") or {}
+
+
+def _with_names(texts: list[str], overrides: list[Override], chosen: dict[str, list[dict[str, Any]]]) -> list[str]:
+    """The ``texts``, with the names that a glob matches in its place. The glob may be an experiment's."""
+    own = [f"{key}={value}" for experiment in chosen["experiment"] for key, value in _swept(experiment).items()]
+    given = {each.key_or_group: each for each in [*OverridesParser.create().parse_overrides(own), *overrides]}
+    configs = [*chosen["problem"], *(each.get("problem", {}) for each in chosen["experiment"])]
+    for key, override in given.items():
+        if isinstance(override.value(), Glob) and key not in _GROUPS and "/" not in key:
+            keys = [text.partition("=")[0] for text in [*texts, *own]]
+            spelled = next(each for each in keys if each.lstrip("+") == key)
+            others = (text for text, each in zip(texts, keys, strict=False) if each != spelled)
+            texts = [f"{spelled}={matching_names(override, configs, overrides)}", *others]
+    return texts
 
 
 def _in_place_of(swept: list[str], override: Override, text: str) -> str:
@@ -114,11 +132,18 @@ def _chosen_configs(overrides: list[Override], folders: list[Path]) -> dict[str,
             names = []
         else:
             names = list(files) if "experiment" in named else [defaults[group]]
-        for name in names:
-            if name not in files:
-                raise UsageError(unknown(group, name, files))
-        chosen[group] = [_load(files[name]) for name in names]
+        chosen[group] = [_load(files[name]) if name in files else _of_target(group, name, files) for name in names]
     return chosen
+
+
+def _of_target(group: str, name: str, files: Iterable[str]) -> dict[str, Any]:
+    """A dotted name, such as ``my_file.Mine``, stands for a config with that target and its defaults."""
+    if group == "experiment" or "." not in name or name.endswith(".yaml"):
+        raise UsageError(unknown(group, name, files))
+    defaults = {key: each.default for key, each in parameters_of(loaded_target(group, name)).items()}
+    config = {"_target_": name} | {key: each for key, each in defaults.items() if type(each) in _PLAIN}
+    ConfigStore.instance().store(name, config, group)
+    return config
 
 
 def _checked(override: Override, chosen: dict[str, list[dict[str, Any]]]) -> str:
@@ -130,7 +155,9 @@ def _checked(override: Override, chosen: dict[str, list[dict[str, Any]]]) -> str
     if head in ("method", "problem") and rest:
         keys = dict.fromkeys(key for config in chosen[head] for key in config)
         # A config that extends another, or names the user's own code, may have keys that are not listed.
-        open_ended = "defaults" in keys or any(config.get("_target_") == "???" for config in chosen[head])
+        open_ended = "defaults" in keys or not all(
+            str(each.get("_target_")).startswith("torchcon.") for each in chosen[head]
+        )
         if rest.split(".")[0] not in keys and not open_ended:
             raise UsageError(unknown(f"{head} option", rest, (key for key in keys if key != "_target_")))
         return f"++{text}"

@@ -1,8 +1,8 @@
 """From a config to a solver and the arguments of its call."""
 
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from torchcon.batch.layout import map_leaves
 from torchcon.core.options import require_between, require_choice, require_count, unknown
 from torchcon.lab.store import load
 from torchcon.lab.user_configs import UsageError
+from torchcon.lab.verdict import Known
 from torchcon.model.build import typical_sizes
 from torchcon.model.inputs import read_start, repeated_params
 from torchcon.model.modules import module_as_variables
@@ -23,6 +24,7 @@ from torchcon.result import Result
 from torchcon.solver.base import Solver
 
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_EXTRAS = ("params", "batched", "optimum", "is_solved")
 
 
 @dataclass
@@ -32,11 +34,12 @@ class Instance:
     params: Any = None
     batched: bool = False
     warm_start: Result | None = None
+    known: Known = field(default_factory=Known)
 
 
 def make_solver(config: DictConfig) -> Solver[Any]:
     extra = {} if config.selection is None else {"selection": config.selection}
-    solver = call_target("method", config.method, **extra)
+    solver = call_target("method", config.method, config.if_taken, **extra)
     if not isinstance(solver, Solver):
         raise UsageError(f"method._target_ must name a subclass of torchcon.Solver, not {config.method._target_}.")
     return solver
@@ -49,15 +52,19 @@ def read_dtype(config: DictConfig) -> torch.dtype:
 
 def make_instance(config: DictConfig) -> Instance:
     """Call the problem's factory, and apply the config's start, batch, dtype and device."""
-    made = call_target("problem", config.problem)
+    keys = [key for key in as_dict(config.problem) if key != "among" or not names_of(as_dict(config.problem))]
+    made, known = call_target("problem", OmegaConf.masked_copy(config.problem, keys)), None
     if isinstance(made, Example):
+        known = Known(made.objective, local_minima=made.local_objectives)
         made = made.problem, made.x0
     if not (isinstance(made, tuple) and len(made) in (2, 3) and isinstance(made[0], Problem)):
         raise UsageError(f"{config.problem._target_} must return (Problem, x0), not {type(made).__name__}.")
     extras = made[2] if len(made) == 3 else {}
-    if not isinstance(extras, dict) or extras.keys() - {"params", "batched"}:
-        raise UsageError(f"The third value of {config.problem._target_} must be a dict of 'params' and 'batched'.")
-    instance = Instance(*module_as_variables(made[0], made[1]), **extras)
+    if not isinstance(extras, dict) or extras.keys() - set(_EXTRAS):
+        raise UsageError(f"The third value of {config.problem._target_} must be a dict of {', '.join(_EXTRAS)}.")
+    known = known or Known(extras.get("optimum"), extras.get("is_solved"))
+    arguments = extras.get("params"), extras.get("batched", False)
+    instance = Instance(*module_as_variables(made[0], made[1]), *arguments, known=known)
     start: Any = None
     if config.warm_start is not None:
         instance.warm_start = load(str(config.warm_start))
@@ -93,27 +100,42 @@ def make_instance(config: DictConfig) -> Instance:
     return instance
 
 
-def call_target(group: str, config: DictConfig, **extra: Any) -> Any:
+def names_of(problem: dict[str, Any]) -> dict[str, Any] | None:
+    """The config of the function that lists the names of a set of problems, if there is one."""
+    return among if isinstance(among := problem.get("among"), dict) and "_target_" in among else None
+
+
+def call_target(group: str, config: DictConfig, if_taken: Sequence[str] = (), **extra: Any) -> Any:
     """Like Hydra's ``instantiate``, but the target's own exceptions arrive unwrapped."""
     if missing := sorted(OmegaConf.missing_keys(config)):
         example = "my_file.make" if missing[0].endswith("_target_") else "..."
         raise UsageError(f"This {group} needs {missing[0]}={example}")
     if "_target_" not in config:
         raise UsageError(f"The {group}'s config has no _target_.")
-    try:
-        get_object(config._target_)
-    except (ImportError, ValueError) as error:
-        raise UsageError(
-            f"Cannot load {group}._target_={config._target_} ({error.__cause__ or error}). "
-            "Write module.function, with module.py in the working folder."
-        ) from None
+    known = parameters_of(loaded_target(group, config._target_))
     target: Callable[..., Any] = instantiate(config, _partial_=True, _convert_="all", **extra)
-    function, options = target.func, target.keywords  # type: ignore[attr-defined]
-    known = inspect.signature(function.__init__ if isinstance(function, type) else function).parameters  # type: ignore[misc]
+    options = target.keywords  # type: ignore[attr-defined]
     if all(parameter.kind != parameter.VAR_KEYWORD for parameter in known.values()):
         for name in options.keys() - known.keys():
+            if name in if_taken:
+                del options[name]
+                continue
             raise UsageError(unknown(f"{group} option", name, (key for key in known if key != "self")))
     return target()
+
+
+def parameters_of(target: Any) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(target.__init__ if isinstance(target, type) else target).parameters  # type: ignore[misc]
+
+
+def loaded_target(group: str, name: str) -> Any:
+    try:
+        return get_object(name)
+    except (ImportError, ValueError) as error:
+        raise UsageError(
+            f"Cannot load {group}._target_={name} ({error.__cause__ or error}). "
+            "Write module.name, with module.py in the working folder."
+        ) from None
 
 
 def _read_device(name: str) -> torch.device:

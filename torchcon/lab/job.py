@@ -20,11 +20,12 @@ from torchcon.lab.dashboard import Dashboard
 from torchcon.lab.environment import catching_signals, isolated
 from torchcon.lab.files import SOURCES_FILE, clear_run, write_json, write_run
 from torchcon.lab.instance import Instance, as_dict, make_instance, make_solver
+from torchcon.lab.jobs import JOB_FILE
 from torchcon.lab.naming import problem_name, register_resolvers, settings
 from torchcon.lab.resume import fingerprint, finished, own_sources
 from torchcon.lab.series import numbers
 from torchcon.lab.store import write_atomically
-from torchcon.lab.summary import JOB_FILE, finish_sweep
+from torchcon.lab.summary import finish_sweep
 from torchcon.lab.terminal import show_location
 from torchcon.result import Progress, Result
 from torchcon.solver.progress_table import RESIDUALS, IterationTable
@@ -122,7 +123,7 @@ def _solve(config: DictConfig, folder: Path, about: dict[str, Any], single: bool
             arguments = {"params": instance.params, "batched": instance.batched, "warm_start": instance.warm_start}
             result: Result = solver(instance.problem, instance.x0, callback=watch, **arguments)
         write_json(folder / SOURCES_FILE, own_sources(config) | sources)
-        write_run(folder, result, rows, about)
+        write_run(folder, result, rows, about | instance.known.verdict(result, instance.batched))
         figures = ("iterations", "time", "objective", *RESIDUALS, "inner_iterations")
         outcome = {"success": _mean(result.success), "gradients": _mean(result.evaluations["gradients"])}
         outcome |= {name: _mean(getattr(result, name)) for name in figures}
@@ -130,7 +131,11 @@ def _solve(config: DictConfig, folder: Path, about: dict[str, Any], single: bool
         options = {
             f"{group}.{key}": value for group in ("method", "problem") for key, value in as_dict(config[group]).items()
         }
-        options = {key: value for key, value in options.items() if not key.endswith(("_target_", "problem.name"))}
+        options = {
+            key: value
+            for key, value in options.items()
+            if not key.endswith(("_target_", "problem.name", "problem.among"))
+        }
         given = (key for key in about["overrides"] if key not in (*options, "problem", "method", "experiment"))
         options |= {
             key: OmegaConf.select(config, key)

@@ -1,26 +1,17 @@
 """A sweep's ``summary.csv``, closing table and performance profile."""
 
-import json
-import math
-import statistics
 import sys
 import tempfile
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from torchcon.lab.comparison import MEASURES, compare
 from torchcon.lab.files import write_table
+from torchcon.lab.jobs import markers, read_jobs
 from torchcon.lab.terminal import show_location
-from torchcon.solver.progress_table import RESIDUALS
-
-_FIGURES = ("objective", *RESIDUALS, "iterations", "inner_iterations")
-
-
-JOB_FILE = "job.json"
-"""Marks a folder as a job of the latest sweep, and gives its place."""
 
 
 class Outputs(Callback):
@@ -32,17 +23,11 @@ class Outputs(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
         _require_writable(folder)
-        for marker in _markers(folder):
+        for marker in markers(folder):
             marker.unlink()
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         finish_sweep(Path(config.hydra.sweep.dir).resolve())
-
-
-def _markers(folder: Path) -> list[Path]:
-    """``hydra.sweep.subdir`` may nest the jobs' folders. Those of another sweep inside this folder are left alone."""
-    others = [path.parent for path in folder.rglob("multirun.yaml") if path.parent != folder]
-    return [path for path in folder.rglob(JOB_FILE) if not any(path.is_relative_to(other) for other in others)]
 
 
 def _require_writable(folder: Path) -> None:
@@ -59,70 +44,18 @@ def _require_writable(folder: Path) -> None:
 
 def finish_sweep(folder: Path) -> None:
     """Write ``summary.csv`` and ``profile.png``, and print the table."""
-    jobs = [(json.loads(marker.read_text(encoding="utf-8")), marker.parent) for marker in _markers(folder)]
-    jobs.sort(key=lambda job: job[0]["number"])
-    if not jobs:
+    if not (jobs := read_jobs(folder)):
         return
-    rows = [_row(path, folder) for _, path in jobs]
-    given = list(dict.fromkeys(key for row in rows for key in list(row)[2 : list(row).index("status")]))
-    varied = [key for key in given if any(key in job["varied"] for job, _ in jobs)]
+    rows, given = [job.row() for job in jobs], list(dict.fromkeys(key for job in jobs for key in job.settings))
     write_table(folder / "summary.csv", rows, ["problem", "method", *given, "status", "message"])
-    _show(rows, varied)
-    _draw_profile(rows, varied, folder / "profile.png")
+    _show(rows, [key for key in given if key != "problem.name" and any(key in job.varied for job in jobs)])
+    from torchcon.lab.plots import performance_profile, profile_panel, save  # Importing Matplotlib takes a while.
+
+    if (comparison := compare(jobs, "gradients")).cases:
+        figure, axis = profile_panel(len(comparison.jobs))
+        performance_profile(axis, comparison.costs, MEASURES["gradients"])
+        save(figure, folder / "profile.png")
     show_location(folder)
-
-
-def _draw_profile(rows: list[dict[str, Any]], varied: list[str], path: Path) -> None:
-    """A curve for each method and setting of its options, over everything else that varies."""
-    from torchcon.lab.plots import panels, performance_profile, save  # Importing Matplotlib takes a while.
-
-    options = [key for key in varied if key.startswith("method.")]
-    costs: dict[str, dict[tuple[Any, ...], float]] = {}
-    for row in rows:
-        label = ", ".join(
-            [row["method"], *(f"{key.removeprefix('method.')}={row[key]}" for key in options if key in row)]
-        )
-        case = row["problem"], *(row.get(key) for key in varied if key not in options)
-        costs.setdefault(label, {})[case] = row["gradients_evaluated"] if row["status"] == "CONVERGED" else math.inf
-    cases = list(dict.fromkeys(case for own in costs.values() for case in own))
-    figure, ((axis,),) = panels(1, 1, width=7 + 2.5 * (len(costs) > 8) * math.ceil(len(costs) / 28), height=4.8)
-    table = {label: [own.get(case, math.inf) for case in cases] for label, own in costs.items()}
-    performance_profile(axis, table, "gradient evaluations")
-    save(figure, path)
-
-
-def _row(job: Path, sweep: Path) -> dict[str, Any]:
-    path, name = (
-        job / ("result.json" if (job / "result.json").exists() else "error.json"),
-        job.relative_to(sweep).as_posix(),
-    )
-    run = json.loads(path.read_text(encoding="utf-8"))
-    row = {"problem": run["problem"], "method": run["method"]}
-    row |= {key: value for key, value in run["overrides"].items() if key not in (*row, "experiment")}
-    if "status" not in run:
-        return row | {"status": "ERROR", "message": run["message"], "folder": name}
-    figures = {name: run[name] for name in _FIGURES}
-    figures |= {f"{kind}_evaluated": count for kind, count in run["evaluations"].items()}
-    status, message = run["status"], run["message"]
-    if isinstance(status, list):
-        counts = Counter(status).most_common()
-        message = ", ".join(f"{count} {name}" for name, count in counts)
-        status = next((name for name, _ in counts if name != "CONVERGED"), "CONVERGED")
-        figures = {name: _aggregate(name, values) for name, values in figures.items()}
-    return row | {
-        "status": status,
-        "message": message,
-        **figures,
-        "time": run["time"],
-        "folder": name,
-    }
-
-
-def _aggregate(name: str, values: list[float | None] | None) -> float | None:
-    known = [value for value in values or [] if value is not None]
-    if not known:
-        return None
-    return max(known) if name in RESIDUALS else statistics.median_low(known)
 
 
 def _show(rows: list[dict[str, Any]], swept: list[str]) -> None:
@@ -132,10 +65,16 @@ def _show(rows: list[dict[str, Any]], swept: list[str]) -> None:
     from rich.text import Text
 
     styles = {"objective": ".8g", "feasibility": ".1e", "iterations": "d", "time": ".2f"}
+    styles |= {"solved": ""} if any(row.get("solved") is not None for row in rows) else {}
     columns = ["problem", "method", *swept, "status", *styles]
     table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False)
     for row in rows:
         cells = ("" if row.get(name) is None else format(row[name], styles.get(name, "")) for name in columns)
         table.add_row(*map(Text, cells))
     Console(width=200).print(table)
-    print(f"{sum(row['status'] == 'CONVERGED' for row in rows)} of {len(rows)} jobs converged.")
+    distinct = [row for row in rows if not row.get("repeats")]
+    if len(distinct) < len(rows):
+        print(f"The seed changed nothing in {len(rows) - len(distinct)} of {len(rows)} jobs, which are not counted.")
+    print(f"{sum(row['status'] == 'CONVERGED' for row in distinct)} of {len(distinct)} jobs converged.")
+    if judged := [row["solved"] for row in distinct if row.get("solved") is not None]:
+        print(f"{sum(judged)} of the {len(judged)} that can be judged by x alone have solved their problem.")

@@ -263,8 +263,13 @@ class Model(Rows):
         return torch.maximum(x.abs(), self.variable_size)
 
     def users_x(self, x: Tensor) -> Tensor:
-        """``x`` in the user's units. It is for the ``origin``."""
-        return x if self.variable_scale is None else x * self.variable_scale
+        """``x`` in the user's units."""
+        scale = self.origin.variable_scale
+        return x if scale is None else x * scale
+
+    def users_multipliers(self, multipliers: Tensor) -> Tensor:
+        """The ``multipliers`` of this model, whose functions may be scaled, for the functions that the user wrote."""
+        return multipliers * self.constraint_scale / self.objective_scale.unsqueeze(1)
 
     def variable_factors(self) -> Tensor:
         """``variable_scale``, with ones for None."""

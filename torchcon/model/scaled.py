@@ -72,7 +72,8 @@ def scale_by_gradients(model: Model, x: Tensor, looks_nearby: bool = False) -> M
 
     With ``looks_nearby``, a constraint that is flat at x but steep close by, as a square is, counts as steep.
     """
-    point = model.linearize(x)
+    with torch.no_grad():
+        point = model.linearize(x)
     rows = estimated_lengths(model, x) if point.jacobian is None else infinity_norm(point.jacobian)
     if looks_nearby and (nearby := linearized_nearby(model.replace(), x)) is not None:
         rows = torch.maximum(non_finite_to_zero(rows), non_finite_to_zero(infinity_norm(nearby.formed_jacobian)))

@@ -30,6 +30,8 @@ _DEPENDENT_POWER, _APART_POWER = 0.4, 0.25
 """Constraints are dependent if a combination of their gradients is below the first power of the precision. The inputs
 move them apart if they change that combination by more than the second, relative to its terms."""
 _LISTED_ROWS = 10
+NOT_CONVERGED = "did not converge, so their gradient is set to zero"
+NOT_UNIQUE = "have no unique solution or multipliers, so their gradient is set to zero"
 ONE_SIDED = "lie where the active set changes, so their gradient holds on one side at most"
 
 
@@ -147,17 +149,19 @@ class _Implicit(torch.autograd.Function):
         context.zeros = [
             each.new_zeros(()).expand(each.shape) if each.layout is torch.strided else None for each in inputs
         ]
-        return tuple(each.clone() for each in (best.objective, best.x, best.multipliers, best.bound_multipliers))
+        outputs = best.objective, best.x, best.multipliers, best.bound_multipliers
+        context.set_materialize_grads(False)
+        context.no_cotangents = [each.new_zeros(()).expand(each.shape) for each in outputs]
+        return tuple(each.clone() for each in outputs)
 
     @staticmethod
-    def backward(context: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "torchcon has no second derivatives through a solve, so create_graph=True cannot be used."
-            )
+    def backward(context: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
+        if all(each is None for each in given):  # ``higher_order`` has taken this pass.
+            return (None,) * (4 + len(context.zeros))
+        cotangents = [zero if own is None else own for own, zero in zip(given, context.no_cotangents, strict=True)]
         solutions, names = context.solutions, context.names
         asked = torch.cat([each.reshape(len(each), -1) for each in cotangents], 1) != 0
-        warn_of_rows(names[asked.any(1) & ~context.solved], "did not converge, so their gradient is set to zero")
+        warn_of_rows(names[asked.any(1) & ~context.solved], NOT_CONVERGED)
         gradients: list[Tensor | None] = [None] * len(context.zeros)
         if solutions is not None:
             with without_autocast(names.device):
@@ -213,7 +217,7 @@ def _pull_back(solutions: _Solutions, names: Tensor, asked: Tensor, x: Tensor, y
     size, length = infinity_norm(a) + infinity_norm(b * scales), system.curvature * infinity_norm(u)
     is_solved = infinity_norm(misses) <= eps**_SOLVED_POWER * size + eps**_SOLVE_ROUNDING_POWER * length
     sound = ~singular & is_solved & (eps * length <= size)
-    warn_of_rows(names[asked & ~sound], "have no unique solution or multipliers, so their gradient is set to zero")
+    warn_of_rows(names[asked & ~sound], NOT_UNIQUE)
 
     kinked = asked & sound & (~solutions.is_settled | _at_a_kink(solutions, system, solve))
     warn_of_rows(names[kinked], ONE_SIDED)

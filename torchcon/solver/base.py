@@ -20,8 +20,9 @@ from torchcon.model.base import Model
 from torchcon.optimality.kkt_check import default_tolerance
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result, Status
-from torchcon.solver.call import Arguments, call
-from torchcon.solver.options import WithOptions
+from torchcon.solver.arguments import PREPARATIONS, Arguments
+from torchcon.solver.call import call
+from torchcon.solver.options import WithOptions, is_shipped
 from torchcon.solver.progress_table import printing
 
 S = TypeVar("S", bound=State)
@@ -41,6 +42,8 @@ class Solver(WithOptions, Generic[S]):
             where that is possible and is estimated to be quicker; True raises where it is not possible; and
             False calls the functions themselves at every point.
         rewrite_kinks: whether kinks, as in ``abs``, ``max`` and norms, are replaced by epigraphs where that is exact.
+        unroll: whether the result is differentiated through the iterations, by the options that are tensors, the start
+            and the data. Only the two augmented Lagrangian methods, and a ``step`` of your own, can be unrolled.
     """
 
     tol: float | None = None
@@ -48,6 +51,7 @@ class Solver(WithOptions, Generic[S]):
     time_limit: float | None = None
     codegen: bool | str = "auto"
     rewrite_kinks: bool = False
+    unroll: bool = False
 
     advice: ClassVar[dict[Status, str]] = {}
     """What to add to a status's message."""
@@ -55,6 +59,8 @@ class Solver(WithOptions, Generic[S]):
     """Whether the method evaluates the functions only within the bounds."""
     sequential: ClassVar[bool] = False
     """Whether the method takes one row at a time, as one that pivots does."""
+    unrolls: ClassVar[bool] = True
+    """Whether the ``step`` of this very class is differentiable. A user's is taken to be."""
     smooths_kinks: ClassVar[bool] = False
     """Whether ``for_rewritten`` has a method for smoothed kinks."""
 
@@ -64,6 +70,10 @@ class Solver(WithOptions, Generic[S]):
         if self.codegen != "auto":
             require_flag("codegen, unless 'auto',", self.codegen)
         require_flag("rewrite_kinks", self.rewrite_kinks)
+        require_flag("unroll", self.unroll)
+        shipped = (vars(each) for each in type(self).__mro__ if is_shipped(each))
+        if self.unroll and any(("step" in own or "run" in own) and "unrolls" not in own for own in shipped):
+            raise OutsideClassError(f"{self.name} cannot be unrolled. Use 'safeguarded_alm', or a step of your own.")
         require_count("max_iterations", self.max_iterations)
         if self.time_limit is not None:
             require_positive("time_limit", self.time_limit)
@@ -138,8 +148,12 @@ class Solver(WithOptions, Generic[S]):
         """
         raise NotImplementedError
 
-    def report(self, model: Model, state: S) -> dict[str, Tensor]:
-        """The method's own columns of the history after a step to ``state``: one number for each row of ``model``."""
+    def report(self, model: Model, state: S) -> dict[str, Any]:
+        """The method's own columns of the history after a step to ``state``.
+
+        Each is a number, or a tensor with a number or a vector for each row of ``model``. A ``model`` may be scaled;
+        its ``users_x`` and ``users_multipliers`` give the user's terms.
+        """
         return {}
 
     def is_strict_minimum(self, model: Model, state: S) -> Tensor:
@@ -168,7 +182,8 @@ class Solver(WithOptions, Generic[S]):
         are those of ``torchcon.solve``.
         """
         with printing(callback, verbose) as watch:
-            return call(self, Arguments(problem, x0, params, batched, warm_start, watch, x_scale))[0]
+            given = Arguments(problem, x0, params, batched, warm_start, watch, x_scale, PREPARATIONS.get().get(self))
+            return call(self, given)[0]
 
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:
         """Work on the rows of ``model`` from ``x``, until each has a final status. Only ``auto`` overrides this.

@@ -1,11 +1,9 @@
 """One call of a solver, from its arguments to its result."""
 
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from copy import copy
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -21,20 +19,20 @@ from torchcon.driver.log import IterationLog
 from torchcon.driver.outcome import Outcome
 from torchcon.kernels.compilation import CompilationError
 from torchcon.model.build import build_model
-from torchcon.model.inputs import read_bounds, read_params
 from torchcon.model.modules import module_as_variables
-from torchcon.model.preparation import Preparation
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.user import UserModel
-from torchcon.nonsmooth.rewritten import Solved
 from torchcon.nonsmooth.stages import solve_with_kinks
 from torchcon.optimality.kkt_check import without_derivatives
 from torchcon.problem import Problem
-from torchcon.result import Progress, Result, Status
+from torchcon.result import Result, Status
+from torchcon.solver.arguments import Answer, Arguments
 from torchcon.solver.confirmation import agrees_with_functions, with_graph_checked
 from torchcon.solver.gradients import may_want_gradient, with_gradients
-from torchcon.solver.placement import HOST, NOTE, device_of, is_quicker_on_host, moved, on_host, record_on
+from torchcon.solver.placement import HOST, NOTE, device_of, given_on_host, is_quicker_on_host, record_on
 from torchcon.solver.report import build_result
+from torchcon.solver.transforms import is_transformed, solve_transformed
+from torchcon.solver.unrolling import unrolled
 
 if TYPE_CHECKING:
     from torchcon.solver.base import Solver
@@ -42,71 +40,56 @@ if TYPE_CHECKING:
 _DISAGREEMENT = "the functions did not agree with their scalar graph at its answer, so the solve was repeated"
 
 
-class Arguments(NamedTuple):
-    """Those of ``solve``, and what a prepared solver has kept."""
-
-    problem: Problem
-    x0: Any
-    params: Any
-    batched: bool
-    warm_start: Result | None
-    callback: Callable[[Progress], Any] | None
-    x_scale: Any
-    preparation: Preparation | None = None
+def call(solver: "Solver[Any]", given: Arguments) -> tuple[Result, UserModel | None]:
+    solver = solver.with_numbers()
+    if is_transformed():
+        if solver.unroll:
+            raise RuntimeError("An unrolled solve cannot run inside torch.func or forward mode. Call backward().")
+        return solve_transformed(lambda own: _called(solver, own)[1], given), None
+    result, answer = _called(solver, given)
+    return result, answer.model
 
 
-class _Answer(NamedTuple):
-    model: UserModel
-    outcome: Outcome
-    context: SolveContext
-    rewritten: list[Solved]
-
-
-def call(solver: "Solver[Any]", given: Arguments) -> tuple[Result, UserModel]:
+def _called(solver: "Solver[Any]", given: Arguments) -> tuple[Result, Answer]:
     try:
-        return _call_once(solver, given)
+        return _called_once(solver, given)
     except CompilationError as error:
         reason = f"Numba could not compile torchcon's kernels ({error})"
         if solver.codegen is True:
             raise ValueError(f"{reason}. Leave codegen at 'auto'.") from error
     solver = copy(solver)
     solver.codegen = False
-    result, model = _call_once(solver, given)
-    return replace(result, notes=f"{reason}, so the solve ran with codegen=False.\n{result.notes}"), model
+    result, answer = _called_once(solver, given)
+    return replace(result, notes=f"{reason}, so the solve ran with codegen=False.\n{result.notes}"), answer
 
 
-def _call_once(solver: "Solver[Any]", given: Arguments) -> tuple[Result, UserModel]:
-    is_tracking, params, batched = torch.is_grad_enabled() and not torch.is_inference_mode_enabled(), *given[2:4]
+def _called_once(solver: "Solver[Any]", given: Arguments) -> tuple[Result, Answer]:
+    is_tracking = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
     buffers: dict[int, tuple[Tensor, Tensor]] = {}
-    with isolated(given.x0, params), ExitStack() as stack:
+    with isolated(given.x0, given.params), ExitStack() as stack:
         stack.callback(restore_buffers, buffers)
         problem, x0 = module_as_variables(given.problem, given.x0)
+        given, device = given._replace(problem=problem, x0=x0), device_of(x0)
         with torch.no_grad(), noting_buffers(buffers):
-            is_moved = (device := device_of(x0)) != HOST and _moves(solver, given._replace(problem=problem, x0=x0))
-        if is_moved:
-            with torch.set_grad_enabled(is_tracking):
-                problem, (x0, params) = on_host(problem, device), moved([x0, params], HOST)
-            watch = given.callback and partial(_shown_on, device, given.callback)
-            given = given._replace(callback=watch, x_scale=moved(given.x_scale, HOST))
+            if is_moved := device != HOST and _moves(solver, given):
+                with torch.set_grad_enabled(is_tracking):
+                    given = given_on_host(given, device)
+            options = solver.time_limit, solver.codegen, given.preparation, solver.rewrite_kinks, given.x_scale
+            model, x = build_model(given.problem, given.x0, given.params, given.batched, *options)
         with torch.no_grad():
-            with noting_buffers(buffers):
-                options = solver.time_limit, solver.codegen, given.preparation, solver.rewrite_kinks, given.x_scale
-                model, x = build_model(problem, x0, params, batched, *options)
             if given.warm_start is not None:
                 model.warm = model.read_multipliers(given.warm_start)
-            model, outcome, context, rewritten = _confirmed(solver, _answered(solver, model, x, given), x, given)
-        if is_tracking and isinstance(model, TorchModel) and may_want_gradient(model, problem, params):
-            # Read again with gradients enabled, these stay joined to the user's tensors.
-            inputs = (
-                read_params(params, x, batched),
-                read_bounds(problem.lower, problem.upper, model.variables, x, batched),
-            )
-            outcome = with_gradients(solver, model, outcome, rewritten, inputs, context.tol)
-        else:
+            if solver.unroll:
+                answer = unrolled(solver, model, x, given, is_tracking)
+            else:
+                answer = _confirmed(solver, _answered(solver, model, x, given), x, given)
+        if is_tracking and not solver.unroll and may_want_gradient(answer.model, given):
+            answer = answer._replace(outcome=with_gradients(solver, answer, x, given))
+        elif not (is_tracking and solver.unroll):
             stack.enter_context(below_autograd())
-        context.notes += [NOTE.format(device=device)] * is_moved
-        result = build_result(model, outcome, context, batched)
-        return record_on(result, device) if is_moved else result, model
+        answer.context.notes += [NOTE.format(device=device)] * is_moved
+        result = build_result(*answer[:3], given.batched)
+        return record_on(result, device) if is_moved else result, answer
 
 
 def _moves(solver: "Solver[Any]", given: Arguments) -> bool:
@@ -121,20 +104,16 @@ def _moves(solver: "Solver[Any]", given: Arguments) -> bool:
     return choices[key]
 
 
-def _shown_on(device: torch.device, callback: Callable[[Progress], Any], progress: Progress) -> Any:
-    return callback(record_on(progress, device))
-
-
-def _answered(solver: "Solver[Any]", model: UserModel, x: Tensor, given: Arguments) -> _Answer:
+def _answered(solver: "Solver[Any]", model: UserModel, x: Tensor, given: Arguments) -> Answer:
     log = IterationLog(model, x, given.batched, given.callback)
     context = SolveContext(solver.tolerance(x), solver.max_iterations, log, rewrites_kinks=solver.rewrite_kinks)
     if isinstance(model, TorchModel) and (program := model.analysis.kinks()) is not None:
         model, outcome, rewritten = solve_with_kinks(solver, model, program, x, context)
-        return _Answer(model, outcome, context, rewritten)
-    return _Answer(*solve_model(solver, model, x, context), context, [])
+        return Answer(model, outcome, context, rewritten)
+    return Answer(*solve_model(solver, model, x, context), context, [])
 
 
-def _confirmed(solver: "Solver[Any]", answer: _Answer, x: Tensor, given: Arguments) -> _Answer:
+def _confirmed(solver: "Solver[Any]", answer: Answer, x: Tensor, given: Arguments) -> Answer:
     """The answer, once the derivatives behind it have been held to the functions themselves."""
     if not isinstance(model := answer.model, TorchModel):
         return answer
@@ -146,7 +125,7 @@ def _confirmed(solver: "Solver[Any]", answer: _Answer, x: Tensor, given: Argumen
     return answer._replace(outcome=with_graph_checked(answer.model, answer.outcome, given.batched))
 
 
-def _with_first_kept(repeated: _Answer, first: Outcome) -> _Answer:
+def _with_first_kept(repeated: Answer, first: Outcome) -> Answer:
     """A row that had no time to finish its repetition keeps the ``first`` answer, if that is the better."""
     model, outcome, tol = repeated.model, repeated.outcome, repeated.context.tol
     if (is_cut := outcome.status == Status.TIME_LIMIT).any():

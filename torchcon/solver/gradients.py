@@ -6,40 +6,42 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import Layout, leaves, map_leaves, rows_of
+from torchcon.batch.layout import Layout, leaves, map_leaves, rows_of, tensors_of
 from torchcon.batch.rows import concatenate, indices
 from torchcon.derivatives.captured import Captured, StandIns, find_captured, graph_leaves
 from torchcon.derivatives.gradient_faults import Fault, Solutions, find_fault
 from torchcon.driver.chunk_size import rows_at_once
 from torchcon.driver.outcome import Outcome
+from torchcon.model.base import Model
+from torchcon.model.inputs import read_bounds, read_params
 from torchcon.model.torch_model import TorchModel
 from torchcon.nonsmooth.local import is_about_to_change, local_parameters, local_problem
 from torchcon.nonsmooth.rewriting import as_parameters, inputs_of
 from torchcon.nonsmooth.rewritten import Solved, without_rewritten
+from torchcon.optimality.higher_order import Conditions, Differentiable, joined_point, marks_of, parts_of
 from torchcon.optimality.kkt_check import Verdict, default_tolerance, in_own_units
 from torchcon.optimality.sensitivity import ONE_SIDED, Inputs, attach, needs_gradient, warn_of_rows
-from torchcon.problem import Problem
 from torchcon.result import Status
+from torchcon.solver.arguments import Answer, Arguments
 from torchcon.trace.replay import widened
 
 if TYPE_CHECKING:
     from torchcon.solver.base import Solver
 
 
-def may_want_gradient(model: TorchModel, problem: Problem, params: Any) -> bool:
-    inputs = leaves([params, problem.lower, problem.upper])
-    return model.analysis.may_capture or any(getattr(leaf, "requires_grad", False) for _, leaf in inputs)
+def may_want_gradient(model: Model, given: Arguments) -> bool:
+    inputs = leaves([given.params, given.problem.lower, given.problem.upper])
+    is_asked = any(getattr(leaf, "requires_grad", False) for _, leaf in inputs)
+    return isinstance(model, TorchModel) and (is_asked or model.analysis.may_capture)
 
 
-def with_gradients(
-    method: "Solver[Any]",
-    model: TorchModel,
-    outcome: Outcome,
-    rewritten: list[Solved],
-    given: tuple[Any, Any],
-    tol: float,
-) -> Outcome:
-    (params, bounds), best, solved = given, outcome.best, outcome.status == Status.CONVERGED
+def with_gradients(method: "Solver[Any]", answer: Answer, x: Tensor, given: Arguments) -> Outcome:
+    (model, outcome, context, rewritten), problem = answer, given.problem
+    assert isinstance(model, TorchModel)
+    # Read again with gradients enabled, these stay joined to the user's tensors.
+    params = read_params(given.params, x, given.batched)
+    bounds = read_bounds(problem.lower, problem.upper, model.variables, x, given.batched)
+    best, solved, tol = outcome.best, outcome.status == Status.CONVERGED, context.tol
     captured = Captured([], False)
     if model.analysis.captures_gradient or (model.analysis.may_capture and solved.any()):
         first = None if params is None else map_leaves(lambda leaf: leaf[0].detach(), params)
@@ -66,6 +68,13 @@ def with_gradients(
         if own.x.requires_grad:
             own.x.register_hook(partial(_warn_of_weak_kinks, part.rows, _is_weak(model, part)))
         best = best.put(part.rows, own.to(best.x.dtype))
+    if best.x.requires_grad:
+        find_marks = partial(marks_of, model, outcome.best, solved, tol)
+        conditions = Conditions(model, captured.tensors, bool(rewritten), find_marks)
+        z = Differentiable.apply(
+            conditions, joined_point(best), solved, *bounds, *tensors_of(params), *captured.tensors
+        )
+        best = best.replace(**parts_of(z, model))
     return outcome.replace(best=best if fault is None else _refusing(best, fault))
 
 

@@ -21,6 +21,7 @@ from torchcon.derivatives.functions import ROLES
 from torchcon.model.inputs import read_bounds, read_params, read_start
 from torchcon.problem import Problem
 from torchcon.result import Progress, Result
+from torchcon.solver.arguments import Arguments
 
 NOTE = "The solve ran on the CPU, where the compiled loop is estimated to be quicker than {device}."
 HOST = torch.device("cpu")
@@ -70,6 +71,12 @@ def _call_on(function: Callable[..., Any], device: torch.device, *arguments: Any
 def moved(tree: Any, device: torch.device) -> Any:
     """The copies stay joined to the graph."""
     return map_leaves(lambda leaf: leaf.to(device) if isinstance(leaf, Tensor) else leaf, tree)
+
+
+def given_on_host(given: Arguments, device: torch.device) -> Arguments:
+    watch, (x0, params, x_scale) = given.callback, moved([given.x0, given.params, given.x_scale], HOST)
+    own = given._replace(problem=on_host(given.problem, device), x0=x0, params=params, x_scale=x_scale)
+    return own if watch is None else own._replace(callback=lambda progress: watch(record_on(progress, device)))
 
 
 def record_on(record: T, device: torch.device) -> T:

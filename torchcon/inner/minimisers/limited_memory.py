@@ -89,8 +89,9 @@ class LimitedMemoryBFGS(Minimiser):
         start = point.replace(gradient=subproblem.gradient(point))
         memory = self.initial_memory(point) if memory is None else memory
         stiffness = memory.stiffness.refreshed(subproblem, point, memory.scale)
-        memory = memory.forgotten(subproblem.penalty > _STIFFENING * memory.penalty)
-        memory = memory.replace(stiffness=stiffness, penalty=subproblem.penalty, steps=0 * memory.steps)
+        penalty = subproblem.penalties.amax(1)
+        memory = memory.forgotten(penalty > _STIFFENING * memory.penalty)
+        memory = memory.replace(stiffness=stiffness, penalty=penalty, steps=0 * memory.steps)
         descent = super().__call__(MergedLagrangian.of(subproblem, point), start, tolerance, memory)
         end = descent.point
         pullback = tidy_up(lambda: subproblem.model.pullback(end, subproblem.multipliers(end.constraints)))

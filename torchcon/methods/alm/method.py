@@ -4,22 +4,23 @@ C. Kanzow and D. Steck, "An example comparing the standard and safeguarded augme
 methods", Operations Research Letters, 2017.
 """
 
-import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import choose, on_rows
-from torchcon.batch.tensors import are_equal, divergence_threshold, euclidean_norm, infinity_norm, per_row
+from torchcon.batch.rows import choose, detached, on_rows
+from torchcon.batch.tensors import are_equal, divergence_threshold, epsilon, euclidean_norm, infinity_norm, per_row
 from torchcon.core.options import OutsideClassError, require_between, require_choice, require_flag, require_positive
-from torchcon.globalisation.progress import GAIN, ProgressMonitor, Stall
+from torchcon.globalisation.progress import GAIN, Stall
 from torchcon.globalisation.restoration import LeastViolation, restore_feasibility
+from torchcon.inner.implicit import joined_minimiser
 from torchcon.inner.minimisers import Descent
-from torchcon.inner.subproblem import AugmentedLagrangian
+from torchcon.inner.minimisers.base import Iterate
+from torchcon.inner.subproblem import AugmentedLagrangian, Subproblem
 from torchcon.methods.alm.selection import SELECTIONS, Selection
 from torchcon.methods.alm.state import ALMState
-from torchcon.methods.subproblems import INNER_SHARE, ROUNDING_PATIENCE, SubproblemSolver
+from torchcon.methods.subproblems import INNER_SHARE, OPTIMISER, ROUNDING_PATIENCE, SubproblemSolver
 from torchcon.model.base import Model
 from torchcon.model.scaled import scale_by_gradients
 from torchcon.result import Status
@@ -47,6 +48,8 @@ class StandardALM(SubproblemSolver[ALMState]):
     subproblem is repeated with a larger rho; and where rho has grown a hundredfold without lowering the violation,
     that alone is minimised, to restart from there or to prove infeasibility.
 
+    A variant overrides ``safeguarded_multipliers``, ``subproblem`` or ``next_penalty``.
+
     Options:
         rho0: the first penalty.
         gamma: the factor by which the penalty grows.
@@ -62,14 +65,16 @@ class StandardALM(SubproblemSolver[ALMState]):
             ``rule(minimiser, subproblem, last_point, k)``.
     """
 
-    rho0: float = 10.0
-    gamma: float = 10.0
-    tau: float = 0.25
+    rho0: float | Tensor = 10.0
+    gamma: float | Tensor = 10.0
+    tau: float | Tensor = 0.25
     scaling: bool = True
     inner_reduction: float | None = None
     penalty_delay: float | None = None
     selection: str | Selection | None = None
 
+    takes_tensors: ClassVar[tuple[str, ...]] = ("rho0", "gamma", "tau", "multiplier_bound")
+    unrolls: ClassVar[bool] = True
     advice: ClassVar[dict[Status, str]] = {
         Status.MAX_ITERATIONS: "If the violation falls slowly, raise rho0 or gamma, which safeguarded_alm and "
         "standard_alm take as options."
@@ -90,13 +95,25 @@ class StandardALM(SubproblemSolver[ALMState]):
             if not callable(self.selection):
                 require_choice("selection", self.selection, SELECTIONS)
 
-    def safeguarded_multipliers(self, model: Model, multipliers: Tensor) -> Tensor:
-        """The u that the subproblem, the update and V use: here the ``multipliers`` of ``model`` themselves."""
-        return multipliers
+    def safeguarded_multipliers(self, model: Model, state: ALMState) -> Tensor:
+        """The u of the step from ``state``, in the scaling of ``model``. Here it is the last multipliers themselves."""
+        return state.multipliers
+
+    def subproblem(self, model: Model, state: ALMState, u: Tensor) -> Subproblem:
+        """What the step from ``state`` minimises on ``model``. Its derivative by the constraints is the next lambda."""
+        return AugmentedLagrangian(model, u, state.penalty)
+
+    def next_penalty(self, model: Model, state: ALMState, new: ALMState) -> Tensor:
+        """After a step on ``model`` from ``state`` to ``new``: ``[batch]``, or ``[batch, m]`` for each constraint."""
+        return _where(
+            _number(self.tau, new.V) * state.V >= new.V, state.penalty, _number(self.gamma, new.V) * state.penalty
+        )
 
     def structure_for(self, model: Model) -> str:
         is_cheap = model.n * model.m <= _CHEAP_JACOBIAN_ENTRIES and model.n <= _CHEAP_JACOBIAN_COLUMNS
-        return "matrix_free" if self.inner_name(model) in ("lbfgs", "newton_cg") and not is_cheap else "dense"
+        return (
+            "matrix_free" if self.inner_name(model) in ("lbfgs", "newton_cg", OPTIMISER) and not is_cheap else "dense"
+        )
 
     def matrix_order(self, model: Model) -> int:
         return model.n
@@ -110,8 +127,8 @@ class StandardALM(SubproblemSolver[ALMState]):
         return scale_by_gradients(model, x) if self.scaling and not self.as_printed else model, x
 
     def init(self, model: Model, x: Tensor) -> ALMState:
-        point, rho = model.linearize(x), per_row(x, self.rho0)
-        starts_loose = model.m > 0 and model.warm is None and not self.as_printed
+        point, rho = model.linearize(x), _number(self.rho0, x).expand(len(x))
+        starts_loose = model.m > 0 and model.warm is None and not (self.as_printed or self.unroll)
         return ALMState(
             point,
             model.first_multipliers(),
@@ -119,36 +136,48 @@ class StandardALM(SubproblemSolver[ALMState]):
             penalty=rho,
             used_penalty=rho,
             V=per_row(x, torch.inf),
+            violations=torch.full_like(point.constraints, torch.inf),
             dual_value=per_row(x, torch.nan),
             memory=self.minimiser(model).initial_memory(point),
             inner_tol=per_row(x, _FIRST_INNER_TOLERANCE if starts_loose else 0.0),
             inner_residual=per_row(x, torch.inf),
             least_infeasible=point,
-            violation_monitor=ProgressMonitor.fresh(x),
+            level_penalty=rho,
         )
 
     def step(self, model: Model, state: ALMState) -> ALMState:
-        rho, u = state.penalty, self.safeguarded_multipliers(model, state.multipliers)
+        u = _of_shape("safeguarded_multipliers", self.safeguarded_multipliers(model, state), state.multipliers)
 
         # (S.2)
-        lagrangian = AugmentedLagrangian(model, u, rho)
-        descent = self._minimise(lagrangian, state)
+        subproblem = self.subproblem(model, state, u)
+        descent = self._minimised(subproblem, state)
 
         # (S.3). V starts infinite, so the penalty stays at k = 0.
-        c = descent.point.constraints
-        multipliers = self.multiplier_estimate(lagrangian, descent)
-        V = euclidean_norm(torch.where(model.is_equality, c, torch.minimum(-c, u / rho.unsqueeze(1))))
-        next_rho = torch.where(self.tau * state.V >= V, rho, self.gamma * rho)
+        c, multipliers = descent.point.constraints, self.multiplier_estimate(subproblem, descent)
+        violations = torch.where(model.is_equality, c, torch.minimum(-c, u / state.penalties)).abs()
+        changes = {"k": state.k + 1, "V": euclidean_norm(violations), "violations": violations}
+        changes |= {"dual_value": descent.at.value, "memory": descent.memory, "multipliers": multipliers}
+        new = self.arrive(model, state, descent, **changes)
+        penalty = _of_shape("next_penalty", self.next_penalty(model, state, new), state.V, state.multipliers)
 
-        changes = {"k": state.k + 1, "V": V, "dual_value": descent.at.value, "memory": descent.memory}
-        new = self.arrive(model, state, descent, multipliers=multipliers, **changes)
-        new = new.replace(penalty=next_rho, used_penalty=rho, inner_residual=descent.residual)
+        new = new.replace(penalty=penalty, used_penalty=state.penalty, inner_residual=descent.residual)
         return self._checked(state, new if self.as_printed else self._safeguarded(model, state, new, descent), descent)
 
-    def report(self, model: Model, state: ALMState) -> dict[str, Tensor]:
-        return {"penalty": state.used_penalty, "V": state.V, "dual_value": state.dual_value / model.objective_scale}
+    def report(self, model: Model, state: ALMState) -> dict[str, Any]:
+        dual_value = state.dual_value / model.objective_scale
+        return {"penalty": _largest(state.used_penalty), "V": state.V, "dual_value": dual_value}
 
-    def _minimise(self, lagrangian: AugmentedLagrangian, state: ALMState) -> Descent:
+    def _minimised(self, subproblem: Subproblem, state: ALMState) -> Descent:
+        if not isinstance(subproblem, Subproblem):
+            raise TypeError(f"subproblem must return a torchcon.Subproblem, not {type(subproblem).__name__}.")
+        with torch.no_grad():
+            descent = self._minimise(subproblem, detached(state) if self.unroll else state)
+        if not (self.unroll and torch.is_grad_enabled()):
+            return descent
+        x = joined_minimiser(subproblem, choose(descent.diverged, state.point.x.detach(), descent.point.x))
+        return descent.replace(at=choose(descent.diverged, descent.at, Iterate.of(subproblem, subproblem.linearize(x))))
+
+    def _minimise(self, lagrangian: Subproblem, state: ALMState) -> Descent:
         if self.selection is not None:
             rule = SELECTIONS[self.selection] if isinstance(self.selection, str) else self.selection
             return rule(self.minimiser(lagrangian.model), lagrangian, state.point, state.k + 1)
@@ -167,15 +196,16 @@ class StandardALM(SubproblemSolver[ALMState]):
         tol = self.tolerance(new.V)
         gave_up = ~descent.solved & (descent.iterations < self.max_inner_iterations)
         frozen = are_equal(new.point.x, old.point.x) & (old.inner_tol <= INNER_SHARE * tol)
-        at_rounding = (new.penalty == old.penalty) & (gave_up | frozen) & (tol >= new.V)
+        at_rounding = (_largest(new.penalty) == _largest(old.penalty)) & (gave_up | frozen) & (tol >= new.V)
         new = new.monitored(old.progress_monitor.observed(at_rounding, Stall.ROUNDING), ROUNDING_PATIENCE)
-        return new.give_up(new.penalty > divergence_threshold(new.V), Stall.PENALTY_LIMIT)
+        return new.give_up(_largest(new.penalty) > divergence_threshold(new.V), Stall.PENALTY_LIMIT)
 
     def _safeguarded(self, model: Model, old: ALMState, new: ALMState, descent: Descent) -> ALMState:
         """What is beyond the paper, applied to the printed step from ``old`` to ``new``."""
         is_settled = new.V * infinity_norm(1 / model.constraint_unit) <= INNER_SHARE * self.tolerance(new.V)
-        penalty = torch.where(is_settled | self._is_penalty_delayed(model, new, descent), old.penalty, new.penalty)
-        penalty = torch.where(descent.diverged, max(self.gamma, _GROWTH_AFTER_DIVERGENCE) * old.penalty, penalty)
+        penalty = _where(is_settled | self._is_penalty_delayed(model, new, descent), old.penalty, new.penalty)
+        gamma = _number(self.gamma, new.V)
+        penalty = _where(descent.diverged, gamma.clamp_min(_GROWTH_AFTER_DIVERGENCE) * old.penalty, penalty)
         inner_tol = torch.minimum(old.inner_tol, new.V) / _TIGHTENING
         new = new.replace(penalty=penalty, inner_tol=old.inner_tol.where(descent.diverged, inner_tol))
         if self.selection is not None:
@@ -183,12 +213,11 @@ class StandardALM(SubproblemSolver[ALMState]):
 
         before, now, least = map(model.violation, (old.point, new.point, old.least_infeasible))
         is_level = (now > GAIN * before) & (now > self.tolerance(now)) & ~descent.diverged
-        monitor = old.violation_monitor.observed(is_level, Stall.LEVEL_VIOLATION, weight=penalty > old.penalty)
-        new = new.replace(
-            violation_monitor=monitor, least_infeasible=choose(now <= least, new.point, old.least_infeasible)
-        )
-        increases = math.ceil(round(math.log(_FRUITLESS_GROWTH, self.gamma), 9))
-        return on_rows(monitor.has_reached(increases), self._restored, new, model, new)
+        level_penalty = old.level_penalty.where(is_level, _largest(penalty))
+        least_infeasible = choose(now <= least, new.point, old.least_infeasible)
+        new = new.replace(level_penalty=level_penalty, least_infeasible=least_infeasible)
+        is_fruitless = _largest(penalty) >= (1 - epsilon(now) ** 0.5) * _FRUITLESS_GROWTH * level_penalty
+        return on_rows(is_fruitless, self._restored, new, model, new)
 
     def _is_penalty_delayed(self, model: Model, state: ALMState, descent: Descent) -> Tensor | bool:
         if self.penalty_delay is None or model.meter.share_spent() >= self.penalty_delay:
@@ -204,10 +233,10 @@ class StandardALM(SubproblemSolver[ALMState]):
                 multipliers=torch.zeros_like(state.multipliers),
                 memory=self.minimiser(model).initial_memory(point),
                 least_infeasible=point,
-                violation_monitor=ProgressMonitor.fresh(point.x),
+                level_penalty=_largest(state.penalty),
             )
 
-        return restore_feasibility(model, state, state.least_infeasible.x, self.tolerance(state.V), restart)
+        return restore_feasibility(model, state, state.least_infeasible.x.detach(), self.tolerance(state.V), restart)
 
 
 class SafeguardedALM(StandardALM):
@@ -220,13 +249,40 @@ class SafeguardedALM(StandardALM):
         multiplier_bound: the greatest size of a multiplier that enters a subproblem, in the user's scaling.
     """
 
-    multiplier_bound: float = 1e12
+    multiplier_bound: float | Tensor = 1e12
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive("multiplier_bound", self.multiplier_bound)
 
-    def safeguarded_multipliers(self, model: Model, multipliers: Tensor) -> Tensor:
-        """The ``multipliers`` of ``model``, projected onto the box."""
-        bound = self.multiplier_bound * model.objective_scale.unsqueeze(1) / model.constraint_scale
-        return multipliers.clamp(-bound, bound)
+    def safeguarded_multipliers(self, model: Model, state: ALMState) -> Tensor:
+        """The multipliers of ``state``, projected onto the box, which is scaled as ``model`` is."""
+        bound = _number(self.multiplier_bound, state.V) * model.objective_scale.unsqueeze(1) / model.constraint_scale
+        return state.multipliers.clamp(-bound, bound)
+
+
+def _number(option: float | Tensor, like: Tensor) -> Tensor:
+    return option.to(like).reshape(()) if isinstance(option, Tensor) else like.new_full((), option)
+
+
+def _largest(penalty: Tensor) -> Tensor:
+    return penalty if penalty.ndim == 1 else infinity_norm(penalty)
+
+
+def _where(rows: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """For penalties, of which either may be one for each constraint."""
+    if chosen.ndim == other.ndim == 1:
+        return chosen.where(rows, other)
+    chosen, other = (each if each.ndim == 2 else each.unsqueeze(1) for each in (chosen, other))
+    return torch.where(rows.unsqueeze(1), chosen, other)
+
+
+def _of_shape(hook: str, value: Any, *alike: Tensor) -> Tensor:
+    """What a hook has returned, in the dtype of the solve. One number stands for all the rows."""
+    if isinstance(value, int | float) or (isinstance(value, Tensor) and value.ndim == 0):
+        return _number(value, alike[0]).expand_as(alike[0])
+    if not isinstance(value, Tensor) or all(value.shape != each.shape for each in alike):
+        found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+        shapes = " or ".join(str(list(each.shape)) for each in alike)
+        raise ValueError(f"{hook} must return a tensor of shape {shapes}, not {found}.")
+    return value.to(alike[0])

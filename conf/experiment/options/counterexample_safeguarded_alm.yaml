@@ -1,1 +1,0 @@
-multiplier_bound: 1.0e+4
