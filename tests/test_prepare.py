@@ -143,8 +143,8 @@ def assert_alike(ours, theirs, tolerance):
 
 @pytest.fixture
 def general_calls(monkeypatch):
-    calls, once = [], call._call_once
-    monkeypatch.setattr(call, "_call_once", lambda *arguments: calls.append(None) or once(*arguments))
+    calls, once = [], call._called_once
+    monkeypatch.setattr(call, "_called_once", lambda *arguments: calls.append(None) or once(*arguments))
     return calls
 
 

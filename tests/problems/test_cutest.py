@@ -31,7 +31,7 @@ def test_huge_multipliers_do_not_excuse_a_gradient():
     """The minimum of HS13, at (1, 0), has no multipliers."""
     result = solve(*load("HS13"))
     assert not result.success and "no Lagrange multipliers" in result.message
-    close(result.x, [1, 0], 1e-4)
+    close(result.x, [1, 0], 1e-3)  # The constraint is cubic there.
 
 
 @pytest.mark.parametrize("name", ["HS71", "HS104", "HS105", "HS118", "ALSOTAME", "STNQP1", "ROSENBR", "HUBFIT"])

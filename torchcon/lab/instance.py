@@ -1,5 +1,6 @@
 """From a config to a solver and the arguments of its call."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,7 +8,7 @@ from typing import Any
 
 import torch
 from hydra.utils import get_object, instantiate
-from omegaconf import DictConfig, ListConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf, open_dict
 from torch import Tensor
 
 from torchcon.batch.layout import map_leaves
@@ -52,8 +53,11 @@ def read_dtype(config: DictConfig) -> torch.dtype:
 
 def make_instance(config: DictConfig) -> Instance:
     """Call the problem's factory, and apply the config's start, batch, dtype and device."""
-    keys = [key for key in as_dict(config.problem) if key != "among" or not names_of(as_dict(config.problem))]
-    made, known = call_target("problem", OmegaConf.masked_copy(config.problem, keys)), None
+    problem = copy.deepcopy(config.problem)
+    if names_of(as_dict(problem)):
+        with open_dict(problem):
+            del problem["among"]
+    made, known = call_target("problem", problem), None
     if isinstance(made, Example):
         known = Known(made.objective, local_minima=made.local_objectives)
         made = made.problem, made.x0
