@@ -1,7 +1,7 @@
 """The variants of ``variants.py`` on the counterexample and the degenerate problems, as a table and a figure.
 
-    python experiments/variants_study.py                 # runs the sweep first, which gives the dashboard
-    python experiments/variants_study.py outputs/NAME    # reads a finished one
+    python experiments/variants_study.py                 # runs a sweep for each problem first, with its dashboard
+    python experiments/variants_study.py outputs/NAME    # reads a finished study
 
 Each runs with the safeguard that it inherits, and without, which shows what its own idea does.
 """
@@ -28,16 +28,19 @@ Runs = dict[tuple[str, str, str], torchcon.Result]
 
 def run(sweep: Path) -> None:
     methods = ",".join(["safeguarded_alm", *(f"variants.{name}" for name in VARIANTS)])
-    swept = [f"method={methods}", f"method.multiplier_bound={','.join(BOUNDS)}", f"hydra.sweep.dir={sweep}"]
+    swept = [f"method={methods}", f"method.multiplier_bound={','.join(BOUNDS)}"]
     path = os.pathsep.join([str(Path(__file__).parent), *sys.path])
     command = [sys.executable, "-m", "torchcon.run", "-m", "+experiment=safeguarding", *swept]
-    subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": path})
+    for problem in SOLUTIONS:
+        own = [f"problem={problem}", f"hydra.sweep.dir={sweep / problem}"]
+        subprocess.run([*command, *own], check=True, env=os.environ | {"PYTHONPATH": path})
 
 
 def read(sweep: Path) -> Runs:
     return {
-        (job.run["method"].removeprefix("variants."), bound, job.run["problem"]): torchcon.load(sweep / job.folder)
-        for job in read_jobs(sweep)
+        (job.run["method"].removeprefix("variants."), bound, job.run["problem"]): torchcon.load(job.sweep / job.folder)
+        for problem in SOLUTIONS
+        for job in read_jobs(sweep / problem)
         if "status" in job.run and (bound := job.settings.get("method.multiplier_bound")) in BOUNDS
     }
 
@@ -72,14 +75,14 @@ def draw(runs: Runs, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("sweep", nargs="?", type=Path, help="the folder of a finished sweep")
-    parser.add_argument("--figure", type=Path, help="default: variants.png in the sweep's folder")
+    parser.add_argument("sweep", nargs="?", type=Path, help="the folder of a finished study")
+    parser.add_argument("--figure", type=Path, help="default: variants.png in the study's folder")
     arguments = parser.parse_args()
     sweep = arguments.sweep or Path(f"outputs/variants-{datetime.now():%Y%m%d-%H%M%S}")
     if arguments.sweep is None:
         run(sweep)
     if len(runs := read(sweep)) < (1 + len(VARIANTS)) * len(BOUNDS) * len(SOLUTIONS):
-        parser.error(f"{sweep} holds no finished sweep of this study.")
+        parser.error(f"{sweep} holds no finished study.")
     print(f"\n{table(runs)}\n")
     draw(runs, arguments.figure or sweep / "variants.png")
 

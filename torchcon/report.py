@@ -13,7 +13,6 @@ from torchcon.lab.tables import latex, markdown
 def write_report(comparison: Comparison, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     measure, totals = comparison.measure, comparison.totals()
-    print(markdown(totals), "", *comparison.remarks, sep="\n")
     for name, rows, is_long in (("table", totals, False), ("problems", comparison.by_case(), True)):
         write_atomically(folder / f"{name}_{measure}.md", markdown(rows, as_text=True) + "\n")
         write_atomically(folder / f"{name}_{measure}.tex", latex(rows, is_long) + "\n")
@@ -23,6 +22,7 @@ def write_report(comparison: Comparison, folder: Path) -> None:
         draw(axis, comparison.costs, MEASURES[measure])
         for suffix in ("png", "pdf"):
             save(figure, folder / f"{name}_profile_{measure}.{suffix}")
+    print("", markdown(totals), "", *comparison.remarks, sep="\n")
 
 
 def main() -> None:

@@ -92,7 +92,7 @@ def test_globs_and_sizes_choose_cutest_problems(run, capsys):
         (["-m", "+experiment=cutest", "problem.name=glob(hs*)"], "matches no problem"),
         (["-m", "method=sqp", "method.hessian=glob(*)"], "nothing to match"),
         (["problem=cutest", "problem.size=9"], "fixed size"),
-        (["method=own.Absent"], "Cannot load"),
+        (["method=own.Absent"], "Unknown method in own"),
     ]:
         assert run(*arguments) == 2 and message in capsys.readouterr().err
 

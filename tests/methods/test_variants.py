@@ -184,3 +184,42 @@ def test_unrolled_iterates_against_differences(kind):
 def test_the_other_methods_refuse_to_be_unrolled(name):
     with pytest.raises(OutsideClassError, match=f"{name} cannot be unrolled"):
         solve(PLANE, [0, 0], method=name, unroll=True)
+
+
+def test_a_misspelt_hook_or_default_gets_a_warning():
+    with pytest.warns(UserWarning, match="Did you mean next_penalty"):
+        type("Mine", (SafeguardedALM,), {"next_penalti": lambda *_: 1.0})
+    with pytest.warns(UserWarning, match="Did you mean gamma"):
+        type("Mine", (SafeguardedALM,), {"gama": 100.0})
+
+
+@pytest.mark.parametrize(
+    ("hooks", "message"),
+    [
+        ({"next_penalty": lambda self, model, state, new: state.V / state.V}, "NaN or not positive"),
+        ({"step": lambda self, model, state: None}, "must return a State"),
+        ({"step": lambda self, model, state: state.replace(multipliers=state.V)}, r"shape \[1, 2\]"),
+        ({"step": lambda self, model, state: state.with_fields(memory=state.V)}, "has a field memory"),
+    ],
+)
+def test_a_mistake_in_a_hook_is_named(hooks, message):
+    example = problems.get("hs71")
+    with pytest.raises((TypeError, ValueError), match=message):
+        type("Mine", (SafeguardedALM,), hooks)()(example.problem, example.x0)
+
+
+@pytest.mark.parametrize(
+    ("options", "create_graph", "message"),
+    [({}, True, "first derivatives only"), ({"max_inner_iterations": 2}, False, "short of its minimiser")],
+)
+def test_an_unrolled_solve_refuses_a_derivative_that_would_be_wrong(options, create_graph, message):
+    example, rho0 = problems.get("hs71"), torch.nn.Parameter(torch.tensor(0.3))
+    x = SafeguardedALM(rho0=rho0, max_iterations=4, unroll=True, **options)(example.problem, example.x0).last_x
+    with pytest.raises(RuntimeError, match=message):
+        torch.autograd.grad(x.sum(), rho0, create_graph=create_graph)
+
+
+def test_learnt_settings_load_into_a_solver_with_plain_defaults():
+    solver = SafeguardedALM()
+    solver.load_state_dict(SafeguardedALM(rho0=torch.nn.Parameter(torch.tensor(3.0))).state_dict())
+    assert solver.rho0 == 3 and list(solver.state_dict()) == ["rho0"]

@@ -149,7 +149,7 @@ def iterate(task: Task, model: Model, x: Tensor, context: SolveContext) -> Itera
 def _stepped(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
     try:
         with running.model.meter.interrupting():
-            state = _without_graph(method.step(running.model, running.state))
+            state = _without_graph(_like(running.state, method.step(running.model, running.state)))
     except OutOfTime:
         return running
     model, verdict = running.model, _judged(running.model, state, context.tol)
@@ -158,6 +158,15 @@ def _stepped(method: Method, index: int, running: _Running, context: SolveContex
     shown = in_users_units(model, verdict)
     context.log.record(method.name, model.rows, outcome.iterations, shown, method.report(model, state))
     return running.replace(state=state, verdict=verdict, outcome=outcome)
+
+
+def _like(old: State, new: State) -> State:
+    if not isinstance(new, State):
+        raise TypeError(f"step must return a State, not {type(new).__name__}.")
+    if new.multipliers.shape != old.multipliers.shape:
+        found, wanted = (list(each.multipliers.shape) for each in (new, old))
+        raise ValueError(f"step must return multipliers of shape {wanted}, not {found}.")
+    return new
 
 
 def _without_graph(state: State) -> State:

@@ -51,6 +51,8 @@ class State(Rows):
     def with_fields(self, **fields: Tensor) -> Self:
         """A copy with further ``fields``, which ``replace`` can then change. Each leads with the batch dimension."""
         for name, value in fields.items():
+            if name in self.__dataclass_fields__:
+                raise ValueError(f"{type(self).__name__} has a field {name} already. Choose another name.")
             if not isinstance(value, Tensor) or value.shape[:1] != self.failure.shape:
                 raise ValueError(
                     f"The field {name} must be a tensor that leads with the batch size, {len(self.failure)}."

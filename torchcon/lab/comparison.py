@@ -91,6 +91,8 @@ def compare(jobs: list[Job], measure: str) -> Comparison:
         "their seeds changed nothing": len(met) - len(new),
     }
     remarks = [f"Cases left out because {reason}: {count}." for reason, count in left_out.items() if count]
+    errors = {solver: sum("status" not in own[case].run for case in new) for solver, own in table.items()}
+    remarks += [f"Jobs of {solver} that raised an error: {count}." for solver, count in errors.items() if count]
     return Comparison(measure, new, {solver: [own[case] for case in new] for solver, own in table.items()}, remarks)
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -136,6 +137,10 @@ def loaded_target(group: str, name: str) -> Any:
     try:
         return get_object(name)
     except (ImportError, ValueError) as error:
+        module, _, member = name.rpartition(".")
+        if module in sys.modules:
+            own = (key for key, value in vars(sys.modules[module]).items() if callable(value))
+            raise UsageError(unknown(f"{group} in {module}", member, own)) from None
         raise UsageError(
             f"Cannot load {group}._target_={name} ({error.__cause__ or error}). "
             "Write module.name, with module.py in the working folder."

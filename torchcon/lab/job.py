@@ -123,7 +123,12 @@ def _solve(config: DictConfig, folder: Path, about: dict[str, Any], single: bool
             arguments = {"params": instance.params, "batched": instance.batched, "warm_start": instance.warm_start}
             result: Result = solver(instance.problem, instance.x0, callback=watch, **arguments)
         write_json(folder / SOURCES_FILE, own_sources(config) | sources)
-        write_run(folder, result, rows, about | instance.known.verdict(result, instance.batched))
+        write_run(
+            folder,
+            result,
+            rows,
+            about | instance.known.verdict(result, instance.batched, solver.tolerance(result.objective)),
+        )
         figures = ("iterations", "time", "objective", *RESIDUALS, "inner_iterations")
         outcome = {"success": _mean(result.success), "gradients": _mean(result.evaluations["gradients"])}
         outcome |= {name: _mean(getattr(result, name)) for name in figures}

@@ -10,7 +10,8 @@ import torch
 from torchcon.batch.layout import map_leaves
 from torchcon.result import Result
 
-_VIOLATION, _GAP = 1e-6, 1e-6
+_ACCURACY, _TOLERANCES = 1e-6, 10
+"""The violation and the gap of a solution: the first number, or so many times a looser ``tol``."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Known:
     is_solved: Callable[[Any], Any] | None = None
     local_minima: Sequence[float] = ()
 
-    def verdict(self, result: Result, batched: bool) -> dict[str, Any]:
+    def verdict(self, result: Result, batched: bool, tol: float) -> dict[str, Any]:
         """Entries of ``result.json``. The gap is the objective less the optimum, over the greater of 1 and its size."""
         objective = torch.as_tensor(result.objective, dtype=torch.float64, device="cpu")
         gap, solved = None if self.optimum is None else _gap(objective, self.optimum), None
@@ -30,8 +31,8 @@ class Known:
             rows = [map_leaves(itemgetter(i), x) for i in range(len(objective))] if batched else [x]
             solved = torch.tensor([bool(self.is_solved(row)) for row in rows]).reshape(objective.shape)
         elif gap is not None:
-            is_level = torch.stack([gap, *(_gap(objective, each).abs() for each in self.local_minima)]).amin(0) <= _GAP
-            solved = is_level & (torch.as_tensor(result.feasibility, device="cpu") <= _VIOLATION)
+            least = torch.stack([gap, *(_gap(objective, each).abs() for each in self.local_minima)]).amin(0)
+            solved = least.maximum(torch.as_tensor(result.feasibility).to(least)) <= max(_ACCURACY, _TOLERANCES * tol)
         return {"optimum": None if self.optimum is None else float(self.optimum), "gap": gap, "solved": solved}
 
 

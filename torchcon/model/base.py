@@ -129,7 +129,7 @@ class Model(Rows):
         self.lower, self.upper = lower, upper
         self.n, self.m_eq, self.m = lower.shape[1], m_eq, m
         self.is_equality = torch.arange(m, device=lower.device) < m_eq
-        self.is_bounded = float(lower.max()) > -torch.inf or float(upper.min()) < torch.inf
+        self.is_bounded = lower.max().item() > -torch.inf or upper.min().item() < torch.inf
         self.rows, self.meter = rows, meter
         self.objective_scale = self.objective_unit = per_row(lower, 1.0)
         self.constraint_scale = self.constraint_unit = self.constraint_size = lower.new_ones(len(lower), m)

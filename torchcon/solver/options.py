@@ -1,5 +1,6 @@
 """How a solver's annotated attributes become its keyword arguments, and the section "Args" of its docstring."""
 
+import difflib
 import inspect
 import re
 import textwrap
@@ -19,6 +20,8 @@ from torchcon.core.options import as_number, unknown
 _SECTION = re.compile(r"^Options:\n((?:    .*\n?)+)", re.MULTILINE)
 _ENTRY = re.compile(r"^    (\w+): (.*(?:\n        .*)*)", re.MULTILINE)
 _WIDTH = 112
+_ALIKE = 0.85
+"""Names that share this much of their letters are taken for a misspelling."""
 _FIELDS = "__dataclass_fields__"
 _CALLING = """\
 Calling the solver takes the arguments of ``torchcon.solve``, apart from ``method`` and the options, and returns a
@@ -67,6 +70,8 @@ class WithOptions(torch.nn.Module):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        if not is_shipped(cls):
+            _warn_of_misspellings(cls)
         if "__init__" not in cls.__dict__:
             written = inspect.cleandoc(cls.__dict__.get("__doc__") or "")
             inherited = {each.name: each for base in cls.__mro__[1:] if _FIELDS in vars(base) for each in fields(base)}
@@ -99,6 +104,13 @@ class WithOptions(torch.nn.Module):
             table.pop(name, None)
         tables = (Parameter, self._parameters), (Tensor, self._buffers), (Module, self._modules), (object, vars(self))
         next(table for kind, table in tables if isinstance(value, kind))[name] = value
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """An option that is a plain number here takes a saved tensor as a buffer."""
+        for name in getattr(self, _FIELDS, ()):
+            if prefix + name in state_dict and isinstance(getattr(self, name), int | float):
+                setattr(self, name, torch.empty_like(state_dict[prefix + name]))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def with_numbers(self) -> Self:
         """It checks the options that are tensors. Those that the method reads as Python numbers become so in a copy."""
@@ -144,6 +156,15 @@ def _overrides(kind: type, base: type) -> bool:
         if not name.startswith(("__", "forward"))
     ]
     return any(inspect.isroutine(own := getattr(base, name, None)) or isinstance(own, property) for name in added)
+
+
+def _warn_of_misspellings(cls: type) -> None:
+    """A misspelt hook or default would leave the base method as it is."""
+    inherited = {name for base in cls.__mro__[1:] for name in vars(base)}
+    known = [name for base in cls.__mro__[1:] if is_shipped(base) for name in vars(base) if not name.startswith("_")]
+    for name in vars(cls).keys() - inherited - inspect.get_annotations(cls).keys():
+        for meant in difflib.get_close_matches(name, known, 1, _ALIKE) if not name.startswith("_") else ():
+            warnings.warn(f"torchcon: {cls.__name__}.{name} overrides nothing. Did you mean {meant}?", stacklevel=3)
 
 
 def _document(cls: Any, written: str) -> None:

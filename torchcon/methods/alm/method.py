@@ -159,6 +159,8 @@ class StandardALM(SubproblemSolver[ALMState]):
         changes |= {"dual_value": descent.at.value, "memory": descent.memory, "multipliers": multipliers}
         new = self.arrive(model, state, descent, **changes)
         penalty = _of_shape("next_penalty", self.next_penalty(model, state, new), state.V, state.multipliers)
+        if type(self).next_penalty is not StandardALM.next_penalty and not (penalty > 0)[new.V.isfinite()].all():
+            raise ValueError("next_penalty returned a penalty that is NaN or not positive. The first V is infinite.")
 
         new = new.replace(penalty=penalty, used_penalty=state.penalty, inner_residual=descent.residual)
         return self._checked(state, new if self.as_printed else self._safeguarded(model, state, new, descent), descent)
@@ -174,7 +176,8 @@ class StandardALM(SubproblemSolver[ALMState]):
             descent = self._minimise(subproblem, detached(state) if self.unroll else state)
         if not (self.unroll and torch.is_grad_enabled()):
             return descent
-        x = joined_minimiser(subproblem, choose(descent.diverged, state.point.x.detach(), descent.point.x))
+        x = choose(descent.diverged, state.point.x.detach(), descent.point.x)
+        x = joined_minimiser(subproblem, x, is_unused=descent.diverged)
         return descent.replace(at=choose(descent.diverged, descent.at, Iterate.of(subproblem, subproblem.linearize(x))))
 
     def _minimise(self, lagrangian: Subproblem, state: ALMState) -> Descent:

@@ -20,10 +20,11 @@ class ALMState(State):
         penalty: the rho of the next subproblem: ``[batch]``, or ``[batch, m]`` once ``next_penalty`` has returned that.
         used_penalty: the rho that produced this point.
         V: the paper's measure of infeasibility and complementarity. It is infinite at the start.
-        violations: ``[batch, m]``, the entries of which V is the norm.
+        violations: ``[batch, m]``, the entries of which V is the norm. They are infinite at the start too.
         dual_value: the last subproblem's least value.
         memory: what the inner minimiser has learnt.
-        inner_tol: the tolerance of the next subproblem. It and the rest serve the safeguards beyond the paper.
+        inner_tol: ``[batch]``, the tolerance of the next subproblem on its gradient, which is measured like the
+            stationarity of the KKT check. It and the rest serve the safeguards beyond the paper.
         inner_residual: the size of the gradient at which the last subproblem ended.
         least_infeasible: the point of least violation.
         level_penalty: the greatest rho when the violation last fell.
