@@ -17,6 +17,8 @@ _AUTOGRAD_ENTRY = 10
 """BLAS does so many multiplications in the time in which autograd computes one entry."""
 _DENSE_JACOBIAN = 10**7
 """The entries up to which one may be formed."""
+_PRODUCT_SHARE = 4
+"""Gauss-Newton steps are so much surer than Newton's that they may cost this many times as much."""
 _DATA_ENTRIES = 30
 """Functions that compute more entries for each variable pass much data through few weights."""
 
@@ -24,6 +26,18 @@ _DATA_ENTRIES = 30
 def dense_hessian(problem: Structure) -> float:
     """It takes a pass for each variable through all that autograd computes, and through the constant data."""
     return problem.n * (_AUTOGRAD_ENTRY * problem.activations + problem.constant_entries)
+
+
+def affords_gauss_newton(problem: Structure) -> bool:
+    """A dense Jacobian of the residuals takes about the passes of a Hessian, and then a product with itself."""
+    is_dense = problem.storage == "dense" and not problem.is_compiled
+    product = problem.residual_count * problem.n**2 if is_dense else 0
+    has_pattern = problem.storage != "sparse" or problem.is_compiled or problem.model.has_costly_hessian
+    return (
+        problem.residual_count > 0
+        and has_pattern
+        and product <= max(_PRODUCT_SHARE * dense_hessian(problem), NOTICEABLE)
+    )
 
 
 def dense_factor(problem: Structure) -> float:

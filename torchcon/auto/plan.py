@@ -24,7 +24,7 @@ from torchcon.methods.quadratic.method import PredictorCorrector
 from torchcon.methods.sqp import SQP
 from torchcon.model.structure import Structure
 
-INTERIOR_POINT = InteriorPoint()
+INTERIOR_POINT, _GAUSS_NEWTON = InteriorPoint(), InteriorPoint(hessian="gauss_newton")
 
 _TRAINING_BUDGET, _FIRST_ORDER_PATIENCE = 100, 10
 """The subproblems for L-BFGS where Newton's method can take over, and those in which it must halve its error."""
@@ -35,6 +35,8 @@ _BRIEF_SUBPROBLEM, _BRIEF_BUDGET, _BRIEF_PATIENCE = 12, 15, 7
 _MOST_FACTORISED, _THIN_HESSIAN = 2 * 10**6, 5
 """If that fails, a problem gets sparse matrices up to so many variables, and so many entries in an average row of its
 Hessian. A plane grid has five; the factor of a spatial grid, with seven, would fill in too much."""
+_STEPS_FOR_A_HESSIAN = 100
+"""So many Gauss-Newton steps cost about as much as a few with a costly Hessian."""
 _SMALL_PROGRAM = 150
 """On a quadratic program of up to so many variables and constraints, only overheads count."""
 
@@ -56,6 +58,8 @@ class Storage(NamedTuple):
 def storage_for(problem: Structure, options: Options) -> Storage:
     if options.structure != "auto":
         return Storage(options.structure, "the option structure asks for that")
+    if problem.n > SMALL and problem.has_sparse_residuals and not _objection_to_a_factor(problem):
+        return Storage("sparse", "each residual depends on few variables")
     has_costly_hessian = problem.n > SMALL and costs.dense_hessian(problem) > SECOND
     if has_costly_hessian and problem.m <= FEW_CONSTRAINTS and costs.is_training(problem):
         return Storage("matrix_free", "a Hessian would pass through much data for each variable")
@@ -71,7 +75,8 @@ def storage_for(problem: Structure, options: Options) -> Storage:
 
 
 def takes_compiled_loop(problem: Structure) -> bool:
-    return problem.storage != "matrix_free" and INTERIOR_POINT.is_compiled(problem.model)
+    solver = _GAUSS_NEWTON if problem.residual_count else INTERIOR_POINT
+    return problem.storage != "matrix_free" and solver.is_compiled(problem.model)
 
 
 def plan(problem: Structure, options: Options) -> Iterator[Stage]:
@@ -84,7 +89,8 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
         yield from _for_a_quadratic_program(problem, options)
     if options.structure == "auto" and problem.storage == "dense" and is_as_written and _pays_to_pretrain(problem):
         yield _first_order_stage(options, _TRAINING_BUDGET)
-        yield Stage(InteriorPoint(tol=tol), 500, from_best=True, patience=4 * _PATIENCE)
+        hessian = "gauss_newton" if costs.affords_gauss_newton(problem) else "auto"
+        yield Stage(InteriorPoint(tol=tol, hessian=hessian), 500, from_best=True, patience=4 * _PATIENCE)
     if problem.storage == "matrix_free":
         is_training = is_as_written and costs.is_training(problem)
         yield from (_for_training if is_training else _without_matrices)(problem, options)
@@ -105,7 +111,7 @@ def _for_a_quadratic_program(problem: Structure, options: Options) -> Iterator[S
     is_presolved = may_be_sparse and may_compile and problem.n + problem.m > _SMALL_PROGRAM
     if is_presolved and not problem.is_warm and problem.has_free_variables:
         if _has_cheap_steps(problem):
-            brief = _compiled_stage(options, _PATIENCE, None)
+            brief = _interior_stage(problem, options, _PATIENCE, None)
             yield replace(brief, hands_on=(PAUSED, NEEDS_STEP, DEAD_END))
         yield Stage(method, 300, structure="sparse", is_sequential=True, reason=reason)
     elif problem.storage == "dense" and problem.m_eq < problem.n and not takes_compiled_loop(problem):
@@ -114,27 +120,31 @@ def _for_a_quadratic_program(problem: Structure, options: Options) -> Iterator[S
 
 def _by_interior_point(problem: Structure, options: Options, budget: int, patience: int) -> Iterator[Stage]:
     """Restarts come before any other method, and before the proof that a dead end is one, since they cost far less."""
-    if not takes_compiled_loop(problem):
-        yield Stage(InteriorPoint(tol=options.tol), budget, patience=patience, reason="it factorises once a step")
-    elif not (options.restarts and _has_cheap_steps(problem)):
-        yield _compiled_stage(options, budget, patience)
-    else:
-        stage = _compiled_stage(options, budget, patience)
+    stage, is_compiled = _interior_stage(problem, options, budget, patience), takes_compiled_loop(problem)
+    has_restarts = options.restarts and _has_cheap_steps(problem) and not problem.model.has_costly_hessian
+    if costs.affords_gauss_newton(problem):
+        solver, is_costly = replace(_GAUSS_NEWTON, tol=options.tol), problem.model.has_costly_hessian
+        own = _STEPS_FOR_A_HESSIAN if is_costly else budget
+        yield replace(stage, solver=solver, budget=own, hands_on=(DEAD_END,) if has_restarts else ())
+        stage = replace(stage, from_best=is_costly or not is_compiled)
+    if has_restarts:
         yield replace(stage, hands_on=(DEAD_END,))
         yield Restarts(stage.solver, 200, polishes=options.review, count=options.restarts)
-        yield replace(stage, is_for_dead_ends=True)
+    yield replace(stage, is_for_dead_ends=True) if has_restarts else stage
 
 
-def _compiled_stage(options: Options, budget: int, patience: int | None) -> Stage:
-    solver, reason = InteriorPoint(tol=options.tol), "the whole iteration runs in compiled code"
-    return Stage(solver, budget, patience=patience, polishes=options.review, reason=reason)
+def _interior_stage(problem: Structure, options: Options, budget: int, patience: int | None) -> Stage:
+    is_compiled = takes_compiled_loop(problem)
+    reason = "the whole iteration runs in compiled code" if is_compiled else "it factorises once a step"
+    polishes = options.review and is_compiled
+    return Stage(InteriorPoint(tol=options.tol), budget, patience=patience, polishes=polishes, reason=reason)
 
 
 def _for_a_small_problem(problem: Structure, options: Options) -> Iterator[Stage]:
     is_interior_quick, tol = problem.storage == "sparse" or takes_compiled_loop(problem), options.tol
     one: type[InteriorPoint | SQP] = InteriorPoint
     other: type[InteriorPoint | SQP] = SQP
-    if is_interior_quick or (problem.has_hessian and not problem.is_warm):
+    if is_interior_quick or costs.affords_gauss_newton(problem) or (problem.has_hessian and not problem.is_warm):
         yield from _by_interior_point(problem, options, 200, _PATIENCE)
     else:
         one, other, reason = other, one, "it is the quicker from a warm start, or on a BFGS model"

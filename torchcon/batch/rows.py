@@ -71,6 +71,10 @@ def detached(rows: C) -> C:
     return _combine(lambda tensor: tensor.detach() if tensor.requires_grad else tensor, rows)
 
 
+def in_float64(rows: C) -> C:
+    return _combine(lambda tensor: tensor.double() if tensor.is_floating_point() else tensor, rows)
+
+
 def _count(mask: Tensor) -> int:
     return int(mask.item() if len(mask) == 1 else mask.count_nonzero())
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows
@@ -25,6 +26,13 @@ class SparseMatrix(Rows):
 
     values: Tensor
     pattern: Pattern
+
+    @staticmethod
+    def of(matrix: Tensor) -> "SparseMatrix":
+        """A batch of dense matrices, with every entry in the pattern."""
+        m, n = matrix.shape[1:]
+        places = torch.arange(m * n, device=matrix.device)
+        return SparseMatrix(matrix.flatten(1), Pattern(places // n, places % n, (m, n)))
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -74,7 +74,7 @@ class Analysis:
     ) -> None:
         """The findings of an ``earlier`` analysis are used if its tape is the same."""
         self.functions = FlatFunctions(problem, variables)
-        self._x, self._bounds, self._batch = x[:1], (bounds[0][:1], bounds[1][:1]), len(x)
+        self.start, self._bounds, self._batch = x[:1], (bounds[0][:1], bounds[1][:1]), len(x)
         self.params = rows_of(params, slice(1))
         # Indices and masks that all rows share count as constants, so that they can shape the patterns.
         self._is_input = [leaf.is_floating_point() or bool((leaf != leaf[0]).any()) for leaf in tensors_of(params)]
@@ -98,11 +98,11 @@ class Analysis:
     def _recorded(self, further: list[Tensor]) -> tuple[Tape, Any]:
         call, inputs = self._call_on_copies(self.captured + further)
         tape, outputs = record(call, inputs)
-        return tape.on_host() if self._x.is_cpu and tape.names_device else tape, outputs
+        return tape.on_host() if self.start.is_cpu and tape.names_device else tape, outputs
 
     def _call_on_copies(self, captured: list[Tensor]) -> tuple[Callable[[], Any], list[Tensor]]:
         """A call of the functions in the first row, and the tape's inputs, which it takes. They share no memory."""
-        start, params = self._x[0].clone(), self.params
+        start, params = self.start[0].clone(), self.params
         data = None if params is None else map_leaves(lambda leaf: leaf[0].clone(), params)
         twins = [each.detach().clone(memory_format=torch.contiguous_format) for each in captured]
 
@@ -158,7 +158,7 @@ class Analysis:
     def flat_parameters(self, params: Any, batch: int) -> Tensor:
         """The tape's inputs after x, as ``[batch, entries]`` in float64."""
         parts = [leaf.reshape(batch, leaf[0].numel()).double() for leaf in self.inputs(params, batch)]
-        return torch.cat(parts, 1) if parts else self._x.new_zeros(batch, 0, dtype=torch.float64)
+        return torch.cat(parts, 1) if parts else self.start.new_zeros(batch, 0, dtype=torch.float64)
 
     @cached_property
     def autograd(self) -> Autograd:
@@ -170,8 +170,8 @@ class Analysis:
         """Raise if autograd cannot differentiate the functions, or gives derivatives that are not theirs."""
 
         def work() -> None:
-            self.functions.check_tracked(self._x[0], rows_of(self.params, 0))
-            check_derivatives(self.functions, Comparison(self.autograd, self._x, self.params, *self._bounds))
+            self.functions.check_tracked(self.start[0], rows_of(self.params, 0))
+            check_derivatives(self.functions, Comparison(self.autograd, self.start, self.params, *self._bounds))
 
         self.once("checked", work)
 
@@ -221,10 +221,13 @@ class Analysis:
     def parameter_code(self) -> ParameterCode | Untraceable:
         return self.once("parameter code", lambda: compile_parameter_gradients(self.tape))
 
-    def coloured(self, budget: int) -> ColouredDerivatives | Untraceable:
-        """Sparse derivatives by autograd, if they have at most about ``budget`` entries; or why there are none."""
+    def coloured(self, budget: int, colours: int, has_objective: bool) -> ColouredDerivatives | Untraceable:
+        """Sparse derivatives by autograd, within about ``budget`` entries and so many ``colours``; or why not."""
         at = cache(lambda: self.products(self.probe[0], self.params))
-        return self.once(("colours", budget), lambda: coloured_derivatives(self.tape, self.autograd, at, budget))
+        key = "colours", budget, colours, has_objective
+        return self.once(
+            key, lambda: coloured_derivatives(self.tape, self.autograd, at, budget, colours, has_objective)
+        )
 
     def constancy(self) -> Constancy:
         found = self.once("constancy", self._find_constancy)
@@ -272,14 +275,14 @@ class Analysis:
     @cached_property
     def probe(self) -> tuple[Tensor, Tensor | float]:
         """A point in general position near the start and the room around it, or else the start itself."""
-        probe, reach = probe_point(self._x, *self._bounds, 0)
-        is_defined = self.once("defined", lambda: self._sample()[0] is not self._x)
-        return (probe, reach) if is_defined else (self._x, 0.0)
+        probe, reach = probe_point(self.start, *self._bounds, 0)
+        is_defined = self.once("defined", lambda: self._sample()[0] is not self.start)
+        return (probe, reach) if is_defined else (self.start, 0.0)
 
     def inputs(self, params: Any, batch: int) -> list[Tensor]:
         """The tape's inputs after x, for each row."""
         return self._parameter_inputs(params) + [
-            each.detach().to(self._x.device).expand(batch, *each.shape) for each in self.captured
+            each.detach().to(self.start.device).expand(batch, *each.shape) for each in self.captured
         ]
 
     def _parameter_inputs(self, params: Any) -> list[Tensor]:
@@ -303,15 +306,15 @@ class Analysis:
         return returned
 
     def _compile(self, budget: Budget) -> Code:
-        if self._x.device.type != "cpu":
+        if self.start.device.type != "cpu":
             raise Untraceable("x is not on the CPU")
         outputs = [
             output for output in self.tape.outputs if isinstance(output, Slot) and output.dtype.is_floating_point
         ]
-        if any(output.dtype.itemsize < self._x.dtype.itemsize for output in outputs):
+        if any(output.dtype.itemsize < self.start.dtype.itemsize for output in outputs):
             self.check()
         x, values = self._without_side_effects(self._sample)
-        self._found["defined"] = x is not self._x
+        self._found["defined"] = x is not self.start
         if not self.tape.is_plain:
             self.check()
             if not self.autograd.has_hessian:
@@ -324,20 +327,20 @@ class Analysis:
 
     def _sample(self) -> tuple[Tensor, Tensor]:
         """A point other than the recorded one, if the functions are defined there, and their values."""
-        probe = probe_point(self._x, *self._bounds, 0)[0]
+        probe = probe_point(self.start, *self._bounds, 0)[0]
         try:
             return probe, self.functions(probe[0], rows_of(self.params, 0))[None]
         except UNDEFINED:
-            return self._x, self.functions(self._x[0], rows_of(self.params, 0))[None]
+            return self.start, self.functions(self.start[0], rows_of(self.params, 0))[None]
 
     def _find_constancy(self) -> Constancy:
         if not self.tape.is_plain:
             return Constancy()
-        self._without_side_effects(lambda: self.autograd.values(self._x, self.params))
+        self._without_side_effects(lambda: self.autograd.values(self.start, self.params))
         degrees = find_degrees(self.tape, _LARGEST_STEP)
-        varying, n, m = np.flatnonzero(degrees[1:] > LINEAR), self._x.shape[1], len(degrees) - 1
+        varying, n, m = np.flatnonzero(degrees[1:] > LINEAR), self.start.shape[1], len(degrees) - 1
         pays = len(varying) < min(m, n)
-        rows = torch.from_numpy(varying).to(self._x.device) if pays else None
+        rows = torch.from_numpy(varying).to(self.start.device) if pays else None
         return Constancy(rows, len(varying) == 0, bool(degrees[0] <= QUADRATIC))
 
 

@@ -75,7 +75,10 @@ def _agree_to_rounding(
     if not (differences <= limits).all():
         # At a minimum the terms of the gradient cancel, and only the curvature tells how large they are.
         blur = ROUNDING_MARGIN * epsilon(x) * x.abs()
-        of_gradient = times(path.hessian(x, _weights(multipliers), sparse=True).abs(), blur).nan_to_num(0.0, 0.0)
+        curvature = (
+            path.gauss_newton(x, True) if path.has_costly_hessian else path.hessian(x, _weights(multipliers), True)
+        )
+        of_gradient = times(curvature.abs(), blur).nan_to_num(0.0, 0.0)
         of_objective = (blur * of_gradient).sum(1)
         limits[:, 0] += of_objective + (of_objective * own.objective.abs()).sqrt()
         limits[:, -x.shape[1] :] += of_gradient

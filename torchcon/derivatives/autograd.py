@@ -120,12 +120,10 @@ class Autograd:
         """The values ``[batch, k]`` and their Jacobian ``[batch, k, n]``."""
         if self.outputs < max(_MANY_OUTPUTS, 4 * x.shape[1]) or not self.has_hessian:
             return self._differentiate(self._values_of(self._function), self.outputs, x, params)
-        # With far more outputs than variables, the columns are cheaper: they are the rows of the pullback's Jacobian.
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             values = self.values(x, params)
-            weights = torch.zeros_like(values, requires_grad=True)
-            return values.detach(), self.passes(backward((values * weights).sum(), x, graph=True), weights).mT
+            return values.detach(), self.column_passes(values, x).mT
 
     def gradient(self, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and the gradient of ``weights . values``."""
@@ -186,6 +184,25 @@ class Autograd:
     @staticmethod
     def _chunk_size(batch: int, entries: int) -> int:
         return max(1, _CHUNK_ENTRIES // (batch * entries))
+
+    def column_passes(self, values: Tensor, x: Tensor, seeds: Tensor | None = None) -> Tensor:
+        """The Jacobian times each of the seeds, as ``[batch, seeds, outputs]``, from the Jacobian of the pullback."""
+        with torch.enable_grad():
+            weights = torch.zeros_like(values, requires_grad=True)
+            return self.passes(backward((values * weights).sum(), x, graph=True), weights, seeds)
+
+    def has_column_passes(self) -> bool:
+        """Whether they agree with a backward pass. A custom backward need not be differentiable."""
+        with torch.enable_grad():
+            x = self._sample[0].detach().requires_grad_()
+            values = self.values(x, self._sample[1])
+            weights, seed = seeded_random_vector(values), seeded_random_vector(x)
+            terms = backward((values * weights).sum(), x) * seed
+        try:
+            other = self.column_passes(values, x, seed.unsqueeze(0)) * weights
+        except RuntimeError:
+            return False
+        return bool((terms.sum() - other.sum()).abs() <= epsilon(x) ** 0.5 * terms.abs().sum())
 
     def passes(self, values: Tensor, x: Tensor, seeds: Tensor | None = None) -> Tensor:
         """``seed . values`` differentiated by x for each of the seeds, as ``[batch, seeds, n]``.

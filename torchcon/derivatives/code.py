@@ -1,11 +1,13 @@
 """A tape's values and sparse derivatives as programs."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 
+from torchcon.batch.gram import Gram
 from torchcon.batch.sparse import Pattern
 from torchcon.core.clock import check_time
 from torchcon.core.memory import available_memory
@@ -13,14 +15,17 @@ from torchcon.derivatives.cost import UNLIMITED, Budget
 from torchcon.trace.graph.builder import GraphBuilder
 from torchcon.trace.graph.interpreter import Instructions
 from torchcon.trace.graph.nodes import PARAMETERS, GraphFull
-from torchcon.trace.graph.operations import ONE, SPECIAL
+from torchcon.trace.graph.operations import ONE, SPECIAL, ZERO
 from torchcon.trace.graph.program import Program
+from torchcon.trace.graph.sweeps import Entries
 from torchcon.trace.graph.unrolling import Unrolling
 from torchcon.trace.lowering import lower
 from torchcon.trace.tape import Tape, Untraceable
 
 _FEW_OPERATIONS, _FEW_NODES = 400, 1500
 """Within these sizes the kernels run as plain Python, which spares them a first compilation."""
+_MANY_NODES = 50_000
+"""A sum of squares of more nodes gets no Hessian, which would fill the graph, unless its constraints weigh more."""
 
 T = TypeVar("T")
 
@@ -33,19 +38,26 @@ class Code(NamedTuple):
     values: Program
     first_derivatives: Program
     """The values, the objective's gradient, and the entries of the constraints' Jacobian."""
+    residuals: Program
+    """Those of a sum of squares, or none."""
+    linearised: Program
+    """The residuals, their weights, and the entries of their Jacobian."""
     second_derivatives: Program
     """The entries of the Hessian of ``weights . values``; the weights are its last inputs."""
-    continuation: Instructions
-    """What is left of that once the first derivatives have been computed on the same registers."""
+    levels: list[Instructions]
+    """The code of the values, and of each order of derivatives above, which goes on from the last on its registers."""
     jacobian: Pattern
+    residual_jacobian: Pattern
     hessian: Pattern
     is_quadratic_program: bool
     """Whether the Jacobian and the Hessian are constant, and nothing has a kink or a jump."""
+    has_hessian: bool
+    """If not, the ``second_derivatives`` are zeros in the pattern of the Gauss-Newton matrix."""
 
     @property
     def size(self) -> int:
         """The instructions that give all the values and derivatives."""
-        return len(self.first_derivatives) + len(self.continuation.op)
+        return sum(len(level.op) for level in self.levels)
 
 
 class ParameterCode(NamedTuple):
@@ -56,8 +68,8 @@ class ParameterCode(NamedTuple):
     """It adds ``cotangents . gradient of (weights . values)``, and takes the weights and those cotangents too."""
 
 
-def compile_tape(tape: Tape, budget: Budget) -> Code:
-    return _built(_code, tape, budget)
+def compile_tape(tape: Tape, budget: Budget, needs_hessian: bool = False) -> Code:
+    return _built(partial(_code, needs_hessian=needs_hessian), tape, budget)
 
 
 def compile_values(tape: Tape) -> Program:
@@ -89,27 +101,51 @@ def _built(build: Callable[[GraphBuilder], T], tape: Tape, budget: Budget) -> T:
     raise Untraceable("its derivatives are too dense for a scalar graph")
 
 
-def _code(builder: GraphBuilder) -> Code:
+def _code(builder: GraphBuilder, needs_hessian: bool) -> Code:
     values, x, m = builder.outputs, builder.variables, len(builder.outputs) - 1
-    gradient, jacobian = builder.gradient(values[:1], np.array([ONE], np.int32)), builder.jacobian(values[1:])
+    written, jacobian, (residuals, factors) = builder.size, builder.jacobian(values[1:]), builder.squares(values[0])
+    is_large = len(residuals) > 0 and written > max(_MANY_NODES, builder.size - written)
+    if has_hessian := needs_hessian or not is_large:
+        gradient, slopes = builder.gradient(values[:1], np.array([ONE], np.int32)), builder.forward_jacobian(residuals)
+    else:
+        gradient = builder.gradient_of_squares(residuals, factors, slopes := builder.jacobian(residuals))
+    of_squares, weights = _pattern(slopes.rows, slopes.columns, (len(residuals), len(x))), builder.weights(1 + m)
     check_time()
-    weights = builder.weights(1 + m)
-    triangle = builder.hessian(values, weights)
+    if has_hessian:
+        hessian, second = _symmetric(builder.hessian(values, weights), len(x))
+        of_squares.derived["product"] = hessian
+    else:
+        hessian = Gram.of(of_squares).pattern
+        second = np.full(len(hessian.rows), ZERO, np.int32)
     check_time()
+    first = np.concatenate([values, gradient, jacobian.nodes])
+    linearised = np.concatenate([residuals, factors, slopes.nodes])
+    terms = builder.parameter_terms(np.concatenate([first, linearised, second]))
+    outputs = np.concatenate([values, residuals]), first, linearised, second
+    (both, of_first, of_residuals, of_second), levels = builder.nested_programs([x, terms, weights], *outputs)
+    return Code(
+        parameter_terms=builder.program([builder.parameters], terms),
+        values=both.part([slice(None)], slice(1 + m)),
+        first_derivatives=of_first,
+        residuals=both.part([slice(None)], slice(1 + m, None)),
+        linearised=of_residuals,
+        second_derivatives=of_second,
+        levels=levels,
+        jacobian=_pattern(jacobian.rows, jacobian.columns, (m, len(x))),
+        residual_jacobian=of_squares,
+        hessian=hessian,
+        is_quadratic_program=has_hessian and builder.are_constant(np.concatenate([jacobian.nodes, second])),
+        has_hessian=has_hessian,
+    )
+
+
+def _symmetric(triangle: Entries, n: int) -> tuple[Pattern, np.ndarray]:
     mirrored = triangle.rows != triangle.columns
-    rows, columns, second = (
+    rows, columns, nodes = (
         np.concatenate([own, other[mirrored]])
         for own, other in zip(triangle, (triangle.columns, triangle.rows, triangle.nodes), strict=True)
     )
-    first = np.concatenate([values, gradient, jacobian.nodes])
-    terms = builder.parameter_terms(np.concatenate([first, triangle.nodes]))
-    return Code(
-        builder.program([builder.parameters], terms),
-        *builder.nested_programs([x, terms, weights], values, first, second),
-        _pattern(jacobian.rows, jacobian.columns, (m, len(x))),
-        _pattern(rows, columns, (len(x), len(x))),
-        builder.are_constant(np.concatenate([jacobian.nodes, triangle.nodes])),
-    )
+    return _pattern(rows, columns, (n, n)), nodes
 
 
 def _pattern(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Pattern:

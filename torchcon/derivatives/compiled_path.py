@@ -9,16 +9,18 @@ from torch import Tensor
 
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.derivatives.analysis import Analysis
-from torchcon.derivatives.code import Code, ParameterCode
-from torchcon.derivatives.path import Linearisation, Path
+from torchcon.derivatives.code import Code, ParameterCode, compile_tape
+from torchcon.derivatives.cost import UNLIMITED
+from torchcon.derivatives.path import Linearisation, Path, Residuals
 from torchcon.derivatives.products import MatrixProducts
+from torchcon.derivatives.tensor_path import TensorPath
 from torchcon.trace.tape import Untraceable
 
 
 class CompiledPath(Path[MatrixProducts]):
     def __init__(self, analysis: Analysis, code: Code, params: Any, rows: Tensor) -> None:
         super().__init__(rows)
-        self.analysis, self.code = analysis, code
+        self.analysis, self.code, self.params = analysis, code, params
         self.terms = torch.from_numpy(code.parameter_terms(analysis.flat_parameters(params, len(rows)).numpy()))
         """All that depends on the parameters alone, computed once."""
 
@@ -39,8 +41,35 @@ class CompiledPath(Path[MatrixProducts]):
         return Linearisation(*(_like(x, part) for part in parts), jacobian)  # type: ignore[call-arg]
 
     def hessian(self, x: Tensor, weights: Tensor, sparse: bool) -> Tensor | SparseMatrix:
+        if self.has_costly_hessian:
+            return self._with_hessian().hessian(x, weights, sparse)
         entries = self.code.second_derivatives(x.detach().numpy(), self.terms.numpy(), weights.detach().numpy())
         return _matrix(x, entries, self.code.hessian, sparse)
+
+    @property
+    def has_costly_hessian(self) -> bool:
+        return not self.code.has_hessian
+
+    def _with_hessian(self) -> Path[Any]:
+        """A second graph, built when it is first needed."""
+        code = self.analysis.once(
+            "hessian code", lambda: compile_tape(self.analysis.tape, UNLIMITED, needs_hessian=True)
+        )
+        if isinstance(code, Untraceable):
+            return TensorPath(self.analysis, self.params, torch.arange(len(self.rows)), str(code))
+        return CompiledPath(self.analysis, code, self.params, self.rows)
+
+    @property
+    def residual_count(self) -> int:
+        return len(self.code.residuals.outputs)
+
+    def residuals(self, x: Tensor) -> Tensor:
+        return _like(x, self.code.residuals(x.detach().numpy(), self.terms.numpy()))
+
+    def linearize_residuals(self, x: Tensor, sparse: bool) -> Residuals:
+        pattern, results = self.code.residual_jacobian, self.code.linearised(x.detach().numpy(), self.terms.numpy())
+        values, weights, entries = np.split(results, [pattern.shape[0], 2 * pattern.shape[0]], 1)
+        return Residuals(_like(x, values), _like(x, weights.clip(0)), _matrix(x, entries, pattern, sparse))
 
     def _products(self, x: Tensor) -> MatrixProducts:
         hessian = partial(self.replace(_latest=None).hessian, x, sparse=True)

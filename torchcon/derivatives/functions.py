@@ -59,22 +59,22 @@ class FlatFunctions:
         parts = [self.layouts[role].flatten(self.call(role, x, params), x) for role in used]
         return parts[0] if len(parts) == 1 else torch.cat(parts) if parts else x[:0]
 
-    def call(self, role: str, x: Tensor, params: Any) -> Any:
+    def call(self, role: str, x: Tensor, params: Any, **keywords: Any) -> Any:
         """One function's own output. If it may change x, it gets a copy."""
-        output = self._call(role, x, params)
+        output = self._call(role, x, params, keywords)
         return map_leaves(_closed, output) if role == "inequality" and self.has_open_limits else output
 
-    def _call(self, role: str, x: Tensor, params: Any) -> Any:
+    def _call(self, role: str, x: Tensor, params: Any, keywords: dict[str, Any]) -> Any:
         function = self.functions[role]
         if function is None:
             return x.new_zeros(() if role == "objective" else (0,))
         try:
             with self._context():
                 if not self.calls_autograd:
-                    return self._apply(function, x, params)
+                    return self._apply(function, x, params, keywords)
                 with torch.enable_grad():
                     is_untracked = self._differentiates_by_x and not x.requires_grad
-                    output = self._apply(function, x.clone().requires_grad_() if is_untracked else x, params)
+                    output = self._apply(function, x.clone().requires_grad_() if is_untracked else x, params, keywords)
                 return output if torch.is_grad_enabled() else map_leaves(_detached, output)
         except TypeError as error:
             if not _accepts(function, 1 if params is None else 2):
@@ -84,11 +84,11 @@ class FlatFunctions:
         except RuntimeError as error:
             if not self._adapts_to(str(error), x):
                 raise
-        return self._call(role, x, params)
+        return self._call(role, x, params, keywords)
 
-    def _apply(self, function: Callable[..., Any], x: Tensor, params: Any) -> Any:
+    def _apply(self, function: Callable[..., Any], x: Tensor, params: Any, keywords: dict[str, Any]) -> Any:
         shaped = self.variables.unflatten(x.clone() if self.may_change_x else x)
-        return function(shaped) if params is None else function(shaped, params)
+        return function(shaped, **keywords) if params is None else function(shaped, params, **keywords)
 
     def _adapts_to(self, error: str, x: Tensor) -> bool:
         """Call the functions in another way from now on, if there is an untried one that may avoid this error."""

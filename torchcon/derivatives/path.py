@@ -1,11 +1,13 @@
 """The interface of the two paths on which a batch's derivatives are computed."""
 
+from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from torch import Tensor
 
+from torchcon.batch.gram import gram
 from torchcon.batch.rows import Rows
-from torchcon.batch.sparse import Pattern, SparseMatrix
+from torchcon.batch.sparse import Matrix, Pattern, SparseMatrix
 from torchcon.derivatives.products import Products
 from torchcon.trace.tape import Untraceable
 
@@ -17,6 +19,16 @@ class Linearisation(NamedTuple):
     constraints: Tensor
     gradient: Tensor
     jacobian: Tensor | SparseMatrix
+
+
+@dataclass
+class Residuals(Rows):
+    """A sum of squares at one point. With R the ``jacobian``, its Gauss-Newton matrix is ``R' diag(weights) R``."""
+
+    values: Tensor
+    weights: Tensor
+    """Twice the objective's derivative by each square, or zero if that is negative."""
+    jacobian: Matrix
 
 
 class Path(Rows, Generic[P]):
@@ -62,6 +74,26 @@ class Path(Rows, Generic[P]):
     def hessian(self, x: Tensor, weights: Tensor, sparse: bool) -> Tensor | SparseMatrix:
         """The Hessian of ``weights . values``."""
         raise NotImplementedError
+
+    @property
+    def residual_count(self) -> int:
+        """It is zero unless the objective is a sum of squares, with a residual that is not linear."""
+        raise NotImplementedError
+
+    def residuals(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def linearize_residuals(self, x: Tensor, sparse: bool) -> Residuals:
+        raise NotImplementedError
+
+    @property
+    def has_costly_hessian(self) -> bool:
+        """Whether the Gauss-Newton matrix is far cheaper. Its pattern then stands for the Hessian's."""
+        return False
+
+    def gauss_newton(self, x: Tensor, sparse: bool) -> Matrix:
+        residuals = self.linearize_residuals(x, sparse)
+        return gram(residuals.jacobian, residuals.weights)
 
     def products(self, x: Tensor) -> P:
         """The last ones are kept."""

@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 
@@ -11,6 +12,7 @@ from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.checks import agree
 from torchcon.derivatives.colouring import ColouredDerivatives
 from torchcon.derivatives.products import AutogradProducts
+from torchcon.trace.replay import slots_in, steps_for
 from torchcon.trace.tape import Tape, Untraceable
 
 _MANY_ENTRIES, _SAMPLED_ROWS = 10**7, (0.1, 0.3, 0.5, 0.7, 0.9)
@@ -20,19 +22,30 @@ _BYTES_FOR_AN_ENTRY = 400
 
 
 def coloured_derivatives(
-    tape: Tape, autograd: Autograd, at_probe: Callable[[], AutogradProducts], budget: int
+    tape: Tape,
+    autograd: Autograd,
+    at_probe: Callable[[], AutogradProducts],
+    budget: int,
+    colours: int,
+    has_objective: bool,
 ) -> ColouredDerivatives:
-    """It raises ``Untraceable`` if they have more than about ``budget`` entries."""
+    """It raises ``Untraceable`` if they have more than about ``budget`` entries, or need more ``colours``."""
     from torchcon.trace.sparsity import find_patterns  # Importing SciPy takes a while.
 
     is_large = tape.obstacle is None and tape.inputs[0].shape[0] * autograd.outputs > _MANY_ENTRIES
     if is_large and _estimated_entries(at_probe()) > budget:
         raise Untraceable("its derivatives are too dense")
+    if not has_objective:
+        places = steps_for(tape.steps, slots_in(tape.outputs[1:]))
+        tape = replace(tape, steps=[tape.steps[place] for place in places], outputs=[0.0, *tape.outputs[1:]])
     jacobian, hessian = find_patterns(tape, int(min(budget, available_memory() / _BYTES_FOR_AN_ENTRY)))
-    if not autograd.has_hessian:
+    if has_objective and not autograd.has_hessian:
         raise Untraceable("it has no second derivatives")
     at = at_probe()
-    coloured, weights = ColouredDerivatives(jacobian[1:], hessian, at.x), seeded_random_vector(at.constraints)[None]
+    coloured, weights = (
+        ColouredDerivatives(jacobian[1:], hessian, at.x, colours),
+        seeded_random_vector(at.constraints)[None],
+    )
     if not agree(coloured.jacobian(at, autograd).times(weights, transposed=True), at.pullback(weights)):
         raise Untraceable("its derivatives are not those of its recorded operations")
     return coloured

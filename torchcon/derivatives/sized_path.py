@@ -5,7 +5,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from torchcon.batch.sparse import Matrix, Pattern, with_scaled_columns, with_scaled_sides
-from torchcon.derivatives.path import Linearisation, Path
+from torchcon.derivatives.path import Linearisation, Path, Residuals
 from torchcon.derivatives.products import Directional, Products
 from torchcon.trace.tape import Untraceable
 
@@ -72,6 +72,21 @@ class SizedPath(Path[SizedProducts]):
 
     def hessian(self, x: Tensor, weights: Tensor, sparse: bool) -> Matrix:
         return with_scaled_sides(self.base.hessian(x * self.factors, weights, sparse), self.factors)
+
+    @property
+    def residual_count(self) -> int:
+        return self.base.residual_count
+
+    def residuals(self, x: Tensor) -> Tensor:
+        return self.base.residuals(x * self.factors)
+
+    def linearize_residuals(self, x: Tensor, sparse: bool) -> Residuals:
+        own = self.base.linearize_residuals(x * self.factors, sparse)
+        return own.replace(jacobian=with_scaled_columns(own.jacobian, self.factors))
+
+    @property
+    def has_costly_hessian(self) -> bool:
+        return self.base.has_costly_hessian
 
     def _products(self, x: Tensor) -> SizedProducts:
         return SizedProducts(x, self.base.products(x * self.factors), self.factors)

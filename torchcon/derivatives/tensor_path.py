@@ -1,24 +1,27 @@
 """Derivatives from autograd on tensors: on any device, and for any code. What is constant is computed once."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchcon.batch.gram import Gram
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.batch.tensors import finite, per_row
 from torchcon.derivatives.analysis import Analysis
-from torchcon.derivatives.colouring import ColouredDerivatives
+from torchcon.derivatives.colouring import MOST_COLOURS, ColouredDerivatives
 from torchcon.derivatives.functions import ROLES
-from torchcon.derivatives.path import Linearisation, Path
+from torchcon.derivatives.path import Linearisation, Path, Residuals
 from torchcon.derivatives.products import AutogradProducts
+from torchcon.derivatives.sum_of_squares import SumOfSquares
 from torchcon.trace.tape import Untraceable
 
 _ENTRIES_PER_ROW, _SPARE_ENTRIES, _MOST_ENTRIES, _FORCED_ENTRIES = 100, 10**5, 2 * 10**7, 10**8
 """The search for patterns gives up at so many entries for each variable and constraint, plus a few, up to a
 limit; and at the last number if sparse matrices were asked for."""
+_FORCED_COLOURS = 10 * MOST_COLOURS
 
 
 class _Remembered:
@@ -90,7 +93,7 @@ class TensorPath(Path[AutogradProducts]):
         else:
             at = self.products(x)
             if jacobian is None:
-                fresh = self._coloured().jacobian(at, self.autograd)
+                fresh = self._coloured(not self.has_costly_hessian).jacobian(at, self.autograd)
             elif varying is not None and len(varying):
                 seeds = x.new_zeros(len(varying), at.constraints.shape[1]).scatter_(1, varying.unsqueeze(1), 1)
                 fresh = jacobian.index_copy(1, varying, self.autograd.passes(at.constraints, at.leaf, seeds))
@@ -102,6 +105,8 @@ class TensorPath(Path[AutogradProducts]):
         return point
 
     def hessian(self, x: Tensor, weights: Tensor, sparse: bool) -> Tensor | SparseMatrix:
+        if sparse and isinstance(self._colouring(forced=True), Untraceable):  # Only the Gauss-Newton matrix is sparse.
+            return SparseMatrix.of(self.autograd.hessian(x, self.params, weights))
         constancy = self.analysis.constancy()
         if not (sparse or constancy.objective_is_quadratic or constancy.constraints_are_linear):
             return self.autograd.hessian(x, self.params, weights)
@@ -118,8 +123,8 @@ class TensorPath(Path[AutogradProducts]):
     def _hessian(self, x: Tensor, weight: Tensor | None, multipliers: Tensor | None, sparse: bool) -> Any:
         """That of ``weight f + multipliers . c``, where None leaves a term out."""
         if sparse:
-            at = self.products(x)
-            return self._coloured().hessian(at.lagrangian_gradient(weight, multipliers), at.leaf, self.autograd)
+            at, coloured = self.products(x), self._coloured(has_objective=True)
+            return coloured.hessian(at.lagrangian_gradient(weight, multipliers), at.leaf, self.autograd)
         roles, weights = (ROLES[1:], multipliers) if weight is None else (ROLES[:1], weight.unsqueeze(1))
         assert weights is not None
         return self.autograd.hessian(x, self.params, weights, partial(self.analysis.functions, roles=roles))
@@ -129,19 +134,51 @@ class TensorPath(Path[AutogradProducts]):
             self._remembered.put(key, self.rows, matrices := compute())
         return matrices
 
-    def _colouring(self, forced: bool) -> ColouredDerivatives | Untraceable:
-        size = self.analysis.functions.variables.size + self.autograd.outputs
-        found = self.analysis.coloured(min(_ENTRIES_PER_ROW * size + _SPARE_ENTRIES, _MOST_ENTRIES))
-        return self.analysis.coloured(_FORCED_ENTRIES) if forced and isinstance(found, Untraceable) else found
+    @cached_property
+    def squares(self) -> SumOfSquares | None:
+        return SumOfSquares.of(self.analysis)
 
-    def _coloured(self) -> ColouredDerivatives:
-        found = self._colouring(forced=True)
+    @property
+    def _squares(self) -> SumOfSquares:
+        assert self.squares is not None
+        return self.squares
+
+    @property
+    def residual_count(self) -> int:
+        return self.squares.derivatives.count if self.squares else 0
+
+    def residuals(self, x: Tensor) -> Tensor:
+        return self._squares.derivatives.values(x, self._squares.data(self.params, len(x)))
+
+    def linearize_residuals(self, x: Tensor, sparse: bool) -> Residuals:
+        return self._squares.derivatives.linearize(x, self._squares.data(self.params, len(x)), sparse)
+
+    @property
+    def has_costly_hessian(self) -> bool:
+        return self.squares is not None and self.squares.colours() is not None
+
+    def _colouring(self, forced: bool, has_objective: bool = True) -> ColouredDerivatives | Untraceable:
+        size = self.analysis.functions.variables.size + self.autograd.outputs
+        budget = min(_ENTRIES_PER_ROW * size + _SPARE_ENTRIES, _MOST_ENTRIES)
+        found = self.analysis.coloured(budget, MOST_COLOURS, has_objective)
+        if forced and isinstance(found, Untraceable):
+            return self.analysis.coloured(_FORCED_ENTRIES, _FORCED_COLOURS, has_objective)
+        return found
+
+    def _coloured(self, has_objective: bool) -> ColouredDerivatives:
+        found = self._colouring(True, has_objective)
         assert isinstance(found, ColouredDerivatives)
         return found
 
     def patterns(self, forced: bool) -> tuple[Pattern, Pattern] | Untraceable:
-        found = self._colouring(forced)
-        return found if isinstance(found, Untraceable) else found.patterns
+        found = self._colouring(forced, has_objective=not self.has_costly_hessian)
+        if isinstance(found, Untraceable):
+            return found
+        return (
+            (found.patterns[0], Gram.of(self._squares.derivatives.pattern).pattern)
+            if self.has_costly_hessian
+            else found.patterns
+        )
 
     def needs_confirmation(self, sparse: bool) -> bool:
         return sparse or self.analysis.constancy().varying_rows is not None
@@ -151,8 +188,10 @@ class TensorPath(Path[AutogradProducts]):
 
     def notes(self, structures: set[str]) -> list[str]:
         sentences = [f"Derivatives came from autograd on tensors, and not from a scalar graph, because {self._reason}."]
-        if "sparse" in structures:
-            first, second = self._coloured().pass_counts
+        if "sparse" in structures and self.has_costly_hessian:
+            sentences.append(f"The residuals' Jacobian took {self._squares.colours()} colours, in one batched pass.")
+        elif "sparse" in structures:
+            first, second = self._coloured(has_objective=True).pass_counts
             sentences.append(f"The Jacobian took {first} colours and the Hessian {second}, each in one batched pass.")
         constants = [kind.title() for kind in ("jacobian", "hessian") if self._remembered.holds(kind)]
         if constants:

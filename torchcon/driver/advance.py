@@ -45,6 +45,8 @@ class Beginning(Rows):
     constraint_unit: Tensor
     constraint_size: Tensor
     inner_iterations: Tensor
+    unrounded: Tensor
+    """The best x and its multipliers, side by side in float64."""
 
 
 @dataclass

@@ -7,12 +7,11 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows
 from torchcon.batch.sparse import Matrix
-from torchcon.batch.tensors import dot, identity, non_finite_to_zero, per_row
+from torchcon.batch.tensors import dot, non_finite_to_zero, per_row
 from torchcon.inner.quasi_newton import bfgs, damped_bfgs, has_curvature
 from torchcon.model.base import Model, Point
 from torchcon.model.differenced_hessian import differenced_hessian
 
-HESSIANS = ("auto", "exact", "bfgs")
 _GREATEST_RESCALING = 1e4
 """The first pair may scale the identity up or down by this factor."""
 
@@ -23,7 +22,14 @@ class Curvature(Rows):
     def matrix(self, model: Model, point: Point, multipliers: Tensor) -> Matrix:
         return model.hessian(point.x, multipliers)
 
-    def updated(self, model: Model, old: Point, new: Point, multipliers: Tensor) -> "Curvature":
+    def damping(self, model: Model, point: Point, multipliers: Tensor) -> Tensor:
+        """What a step adds to that matrix's diagonal."""
+        return torch.zeros_like(point.x)
+
+    def updated(
+        self, model: Model, old: Point, new: Point, multipliers: Tensor, is_whole: Tensor, was_convex: Tensor
+    ) -> "Curvature":
+        """After a step that the search may have shortened, and whose matrix may have needed a correction."""
         return self
 
 
@@ -39,20 +45,15 @@ class SecantCurvature(Curvature):
     def matrix(self, model: Model, point: Point, multipliers: Tensor) -> Tensor:
         return self.estimate
 
-    def updated(self, model: Model, old: Point, new: Point, multipliers: Tensor) -> "Curvature":
+    def updated(
+        self, model: Model, old: Point, new: Point, multipliers: Tensor, is_whole: Tensor, was_convex: Tensor
+    ) -> "Curvature":
         s = new.x - old.x
         y = model.lagrangian_gradient(new, multipliers) - model.lagrangian_gradient(old, multipliers)
         size = torch.where(self.unscaled & has_curvature(s, y), dot(s, y) / dot(s, s), 1.0)
         scaled = size.clamp(1 / _GREATEST_RESCALING, _GREATEST_RESCALING).view(-1, 1, 1) * self.estimate
         estimate = (damped_bfgs if self.damped else bfgs)(scaled, s, y)
         return self.replace(estimate=estimate, unscaled=torch.zeros_like(self.unscaled))
-
-
-def first_curvature(choice: str, model: Model, x: Tensor, rescaled: bool = True, damped: bool = True) -> Curvature:
-    """The curvature model that one of ``HESSIANS`` stands for."""
-    if choice == "exact" or (choice == "auto" and model.has_hessian):
-        return Curvature()
-    return SecantCurvature(identity(x), per_row(x, rescaled, torch.bool), damped)
 
 
 def hessian_or_differences(model: Model, point: Point, multipliers: Tensor) -> Matrix:

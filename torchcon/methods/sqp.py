@@ -15,7 +15,7 @@ from torchcon.batch.tensors import dot, finite, infinity_norm, non_finite_to_zer
 from torchcon.core.options import require_flag
 from torchcon.globalisation.merit import WEIGHT_MARGIN, MeritSearch, Resolver, merit_weights
 from torchcon.globalisation.progress import Stall
-from torchcon.inner.curvature import Curvature, first_curvature
+from torchcon.inner.curvature import Curvature, SecantCurvature
 from torchcon.inner.quadratic_program import QPSolution, QuadraticProgram
 from torchcon.inner.quadratic_subproblem import quadratic_subproblem, solve_with_steering
 from torchcon.methods.newton_type import NewtonTypeSolver, NewtonTypeState
@@ -82,7 +82,9 @@ class SQP(NewtonTypeSolver[SQPState], PaperMethod[SQPState]):
         return self.line_search and not self.as_printed
 
     def first_curvature(self, model: Model, x: Tensor) -> Curvature:
-        return first_curvature(self.hessian, model, x, rescaled=not self.as_printed, damped=not self.as_printed)
+        first = super().first_curvature(model, x)
+        is_printed = self.as_printed and isinstance(first, SecantCurvature)
+        return first.replace(unscaled=per_row(x, False, torch.bool), damped=False) if is_printed else first
 
     def init(self, model: Model, x: Tensor) -> SQPState:
         point, multipliers = model.linearize(x), model.first_multipliers()
@@ -126,6 +128,7 @@ class SQP(NewtonTypeSolver[SQPState], PaperMethod[SQPState]):
     def program(self, model: Model, state: SQPState) -> QuadraticProgram:
         """The quadratic program of ``model`` at the iterate of ``state``."""
         hessian = dense(state.curvature.matrix(model, state.point, state.multipliers))
+        hessian = hessian + torch.diag_embed(state.curvature.damping(model, state.point, state.multipliers))
         radius = state.radius if self.has_radius else torch.full_like(state.radius, _NO_RADIUS)
         return quadratic_subproblem(model, state.point, hessian, state.solution, radius, state.elastic_weight)
 
@@ -143,7 +146,7 @@ class SQP(NewtonTypeSolver[SQPState], PaperMethod[SQPState]):
         length = infinity_norm(solution.step / point.x.abs().clamp_min(1))
         after_full_step = torch.maximum(state.radius, _RADIUS_GROWTH * length)
         radius = torch.where(t == 1, after_full_step, length * (2 * t).clamp_min(_LEAST_RADIUS_SHARE))
-        return self.moved(model, state, new, multipliers, t).replace(
+        return self.moved(model, state, new, multipliers, t, t == 1, t > 0).replace(
             solution=solution, weights=weights, radius=radius.clamp(_LEAST_RADIUS, _GREATEST_RADIUS), step_size=t
         )
 
@@ -163,7 +166,8 @@ class SQP(NewtonTypeSolver[SQPState], PaperMethod[SQPState]):
         weights = c.unsqueeze(1).expand_as(state.weights)
         search = MeritSearch(model, state.point, weights, solution.step, _Resolved(qp, solution))
         trial = search.exact() if self.line_search else search.full_step()
-        new = self.moved(model, state, model.linearize(trial.payload.x), solution.multipliers, torch.ones_like(c))
+        point, whole = model.linearize(trial.payload.x), torch.ones_like(c)
+        new = self.moved(model, state, point, solution.multipliers, whole, whole > 0, whole > 0)
         new = new.replace(solution=solution, weights=weights, elastic_weight=qp.weight, step_size=trial.t)
         return new.monitored(new.progress_monitor, _PATIENCE)
 
@@ -184,7 +188,8 @@ class RQP(SQP):
         self.refuse_as_printed(self.hessian != "bfgs", f"hessian={self.hessian!r}")
 
     def first_curvature(self, model: Model, x: Tensor) -> Curvature:
-        return first_curvature(self.hessian, model, x, rescaled=False, damped=not self.as_printed)
+        first = super().first_curvature(model, x)
+        return first.replace(unscaled=per_row(x, False, torch.bool)) if isinstance(first, SecantCurvature) else first
 
 
 @dataclass

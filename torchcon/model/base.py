@@ -20,6 +20,7 @@ from torchcon.batch.tensors import (
     transpose_times,
     weighted_gram,
 )
+from torchcon.derivatives.path import Residuals
 from torchcon.model.meter import Meter
 
 
@@ -209,6 +210,24 @@ class Model(Rows):
     def dense_hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Tensor:
         """``hessian(x, multipliers, weight)`` as a tensor of shape ``[batch, n, n]``."""
         return dense(self.hessian(x, multipliers, weight))
+
+    @property
+    def residual_count(self) -> int:
+        """It is zero unless the objective is known as a sum of squares, with a residual that is not linear."""
+        return 0
+
+    @property
+    def has_costly_hessian(self) -> bool:
+        """Whether ``hessian`` costs many times as much as the Gauss-Newton matrix."""
+        return False
+
+    def residuals(self, x: Tensor) -> Tensor:
+        """Those of a sum of squares at ``x``, as ``[batch, residual_count]``."""
+        raise NotImplementedError
+
+    def linearize_residuals(self, x: Tensor) -> Residuals:
+        """The ``values`` of the residuals at ``x``, with their ``weights`` and their ``jacobian``."""
+        raise NotImplementedError
 
     def pullback(self, point: Point, multipliers: Tensor) -> Tensor:
         """``J^T multipliers`` at ``point``, which a matrix-free model computes without J."""

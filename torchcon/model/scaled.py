@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import euclidean_norm, infinity_norm, non_finite_to_zero, seeded_random_vector
+from torchcon.derivatives.path import Residuals
 from torchcon.model.base import Model, Point, Reformulation, Values, constraint_gradient
 from torchcon.model.units import constraints_where_defined, linearized_nearby
 
@@ -51,6 +52,21 @@ class Scaled(Reformulation):
     def hessian(self, x: Tensor, multipliers: Tensor, weight: Tensor | None = None) -> Matrix:
         weight = self.objective_factor if weight is None else weight * self.objective_factor
         return self.base.hessian(x, multipliers * self.factors, weight)
+
+    @property
+    def residual_count(self) -> int:
+        return self.base.residual_count
+
+    @property
+    def has_costly_hessian(self) -> bool:
+        return self.base.has_costly_hessian
+
+    def residuals(self, x: Tensor) -> Tensor:
+        return self.base.residuals(x)
+
+    def linearize_residuals(self, x: Tensor) -> Residuals:
+        own = self.base.linearize_residuals(x)
+        return own.replace(weights=own.weights * self.objective_factor.unsqueeze(1))
 
     def pullback(self, point: Point, multipliers: Tensor) -> Tensor:
         if point.matrix_free:

@@ -44,6 +44,17 @@ class Structure:
         return self.model.has_hessian
 
     @cached_property
+    def residual_count(self) -> int:
+        """It is zero unless the objective is a sum of squares, with a residual that is not linear."""
+        return 0 if self.is_rewriting else self.model.residual_count
+
+    @cached_property
+    def has_sparse_residuals(self) -> bool:
+        """Whether the Gauss-Newton matrix is sparse, and far cheaper than the Hessian."""
+        is_coloured = self._traced is not None and not self.is_rewriting and self._traced.path.has_costly_hessian
+        return is_coloured and self.model.is_sparse()
+
+    @cached_property
     def has_kinks(self) -> bool:
         return self.model.has_kinks
 

@@ -16,7 +16,7 @@ from torchcon.derivatives.audit import Answer, confirmed, is_confirmed_once
 from torchcon.derivatives.checks import check_derivatives
 from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.differenced_slopes import Comparison
-from torchcon.derivatives.path import Path
+from torchcon.derivatives.path import Path, Residuals
 from torchcon.derivatives.sized_path import SizedPath
 from torchcon.derivatives.tensor_path import TensorPath
 from torchcon.model.base import Point, Values
@@ -181,6 +181,21 @@ class TorchModel(UserModel):
     def constraints(self, x: Tensor) -> Tensor:
         self.meter.count("values", self.rows)
         return self.path.constraints(x)
+
+    @property
+    def residual_count(self) -> int:
+        return self.path.residual_count
+
+    @property
+    def has_costly_hessian(self) -> bool:
+        return (self.is_compiled or self.structure == "sparse") and self.path.has_costly_hessian
+
+    def residuals(self, x: Tensor) -> Tensor:
+        return self.path.residuals(x)
+
+    def linearize_residuals(self, x: Tensor) -> Residuals:
+        self.structures.add("gauss_newton")
+        return self.path.linearize_residuals(x, self.structure == "sparse")
 
     def linearize_lagrangian(self, x: Tensor, multipliers: Callable[[Tensor], Tensor], weight: Tensor) -> Point:
         self.meter.count("gradients", self.rows)

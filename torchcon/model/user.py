@@ -18,6 +18,7 @@ _DIFFERENCED = 500
 """Up to this many variables, differences stand in for second derivatives that are nowhere finite."""
 _LINEAR_ALGEBRA = {
     "compiled loop": "Interior-point steps ran in compiled code, with a sparse LDL' factorisation.",
+    "gauss_newton": "The objective is a sum of squares, so the curvature was that of Gauss and Newton, with damping.",
     "quadratic": "As a convex quadratic program, it took predictor-corrector steps without a line search.",
     "sparse": "Linear systems were solved by a sparse LDL' factorisation.",
     "dense": "Linear algebra ran on dense matrices.",
@@ -187,7 +188,7 @@ def _inward_quotient(lower: Tensor, scale: Tensor) -> Tensor:
 
 def _is_known_to_equal(x: Tensor, other: Tensor) -> bool:
     """Comparing entries would make a device wait."""
-    return x is other or (x.is_cpu and torch.equal(x, other))
+    return x is other or (x.is_cpu and x.dtype is other.dtype and torch.equal(x, other))
 
 
 def _where_finite(matrix: Any, substitute: Any) -> Matrix:

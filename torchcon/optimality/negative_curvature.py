@@ -1,5 +1,7 @@
 """The direction of least curvature along the active constraints, in variables that are measured by their own size."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -38,6 +40,32 @@ def negative_curvature(hessian: Matrix, jacobian: Matrix, active: ActiveSet, sus
         chosen = torch.zeros_like(suspect).index_fill(0, rows, True)
         found = on_rows(chosen, _by_eigenvalues, found, hessian, jacobian, active)
     return found
+
+
+def by_products(product: Callable[[Tensor], Tensor], similar: Matrix, system: KKTSystem, active: ActiveSet) -> Tensor:
+    """The same from the Hessian's ``product``, by conjugate gradients on a random right side in its range.
+
+    The ``system`` of a ``similar`` matrix preconditions them, so they soon converge or meet negative curvature.
+    """
+    sizes, zero = active.x.abs().clamp_min(1), torch.zeros_like(active.constraints, dtype=active.x.dtype)
+    residual, found = product(sizes * seeded_random_vector(sizes) * active.free), torch.zeros_like(sizes)
+    direction = system.solve(residual, zero, refine=False)[0]
+    size = first = dot(residual, direction)
+    for _ in range(_LANCZOS_STEPS):
+        image, noise = (
+            product(direction),
+            epsilon(sizes) ** 0.5 * dot(direction.abs(), times(similar.abs(), direction.abs())),
+        )
+        curvature = dot(direction, image)
+        found = direction.where(((curvature < -noise) & (size > 0)).unsqueeze(1), found)
+        residual = residual - (size / curvature).unsqueeze(1) * image
+        last, preconditioned = size, system.solve(residual, zero, refine=False)[0]
+        size = dot(residual, preconditioned)
+        size = size.where((curvature > 0) & (last > 0) & (size > epsilon(sizes) ** 0.5 * first), 0.0)
+        if not size.any():
+            break
+        direction = non_finite_to_zero(preconditioned + (size / last).unsqueeze(1) * direction)
+    return non_finite_to_zero(found / euclidean_norm(found / sizes).unsqueeze(1))
 
 
 def _by_eigenvalues(hessian: Matrix, jacobian: Matrix, active: ActiveSet) -> Tensor:

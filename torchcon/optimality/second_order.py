@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchcon.batch.gram import gram
 from torchcon.batch.rows import Rows, choose, on_rows
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import (
@@ -16,13 +18,15 @@ from torchcon.batch.tensors import (
     infinity_norm,
     non_finite_to_zero,
     times,
+    transpose_times,
 )
+from torchcon.derivatives.differences import balanced_width
 from torchcon.inner.curvature import hessian_or_differences
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
 from torchcon.model.base import Model, Point
 from torchcon.model.scaled import Scaled
 from torchcon.optimality.active_set import ActiveSet, strongly_active
-from torchcon.optimality.negative_curvature import negative_curvature
+from torchcon.optimality.negative_curvature import by_products, negative_curvature
 
 LOCATED_POWER = 0.75
 """x is located once the relative length of a Newton step is below this power of the tolerance."""
@@ -89,14 +93,18 @@ def _system_in_units(model: Model, point: Point, multipliers: Tensor, tol: float
 def _newton_system(
     model: Model, point: Point, multipliers: Tensor, tol: float
 ) -> tuple[ActiveSet, Tensor, Matrix, KKTSystem]:
-    """The active set, its multipliers, the Hessian, and the factorised KKT matrix."""
+    """The active set, its multipliers, the Hessian, or else the Gauss-Newton matrix, and the KKT factors."""
     active, x = strongly_active(model, point, multipliers, tol), point.x
-    multipliers = multipliers * active.constraints
-    hessian = hessian_or_differences(model, point, multipliers)
+    multipliers, shift = multipliers * active.constraints, torch.zeros_like(x)
+    if model.has_costly_hessian:
+        residuals = model.linearize_residuals(x)
+        hessian = gram(residuals.jacobian, residuals.weights)
+        if model.structure == "sparse":  # Directions that change nothing, as of an origin, would call for pivoting.
+            shift = epsilon(x) ** 0.5 * transpose_times(residuals.jacobian.square(), residuals.weights)
+    else:
+        hessian = hessian_or_differences(model, point, multipliers)
     zero = torch.zeros_like(multipliers)
-    system = factorise_kkt(
-        hessian, point.formed_jacobian, torch.zeros_like(x), zero, free=active.free, used=active.constraints
-    )
+    system = factorise_kkt(hessian, point.formed_jacobian, shift, zero, free=active.free, used=active.constraints)
     return active, multipliers, hessian, system
 
 
@@ -117,11 +125,22 @@ def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Pr
         torch.zeros_like(worthwhile),
         system.primal_regularisation > 0,
     )
-    if not (suspect := system.primal_regularisation > 0).any():
+    if model.has_costly_hessian:
+        direction = by_products(partial(_differenced_product, model, x, multipliers), hessian, system, active)
+    elif (suspect := system.primal_regularisation > 0).any():
+        direction = negative_curvature(hessian, point.formed_jacobian, active, suspect)
+    else:
         return newton
-    direction = negative_curvature(hessian, point.formed_jacobian, active, suspect)
     is_saddle = (direction != 0).any(1)
     return on_rows(is_saddle, _step_off, newton, model, point, multipliers, active.constraints, direction, newton)
+
+
+def _differenced_product(model: Model, x: Tensor, multipliers: Tensor, vector: Tensor) -> Tensor:
+    """The Hessian times a vector."""
+    length = non_finite_to_zero(balanced_width(x) / infinity_norm(vector / x.abs().clamp_min(1))).unsqueeze(1)
+    points = (model.linearize(model.project(x + sign * length * vector)) for sign in (1, -1))
+    ahead, behind = (model.lagrangian_gradient(point, multipliers) for point in points)
+    return non_finite_to_zero((ahead - behind) / (2 * length))
 
 
 def _step_off(

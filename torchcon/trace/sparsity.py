@@ -31,6 +31,11 @@ def find_patterns(tape: Tape, budget: int) -> tuple[Sets, Sets]:
     return algebra.sets(lower(tape, algebra)), algebra.hessian()
 
 
+def find_jacobian_pattern(tape: Tape, budget: int) -> Sets:
+    algebra = _FirstOrder(budget)
+    return algebra.sets(lower(tape, algebra))
+
+
 def _distinct(keys: np.ndarray) -> np.ndarray:
     keys = np.sort(keys)
     return keys[np.diff(keys, prepend=-1) != 0]
@@ -140,6 +145,11 @@ class _Dependence(Algebra):
         self._starts = _written(self._starts, first + 1, used + sizes.cumsum())
         self._members = _written(self._members, used, members)
         return np.arange(first, self._count, dtype=np.int32)
+
+
+class _FirstOrder(_Dependence):
+    def _couple(self, a: np.ndarray, b: np.ndarray) -> None:
+        pass
 
 
 def _written(array: np.ndarray, start: int, values: np.ndarray) -> np.ndarray:

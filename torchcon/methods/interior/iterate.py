@@ -118,10 +118,11 @@ class NewtonSystem(Rows):
         if layout.m_eq and is_large(model):
             relaxation = infinity_norm(residual) / constants.GREATEST_MULTIPLIER_STEP
             dual_diagonal = dual_diagonal + relaxation.unsqueeze(1) * model.is_equality
+        damping = state.curvature.damping(model, point, state.multipliers)
         kkt = factorise_kkt(
             hessian,
             point.formed_jacobian,
-            layout.on_variables(torch.zeros_like(point.x), layout.real * duals / gaps, signed=False),
+            layout.on_variables(damping, layout.real * duals / gaps, signed=False),
             dual_diagonal,
             free=layout.free,
             first_inequality=layout.m_eq,

@@ -15,7 +15,7 @@ from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation.filter import Filter
 from torchcon.globalisation.progress import Stall
 from torchcon.globalisation.restoration import LeastViolation
-from torchcon.inner.curvature import SecantCurvature, first_curvature
+from torchcon.inner.curvature import Curvature
 from torchcon.inner.predictor_corrector import WARM_MU_SHARE
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.interior import constants
@@ -153,7 +153,8 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
 
     def is_compiled(self, model: Model) -> bool:
         is_too_dense = model.structure == "dense" and model.n + model.m > _COMPILED_DENSE_ORDER
-        return self.has_compiled_loop and model.origin.is_compiled and not is_too_dense
+        is_in_graph = model.origin.is_compiled and (self.hessian == "gauss_newton" or not model.has_costly_hessian)
+        return self.has_compiled_loop and is_in_graph and not is_too_dense
 
     def advance(self, model: Model, start: InteriorState | Tensor, horizon: Horizon) -> Advance:
         return advance(self, model, start, horizon)
@@ -170,7 +171,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         # On a plateau, or at a saddle that symmetry has led to, nothing but the barrier holds some variable.
         is_idle = (state.point.gradient == 0) & (model.pullback(state.point, state.multipliers) == 0)
         is_strict &= ~(is_idle & (model.lower < model.upper)).any(1) | model.origin.is_quadratic_program
-        return is_strict & is_newton & (not isinstance(state.curvature, SecantCurvature))
+        return is_strict & is_newton & (type(state.curvature) is Curvature)
 
     def _least_mu(self, model: Model, x: Tensor) -> Tensor:
         return model.objective_unit.clamp_max(1) * least_mu(model, self.tolerance(x))
@@ -184,7 +185,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         return InteriorState(
             point,
             multipliers,
-            curvature=first_curvature(self.hessian, model, x),
+            curvature=self.first_curvature(model, x),
             layout=layout,
             gaps=gaps,
             duals=duals,
@@ -211,7 +212,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         duals = duals.clamp(central / constants.CENTRAL_BAND, central * constants.CENTRAL_BAND)
         equality = (state.multipliers + found.t.unsqueeze(1) * direction.multipliers)[:, : model.m_eq]
         multipliers = torch.cat([equality, duals[:, state.layout.bounds :]], 1)
-        new = self.moved(model, state, point, multipliers, found.t).replace(
+        new = self.moved(model, state, point, multipliers, found.t, found.is_whole, state.regularisation == 0).replace(
             gaps=found.gaps,
             duals=duals,
             step_size=found.t,

@@ -9,6 +9,8 @@ from torchcon.batch.rows import Rows, choose, on_rows, until_done
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, infinity_norm, step_to_boundary
 from torchcon.globalisation.filter import FilterTest
 from torchcon.globalisation.line_search import with_cancellation
+from torchcon.inner.curvature import Curvature
+from torchcon.inner.gauss_newton import GaussNewtonCurvature
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.iterate import Direction, NewtonSystem
 from torchcon.methods.interior.state import InteriorState
@@ -22,6 +24,8 @@ class Candidate(Rows):
     values: Values
     gaps: Tensor
     theta: Tensor
+    is_whole: Tensor
+    """Whether the search has not shortened it."""
     accepted: Tensor
     done: Tensor
 
@@ -31,6 +35,7 @@ class Search(Rows):
     model: Model
     system: NewtonSystem
     point: Point
+    curvature: Curvature
     mu: Tensor
     target: Tensor
     """What each product of gap and dual should become."""
@@ -50,7 +55,7 @@ class Search(Rows):
         cleared = state.filter.cleared((mu != state.barrier.mu) | is_held_back)
         fraction = (1 - mu).clamp(constants.LEAST_FRACTION_TO_BOUNDARY, 1 - ROUNDING_MARGIN * epsilon(mu))
         test = FilterTest(cleared, theta, phi, slope, rounding.sum(1), noise)
-        return Search(model, system, point, mu, target, fraction, test)
+        return Search(model, system, point, state.curvature, mu, target, fraction, test)
 
     def run(self, direction: Direction) -> Candidate:
         longest = constants.LONGEST_STEP * infinity_norm(self.point.x).clamp_min(1) / infinity_norm(direction.x)
@@ -63,6 +68,8 @@ class Search(Rows):
 
     def _search_on(self, first: Candidate) -> Candidate:
         curved = (first.theta >= self.test.theta) & (first.theta > self.test.theta_noise) & first.theta.isfinite()
+        if isinstance(self.curvature, GaussNewtonCurvature):
+            curved = curved | (~self.curvature.is_exact & first.values.objective.isfinite())
         corrected = on_rows(curved, Search._correct, first, self, first)
         return until_done(Search._shorten, self, corrected, constants.MOST_TRIALS)
 
@@ -76,22 +83,29 @@ class Search(Rows):
             gaps = torch.maximum(gaps, room)
         theta = layout.residual(values, gaps).abs().sum(1)
         accepted = self.test.accepts(judged_as, theta, layout.barrier(values, gaps, self.mu))
-        return Candidate(direction, t, values, gaps, theta, accepted, accepted)
+        return Candidate(direction, t, values, gaps, theta, accepted, accepted, accepted)
 
     def _shorten(self, last: Candidate) -> Candidate:
         t = last.t / torch.where(last.t > constants.QUICK_SHORTENING_BELOW, 2, 4)
         candidate = self._attempt(last.direction, t, t)
-        return candidate.replace(done=candidate.accepted | (t < self.test.shortest()))
+        return candidate.replace(
+            is_whole=torch.zeros_like(last.done), done=candidate.accepted | (t < self.test.shortest())
+        )
 
     def _correct(self, first: Candidate) -> Candidate:
-        """Corrections for the constraints' curvature, while they lower the violation."""
+        """Corrections for the curvature of the constraints and of any residuals, while they help."""
 
         def again(context: _Correction, state: _Corrected) -> _Corrected:
             search, last = context.search, state.candidate
             residual = last.t.unsqueeze(1) * state.residual + search.system.layout.residual(last.values, last.gaps)
-            direction = search.system.direction(search.target, residual)
+            system, curvature, is_bent = search.system, search.curvature, torch.zeros_like(last.done)
+            if isinstance(curvature, GaussNewtonCurvature):
+                bend = curvature.bend(search.model, search.point, last.values.x)
+                system, is_bent = system.replace(gradient=system.gradient + bend), ~curvature.is_exact
+            direction = system.direction(search.target, residual)
             candidate = search._attempt(direction, search._to_boundary(direction), context.t)
             gains = candidate.theta < constants.CORRECTION_GAIN * last.theta
+            gains |= is_bent & (candidate.values.objective < last.values.objective)
             return _Corrected(candidate, residual, candidate.accepted | ~gains)
 
         start = _Corrected(first, self.system.residual, first.accepted)

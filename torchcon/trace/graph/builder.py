@@ -21,17 +21,18 @@ from torchcon.trace.graph.nodes import (
     simplify,
     size_of,
 )
-from torchcon.trace.graph.operations import ABS, FLAT, INPUT, ONE, ZERO
+from torchcon.trace.graph.operations import ABS, CONSTANT, FLAT, INPUT, ONE, ZERO
 from torchcon.trace.graph.program import Program
+from torchcon.trace.graph.squares import pull_back, weigh_squares
 from torchcon.trace.graph.sweeps import Adjoints, Entries, Tangents, forward, reverse
 from torchcon.trace.ragged import ragged_range
 
 _REVERSE_WORK = 12
 """A Jacobian's reverse sweep gives way to a forward one after this many terms for each node."""
 _ALL_KINDS = PARAMETERS | VARIABLES | WEIGHTS
-_STAGES = (0b111, 0b011, 0b110, 0b010, 0b100)
-"""The order of the code, by who needs it: the values (the lowest bit), the first derivatives, or the second. Within a
-stage, what the second derivatives share comes first, so that their own program can skip the rest."""
+_LEVELS = 4
+"""The code comes in levels, by who needs it first: the values, the first derivatives, the residuals' derivatives, or
+the second derivatives. Within a level, what the last share comes first, so that their own program can skip the rest."""
 
 
 class GraphBuilder:
@@ -52,6 +53,10 @@ class GraphBuilder:
         self.outputs = nodes[outputs]
         self._written = size_of(self.graph)
 
+    @property
+    def size(self) -> int:
+        return size_of(self.graph)
+
     def weights(self, count: int) -> np.ndarray:
         """New inputs with which to seed a sweep."""
         return add_inputs(self.graph, count, WEIGHTS)
@@ -71,13 +76,32 @@ class GraphBuilder:
         try:
             found = self._reverse(Entries(rows, outputs, np.full_like(rows, ONE)), VARIABLES, work)
         except GraphFull:
-            return self._forward(outputs, np.full_like(outputs, self.variables[-1]))
+            return self.forward_jacobian(outputs)
         order = np.argsort(found.rows[::-1], kind="stable")
         return Entries(*(column[::-1][order] for column in found._replace(columns=found.columns - self.variables[0])))
+
+    def forward_jacobian(self, outputs: np.ndarray) -> Entries:
+        """Its nodes are some of those of a Hessian."""
+        return self._forward(outputs, np.full_like(outputs, self.variables[-1]))
 
     def hessian(self, outputs: np.ndarray, weights: np.ndarray) -> Entries:
         """The lower triangle of that of ``weights . outputs``."""
         return self._forward(self.gradient(outputs, weights, VARIABLES | CURVED), self.variables)
+
+    def squares(self, objective: int) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals and their weights; none unless the ``objective`` is a sum of squares, with a nonlinear one."""
+        adjoints, weights = np.full((2, max(objective + 1, self.variables[-1])), ZERO, np.int32)
+        is_sum = self._run(weigh_squares, self.graph, objective, adjoints, weights)
+        residuals = np.flatnonzero(weights != ZERO).astype(np.int32)
+        own = weights[residuals]
+        is_sum = is_sum and not (self.graph.value[own[self.graph.op[own] == CONSTANT]] < 0).any()
+        count = len(residuals) if is_sum and (self.graph.depends[residuals] & CURVED).any() else 0
+        return residuals[:count], own[:count]
+
+    def gradient_of_squares(self, residuals: np.ndarray, weights: np.ndarray, jacobian: Entries) -> np.ndarray:
+        gradient = np.full_like(self.variables, ZERO)
+        self._run(pull_back, self.graph, residuals, weights, jacobian, gradient)
+        return gradient
 
     def parameter_terms(self, outputs: np.ndarray) -> np.ndarray:
         """The nodes that depend on the parameters alone, and on which the rest of the work for ``outputs`` rests."""
@@ -100,24 +124,25 @@ class GraphBuilder:
         return self._written_out(inputs, outputs, marks, np.flatnonzero(marks & COMPUTED))
 
     def nested_programs(
-        self, inputs: list[np.ndarray], values: np.ndarray, first: np.ndarray, second: np.ndarray
-    ) -> tuple[Program, Program, Program, Instructions]:
-        """The programs for three lists of outputs, on one set of registers. ``first`` includes the ``values``.
+        self, inputs: list[np.ndarray], *outputs: np.ndarray
+    ) -> tuple[list[Program], list[Instructions]]:
+        """The programs for the ``outputs`` of each level, on one set of registers; and each level's own code.
 
-        The program for ``first`` begins with that for the ``values``. The last result is the code that goes on from its
-        end to the ``second`` ones. All that depends on the parameters alone must be among the ``inputs``.
+        All that depends on the parameters alone must be among the ``inputs``.
         """
-        marks = self._marks(VARIABLES | WEIGHTS, values, first, second)
-        stages = [np.flatnonzero(marks == COMPUTED + uses) for uses in _STAGES]
-        whole = self._written_out(inputs, np.concatenate([values, first, second]), marks, np.concatenate(stages))
-        ends = [0, *itertools.accumulate(map(len, stages))]
-        parts, middle = [slice(*pair) for pair in itertools.pairwise(ends)], len(values) + len(first)
-        return (
-            whole.part([slice(ends[2])], slice(len(values))),
-            whole.part([slice(ends[4])], slice(len(values), middle)),
-            whole.part(parts[::2], slice(middle, None)),
-            Instructions(*(column[parts[4]] for column in whole.code)),
-        )
+        marks = self._marks(VARIABLES | WEIGHTS, *outputs)
+        computed, last = np.flatnonzero(marks & COMPUTED > 0).astype(np.int32), 1 << (_LEVELS - 1)
+        stage_of = [2 * ((uses & -uses).bit_length() - 1) + (not uses & last) for uses in range(2 * COMPUTED)]
+        stages = np.array(stage_of, np.int8)[marks[computed]]
+        parts = [computed[stages == stage] for stage in range(2 * _LEVELS)]
+        whole = self._written_out(inputs, np.concatenate(outputs), marks, np.concatenate(parts))
+        ends = [0, *itertools.accumulate(map(len, parts))]
+        shared = [slice(*pair) for pair in itertools.pairwise(ends)][::2]
+        stretches = [*([slice(end)] for end in ends[2:-2:2]), shared]
+        places = itertools.pairwise([0, *itertools.accumulate(map(len, outputs))])
+        programs = [whole.part(own, slice(*pair)) for own, pair in zip(stretches, places, strict=True)]
+        levels = [slice(*pair) for pair in itertools.pairwise(ends[::2])]
+        return programs, [Instructions(*(column[level] for column in whole.code)) for level in levels]
 
     def _written_out(
         self, inputs: list[np.ndarray], outputs: np.ndarray, marks: np.ndarray, computed: np.ndarray

@@ -19,8 +19,8 @@ class Instructions(NamedTuple):
     result: Addresses
 
 
-COMPUTED, LOADED = 8, 16
-"""The three low bits of a node's mark say which lists of outputs need it. These say that an instruction computes it,
+COMPUTED, LOADED = 16, 32
+"""The four low bits of a node's mark say which lists of outputs need it. These say that an instruction computes it,
 or that it is a constant."""
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torchcon.kernels.compilation import Addresses, FloatRows, Floats, by_reference
+from torchcon.kernels.compilation import Addresses, FloatRows, Floats, Integers, by_reference
 from torchcon.kernels.lanes import (
     NumberRows,
     Numbers,
@@ -12,7 +12,7 @@ from torchcon.trace.graph.interpreter import Instructions
 
 MU, ADAPTIVE, REGULARISATION, LAST_REGULARISATION, STEP_SIZE, MOVE, SHORT_STEPS = range(7)
 STALLS, STALL_REASON, SMALL_THETA, CEILING, STABILISED, NEEDS_PIVOTING, ERROR_BEFORE_POOR_STEP = range(7, 14)
-RESTORATIONS, INNER_ITERATIONS = range(14, 16)
+DAMPING, SLOW_ABOVE, RESTORATIONS, INNER_ITERATIONS = range(14, 18)
 """The entries of ``Iterate.scalars``."""
 GAP_COUNT, LEAST_MU = range(2)
 """The entries of ``Data.scalars``."""
@@ -42,6 +42,8 @@ class Settings(NamedTuple):
     least_mu: float
     """In a row whose objective has the unit 1."""
     is_adaptive: bool
+    is_gauss_newton: bool
+    has_hessian: bool
     scales: bool
     estimates_multipliers: bool
     is_large: bool
@@ -57,10 +59,11 @@ class Settings(NamedTuple):
 
 @by_reference
 class Functions(NamedTuple):
-    """Three stages of code, each of which goes on from the last. The registers begin with x, the terms and weights."""
+    """Four stages of code, each of which goes on from the last. The registers begin with x, the terms and weights."""
 
     values: Instructions
     first_derivatives: Instructions
+    residual_derivatives: Instructions
     second_derivatives: Instructions
     outputs: Addresses
     """The registers of the values, the gradient and the Jacobian."""
@@ -127,6 +130,21 @@ class Point(NamedTuple):
 
 
 @by_reference
+class Squares(NamedTuple):
+    """``Residuals``, with the Jacobian stored by rows."""
+
+    outputs: Addresses
+    """The registers of the values, the weights and the Jacobian."""
+    starts: Integers
+    columns: Addresses
+    places: Addresses
+    """Those of the pairs of ``Gram`` among the entries of the Newton system."""
+    values: Numbers
+    weights: Numbers
+    jacobian: Numbers
+
+
+@by_reference
 class Judged(NamedTuple):
     """A point of the user's functions, in the sized variables."""
 
@@ -175,6 +193,7 @@ class Work(NamedTuple):
     data: Data
     iterate: Iterate
     point: Point
+    squares: Squares
     judged: Judged
     best: Judged
     direction: Direction

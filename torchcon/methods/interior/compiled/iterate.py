@@ -30,14 +30,17 @@ from torchcon.trace.graph.interpreter import interpret
 
 
 @helper
-def assemble(shape: Shape, functions: Functions, data: Data, iterate: Iterate, point: Point, system: System) -> Mask:
-    """Fill in the matrix at the point that was linearised last, and return whether the Hessian is finite."""
+def assemble(
+    shape: Shape, functions: Functions, data: Data, iterate: Iterate, point: Point, system: System, is_exact: Mask
+) -> Mask:
+    """Fill in the matrix after ``linearize_residuals``, with the Hessian where ``is_exact``. Say if it is finite."""
     n, entries, registers, places = len(iterate.x), system.entries, functions.registers, system.places
     first, scales, gaps, duals = n + len(data.terms), data.scales, iterate.gaps, iterate.duals
     registers[first] = scales[0]
     for row in range(len(iterate.multipliers)):
         registers[first + 1 + row] = scales[1 + row] * iterate.multipliers[row]
-    interpret(functions.second_derivatives, registers)
+    if any_lane(is_exact):
+        interpret(functions.second_derivatives, registers)
 
     first, bounds, check = len(system.numeric.upper), len(shape.columns), 0.0
     for index in range(first, len(entries)):
@@ -45,7 +48,8 @@ def assemble(shape: Shape, functions: Functions, data: Data, iterate: Iterate, p
     hessian, hessian_places = functions.hessian, system.hessian_places
     rows, columns, sizes = functions.hessian_rows, functions.hessian_columns, data.variable_scales
     for entry in range(len(hessian)):
-        entries[hessian_places[entry]] = value = sizes[rows[entry]] * sizes[columns[entry]] * registers[hessian[entry]]
+        value = where(is_exact, sizes[rows[entry]] * sizes[columns[entry]] * registers[hessian[entry]], 0.0)
+        entries[hessian_places[entry]] = value
         check += value
     jacobian, jacobian_places = point.jacobian, system.jacobian_places
     for entry in range(len(jacobian)):

@@ -17,6 +17,11 @@ from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.barrier_parameter import choose_mu, kkt_error
 from torchcon.methods.interior.compiled.functions import differentiate, violation
+from torchcon.methods.interior.compiled.gauss_newton import (
+    add_damped_product,
+    linearize_residuals,
+    update_damping,
+)
 from torchcon.methods.interior.compiled.iterate import (
     assemble,
     correct_inertia,
@@ -127,7 +132,11 @@ def step(shape: Shape, work: Work, system: System, settings: Settings, running: 
     data, iterate, point, scalars = work.data, work.iterate, work.point, work.iterate.scalars
 
     #
-    running &= assemble(shape, work.functions, data, iterate, point, system)
+    squares = linearize_residuals(work, settings)
+    is_exact = (squares > scalars[arrays.SLOW_ABOVE]) | (not settings.is_gauss_newton)
+    running &= assemble(shape, work.functions, data, iterate, point, system, is_exact)
+    if settings.is_gauss_newton:
+        running &= add_damped_product(work, system, is_exact)
     if settings.is_large or any_lane(scalars[arrays.STABILISED] > 0):
         _regularise_equalities(shape, work, system, settings)
     regularisation = correct_inertia(data, iterate, system, settings.eps, 0.0, running)
@@ -149,8 +158,9 @@ def step(shape: Shape, work: Work, system: System, settings: Settings, running: 
 
     #
     test = prepare_test(shape, work, mu, settings)
-    found = search(shape, work, system, test, running)
-    work.counters[arrays.HESSIANS] += 1
+    found = search(shape, work, system, test, running, is_exact)
+    work.counters[arrays.HESSIANS] += is_exact
+    update_damping(work, squares, found.is_whole, (regularisation == 0) & settings.has_hessian)
     if settings.is_large:
         _note_accuracy(work, miss, found.t)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcon.driver.advance import UNFINISHED, Advance, Beginning, Horizon
 from torchcon.globalisation.filter import Filter
+from torchcon.inner.gauss_newton import GaussNewtonCurvature
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.plan import iterate_sizes
 from torchcon.methods.interior.compiled.runner import Options, Runner
@@ -36,7 +37,7 @@ def advance(options: Options, model: Model, start: InteriorState | Tensor, horiz
     if isinstance(start, Tensor):
         first_x, unit = columns(batch.points, end - n - 2 * m - 1, n), columns(batch.points, end - 2 * m - 1, 1)[:, 0]
         units = columns(batch.points, end - 2 * m, m), columns(batch.points, end - m, m)
-        beginning = Beginning(first_x, unit, *units, inner_steps)
+        beginning = Beginning(first_x, unit, *units, inner_steps, torch.from_numpy(batch.points[:, : n + m]))
     return Advance(
         ending,
         steps,
@@ -80,6 +81,8 @@ def _packed(state: InteriorState) -> np.ndarray:
     scalars = [barrier.mu, barrier.adaptive, state.regularisation, state.last_regularisation, state.step_size]
     scalars += [state.move, state.short_steps, monitor.count, monitor.reason, state.filter.small, state.filter.ceiling]
     scalars += [state.is_stabilised, state.needs_pivoting, torch.zeros_like(state.move)]
+    curvature, move = state.curvature, state.move
+    scalars += [curvature.factor, curvature.slow_above] if isinstance(curvature, GaussNewtonCurvature) else [move, move]
     return _side_by_side(vectors, [*scalars, state.restorations, state.inner_iterations])
 
 
@@ -90,9 +93,13 @@ def _unpacked(shape: arrays.Shape, model: Model, state: InteriorState, advance: 
     is_own = np.isin((shape.columns + 1.0) * shape.signs, ((layout.columns + 1) * layout.signs.double()).numpy())
     own = torch.nn.functional.pad(torch.from_numpy(is_own), (0, model.m - model.m_eq), value=True)
     mu, adaptive, regularisation, last_regularisation, step_size, move, *rest = scalars.T.contiguous()
-    short_steps, stalls, reason, small, ceiling, stabilised, needs_pivoting, _, restorations, inner_iterations = rest
+    short_steps, stalls, reason, small, ceiling, stabilised, needs_pivoting, _, *rest = rest
+    (damping, slow_above, restorations, inner_iterations), x, curvature = rest, x.contiguous(), state.curvature
+    if isinstance(curvature, GaussNewtonCurvature):
+        curvature = GaussNewtonCurvature(model.linearize_residuals(x), damping, slow_above)
     return state.replace(
-        point=model.linearize(x.contiguous()),
+        point=model.linearize(x),
+        curvature=curvature,
         multipliers=multipliers.contiguous(),
         gaps=gaps[:, own],
         duals=duals[:, own],

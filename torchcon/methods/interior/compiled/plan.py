@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchcon.batch.gram import Gram
 from torchcon.batch.tensors import seeded_random_vector
 from torchcon.derivatives.code import Code
 from torchcon.globalisation.filter import ENTRIES
@@ -16,7 +17,6 @@ from torchcon.linalg.fill import Fill
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import Shape, System, Work
-from torchcon.trace.graph.interpreter import Instructions
 
 _KEPT_COST = 10**6
 _PASSES = 12
@@ -39,11 +39,15 @@ class Plan:
         self.symbolic, self.places, entry_places, fill = compiled_ldl.analyse_kkt(hessian, jacobian)
         self.hessian_places, self.jacobian_places = np.split(entry_places, [lower.sum()])
         self._program = code.first_derivatives
-        further = Instructions(*(column[len(code.values) :] for column in self._program.code))
-        self._stages = code.values.code, further, code.continuation
+        self._stages = code.levels
         self.hessian_outputs = code.second_derivatives.outputs[lower]
         """The registers of one triangle."""
         self._triangle = [each.numpy()[lower].astype(np.uint32) for each in (hessian.rows, hessian.columns)]
+        own = code.residual_jacobian
+        self._residuals = own.shape[0], own.shape[0], len(own.rows)
+        starts = np.searchsorted(own.rows.numpy(), np.arange(own.shape[0] + 1)).astype(np.int32)
+        pairs = self.hessian_places[Gram.of(own).targets if own.shape[0] else slice(0)]
+        self._squares = code.linearised.outputs, starts, own.columns.numpy().astype(np.uint32), pairs
         self.m, self.n, self.terms = m, n, len(code.parameter_terms.outputs)
         self.cost = int(step_cost(code.size, len(entry_places) + n + m, fill))
         self.steps_at_once = max(1, _OPERATIONS_AT_ONCE // self.cost)
@@ -93,6 +97,7 @@ class Plan:
             data,
             arrays.Iterate(*views(*iterate_sizes(n, m, gaps))),
             arrays.Point(*views(1 + m, n, len(self.jacobian_places), n, m)[1:]),
+            arrays.Squares._make([*self._squares, *views(*self._residuals)[1:]]),
             arrays.Judged(*views(n, m, m, arrays.WEIGHT + 1)),
             arrays.Judged(*views(n, m, m, arrays.UNIT + 1)),
             arrays.Direction(*views(n, m, gaps, gaps)),

@@ -18,6 +18,7 @@ from torchcon.methods.interior.compiled.lockstep import resume, resume_counters,
 from torchcon.methods.interior.compiled.method import step
 from torchcon.methods.interior.compiled.residuals import measure
 from torchcon.optimality.second_order import LOCATED_POWER
+from torchcon.trace.graph.interpreter import interpret
 
 _LEAST_MU_FACTOR = 100
 """Times the tolerance, this lowers the floor under mu until even its square root is below the tolerance."""
@@ -63,7 +64,8 @@ def _is_curved(shape: Shape, work: Work, system: System, settings: Settings) -> 
     offset = len(shape.columns) - shape.m_eq
     for row in range(shape.m_eq, len(iterate.multipliers)):
         iterate.multipliers[row] = iterate.duals[offset + row]
-    is_finite = assemble(shape, work.functions, data, iterate, work.point, system)
+    interpret(work.functions.residual_derivatives, work.functions.registers)
+    is_finite = assemble(shape, work.functions, data, iterate, work.point, system, True)
     margin = settings.tol * min(data.units[0] * data.scales[0], 1.0)
     return is_finite & (factorised(data, system, -margin, 0.0) == len(iterate.multipliers))
 
@@ -120,6 +122,7 @@ def polish(shape: Shape, work: Work, system: System, settings: Settings, running
         if not any_lane(running):
             break
     resume_counters(work)
+    is_strict &= settings.has_hessian
     if any_lane(is_strict):
         resume(shape, work, settings)
         # A weakly active pair has taken many steps to close, and letting it go would lengthen the next one.

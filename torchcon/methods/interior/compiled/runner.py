@@ -47,6 +47,7 @@ class Options(Protocol):
 
     mu0: float
     barrier: str
+    hessian: str
     scaling: bool
 
 
@@ -56,6 +57,8 @@ class Runner:
         origin = model.origin
         assert isinstance(origin, TorchModel)
         origin.structures.add("compiled loop")
+        is_gauss_newton = options.hessian == "gauss_newton" and model.residual_count > 0
+        origin.structures.update(["gauss_newton"] * is_gauss_newton)
         self.model, self.terms, self.plan = (
             model,
             origin.compiled_path.terms.numpy(),
@@ -88,6 +91,8 @@ class Runner:
             mu0=options.mu0,
             least_mu=least_mu(model, tol),
             is_adaptive=options.barrier == "adaptive",
+            is_gauss_newton=is_gauss_newton,
+            has_hessian=not model.has_costly_hessian,
             scales=bool(options.scaling),
             estimates_multipliers=model.m_eq > 0 and model.structure != "sparse",
             is_large=is_large(model),

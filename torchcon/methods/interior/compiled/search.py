@@ -36,6 +36,7 @@ from torchcon.methods.interior.compiled.arrays import (
     Work,
 )
 from torchcon.methods.interior.compiled.functions import evaluate, residual_of
+from torchcon.methods.interior.compiled.gauss_newton import bend_gradient
 from torchcon.methods.interior.compiled.iterate import find_direction, infinity_norm, push, step_to_boundary
 
 _SAFE_PRODUCT = 1e100
@@ -60,6 +61,7 @@ class Found(NamedTuple):
     t: Number
     """Zero if no step was accepted."""
     theta: Number
+    is_whole: Mask
 
 
 @inlined
@@ -142,8 +144,10 @@ def _shortest(test: Test) -> Number:
 
 
 @helper
-def _corrected(shape: Shape, work: Work, system: System, test: Test, first: Found, running: Mask) -> Found:
-    """Corrections for the constraints' curvature, while they lower the violation.
+def _corrected(
+    shape: Shape, work: Work, system: System, test: Test, first: Found, running: Mask, is_exact: Mask
+) -> Found:
+    """Corrections for the curvature of the constraints and of any residuals, while they help.
 
     An accepted one becomes ``work.direction``. Lanes that are not running repeat their own trial.
     """
@@ -153,43 +157,50 @@ def _corrected(shape: Shape, work: Work, system: System, test: Test, first: Foun
     for _ in range(constants.MOST_CORRECTIONS):
         for row in range(len(residual)):
             residual[row] = t * residual[row] + work.trial.residual[row]
-        find_direction(shape, data, iterate, point.lagrangian_gradient, residual, work.target, system, corrected, True)
+        bend_gradient(work, is_exact)
+        find_direction(shape, data, iterate, work.scratch, residual, work.target, system, corrected, True)
         if any_lane(~running):
             copy_where(~running, work.direction.whole, corrected.whole)
         longest = step_to_boundary(iterate.gaps, corrected.gaps, test.fraction_to_boundary)
         t = where(running, longest, where(found > 0, found, first.t))
+        objective = work.trial.values[0]
         last, theta = theta, _attempt(shape, work.functions, data, iterate, corrected, t, work.trial)
         work.counters[VALUES] += running
         is_accepted = running & _accepts(work, test, first.t, theta)
         copy_where(is_accepted, corrected.whole, work.direction.whole)
         found = where(is_accepted, t, found)
-        running &= ~is_accepted & (theta < constants.CORRECTION_GAIN * last)
+        running &= ~is_accepted & (
+            (theta < constants.CORRECTION_GAIN * last) | (~is_exact & (work.trial.values[0] < objective))
+        )
         if not any_lane(running):
             break
-    return Found(found, theta)
+    return Found(found, theta, found > 0)
 
 
 @helper
-def search(shape: Shape, work: Work, system: System, test: Test, running: Mask) -> Found:
+def search(shape: Shape, work: Work, system: System, test: Test, running: Mask, is_exact: Mask) -> Found:
     """``Search.run``. The accepted point is left in ``work.trial``, and its direction in ``work.direction``."""
     iterate, direction, has_failed = work.iterate, work.direction, ~running
     t = step_to_boundary(iterate.gaps, direction.gaps, test.fraction_to_boundary)
     t = min(t, constants.LONGEST_STEP * max(infinity_norm(iterate.x), 1.0) / infinity_norm(direction.x))
+    is_whole = running
     for trial in range(constants.MOST_TRIALS + 1):
         theta = _attempt(shape, work.functions, work.data, iterate, direction, t, work.trial)
         work.counters[VALUES] += running
         running &= ~_accepts(work, test, t, theta)
-        is_curved = running & (test.theta <= theta) & (theta < math.inf) & (theta > test.theta_noise)
+        is_curved = (test.theta <= theta) & (theta < math.inf) & (theta > test.theta_noise)
+        is_curved = running & (is_curved | (~is_exact & math.isfinite(work.trial.values[0])))
         if trial == 0 and any_lane(is_curved):
-            found = _corrected(shape, work, system, test, Found(t, theta), is_curved)
+            found = _corrected(shape, work, system, test, Found(t, theta, is_curved), is_curved, is_exact)
             t, theta, running = where(found.t > 0, found.t, t), found.theta, running & ~(found.t > 0)
         if trial > 0:
             has_failed |= running & (t < _shortest(test))
             running &= ~has_failed
         if not any_lane(running):
             break
+        is_whole &= ~running
         t *= where(running, where(t > constants.QUICK_SHORTENING_BELOW, 1 / 2, 1 / 4), 1.0)
-    return Found(where(has_failed | running, 0.0, t), theta)
+    return Found(where(has_failed | running, 0.0, t), theta, is_whole)
 
 
 @inlined

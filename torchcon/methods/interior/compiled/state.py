@@ -5,6 +5,7 @@ import math
 from torchcon.batch.tensors import ROUNDING_MARGIN
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation import filter
+from torchcon.inner.gauss_newton import FIRST_DAMPING
 from torchcon.inner.predictor_corrector import WARM_MU_SHARE
 from torchcon.kernels.compilation import helper, inlined
 from torchcon.kernels.lanes import (
@@ -68,6 +69,8 @@ def _complete(shape: Shape, work: Work, settings: Settings, mu: Number) -> None:
     for index in range(arrays.RESTORATIONS):
         scalars[index] = 0
     scalars[arrays.MU], scalars[arrays.ADAPTIVE], scalars[arrays.MOVE] = mu, settings.is_adaptive, math.inf
+    scalars[arrays.DAMPING] = FIRST_DAMPING
+    scalars[arrays.SLOW_ABOVE] = -math.inf if settings.is_warm and settings.has_hessian else math.inf
     scalars[arrays.SMALL_THETA] = filter.SMALL_THETA * size
     scalars[arrays.CEILING] = filter.CEILING * max(size, len(point.residual) / filter.CONSTRAINTS_PER_UNIT)
 
