@@ -7,8 +7,10 @@ from torchcon.continuation import continuation
 from torchcon.core.options import OutsideClassError
 from torchcon.diagnosis import Diagnosis, diagnose
 from torchcon.driver.state import State
+from torchcon.fitting import Fit, least_squares
 from torchcon.inner.subproblem import Subproblem
 from torchcon.interop import scipy_method
+from torchcon.interop.black_box import black_box
 from torchcon.lab.store import load
 from torchcon.methods.alm import SafeguardedALM, StandardALM
 from torchcon.methods.alm.state import ALMState
@@ -46,6 +48,7 @@ __all__ = [
     "ConvexSimplex",
     "Diagnosis",
     "ExactPenalty",
+    "Fit",
     "GeneralizedLagrangian",
     "GradientWarning",
     "Hestenes",
@@ -74,8 +77,10 @@ __all__ = [
     "State",
     "Status",
     "Subproblem",
+    "black_box",
     "continuation",
     "diagnose",
+    "least_squares",
     "load",
     "multistart",
     "prepare",

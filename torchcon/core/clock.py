@@ -68,6 +68,11 @@ class Clock:
         return self.interrupting()
 
 
+def running_clock() -> Clock | None:
+    """That of the solve which is at work, if it may be interrupted."""
+    return _current.get()
+
+
 def check_time() -> None:
     if (clock := _current.get()) is not None and clock.elapsed() > clock._limit + clock._grace:
         clock._grace = clock.elapsed() - clock._limit + _NEXT_INTERRUPTION * clock._allowance

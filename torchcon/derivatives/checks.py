@@ -9,14 +9,14 @@ from torchcon.batch.layout import Layout, leaves, map_leaves
 from torchcon.batch.tensors import epsilon, infinity_norm, non_finite_to_zero
 from torchcon.derivatives.autograd import Autograd
 from torchcon.derivatives.differenced_slopes import Comparison, probe_point
-from torchcon.derivatives.functions import FlatFunctions
+from torchcon.derivatives.functions import ANOTHER_LIBRARY, FlatFunctions
 
 AGREEMENT = {torch.float64: 1e-7, torch.float32: 1e-2}
 """Two computations that differ by more than this, relatively, are taken to be of different functions."""
 MENDING_A_CUT = (
     "Remove .item(), .detach(), float(), math or NumPy calls on it, and build vectors with torch.stack([...]), not "
     "torch.tensor([...]). eigh and cholesky read only half of a matrix, so give them (X + X.T) / 2. A call of "
-    "torch.autograd.grad needs create_graph=True."
+    "torch.autograd.grad needs create_graph=True. " + ANOTHER_LIBRARY
 )
 _REORDERING = 1000
 """Two calls at one point may differ by so many roundings."""

@@ -14,6 +14,7 @@ from torchcon.problem import Problem
 from torchcon.trace.modes import Substitution
 
 ROLES = ("objective", "equality", "inequality")
+ANOTHER_LIBRARY = "To call NumPy or a simulator, wrap that part in torchcon.black_box."
 
 _are_transforms_active = torch._C._are_functorch_transforms_active
 
@@ -77,7 +78,7 @@ class FlatFunctions:
                     output = self._apply(function, x.clone().requires_grad_() if is_untracked else x, params, keywords)
                 return output if torch.is_grad_enabled() else map_leaves(_detached, output)
         except TypeError as error:
-            if not _accepts(function, 1 if params is None else 2):
+            if not _accepts(getattr(function, "residual", function), 1 if params is None else 2):
                 call = "x alone, since no params were given" if params is None else "x and params, which were given"
                 raise TypeError(f"The {role} function must take {call}: {error}") from None
             raise
@@ -112,7 +113,7 @@ class FlatFunctions:
             except RuntimeError as error:
                 raise ValueError(
                     f"The {role} function runs on plain tensors, but fails when x is differentiated: {error} "
-                    "Write it with torch operations only, without NumPy."
+                    f"Write it with torch operations. {ANOTHER_LIBRARY}"
                 ) from error
             for path, leaf in leaves(output, role):
                 if isinstance(leaf, Tensor) and leaf.requires_grad and leaf.element_size() < x.element_size():
@@ -165,6 +166,7 @@ def _check_output(name: str, leaf: Any) -> None:
         return
     if not isinstance(leaf, Tensor):
         found = "None (is a return statement missing?)" if leaf is None else type(leaf).__name__
-        raise TypeError(f"{name} must return torch tensors, but it returned {found}.")
+        hint = f" {ANOTHER_LIBRARY}" * hasattr(leaf, "__array__")
+        raise TypeError(f"{name} must return torch tensors, but it returned {found}." + hint)
     if leaf.is_complex():
         raise TypeError(f"{name} returned complex numbers. Return their real and imaginary parts.")

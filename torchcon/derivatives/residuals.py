@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import map_leaves, rows_of, tensors_of
+from torchcon.batch.layout import leaves, map_leaves, rows_of, tensors_of
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.batch.tensors import ROUNDING, epsilon, euclidean_norm, non_finite_to_zero
 from torchcon.derivatives.autograd import Autograd, backward
 from torchcon.derivatives.colouring import ColumnColouring
+from torchcon.derivatives.functions import ANOTHER_LIBRARY
 from torchcon.derivatives.path import Residuals
 from torchcon.trace.recording import record
 from torchcon.trace.squares import Square
@@ -35,8 +36,18 @@ class DeclaredSquares:
     residual: Callable[..., Any]
     loss: Callable[[Tensor, Square], Tensor]
 
-    def __call__(self, *arguments: Any, square: Square = squared_magnitudes) -> Tensor:
-        first, *others = (self.loss(each, square).sum() for each in tensors_of(self.residual(*arguments)))
+    def __call__(self, *arguments: Any, square: Square | None = squared_magnitudes) -> Any:
+        """Without a ``square``, it returns the residuals."""
+        residuals = self.residual(*arguments)
+        for name, each in leaves(residuals, "residual"):
+            if not isinstance(each, Tensor) or each.dtype is torch.bool:
+                found = "a comparison" if isinstance(each, Tensor) else type(each).__name__
+                raise TypeError(f"{name} must return tensors of numbers, but it returned {found}. {ANOTHER_LIBRARY}")
+        if not any(each.numel() for each in tensors_of(residuals)):
+            raise ValueError("residual returned no entries.")
+        if square is None:
+            return residuals
+        first, *others = (self.loss(each, square).sum() for each in tensors_of(residuals))
         return sum(others, first)
 
 

@@ -32,7 +32,7 @@ class Elimination(NamedTuple):
 
 def eliminated(low: np.ndarray, high: np.ndarray, size: int, may_compile: bool = True) -> Elimination:
     """From the two indices of each entry off the diagonal. It takes little memory, however great the fill."""
-    ordering = _in_given_order(low, high, size) if size <= TINY else None
+    ordering = _in_natural_order(low, high, size) if size <= TINY else None
     if size >= _LONG_CHAIN and may_compile:
         ordering = _along_chain(low, high, size)
     if ordering is None:
@@ -71,6 +71,15 @@ def ordered(low: np.ndarray, high: np.ndarray, size: int, elimination: Eliminati
     fill.require_affordable()
     ordering = ordering or _in_order(_graph(low, high, size), order, int(fill.entries))
     assert ordering is not None
+    return ordering
+
+
+def in_given_order(low: np.ndarray, high: np.ndarray, order: np.ndarray, fill: Fill) -> Ordering:
+    """The same for an ``order`` whose ``fill`` is only a guess."""
+    graph, ordering = _graph(low, high, len(order)), None
+    while ordering is None:
+        (fill := fill._replace(entries=2 * fill.entries + len(low))).require_affordable()
+        ordering = _in_order(graph, order, int(fill.entries))
     return ordering
 
 
@@ -155,7 +164,7 @@ def by_levels(places: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tupl
     return moved[places], moved[rows[entries]], moved[columns[entries]]
 
 
-def _in_given_order(low: np.ndarray, high: np.ndarray, size: int) -> Ordering:
+def _in_natural_order(low: np.ndarray, high: np.ndarray, size: int) -> Ordering:
     filled = np.zeros((size, size), bool)
     filled[low, high] = True
     for pivot in range(size):
