@@ -6,7 +6,7 @@ from hypothesis import given
 from torch.nn.functional import huber_loss, mse_loss
 
 from tests.truth import close, randoms, seeds, vector
-from torchcon import Problem, solve
+from torchcon import Problem, Status, solve
 from torchcon.batch.sparse import dense
 from torchcon.derivatives import code
 from torchcon.model.build import build_model
@@ -123,3 +123,12 @@ def test_a_large_fit_has_exact_gradients(codegen, monkeypatch):
     x = solve(problem, torch.zeros_like(p), params=p, codegen=codegen).x
     e = x.detach().exp()
     close(torch.autograd.grad(x.sum(), p)[0], e / (2 * e**2 - p.detach() * e + 1), 1e-7)
+
+
+@PATHS
+def test_an_overdetermined_system_is_solved_or_called_infeasible(codegen):
+    root = vector(3, 1.5, 0.5)
+    result = solve(Problem(equality=lambda x: residual(x) - residual(root), lower=0), START, codegen=codegen)
+    assert result.success and result.method == "gauss_newton" and result.iterations < 25
+    close(result.x, root)
+    assert solve(Problem(equality=residual), START, codegen=codegen).status == Status.INFEASIBLE

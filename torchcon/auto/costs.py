@@ -3,6 +3,8 @@
 They depend on the problem alone, and never on a clock.
 """
 
+import math
+
 from torchcon.linalg.factors import condensed_order
 from torchcon.linalg.fill import Fill
 from torchcon.linalg.ordering import eliminated_kkt
@@ -38,6 +40,15 @@ def affords_gauss_newton(problem: Structure) -> bool:
         and has_pattern
         and product <= max(_PRODUCT_SHARE * dense_hessian(problem), NOTICEABLE)
     )
+
+
+def jacobian_product(problem: Structure) -> float:
+    """That of the constraints' Jacobian with itself. A sparse one goes entry by entry."""
+    if problem.storage == "dense":
+        return problem.m * problem.n**2
+    if problem.storage != "sparse" or problem.patterns is None:
+        return math.inf
+    return _AUTOGRAD_ENTRY * float(problem.patterns[0].rows.bincount().double().square().sum())
 
 
 def dense_factor(problem: Structure) -> float:

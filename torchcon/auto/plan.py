@@ -19,6 +19,7 @@ from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.alm.normalised import NormalisedALM
 from torchcon.methods.interior.compiled.runner import CHEAP_STEP
 from torchcon.methods.interior.method import InteriorPoint
+from torchcon.methods.interior.roots import GaussNewton
 from torchcon.methods.limited_memory_sqp import LimitedMemorySQP
 from torchcon.methods.quadratic.method import PredictorCorrector
 from torchcon.methods.sqp import SQP
@@ -87,6 +88,8 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
     tol, is_as_written = options.tol, not problem.is_rewriting
     if problem.is_traced and problem.storage != "matrix_free" and problem.is_quadratic_program:
         yield from _for_a_quadratic_program(problem, options)
+    if problem.m_eq > problem.n:
+        yield from _for_equations(problem, options)
     if options.structure == "auto" and problem.storage == "dense" and is_as_written and _pays_to_pretrain(problem):
         yield _first_order_stage(options, _TRAINING_BUDGET)
         hessian = "gauss_newton" if costs.affords_gauss_newton(problem) else "auto"
@@ -118,6 +121,11 @@ def _for_a_quadratic_program(problem: Structure, options: Options) -> Iterator[S
         yield Stage(method, 50, reason=reason)
 
 
+def _for_equations(problem: Structure, options: Options) -> Iterator[Stage]:
+    if problem.is_system_of_equations and costs.jacobian_product(problem) <= FEW_SECONDS:
+        yield Stage(GaussNewton(tol=options.tol), 200, reason="there are more equations than variables")
+
+
 def _by_interior_point(problem: Structure, options: Options, budget: int, patience: int) -> Iterator[Stage]:
     """Restarts come before any other method, and before the proof that a dead end is one, since they cost far less."""
     stage, is_compiled = _interior_stage(problem, options, budget, patience), takes_compiled_loop(problem)
@@ -131,6 +139,8 @@ def _by_interior_point(problem: Structure, options: Options, budget: int, patien
         yield replace(stage, hands_on=(DEAD_END,))
         yield Restarts(stage.solver, 200, polishes=options.review, count=options.restarts)
     yield replace(stage, is_for_dead_ends=True) if has_restarts else stage
+    if problem.m_eq == problem.n:
+        yield from _for_equations(problem, options)
 
 
 def _interior_stage(problem: Structure, options: Options, budget: int, patience: int | None) -> Stage:

@@ -54,6 +54,12 @@ class Structure:
         is_coloured = self._traced is not None and not self.is_rewriting and self._traced.path.has_costly_hessian
         return is_coloured and self.model.is_sparse()
 
+    @property
+    def is_system_of_equations(self) -> bool:
+        """Whether there is no objective, and at least an equality for each variable."""
+        has_objective = self._traced is None or self._traced.analysis.functions.functions["objective"] is not None
+        return not (has_objective or self.is_rewriting) and self.m_eq >= self.n
+
     @cached_property
     def has_kinks(self) -> bool:
         return self.model.has_kinks
