@@ -68,7 +68,7 @@ def test_sparse_derivatives_equal_dense_ones_far_from_where_they_were_traced(nam
 
 def test_a_dense_row_and_column_need_few_passes():
     problem = Problem(lambda x: x @ x, SPARSE["a dense row and a dense column"])
-    coloured = build_model(problem, torch.ones(3000).double())[0].path._coloured()
+    coloured = build_model(problem, torch.ones(3000).double())[0].path._coloured(has_objective=True)
     assert sum(coloured.pass_counts) <= 6
 
 

@@ -245,7 +245,8 @@ class Analysis:
             if not (is_opaque or may_have_kinks(self.tape)):
                 return None
             program = self._program(self.tape)
-            return program if is_opaque or program.kinks or program.jumps or program.switches else None
+            is_rough = (program.kinks or program.jumps or program.switches) and not program.is_nonlinear_robust_fit
+            return program if is_opaque or is_rough else None
 
         found = None if self.tape.obstacle == OUT_OF_TIME else self.once("kinks", work)
         return None if isinstance(found, Untraceable) else found

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows, choose, indices, on_rows
-from torchcon.batch.tensors import ROUNDING, epsilon, infinity_norm
+from torchcon.batch.tensors import ROUNDING, dot, epsilon, infinity_norm, times
 from torchcon.core.clock import OutOfTime
 from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.log import ContinuedLog
@@ -100,7 +100,7 @@ def _round(run: Run, model: UserModel, x: Tensor, context: SolveContext) -> Size
         has_outgrown = is_excused & (infinity_norm(found.best.x / sized.size_of(sized.own_x(x))) > _FAR_OFF)
         found = choose(has_outgrown, doubted.ended(Status.STALLED, Stall.UNITS), found)
     with suppress(OutOfTime), model.meter.interrupting():
-        found = _with_shrunk_variables_noted(sized, found)
+        found = _with_faded_residuals_noted(sized, _with_shrunk_variables_noted(sized, found), context.tol)
     best, last_x, first_x = in_users_units(sized, found.best), sized.users_x(found.last_x), sized.users_x(found.first_x)
     return Sized(found.replace(best=best, last_x=last_x, first_x=first_x), model.variable_size.expand_as(x))
 
@@ -116,6 +116,22 @@ def _with_shrunk_variables_noted(model: UserModel, outcome: Outcome) -> Outcome:
         return outcome
     is_vague &= ((best.x.abs() < 1 / _FAR_OFF) & (best.x != 0)).any(1) & ~best.is_coarse
     is_coarse = on_rows(is_vague, is_far_below, best.is_coarse, model, best.x)
+    return outcome.replace(best=best.replace(is_coarse=is_coarse))
+
+
+def _with_faded_residuals_noted(model: UserModel, outcome: Outcome, tol: float) -> Outcome:
+    """So is a fit whose sum of squares is far below the objective's unit, and yet no zero beside its own terms."""
+
+    def has_faded(model: UserModel, x: Tensor, limit: Tensor) -> Tensor:
+        own = model.linearize_residuals(x)
+        total, terms = (dot(own.weights, each.square()) for each in (own.values, times(own.jacobian.abs(), x.abs())))
+        return (tol**0.5 * terms < total) & (total < limit)
+
+    best, is_vague = outcome.best, (outcome.status == Status.CONVERGED) & ~outcome.strict_minimum
+    is_vague &= (best.objective < tol**0.5 * best.unit) & ~best.is_coarse
+    if model.structure == "matrix_free" or not (is_vague.any() and model.residual_count):
+        return outcome
+    is_coarse = on_rows(is_vague, has_faded, best.is_coarse, model, best.x, tol**0.5 * best.unit)
     return outcome.replace(best=best.replace(is_coarse=is_coarse))
 
 

@@ -31,6 +31,9 @@ class Loss:
         require_between("f_scale", self.scale, 0)
 
     def __call__(self, residuals: Tensor, square: Square) -> Tensor:
+        if self.name == "huber" and square is squared_magnitudes and residuals.is_floating_point():
+            # As one operation, it is known to have a continuous slope.
+            return 2 * torch.nn.functional.huber_loss(residuals, torch.zeros_like(residuals), "none", self.scale)
         return self._of_squares(square(residuals))
 
     def variance(self, residuals: list[Tensor], freedom: Tensor, count: Tensor) -> Tensor:

@@ -20,10 +20,11 @@ from torchcon.model.base import Model, Point
 
 FIRST_DAMPING, LEAST_DAMPING, GREATEST_DAMPING = 2.0, 1e-9, 1e3
 """The damping over the gradient. Its reciprocal bounds the relative length of a step, so the first changes no sign."""
-RELAXATION, TIGHTENING = 10, 4
+RELAXATION, TIGHTENING = 5, 4
 """Its fall after a whole step, and its rise after one that the search has shortened."""
 SLOW_SHARE = 0.99
 """A step that leaves this share of the sum of squares is slow. Earlier, Newton's steps find poor local minima."""
+NOTE = "For a sum of squares, the curvature was that of Gauss and Newton, with damping."
 
 
 @dataclass
@@ -36,6 +37,7 @@ class GaussNewtonCurvature(Curvature):
 
     @staticmethod
     def first(model: Model, x: Tensor) -> "GaussNewtonCurvature":
+        model.origin.choices["curvature"] = NOTE
         limit = -torch.inf if model.warm is not None and _affords_hessian(model) else torch.inf
         return GaussNewtonCurvature(model.linearize_residuals(x), per_row(x, FIRST_DAMPING), per_row(x, limit))
 

@@ -194,7 +194,6 @@ class TorchModel(UserModel):
         return self.path.residuals(x)
 
     def linearize_residuals(self, x: Tensor) -> Residuals:
-        self.structures.add("gauss_newton")
         return self.path.linearize_residuals(x, self.structure == "sparse")
 
     def linearize_lagrangian(self, x: Tensor, multipliers: Callable[[Tensor], Tensor], weight: Tensor) -> Point:

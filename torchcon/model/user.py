@@ -18,7 +18,6 @@ _DIFFERENCED = 500
 """Up to this many variables, differences stand in for second derivatives that are nowhere finite."""
 _LINEAR_ALGEBRA = {
     "compiled loop": "Interior-point steps ran in compiled code, with a sparse LDL' factorisation.",
-    "gauss_newton": "The objective is a sum of squares, so the curvature was that of Gauss and Newton, with damping.",
     "quadratic": "As a convex quadratic program, it took predictor-corrector steps without a line search.",
     "sparse": "Linear systems were solved by a sparse LDL' factorisation.",
     "dense": "Linear algebra ran on dense matrices.",

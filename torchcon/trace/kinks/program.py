@@ -111,9 +111,18 @@ class KinkedTape:
             return site.arguments if site.is_complete else None
         return None
 
+    @property
+    def is_nonlinear_robust_fit(self) -> bool:
+        """Whether the only kinks are Huber's losses of nonlinear residuals. Their slopes are continuous."""
+        names = {self._steps[place].name for place in self._sites}
+        return names == {"huber_loss"} and not (self.jumps or self.switches) and self._degree_with("huber_loss") > 2
+
     @cached_property
     def _degree(self) -> float:
         """At least that of the pieces as polynomials in x."""
+        return self._degree_with()
+
+    def _degree_with(self, *squaring: str) -> float:
         degrees = {self.tape.inputs[0].buffer: 1.0}
         for step in (self._steps[place] for place in self._places):
             own = [degrees.get(slot.buffer, 0.0) for slot in slots_in(step.args)]
@@ -122,7 +131,7 @@ class KinkedTape:
                 factors = step.args[1:3] if step.name.startswith("add") else step.args[:2]
                 left, right = (degrees.get(each.buffer, 0.0) if type(each) is Slot else 0.0 for each in factors)
                 degree = math.inf if step.name == "div" and right else max(left + right, *own)
-            elif step.name in ("square", "mse_loss", "var") or (step.name == "pow" and step.args[1] == 2):
+            elif step.name in ("square", "mse_loss", "var", *squaring) or (step.name == "pow" and step.args[1] == 2):
                 degree = 2 * max(own)
             degrees |= {slot.buffer: max(degree, degrees.get(slot.buffer, 0.0)) for slot in step.outputs}
         return max(degrees.values()) if self.can_be_rewritten else math.inf

@@ -93,6 +93,15 @@ def _keep_point(work: Work, mask: Mask) -> None:
     copy_where(mask, work.judged.multipliers, work.best.multipliers)
 
 
+@inlined
+def _keep_next_point(work: Work, mask: Mask) -> None:
+    """A damped step leaves digits that the step of ``_is_confirmed_by_next_step`` adds at no cost."""
+    data, x = work.data, work.iterate.x
+    for variable in range(len(x)):
+        moved = min(max(x[variable] + work.direction.x[variable], data.lower[variable]), data.upper[variable])
+        work.best.x[variable] = where(mask, moved, work.best.x[variable])
+
+
 @helper
 def polish(shape: Shape, work: Work, system: System, settings: Settings, running: Mask) -> Mask:
     """Leave the solution in ``work.best``, or a later iterate that locates it accurately; and say if it is strict."""
@@ -129,4 +138,6 @@ def polish(shape: Shape, work: Work, system: System, settings: Settings, running
         has_waited = _has_weak_pair(work, root) & settings.polishes
         is_strict &= _is_curved(shape, work, system, settings)
         is_strict &= _is_confirmed_by_next_step(shape, work, system, settings, has_waited)
+        if settings.is_gauss_newton and len(work.iterate.multipliers) == 0:
+            _keep_next_point(work, is_strict & ~has_waited)
     return is_strict
