@@ -207,8 +207,9 @@ class Analysis:
         return self.once(("code", budget), lambda: self._compile(budget))
 
     @property
-    def was_compiled(self) -> bool:
-        return any(isinstance(each, Code) for each in self._found.values())
+    def known_code(self) -> Code | None:
+        """Any that has been compiled for this tape already."""
+        return next((each for each in self._found.values() if isinstance(each, Code)), None)
 
     @property
     def is_gradient_confirmed(self) -> bool:

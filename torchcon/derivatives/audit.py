@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import rows_of
+from torchcon.batch.rows import indices
 from torchcon.batch.tensors import (
     ROUNDING_MARGIN,
     epsilon,
@@ -72,7 +73,11 @@ def _agree_to_rounding(
     ours = torch.cat([own.objective.unsqueeze(1), own.constraints, lagrangian_gradient], 1)
     differences = (ours - torch.cat([values, lagrangian_gradient if gradient is None else gradient], 1)).abs()
     limits = tolerance * (1 + _terms(own, x, multipliers))
-    if not (differences <= limits).all():
+    if len(rows := indices(~(differences <= limits).all(1))):
+        path, x, multipliers, limits, differences = (
+            path.take(rows),
+            *(each[rows] for each in (x, multipliers, limits, differences)),
+        )
         # At a minimum the terms of the gradient cancel, and only the curvature tells how large they are.
         blur = ROUNDING_MARGIN * epsilon(x) * x.abs()
         curvature = (
@@ -80,7 +85,7 @@ def _agree_to_rounding(
         )
         of_gradient = times(curvature.abs(), blur).nan_to_num(0.0, 0.0)
         of_objective = (blur * of_gradient).sum(1)
-        limits[:, 0] += of_objective + (of_objective * own.objective.abs()).sqrt()
+        limits[:, 0] += of_objective + (of_objective * own.objective[rows].abs()).sqrt()
         limits[:, -x.shape[1] :] += of_gradient
     return bool((differences <= limits).all())
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.gram import Gram
-from torchcon.batch.sparse import Matrix, Pattern, SparseMatrix
+from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.batch.tensors import finite, per_row
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.colouring import MOST_COLOURS, ColouredDerivatives
@@ -179,23 +179,6 @@ class TensorPath(Path[AutogradProducts]):
             if self.has_costly_hessian
             else found.patterns
         )
-
-    def constraint_pattern(self) -> Pattern | Untraceable:
-        found = self._colouring(forced=False, has_objective=False)
-        return found if isinstance(found, Untraceable) else found.patterns[0]
-
-    def linearize_constraints(self, x: Tensor, sparse: bool) -> tuple[Tensor, Matrix]:
-        """Their values and their Jacobian."""
-        if self.autograd.outputs == 1:
-            none = x.new_zeros(len(x), 0, x.shape[1])
-            return x[:, :0], SparseMatrix.of(none) if sparse else none
-        at = self.products(x)
-        jacobian = (
-            self._coloured(False).jacobian(at, self.autograd)
-            if sparse
-            else self.autograd.passes(at.constraints, at.leaf)
-        )
-        return at.constraints.detach(), jacobian
 
     def needs_confirmation(self, sparse: bool) -> bool:
         return sparse or self.analysis.constancy().varying_rows is not None

@@ -14,8 +14,8 @@ from torchcon.core.host import isolated, outside_compilation
 from torchcon.core.memory import TooLargeError
 from torchcon.core.options import require_between
 from torchcon.derivatives.analysis import Analysis
+from torchcon.derivatives.differenced_slopes import probe_point
 from torchcon.derivatives.residuals import DeclaredSquares
-from torchcon.derivatives.tensor_path import TensorPath
 from torchcon.fitting.fit import Fit, naming_undetermined
 from torchcon.fitting.losses import Loss
 from torchcon.fitting.uncertainty import Solution, spread_at
@@ -102,15 +102,15 @@ def _fit(result: Result, problem: Problem, loss: Loss, noise: float | None, para
         equality, inequality = (analysis.functions.layouts[role] for role in ("equality", "inequality"))
         multipliers = torch.cat([flat(equality, result.eq_multipliers), flat(inequality, result.ineq_multipliers)], 1)
         of_bounds = flat(variables, result.lower_multipliers) + flat(variables, result.upper_multipliers)
-        path = TensorPath(analysis, plain, torch.arange(len(x), device=x.device), "")
         try:
-            spread = spread_at(path, Solution(x, *bounds, multipliers, of_bounds), equality.size)
+            spread = spread_at(analysis, plain, Solution(x, *bounds, multipliers, of_bounds))
         except TooLargeError as error:
             warnings.warn(f"torchcon: this fit is too large for standard errors. {error}", stacklevel=4)
             return _without_errors(fit, str(error))
-        freedom = spread.count - spread.inverse.rank
         parts = [each.reshape(len(x), -1) for each in tensors_of(residuals)]
-        variance = loss.variance(parts, freedom, spread.count) if noise is None else spread.variance * noise**2
+        count = _unmasked(parts, lambda: _residuals(analysis, probe_point(x, *bounds, 0)[0], plain))
+        freedom = count - spread.inverse.rank
+        variance = loss.variance(parts, freedom, count) if noise is None else spread.variance * noise**2
         spread = spread.replace(variance=variance.where(torch.as_tensor(result.success, device=x.device), torch.nan))
         errors = spread.standard_errors().to(x.dtype)
 
@@ -147,6 +147,14 @@ def _residuals(analysis: Analysis, x: Tensor, params: Any) -> Any:
         )
 
     return map_leaves(shaped, outputs[0])
+
+
+def _unmasked(parts: list[Tensor], nearby: Callable[[], Any]) -> Tensor:
+    """The number of real residuals in each row, without those that are zero ``nearby`` too."""
+    counts = [each != 0 for each in parts]
+    if not all(each.all() for each in counts):
+        counts = [own | (other != 0).view_as(own) for own, other in zip(counts, tensors_of(nearby()), strict=True)]
+    return torch.stack([own.sum(1) * (1 + each.is_complex()) for own, each in zip(counts, parts, strict=True)]).sum(0)
 
 
 def _without_errors(fit: Fit, reason: str) -> Fit:

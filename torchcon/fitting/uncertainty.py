@@ -10,6 +10,8 @@ from torchcon.batch.rows import Rows, concatenate, in_float64
 from torchcon.batch.sparse import Matrix, SparseMatrix, with_scaled_columns
 from torchcon.batch.tensors import epsilon, infinity_norm, non_finite_to_zero, times, transpose_times
 from torchcon.core.memory import require_memory
+from torchcon.derivatives.analysis import Analysis
+from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.path import Residuals
 from torchcon.derivatives.sum_of_squares import SumOfSquares
 from torchcon.derivatives.tensor_path import TensorPath
@@ -17,7 +19,7 @@ from torchcon.fitting.dense_inverse import DenseInverse
 from torchcon.fitting.sparse_inverse import SparseInverse
 from torchcon.trace.tape import Untraceable
 
-_DENSE_VARIABLES = 400
+_DENSE_VARIABLES, _SPARSE_SHARE = 400, 0.1
 _LEAST_SINGULAR_VALUE, _ROUNDINGS = 1e-10, 30
 """With columns of unit length, a singular value counts as zero below the first, or below so many roundings."""
 _CHUNK_ENTRIES, _COPIES = 2**22, 6
@@ -40,8 +42,6 @@ class Spread(Rows):
 
     inverse: DenseInverse | SparseInverse
     lengths: Tensor
-    count: Tensor
-    """The residuals that depend on x, or are not zero."""
     variance: Tensor
 
     def standard_errors(self) -> Tensor:
@@ -61,25 +61,38 @@ class Spread(Rows):
         return entries.where(((entries == 0) | entries.isinf()) & ~variance.isnan(), entries * variance)
 
 
-def spread_at(path: TensorPath, solution: Solution, m_eq: int) -> Spread:
-    """For residuals of unit variance."""
-    squares, (batch, n) = SumOfSquares(path.analysis), solution.x.shape
-    is_sparse = n > _DENSE_VARIABLES and squares.colours() is not None
-    is_sparse = is_sparse and not isinstance(path.constraint_pattern(), Untraceable)
-    entries = n * (squares.derivatives.count + solution.multipliers.shape[1] + n)
+def spread_at(analysis: Analysis, params: Any, solution: Solution) -> Spread:
+    """For residuals of unit variance. A scalar graph that the solve has left is used again."""
+    (batch, n), code, x = solution.x.shape, analysis.known_code, solution.x
+    rows, is_compiled = torch.arange(batch, device=x.device), code is not None and len(code.residuals.outputs) > 0
+    if code is not None and is_compiled:
+        path: CompiledPath | TensorPath = CompiledPath(analysis, code, params, rows)
+        count, x = path.residual_count, x.double()
+        is_sparse = n > _DENSE_VARIABLES and len(code.residual_jacobian.rows) < _SPARSE_SHARE * count * n
+    else:
+        path, squares = TensorPath(analysis, params, rows, "it has no graph"), SumOfSquares(analysis)
+        path.squares, count = squares, squares.derivatives.count
+        is_sparse = (
+            n > _DENSE_VARIABLES and path.has_costly_hessian and not isinstance(path.patterns(False), Untraceable)
+        )
+    entries, parts = n * (count + solution.multipliers.shape[1] + n), []
     if not is_sparse:
-        require_memory(8 * _COPIES * entries, "Its dense Jacobian", "", solution.x.device)
-    parts = []
-    for rows in path.rows.split(batch if is_sparse else max(1, _CHUNK_ENTRIES // entries)):
-        own, at = path.take(rows), solution.take(rows)
-        residuals = squares.derivatives.linearize(at.x, squares.data(own.params, len(rows)), is_sparse)
-        parts.append(_spread(in_float64(residuals), *own.linearize_constraints(at.x, is_sparse), at, m_eq))
+        require_memory(8 * _COPIES * entries, "Its dense Jacobian", "", x.device)
+    for chunk in rows.split(batch if is_sparse else max(1, _CHUNK_ENTRIES // entries)):
+        own, at = path.take(chunk), solution.take(chunk)
+        if at.multipliers.shape[1]:
+            _, constraints, _, normals = own.linearize(x[chunk], is_sparse)
+        else:
+            constraints, normals = at.multipliers, at.x.new_zeros(len(chunk), 0, n)
+            normals = SparseMatrix.of(normals) if is_sparse else normals
+        residuals, m_eq = own.linearize_residuals(x[chunk], is_sparse), analysis.functions.layouts["equality"].size
+        parts.append(_spread(in_float64(residuals), constraints, normals, at, m_eq))
     return concatenate(parts) if len(parts) > 1 else parts[0]
 
 
 def _spread(residuals: Residuals, constraints: Tensor, normals: Any, at: Solution, m_eq: int) -> Spread:
     jacobian = residuals.jacobian.nan_to_num(0.0, 0.0, 0.0) * (residuals.weights / 2).sqrt().unsqueeze(2)
-    count, least = ((infinity_norm(jacobian) > 0) | (residuals.values != 0)).sum(1), _ROUNDINGS * epsilon(at.x)
+    least = _ROUNDINGS * epsilon(at.x)
     lengths, at = transpose_times(jacobian.square(), torch.ones_like(residuals.values)).sqrt(), in_float64(at)
     sizes = at.x.abs().where(at.x != 0, 1.0)
     typical = infinity_norm(lengths * sizes).unsqueeze(1)
@@ -97,7 +110,7 @@ def _spread(residuals: Residuals, constraints: Tensor, normals: Any, at: Solutio
     room = torch.minimum(at.x - at.lower, at.upper - at.x)
     free = (at.bound_multipliers <= room * lengths.square()) & (at.lower < at.upper)
     normals = normals * non_finite_to_zero(is_active / squares.sqrt()).unsqueeze(2)
-    return Spread(_inverse(jacobian, normals, free, least), lengths, count, torch.ones_like(lengths[:, 0]))
+    return Spread(_inverse(jacobian, normals, free, least), lengths, torch.ones_like(lengths[:, 0]))
 
 
 def _inverse(jacobian: Matrix, normals: Any, free: Tensor, least: float) -> DenseInverse | SparseInverse:

@@ -178,7 +178,7 @@ def _is_as_good(analysis: Analysis, earlier: Analysis, codegen: bool | str) -> b
     """Whether captured tensors serve as inputs. One that is read into Python, or factorised, may not."""
     if analysis.tape.obstacle is not None or not analysis.reads_only_copies():
         return False
-    return not (earlier.was_compiled and isinstance(analysis.code(forced=codegen is True), Untraceable))
+    return not (earlier.known_code and isinstance(analysis.code(forced=codegen is True), Untraceable))
 
 
 def _is_unchanged(bound: Any, old: Any) -> bool:
