@@ -1,5 +1,6 @@
 """The examples and reproductions of ``experiments/``, at small sizes."""
 
+import math
 import runpy
 import subprocess
 import sys
@@ -82,6 +83,15 @@ def test_the_studies_run(command, expected, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script, *arguments])
     runpy.run_path(str(EXPERIMENTS / script), run_name="__main__")
     assert expected in capsys.readouterr().out
+
+
+def test_a_regression_in_the_format_of_nist_is_read_and_fitted(tmp_path):
+    """The mean of 1, 2 and 6 is 3, with a standard error of sqrt(7 / 3)."""
+    lines = ["log[y] = 2*b1 -", "  b1 + 0*x  +  e", f"b1 = 1 2 3 {(7 / 3) ** 0.5}", "Data:  y  x"]
+    (tmp_path / "Mean.dat").write_text("\r\n".join(lines + [f"{math.exp(y)} 0" for y in (1, 2, 6)]))
+    script = runpy.run_path(str(EXPERIMENTS / "nist.py"))
+    regression = script["read"](tmp_path / "Mean.dat")
+    assert min(min(each) for each in script["fitted"](regression, regression.starts[0]).values()) > 7
 
 
 def test_the_two_augmented_lagrangian_methods_part_where_the_bound_first_cuts():

@@ -115,7 +115,7 @@ class _BlackBox:
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return (tensor.double() if tensor.is_floating_point() else tensor).numpy(force=True).copy()
+    return (tensor.double() if tensor.is_floating_point() else tensor).detach().cpu().numpy().copy()
 
 
 class _Linearised(torch.autograd.Function):

@@ -138,6 +138,10 @@ class UserModel(Model):
         """Whether second derivatives were asked about, and are missing."""
         return not self.has_hessian
 
+    @property
+    def took_quasi_newton(self) -> bool:
+        return self.lacks_hessian and "curvature" not in self.choices
+
     def notes(self) -> list[str]:
         """Sentences that say how the derivatives were computed and held."""
         used = [sentence for structure, sentence in _LINEAR_ALGEBRA.items() if structure in self.structures]

@@ -84,7 +84,7 @@ def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) ->
             parts.append(_RESTARTED.format(count=context.restarts[row]))
         if row in context.handovers:
             parts.append(f"Methods run: {', '.join(context.handovers[row])}.")
-        parts += [context.methods[method].advice.get(Status(status), ""), QUASI_NEWTON * model.lacks_hessian]
+        parts += [context.methods[method].advice.get(Status(status), ""), QUASI_NEWTON * model.took_quasi_newton]
         return " ".join(filter(None, parts))
 
     is_plain = len(context.methods) == 1 and not (context.handovers or context.restarts or context.rewritten)

@@ -66,5 +66,5 @@ def build_result(model: UserModel, outcome: Outcome, context: SolveContext, batc
         history=context.log.history,
         method=shown(list(map(names.__getitem__, outcome.method.tolist()))),
         time=model.meter.elapsed(),
-        notes="\n".join(dict.fromkeys(notes + context.notes + [QUASI_NEWTON] * model.lacks_hessian)),
+        notes="\n".join(dict.fromkeys(notes + context.notes + [QUASI_NEWTON] * model.took_quasi_newton)),
     )
