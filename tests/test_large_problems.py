@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.methods.test_compiled_loop import assert_same_run
-from tests.truth import close
+from tests.truth import close, randoms
 from torchcon import Problem, diagnose, prepare, solve
 from torchcon.problems import get, power_flow
 
@@ -124,3 +124,29 @@ def test_a_huge_problem_that_is_too_stiff_for_lbfgs_goes_on_to_sparse_matrices()
     result = solve(Problem(energy, lambda x: x.mean() - 1, lower=-1), torch.zeros_like(t))
     assert result.success and result.method == "interior_point"
     close(result.x, 6 * t * (1 - t), 1e-4)
+
+
+@pytest.mark.parametrize("is_symmetric", [False, True])
+def test_principal_components_need_no_matrices_of_their_own(is_symmetric):
+    """From a start within the span of the other eigenvectors, exact steps would end at a saddle."""
+    data = randoms(0)(300, 120) * torch.linspace(2, 0.2, 120)
+    covariance, eye = data.T @ data / 300, torch.eye(8, dtype=torch.float64)
+    problem = Problem(lambda x: -(x.T @ covariance @ x).trace(), lambda x: x.T @ x - eye)
+    others = torch.linalg.eigh(covariance)[1][:, : 120 - is_symmetric]
+    result = solve(problem, torch.linalg.qr(others @ others.T @ randoms(1)(120, 8)).Q)
+    assert result.success and "hundreds of gradients" in result.notes
+    close(-result.objective, torch.linalg.eigvalsh(covariance)[-8:].sum(), 1e-7)
+
+
+def test_a_costly_function_of_few_variables_gets_secants():
+    """The Gaussian likelihood is greatest where the covariance has the data's own blocks of eigenvalues."""
+    axes, spread = torch.linalg.qr(randoms(0)(150, 150)).Q, torch.linspace(0.5, 2, 150, dtype=torch.float64)
+    sample = axes * spread @ axes.T
+
+    def loss(variances):
+        factor = torch.linalg.cholesky(axes * variances.repeat_interleave(10) @ axes.T)
+        return 2 * factor.diagonal().log().sum() + torch.cholesky_solve(sample, factor).trace()
+
+    result = solve(Problem(loss, lower=0.01), torch.ones(15, dtype=torch.float64))
+    assert result.success and "BFGS" in result.notes and result.evaluations["hessians"] <= 3
+    close(result.x, spread.view(15, 10).mean(1))

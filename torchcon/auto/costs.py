@@ -21,6 +21,11 @@ _DENSE_JACOBIAN = 10**7
 """The entries up to which one may be formed."""
 _PRODUCT_SHARE = 4
 """Gauss-Newton steps are so much surer than Newton's that they may cost this many times as much."""
+_ITERATION = 2 * 10**6
+"""The overhead of an iteration on tensors."""
+_TYPICAL_GRADIENTS, _SECANT_STEPS = 200, 6
+"""A method without matrices solves an easy problem with so many gradients, and BFGS takes so many steps for each of
+Newton's."""
 _DATA_ENTRIES = 30
 """Functions that compute more entries for each variable pass much data through few weights."""
 
@@ -28,6 +33,25 @@ _DATA_ENTRIES = 30
 def dense_hessian(problem: Structure) -> float:
     """It takes a pass for each variable through all that autograd computes, and through the constant data."""
     return problem.n * (_AUTOGRAD_ENTRY * problem.activations + problem.constant_entries)
+
+
+def one_pass(problem: Structure) -> float:
+    """Of autograd, with its products and factorisations."""
+    return _AUTOGRAD_ENTRY * problem.activations + max(problem.constant_entries, problem.multiplications)
+
+
+def is_newton_step_costly(problem: Structure) -> bool:
+    """Whether one with dense matrices costs as much as the gradients that solve a well-conditioned problem."""
+    step = problem.n * one_pass(problem) + dense_factor(problem) + problem.n**2 * problem.m
+    return not problem.is_compiled and step > _TYPICAL_GRADIENTS * (one_pass(problem) + _ITERATION)
+
+
+def is_hessian_costly(problem: Structure) -> bool:
+    """Whether it costs more than the further iterations of a quasi-Newton method."""
+    return (
+        problem.n * one_pass(problem) > _SECANT_STEPS * (one_pass(problem) + _ITERATION)
+        and one_pass(problem) > _ITERATION
+    )
 
 
 def affords_gauss_newton(problem: Structure) -> bool:

@@ -38,6 +38,8 @@ _MOST_FACTORISED, _THIN_HESSIAN = 2 * 10**6, 5
 Hessian. A plane grid has five; the factor of a spatial grid, with seven, would fill in too much."""
 _STEPS_FOR_A_HESSIAN = 100
 """So many Gauss-Newton steps cost about as much as a few with a costly Hessian."""
+_DISPLACEMENT = 1e-3
+"""It stands in for the second-order check, which needs matrices."""
 _SMALL_PROGRAM = 150
 """On a quadratic program of up to so many variables and constraints, only overheads count."""
 
@@ -70,6 +72,8 @@ def storage_for(problem: Structure, options: Options) -> Storage:
     is_sparse = INTERIOR_POINT.structure_for(problem.model) == "sparse"
     if is_sparse and not (why_not_sparse := _objection_to_a_factor(problem)):
         return Storage("sparse", "few entries of the KKT matrix can be nonzero")
+    if _begins_without_matrices(problem):
+        return Storage("matrix_free", "one step with dense ones would cost as much as hundreds of gradients")
     if costs.affords_dense(problem) and not (has_costly_hessian and problem.is_network):
         return Storage("dense", f"they are affordable, and {why_not_sparse}")
     return Storage("matrix_free", f"dense matrices would cost too much, and {why_not_sparse}")
@@ -90,11 +94,20 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
         yield from _for_a_quadratic_program(problem, options)
     if problem.m_eq > problem.n:
         yield from _for_equations(problem, options)
+    if problem.storage == "dense" and is_as_written and _pays_to_use_secants(problem):
+        reason = "a BFGS matrix spares it Hessians, each of which takes a costly pass for every variable"
+        yield Stage(SQP(tol=tol, hessian="bfgs"), 300, patience=2 * _PATIENCE, reason=reason)
+        yield Stage(InteriorPoint(tol=tol), 100, from_best=True, patience=_PATIENCE)
     if options.structure == "auto" and problem.storage == "dense" and is_as_written and _pays_to_pretrain(problem):
         yield _first_order_stage(options, _TRAINING_BUDGET)
         hessian = "gauss_newton" if costs.affords_gauss_newton(problem) else "auto"
         yield Stage(InteriorPoint(tol=tol, hessian=hessian), 500, from_best=True, patience=4 * _PATIENCE)
-    if problem.storage == "matrix_free":
+    if options.structure == "auto" and problem.storage == "matrix_free" and _begins_without_matrices(problem):
+        first = next(_without_matrices(problem, options))
+        yield replace(first, patience=first.patience or _BRIEF_PATIENCE, displacement=_DISPLACEMENT)
+        dense = Structure(problem.model.stored_as("dense"))
+        yield from (replace(stage, structure=stage.structure or "dense") for stage in plan(dense, options))
+    elif problem.storage == "matrix_free":
         is_training = is_as_written and costs.is_training(problem)
         yield from (_for_training if is_training else _without_matrices)(problem, options)
     elif problem.n + problem.m > SMALL:
@@ -193,6 +206,13 @@ def _without_matrices(problem: Structure, options: Options) -> Iterator[Stage]:
     yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), 100, from_best=True)
 
 
+def _begins_without_matrices(problem: Structure) -> bool:
+    """Dense matrices are affordable, but an easy problem is solved in the time of their first step."""
+    is_plain = problem.is_traced and not (problem.is_rewriting or problem.is_warm or problem.has_kinks)
+    is_large = problem.n > SMALL and costs.is_newton_step_costly(problem) and costs.affords_dense(problem)
+    return is_large and is_plain and not (costs.is_training(problem) or problem.residual_count)
+
+
 def _for_training(problem: Structure, options: Options) -> Iterator[Stage]:
     if problem.is_network:
         yield _first_order_stage(options, None)
@@ -240,6 +260,14 @@ def _is_thin(problem: Structure) -> bool:
 
 def _has_cheap_steps(problem: Structure) -> bool:
     return takes_compiled_loop(problem) and costs.compiled_step(problem, CHEAP_STEP) <= CHEAP_STEP
+
+
+def _pays_to_use_secants(problem: Structure) -> bool:
+    """A fit has its own cheap curvature, or is trained first."""
+    is_small = problem.n + problem.m <= SMALL and costs.is_hessian_costly(problem)
+    return is_small and not (
+        problem.residual_count or problem.is_network or problem.has_kinks or problem.is_quadratic_program
+    )
 
 
 def _pays_to_pretrain(problem: Structure) -> bool:

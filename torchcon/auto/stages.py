@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import choose, on_rows
+from torchcon.batch.tensors import random_step
 from torchcon.core.clock import OutOfTime
 from torchcon.driver import loop
 from torchcon.driver.context import SolveContext, may_go_on
@@ -51,6 +52,8 @@ class Stage:
     """Whether it takes only the rows that an earlier stage has handed on."""
     is_sequential: bool = False
     """Whether its method gets one row at a time."""
+    displacement: float = 0.0
+    """The relative length of a random move from the start. It breaks a symmetry that would lead to a saddle."""
 
     def is_in_compiled_loop(self, model: Model) -> bool:
         return isinstance(self.solver, InteriorPoint) and self.solver.is_compiled(model)
@@ -88,6 +91,8 @@ class Stage:
             stored, x = stored.replace(warm=warm), earlier.best.x
         elif earlier is not None:
             x = choose(earlier.has_stalled(Stall.LOWER_NEIGHBOUR), earlier.best.x, x)
+        if self.displacement:
+            x = stored.nudged(x, random_step(x, self.displacement))
         is_impatient = self.budget is not None
         task = loop.Task(self.solver, earlier, self.budget, is_impatient, self.patience, self.hands_on, self.polishes)
         for finished in loop.iterate(task, stored, x, context):

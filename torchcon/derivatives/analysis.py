@@ -246,6 +246,7 @@ class Analysis:
             if not (is_opaque or may_have_kinks(self.tape)):
                 return None
             program = self._program(self.tape)
+            program.examine_jumps([each[0] for each in (self.start, *self.inputs(self.params, 1))])
             is_rough = (program.kinks or program.jumps or program.switches) and not program.is_nonlinear_robust_fit
             return program if is_opaque or is_rough else None
 

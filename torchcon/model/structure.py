@@ -6,6 +6,7 @@ from torchcon.batch.sparse import Pattern
 from torchcon.model.base import Model
 from torchcon.model.torch_model import TorchModel
 from torchcon.trace.tape import Untraceable
+from torchcon.trace.work import multiplications
 
 
 class Structure:
@@ -29,6 +30,11 @@ class Structure:
     def constant_entries(self) -> int:
         """The entries of the data through which autograd passes in one call."""
         return self._traced.analysis.tape.constant_entries if self._traced and self.activations else 0
+
+    @cached_property
+    def multiplications(self) -> float:
+        """Those of the products and factorisations through which autograd passes in one call."""
+        return multiplications(self._traced.analysis.tape) if self._traced and self.activations else 0
 
     @property
     def instructions(self) -> int:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcon.trace.kinks.atoms import Atom, Norm
+from torchcon.trace.kinks.continuity import are_pieces_joined
 from torchcon.trace.kinks.patterns import Patterns, uniform_value
 from torchcon.trace.kinks.rules import RULES, Site
 from torchcon.trace.replay import Buffers, run, slots_in, steps_for
@@ -69,6 +70,7 @@ class KinkedTape:
         self._places = [place for place in needed if is_varying[place]]
         self._sites = {place: site for site, place in enumerate(filter(self._has_rule, self._places))}
         """The number of each step with a kink, by its place on the tape."""
+        self._is_interpolation = False
         self._orders: dict[tuple[tuple[int, ...], bool], list[int]] = {}
 
     @property
@@ -83,15 +85,23 @@ class KinkedTape:
     @cached_property
     def jumps(self) -> str:
         """The same for those that are constant between jumps."""
-        return self._named([place for place in self._places if _is_stepwise(self._steps[place])])
+        return "" if self._is_interpolation else self._named(self._stepwise)
+
+    def examine_jumps(self, inputs: Sequence[Tensor]) -> None:
+        """Those that only choose among pieces which meet at these ``inputs`` then count among the ``switches``."""
+        with suppress(*MISFITS):
+            self._is_interpolation = bool(self._stepwise) and are_pieces_joined(self.tape, self._stepwise, inputs)
+
+    @cached_property
+    def _stepwise(self) -> list[int]:
+        return [place for place in self._places if _is_stepwise(self._steps[place])]
 
     @cached_property
     def switches(self) -> str:
         """The same for the rest that may not be smooth."""
         names = _SWITCHES | {"threshold", "max_pool2d_with_indices"}
-        return self._named(
-            [place for place in self._places if self._steps[place].name in names and place not in self._sites]
-        )
+        own = [place for place in self._places if self._steps[place].name in names and place not in self._sites]
+        return self._named(own + self._stepwise * self._is_interpolation)
 
     def is_surely_held_up(self, inputs: Sequence[Tensor]) -> bool:
         """Whether a kink is so likely at the solution that the problem is not worth trying as written.
@@ -169,6 +179,14 @@ class KinkedTape:
             slot.buffer for slot in slots_in([self.tape.outputs, *([step.args, step.kwargs] for step in self._steps)])
         }
 
+    @cached_property
+    def _only_squared(self) -> set[int]:
+        """The buffers that nothing reads but a square."""
+        others = (step for step in self._steps if not _is_square(step))
+        return self._read - {
+            slot.buffer for slot in slots_in([self.tape.outputs, *([each.args, each.kwargs] for each in others)])
+        }
+
     def _order(self, roles: tuple[int, ...], visits_all: bool) -> list[int]:
         if (roles, visits_all) not in self._orders:
             wanted = [self._outputs[role] for role in roles]
@@ -187,6 +205,11 @@ class KinkedTape:
             return False
         slots = list(slots_in(step.args))
         if any(slot.strides is None or 0 in slot.shape for slot in slots):
+            return False
+        is_euclidean = step.name in ("abs", "_euclidean_dist") or (
+            step.name in _ORDER_ARGUMENT and _order_of(step) == 2
+        )
+        if is_euclidean and step.outputs[0].buffer in self._only_squared:
             return False
         if step.name in _ORDER_ARGUMENT:
             return abs(_order_of(step)) in (1, 2, math.inf) and _order_of(step) not in (-1, -2)
@@ -225,6 +248,10 @@ class _Norms(Site):
     def _norm(self, a: Tensor) -> Tensor:
         self.arguments.append(a)
         return Norm().value(a)
+
+
+def _is_square(step: Step) -> bool:
+    return step.name == "square" or (step.name == "pow" and uniform_value(step.args[1]) == 2)
 
 
 def _is_polyhedral(step: Step) -> bool:

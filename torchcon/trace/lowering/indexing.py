@@ -1,5 +1,6 @@
 """Rules for operations that move entries, or add them up at given places."""
 
+import functools
 import math
 from typing import Any
 
@@ -20,7 +21,7 @@ _MOVES = """flip roll repeat tril triu diag_embed block_diag take masked_select 
     diagonal_backward"""
 _INDICES = {"index", "indices", "mask"}
 _MOST_CHOICES = 64
-"""An index that varies may choose among this many entries. Each choice costs a few operations."""
+"""An index that varies may choose among this many entries, or any number of constants. Each costs a few operations."""
 
 
 @rule(_MOVES, complex=True, step=True)
@@ -86,7 +87,15 @@ def _varies(index: Any) -> bool:
 def _chosen(x: Dense, dim: int, index: Real) -> Dense:
     """``x.gather(dim, index)``, by comparing the index with every place. Both have the same number of dimensions."""
     dim %= len(x.shape)
-    if x.shape[dim] > _MOST_CHOICES:
+    is_table = isinstance(x, Known)
+    if is_table and x.algebra.has_opaque:  # Only what the result depends on is of interest.
+        return Real(
+            x.algebra,
+            np.broadcast_to(
+                index.apply(ops.FLOOR).array, np.broadcast_shapes(index.shape, (*x.shape[:dim], 1, *x.shape[dim + 1 :]))
+            ),
+        )
+    if x.shape[dim] > _MOST_CHOICES and not is_table:
         index_of(index)
     choices = x.moved(lambda labels: np.expand_dims(labels, dim))
     index = (index + (index < 0) * x.shape[dim]).moved(lambda labels: np.expand_dims(labels, dim + 1))
@@ -115,7 +124,22 @@ def _index(step: Step, x: Dense, indices: list[Any]) -> Dense:
     *leading, index = indices
     if _varies(index) and all(each is None for each in leading) and step.args[1][-1].dtype is not torch.bool:
         return _select(x, len(leading), index).moved(lambda labels: labels.reshape(step.outputs[0].shape))
+    if any(map(_varies, indices)) and all(each is not None and each.dtype is not torch.bool for each in step.args[1]):
+        flat = functools.reduce(_appended, zip(indices, x.shape, strict=False), x.like(0))
+        shape = -1, *x.shape[len(indices) :]
+        rows = (
+            Known(x.algebra, x.tensor.reshape(shape))
+            if isinstance(x, Known)
+            else x.moved(lambda labels: labels.reshape(shape))
+        )
+        return _select(rows, 0, flat).moved(lambda labels: labels.reshape(step.outputs[0].shape))
     return _move(step, x, indices)
+
+
+def _appended(flat: Real, axis: tuple[Real, int]) -> Real:
+    """The flat index after one more axis."""
+    index, size = axis
+    return flat * size + index + (index < 0) * size
 
 
 @rule("index_put _unsafe_index_put", complex=True, step=True)
