@@ -47,6 +47,25 @@ def test_an_integrator_is_fitted():
     close(torch.stack(list(fit.x.values())), [0.7, 2], 1e-6)
 
 
+TIMES = np.linspace(0, 5, 30)
+
+
+def peak(p, origin=0.0):
+    return p[0] * np.exp(-(((TIMES + origin - p[1]) / p[2]) ** 2) / 2)
+
+
+@pytest.mark.parametrize(
+    ("origin", "decimals", "precision"),
+    [(2e4, 15, None), (2.46e6, 15, None), (0, 15, 1e-3), (0, 15, 1e-6), (0, 3, None), (0, 6, None), (0, 6, 1e-6)],
+)
+def test_a_peak_far_from_zero_or_with_few_digits(origin, decimals, precision):
+    box = black_box(precision=precision)(lambda p: peak(p, origin).round(decimals))
+    data, shift = torch.from_numpy(peak([2, 2.5, 0.5])), vector(0, origin, 0)
+    fit = least_squares(lambda p: box(p) - data, vector(1, 2.2, 0.7) + shift, max_iterations=60)
+    assert fit.success or (decimals < 15 and "jump" not in fit.message)
+    close(fit.x - shift, [2, 2.5, 0.5], max(10.0**-decimals, 1e-6))
+
+
 def test_a_second_derivative_is_refused_and_so_is_a_result_of_another_kind():
     x = vector(1, 2).requires_grad_()
     (gradient,) = torch.autograd.grad(black_box(np.prod)(x), x, create_graph=True)

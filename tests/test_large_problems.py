@@ -129,11 +129,11 @@ def test_a_huge_problem_that_is_too_stiff_for_lbfgs_goes_on_to_sparse_matrices()
 @pytest.mark.parametrize("is_symmetric", [False, True])
 def test_principal_components_need_no_matrices_of_their_own(is_symmetric):
     """From a start within the span of the other eigenvectors, exact steps would end at a saddle."""
-    data = randoms(0)(300, 120) * torch.linspace(2, 0.2, 120)
+    data = randoms(0)(300, 160) * torch.linspace(2, 0.2, 160)
     covariance, eye = data.T @ data / 300, torch.eye(8, dtype=torch.float64)
     problem = Problem(lambda x: -(x.T @ covariance @ x).trace(), lambda x: x.T @ x - eye)
-    others = torch.linalg.eigh(covariance)[1][:, : 120 - is_symmetric]
-    result = solve(problem, torch.linalg.qr(others @ others.T @ randoms(1)(120, 8)).Q)
+    others = torch.linalg.eigh(covariance)[1][:, : 160 - is_symmetric]
+    result = solve(problem, torch.linalg.qr(others @ others.T @ randoms(1)(160, 8)).Q)
     assert result.success and "hundreds of gradients" in result.notes
     close(-result.objective, torch.linalg.eigvalsh(covariance)[-8:].sum(), 1e-7)
 

@@ -94,7 +94,9 @@ def test_the_errors_of_a_batch_are_the_scatter_of_its_fits(loss, dtype):
 
 def test_complex_residuals_in_a_dict_and_data_that_are_masked():
     z, seen = torch.complex(DATA, 2 * DATA), torch.arange(50) < 25
-    fit = least_squares(lambda x: {"z": decay(x) * (1 + 2j) - z, "none": (x[0] * ~seen * seen)}, [1, 1, 1])
+    fit = least_squares(
+        lambda x: {"z": decay(x) * (1 + 2j) - z, "none": (x[0] * ~seen * seen)}, [1, 1, 1], observations=50
+    )
     assert fit.residuals["z"].is_complex() and fit.degrees_of_freedom == 47
     close(fit.standard_errors, (np.diag(PEER[1]) * 22 / 47) ** 0.5, 1e-6)
 
@@ -146,9 +148,25 @@ def test_gradients_flow_to_the_data():
 def test_a_module_is_fitted_and_the_fit_is_saved():
     line = torch.nn.Linear(1, 1).double()
     fit = least_squares(lambda net: net(T[:, None])[:, 0] - DATA, line)
+    close(
+        fit.standard_errors_of(lambda net: {"at zero": net(T[:1])}, module=line)["at zero"], fit.standard_errors["bias"]
+    )
     torch.save(fit, file := io.BytesIO())
     for loaded in (torch.load(io.BytesIO(file.getvalue())), pickle.loads(pickle.dumps(fit))):
         close(loaded.covariance, np.polyfit(T.numpy(), DATA.numpy(), 1, cov=True)[1])
+
+
+def test_a_blank_at_the_origin_counts_and_a_cut_graph_has_no_errors():
+    fit = least_squares(lambda x: x * T[:4] - vector(0, 0.2, 0.3, 0.6), [1])
+    close(fit.standard_errors, [(fit.objective / 3 / T[:4].square().sum()) ** 0.5])
+    with pytest.raises(ValueError, match="graph is cut"):
+        fit.standard_errors_of(lambda x: x * x.item())
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+def test_a_robust_loss_is_the_square_of_tiny_residuals(loss):
+    fit = least_squares(lambda x: decay(x) - 1e-9 * DATA, [1e-9, 1, 0], loss=loss)
+    close(fit.x / vector(1e-9, 1, 1e-9), PEER[0])
 
 
 def test_a_fit_that_has_not_converged_has_no_errors():
@@ -161,6 +179,7 @@ def test_a_fit_that_has_not_converged_has_no_errors():
     [
         (lambda x: x, {"loss": "hubber"}, "Did you mean 'huber'"),
         (lambda x: x, {"f_scale": 0}, "f_scale must be"),
+        (lambda x: x, {"bounds": (0, 1)}, "Give lower and upper"),
         (lambda x: x[:0], {}, "no entries"),
         (lambda x: None, {}, "residual must return tensors"),
         (lambda x: x, {"params": DATA}, "must take x and params"),
@@ -181,3 +200,12 @@ def test_a_black_box_in_a_fit(units):
     assert fit.success and "Gauss and Newton" in fit.notes and len(calls) < 400
     close(fit.x / torch.from_numpy(units), PEER[0], 1e-7)
     close(fit.standard_errors / torch.from_numpy(units), np.diag(PEER[1]) ** 0.5, 1e-6)
+
+
+def test_a_success_does_not_stand_once_a_later_round_has_gone_lower():
+    """From this start the height must fall by dozens of orders of magnitude, and then rise again."""
+    t = torch.linspace(180, 275, 20, dtype=torch.float64)
+    data = 2.6 - 5e-7 * (0.055 * t).exp()
+    for limit in (40, 80, 3000):
+        fit = least_squares(lambda x: x[0] - x[1] * (x[2] * t).exp() - data, [1, 6e-14, 0.32], max_iterations=limit)
+        assert not fit.success or fit.objective <= fit.history["objective"].min() + 1e-8

@@ -173,6 +173,10 @@ def _for_a_small_problem(problem: Structure, options: Options) -> Iterator[Stage
         one, other, reason = other, one, "it is the quicker from a warm start, or on a BFGS model"
         yield Stage(one(tol=tol), 200, patience=_PATIENCE, reason=reason)
     yield Stage(other(tol=tol), 100, from_best=True, structure="dense", patience=_PATIENCE)
+    if problem.m == 0 and costs.affords_gauss_newton(problem):
+        # A fit that has come so far is on a very long valley, often an endless one, where no other method is quicker.
+        yield Stage(replace(_GAUSS_NEWTON, tol=tol), None, from_best=True)
+        return
     yield Stage(other(tol=tol), 300, structure="dense", patience=2 * _PATIENCE)
     yield Stage(
         InteriorPoint(tol=tol, barrier="monotone", scaling=False), 300, structure="dense", patience=2 * _PATIENCE

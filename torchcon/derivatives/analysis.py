@@ -8,6 +8,7 @@ import threading
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
+from contextvars import copy_context
 from copy import copy
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, TypeVar
@@ -25,7 +26,7 @@ from torchcon.derivatives.code import Code, ParameterCode, compile_parameter_gra
 from torchcon.derivatives.colouring import ColouredDerivatives
 from torchcon.derivatives.cost import UNLIMITED, Budget, graph_budget
 from torchcon.derivatives.differenced_slopes import UNDEFINED, Comparison, probe_point
-from torchcon.derivatives.functions import ROLES, FlatFunctions, has_infinity
+from torchcon.derivatives.functions import RECORDED_FUNCTIONS, ROLES, FlatFunctions, has_infinity
 from torchcon.derivatives.pattern_search import coloured_derivatives
 from torchcon.derivatives.products import AutogradProducts
 from torchcon.derivatives.sharing import WorkSharing
@@ -97,7 +98,8 @@ class Analysis:
 
     def _recorded(self, further: list[Tensor]) -> tuple[Tape, Any]:
         call, inputs = self._call_on_copies(self.captured + further)
-        tape, outputs = record(call, inputs)
+        (context := copy_context()).run(RECORDED_FUNCTIONS.set, self.functions)
+        tape, outputs = context.run(record, call, inputs)
         return tape.on_host() if self.start.is_cpu and tape.names_device else tape, outputs
 
     def _call_on_copies(self, captured: list[Tensor]) -> tuple[Callable[[], Any], list[Tensor]]:

@@ -1,5 +1,6 @@
 """Catches functions whose autograd derivative is not their derivative, before they fake convergence."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -18,6 +19,8 @@ MENDING_A_CUT = (
     "torch.tensor([...]). eigh and cholesky read only half of a matrix, so give them (X + X.T) / 2. A call of "
     "torch.autograd.grad needs create_graph=True. " + ANOTHER_LIBRARY
 )
+_FOR_A_BLACK_BOX = {False: 3e4, True: 3e2}
+"""Its slopes are differences themselves, so only one that is off by a third counts as cut."""
 _REORDERING = 1000
 """Two calls at one point may differ by so many roundings."""
 
@@ -64,6 +67,8 @@ def check_parameter_derivatives(functions: FlatFunctions, x: Tensor, params: Any
 
 
 def _require_intact_graph(functions: FlatFunctions, name: str, around: Comparison, rows: Tensor | None) -> None:
+    if functions.has_black_box:
+        around = replace(around, leniency=_FOR_A_BLACK_BOX[around.is_at_answer])
     if (wrong := around.contradicted()).any():
         raise ValueError(
             f"The gradient of {_label(functions, wrong, rows)} in {name} does not match its values"

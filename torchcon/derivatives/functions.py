@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from numbers import Real
 from typing import Any
 
@@ -14,7 +15,9 @@ from torchcon.problem import Problem
 from torchcon.trace.modes import Substitution
 
 ROLES = ("objective", "equality", "inequality")
-ANOTHER_LIBRARY = "To call NumPy or a simulator, wrap that part in torchcon.black_box."
+ANOTHER_LIBRARY = "Make tensors of any NumPy data. To call NumPy or a simulator, wrap that part in torchcon.black_box."
+RECORDED_FUNCTIONS: ContextVar["FlatFunctions | None"] = ContextVar("recorded functions", default=None)
+"""Those whose tape is being recorded."""
 
 _are_transforms_active = torch._C._are_functorch_transforms_active
 
@@ -34,6 +37,7 @@ class FlatFunctions:
         self.functions = {role: getattr(problem, role) for role in ROLES}
         self.layouts: dict[str, Layout] = {}
         self.may_change_x = True
+        self.has_black_box = False
         self.has_open_limits = False
         """Whether an inequality may have an infinite limit. It then never binds, and so counts as the constant -1."""
         self.calls_autograd = False

@@ -15,7 +15,7 @@ from torchcon.batch.tensors import ROUNDING, dot, epsilon, infinity_norm, times
 from torchcon.core.clock import OutOfTime
 from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.log import ContinuedLog
-from torchcon.driver.outcome import Outcome
+from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.globalisation.progress import Stall
 from torchcon.globalisation.restoration import minimise_violation
 from torchcon.model.reach import ORDINARY
@@ -160,7 +160,7 @@ def _checked_in_other_sizes(model: UserModel, outcome: Outcome, tol: float) -> O
 
 
 def _continued(run: Run, model: UserModel, earlier: Sized, sizes: Tensor, context: SolveContext) -> Sized:
-    """After a round in the new ``sizes``. An earlier success stands unless that round makes a claim of its own."""
+    """After a round in the new ``sizes``. An earlier success stands unless that round gets lower, or makes a claim."""
     before, tol, spent = earlier.outcome, context.tol, earlier.outcome.iterations
     assert model.given_start is not None
     # No later success may lie above a point that has refuted an earlier one.
@@ -174,6 +174,8 @@ def _continued(run: Run, model: UserModel, earlier: Sized, sizes: Tensor, contex
 
     after = later.outcome
     is_refuted = (before.status == Status.INFEASIBLE) & after.was_feasible
+    is_lower = after.best.objective < before.best.objective - real_decrease(after, tol)
+    is_refuted |= (before.status == Status.CONVERGED) & is_lower & (after.best.violation <= before.best.violation)
     is_claim = (after.status <= Status.UNBOUNDED) & ~((after.status == Status.INFEASIBLE) & before.was_feasible)
     is_cut = (after.status == Status.TIME_LIMIT) | (after.status == Status.INTERRUPTED)
     is_failure = (before.status == Status.STALLED) & (after.status != Status.INFEASIBLE)

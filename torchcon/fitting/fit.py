@@ -6,16 +6,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 
 from torchcon.batch.layout import Layout, map_leaves, rows_of, tensors_of
-from torchcon.derivatives.autograd import Autograd
+from torchcon.core.host import isolated
 from torchcon.fitting.dense_inverse import DenseInverse
 from torchcon.fitting.sparse_inverse import SparseInverse
 from torchcon.fitting.uncertainty import Spread
-from torchcon.model.inputs import read_params, read_start
+from torchcon.model.build import build_model
+from torchcon.model.modules import module_as_variables
+from torchcon.problem import Problem
 from torchcon.result import Result
 
-_LISTED = 20
+LISTED = 20
 """So many parameters are printed, or named in a message."""
 
 
@@ -50,21 +53,17 @@ class Fit(Result):
         layout, errors = self._flat(self.standard_errors)
         return [layout.label(index) for index in errors.isinf().any(0).nonzero().flatten().tolist()]
 
-    def standard_errors_of(self, function: Callable[..., Tensor], params: Any = None) -> Tensor:
-        """Those of the tensor ``function(x)``, or ``function(x, params)``, by linear propagation.
+    def standard_errors_of(self, function: Callable[..., Any], params: Any = None, module: Module | None = None) -> Any:
+        """Those of ``function(x)``, or ``function(x, params)``, by linear propagation, and structured like it.
 
-        Like a residual, the ``function`` is written for one fit. The covariance matrix is not formed.
+        Like a constraint, the ``function`` is written for one fit. If ``x0`` was a ``module``, give that too. The
+        covariance matrix is not formed.
         """
-        (layout, x), shapes = read_start(self.x, self._is_batch), []
-
-        def flat(x: Tensor, params: Any) -> Tensor:
-            output = function(layout.unflatten(x), *(() if params is None else (params,)))
-            shapes.append(output.shape)
-            return output.reshape(-1)
-
-        params = read_params(params, x, self._is_batch)
-        gradients = Autograd(flat, x, params).jacobian(x, params)[1]
-        return self._like_x(self._known_spread().standard_errors_along(gradients).reshape(len(x), *shapes[0]))
+        problem = module_as_variables(Problem(equality=function), module)[0]
+        with isolated(self.x, params), torch.no_grad():
+            model, x = build_model(problem, self.x, params, self._is_batch)
+            errors = self._known_spread().standard_errors_along(model.linearize(x).dense_jacobian)
+        return model.equality.unflatten(self._like_x(errors))
 
     def row(self, index: int) -> "Fit":
         """The row at ``index`` as a single fit. Raises a ``ValueError`` if there is no batch."""
@@ -83,14 +82,16 @@ class Fit(Result):
     def __repr__(self) -> str:
         (layout, x), errors = self._flat(self.x), self._flat(self.standard_errors)[1]
         titles = ("median value", "median standard error") if self._is_batch else ("value", "standard error")
-        columns = (each[:, :_LISTED].nanmedian(0).values.tolist() for each in (x, errors))
+        if self._is_batch and torch.as_tensor(self.success).any():
+            x, errors = x[self.success], errors[self.success]
+        columns = (each[:, :LISTED].nanmedian(0).values.tolist() for each in (x, errors))
         lines = [("parameter", *titles)] + [
             (layout.label(index), f"{value:.8g}", f"{error:.3g}" + " (held)" * (error == 0))
             for index, (value, error) in enumerate(zip(*columns, strict=True))
         ]
         first, second, _ = (max(map(len, column)) for column in zip(*lines, strict=True))
         table = [f"  {name:<{first}}  {value:>{second}}  {error}" for name, value, error in lines]
-        table += [f"  ... ({layout.size:,} parameters)"] * (layout.size > _LISTED)
+        table += [f"  ... ({layout.size:,} parameters)"] * (layout.size > LISTED)
         head, *others = super().__repr__().replace("Result", "Fit", 1).split("\n  notes ")[0].split("\n")
         return "\n".join([head, *table, "", *(line for line in others if not line.startswith("  x "))])
 
@@ -109,12 +110,6 @@ class Fit(Result):
         if self._spread is None:
             raise ValueError(f"This fit has no covariance. {self.notes.splitlines()[-1]}")
         return self._spread
-
-
-def naming_undetermined(message: str, layout: Layout, is_open: Tensor) -> str:
-    places = is_open.nonzero().flatten().tolist()
-    others = f" and {len(places) - _LISTED:,} more" * (len(places) > _LISTED)
-    return f"{message} The data do not determine {', '.join(map(layout.label, places[:_LISTED]))}{others}."
 
 
 torch.serialization.add_safe_globals([Fit, Spread, DenseInverse, SparseInverse])

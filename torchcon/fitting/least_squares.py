@@ -14,9 +14,8 @@ from torchcon.core.host import isolated, outside_compilation
 from torchcon.core.memory import TooLargeError
 from torchcon.core.options import require_between
 from torchcon.derivatives.analysis import Analysis
-from torchcon.derivatives.differenced_slopes import probe_point
 from torchcon.derivatives.residuals import DeclaredSquares
-from torchcon.fitting.fit import Fit, naming_undetermined
+from torchcon.fitting.fit import LISTED, Fit
 from torchcon.fitting.losses import Loss
 from torchcon.fitting.uncertainty import Solution, spread_at
 from torchcon.model.inputs import read_bounds, read_params, read_start
@@ -25,6 +24,14 @@ from torchcon.problem import Problem
 from torchcon.result import Result
 from torchcon.solve import solve
 from torchcon.solver.transforms import is_transformed
+
+_FROM_SCIPY = {
+    "bounds": "Give lower and upper.",
+    "sigma": "Divide the residuals by it.",
+    "absolute_sigma": "Give noise=1.",
+    "args": "Give params.",
+    "jac": "The Jacobian is found for you.",
+}
 
 
 @outside_compilation
@@ -39,6 +46,7 @@ def least_squares(
     loss: str = "linear",
     f_scale: float = 1.0,
     noise: float | None = None,
+    observations: int | Tensor | None = None,
     params: Any = None,
     batched: bool = False,
     **options: Any,
@@ -56,6 +64,8 @@ def least_squares(
         f_scale (default 1.0): the size of a residual from which on such a loss grows more slowly than the square.
         noise (default None): the standard deviation of a residual, if it is known. It is 1 if each has been divided by
             its own. None estimates it from the residuals.
+        observations (default None): how many real residuals count, in each row, if you have set those of missing data
+            to zero. None means all.
         params (default None): as for ``solve``.
         batched (default False): as for ``solve``.
         options: the other arguments and the options of ``solve``.
@@ -70,6 +80,8 @@ def least_squares(
     started, own_loss = time.perf_counter(), Loss(loss, f_scale)
     if not callable(residual):
         raise TypeError(f"residual must be a function of x, not {type(residual).__name__}.")
+    for name in _FROM_SCIPY.keys() & options.keys():
+        raise TypeError(f"least_squares has no argument {name}. {_FROM_SCIPY[name]}")
     if noise is not None:
         require_between("noise", noise, 0)
     problem, x0 = module_as_variables(Problem(residual, equality, inequality, lower, upper), x0)
@@ -80,11 +92,13 @@ def least_squares(
         return _without_errors(Fit(**vars(result)), "Under torch.func and in forward mode, none is computed.")
     is_tracking = torch.is_grad_enabled() and result.objective.requires_grad
     with isolated(result.x, params), torch.set_grad_enabled(is_tracking):
-        fit = _fit(result, problem, own_loss, noise, params, batched)
+        fit = _fit(result, problem, own_loss, noise, observations, params, batched)
     return replace(fit, time=time.perf_counter() - started)
 
 
-def _fit(result: Result, problem: Problem, loss: Loss, noise: float | None, params: Any, batched: bool) -> Fit:
+def _fit(
+    result: Result, problem: Problem, loss: Loss, noise: float | None, observations: Any, params: Any, batched: bool
+) -> Fit:
     variables, x = read_start(result.x, batched)
     params, batch = read_params(params, x, batched), result.objective.shape
 
@@ -108,21 +122,34 @@ def _fit(result: Result, problem: Problem, loss: Loss, noise: float | None, para
             warnings.warn(f"torchcon: this fit is too large for standard errors. {error}", stacklevel=4)
             return _without_errors(fit, str(error))
         parts = [each.reshape(len(x), -1) for each in tensors_of(residuals)]
-        count = _unmasked(parts, lambda: _residuals(analysis, probe_point(x, *bounds, 0)[0], plain))
+        count = _counted(parts, observations)
         freedom = count - spread.inverse.rank
         variance = loss.variance(parts, freedom, count) if noise is None else spread.variance * noise**2
         spread = spread.replace(variance=variance.where(torch.as_tensor(result.success, device=x.device), torch.nan))
         errors = spread.standard_errors().to(x.dtype)
 
     messages = list(result.message) if batched else [str(result.message)]
+    is_open = spread.inverse.diagonal().isinf() & errors.isinf()
     for row in errors.isinf().any(1).nonzero().flatten().tolist():
-        messages[row] = naming_undetermined(messages[row], variables, errors[row].isinf())
+        messages[row] += _about_infinite_errors(variables, is_open[row], int(count[row]), bool(variance[row].isinf()))
     return replace(
         fit,
         message=messages if batched else messages[0],
         standard_errors=variables.unflatten(errors if batched else errors[0]),
         degrees_of_freedom=freedom if batched else int(freedom),
         _spread=spread,
+    )
+
+
+def _about_infinite_errors(variables: Layout, is_open: Tensor, count: int, lacks_noise: bool) -> str:
+    places = is_open.nonzero().flatten().tolist()
+    names = ", ".join(map(variables.label, places[:LISTED])) + f" and {len(places) - LISTED:,} more" * (
+        len(places) > LISTED
+    )
+    remedy = "Give noise, or return a residual for each datum and not their sum."
+    return (
+        f" The data do not determine {names}." * bool(places)
+        + f" Its {count} residuals do not show the noise. {remedy}" * lacks_noise
     )
 
 
@@ -149,12 +176,13 @@ def _residuals(analysis: Analysis, x: Tensor, params: Any) -> Any:
     return map_leaves(shaped, outputs[0])
 
 
-def _unmasked(parts: list[Tensor], nearby: Callable[[], Any]) -> Tensor:
-    """The number of real residuals in each row, without those that are zero ``nearby`` too."""
-    counts = [each != 0 for each in parts]
-    if not all(each.all() for each in counts):
-        counts = [own | (other != 0).view_as(own) for own, other in zip(counts, tensors_of(nearby()), strict=True)]
-    return torch.stack([own.sum(1) * (1 + each.is_complex()) for own, each in zip(counts, parts, strict=True)]).sum(0)
+def _counted(parts: list[Tensor], observations: Any) -> Tensor:
+    """The number of real residuals in each row."""
+    total, rows = sum(each.shape[1] * (1 + each.is_complex()) for each in parts), len(parts[0])
+    count = torch.as_tensor(total if observations is None else observations, device=parts[0].device)
+    if count.shape not in ((), (rows,)) or bool(((count < 0) | (count > total) | (count != count.long())).any()):
+        raise ValueError(f"observations must be a count of at most the {total} residuals, or one such for each row.")
+    return count.long().expand(rows)
 
 
 def _without_errors(fit: Fit, reason: str) -> Fit:

@@ -14,7 +14,7 @@ from torchcon.trace.squares import Square, huber
 _LOSSES: dict[str, Callable[[Tensor], Tensor]] = {
     "linear": lambda squares: squares,
     "huber": lambda squares: 2 * huber(squares, 1.0),
-    "soft_l1": lambda squares: 2 * ((1 + squares).sqrt() - 1),
+    "soft_l1": lambda squares: 2 * (squares.log1p() / 2).expm1(),
     "cauchy": torch.log1p,
 }
 
@@ -39,7 +39,7 @@ class Loss:
     def variance(self, residuals: list[Tensor], freedom: Tensor, count: Tensor) -> Tensor:
         """The factor on the inverse of the Gauss-Newton matrix that gives the covariance, after Huber (1981).
 
-        The ``residuals`` are ``[batch, entries]``. So many of them ``count``, and the others are zero.
+        The ``residuals`` are ``[batch, entries]``. So many of them ``count``, and the others are masked by zeros.
         """
         pull = slopes = weights = total = torch.zeros_like(freedom, dtype=torch.float64)
         for each in residuals:

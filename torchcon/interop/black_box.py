@@ -1,35 +1,31 @@
 """A NumPy function or a simulator as a torch function, with differences for its first derivatives."""
 
 from collections.abc import Callable
-from functools import update_wrapper
+from functools import partial, update_wrapper
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcon.batch.tensors import infinity_norm
 from torchcon.core.clock import check_time, running_clock
 from torchcon.core.options import require_between
+from torchcon.derivatives.adaptive_difference import adaptive_slope
 from torchcon.derivatives.differenced_slopes import UNDEFINED
-from torchcon.derivatives.differences import differentiate
-
-_GROWTH = 1e3
-"""A step is relative to its argument. It grows by this factor while the outputs change by that much less."""
-_NOISE_MARGIN = 10
+from torchcon.derivatives.functions import RECORDED_FUNCTIONS
 
 
-def black_box(function: Callable[..., Any], *, precision: float | None = None) -> Callable[..., Tensor]:
+def black_box(function: Callable[..., Any] | None = None, *, precision: float | None = None) -> Callable[..., Any]:
     """Wrap a ``function`` of NumPy arrays, so that a problem's functions can call it with tensors.
 
     Each tensor argument arrives as an array, in float64 if it holds floating-point numbers, and any other argument as
-    it is. The result becomes one tensor. A Jacobian takes two calls for each entry of the arguments that depend on x.
-    There are no second derivatives.
+    it is. The result becomes one tensor. A Jacobian takes about two calls for each entry of the arguments that depend
+    on x. There are no second derivatives.
 
     Args:
-        function: returns a number or a real array.
-        precision (default None): the relative accuracy of that result, such as an integrator's tolerance. It sets the
-            length of the differences. None means that of its dtype.
+        function (default None): returns a number or a real array. Without it, the result is a decorator.
+        precision (default None): the relative accuracy of that result, such as an integrator's tolerance. None means
+            that of its dtype, unless the differences show more noise.
 
     Returns:
         The function of tensors.
@@ -37,6 +33,8 @@ def black_box(function: Callable[..., Any], *, precision: float | None = None) -
     Raises:
         TypeError: if ``function`` cannot be called, and later if it returns anything but real numbers.
     """
+    if function is None:
+        return partial(black_box, precision=precision)
     if not callable(function):
         raise TypeError(f"black_box takes a function, not {type(function).__name__}.")
     if precision is not None:
@@ -54,6 +52,8 @@ class _BlackBox:
         return vars(self) | {"_last": None}
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Tensor:
+        if (functions := RECORDED_FUNCTIONS.get()) is not None:
+            functions.has_black_box = True
         given = dict(enumerate(arguments)) | keywords
         tensors = {key: each for key, each in given.items() if isinstance(each, Tensor) and each.is_floating_point()}
         if not tensors:
@@ -87,31 +87,18 @@ class _BlackBox:
 
     def _differenced(self, arrays: dict[Any, Any], keys: list[Any], value: Tensor, precision: float) -> Tensor:
         """``[entries, outputs]``."""
-        x, width = torch.cat([torch.from_numpy(arrays[key]).flatten() for key in keys]), precision ** (1 / 3)
 
-        def at(point: Tensor) -> Tensor:
-            pieces = zip(keys, point.split([arrays[key].size for key in keys]), strict=True)
+        def at(key: Any, place: int, entry: float) -> np.ndarray:
+            moved = arrays[key].copy()
+            moved.flat[place] = entry
             try:
-                return self._evaluated(arrays | {key: each.numpy().reshape(arrays[key].shape) for key, each in pieces})[
-                    0
-                ].flatten()
+                return self._evaluated(arrays | {key: moved})[0].numpy().ravel()
             except UNDEFINED:
-                return torch.full_like(value, torch.nan)
+                return np.full(len(value), np.nan)
 
-        def slopes(sizes: Tensor, wanted: Tensor) -> Tensor:
-            bounds = x.masked_fill(wanted, -torch.inf)[None], x.masked_fill(wanted, torch.inf)[None]
-            return differentiate(
-                lambda _, points: torch.stack(list(map(at, points))), x[None], value[None], bounds, width, sizes=sizes
-            )[0]
-
-        sizes, level = x.abs().where(x != 0, 1.0), infinity_norm(value)
-        found = slopes(sizes, may_grow := torch.ones_like(x, dtype=torch.bool))
-        while (may_grow := may_grow & (sizes < 1) & (_GROWTH * infinity_norm(found) * sizes <= level)).any():
-            noise, sizes = _NOISE_MARGIN * precision * level / (width * sizes), (_GROWTH * sizes).clamp_max(1)
-            longer = slopes(sizes, may_grow)
-            may_grow &= (infinity_norm(longer - found) <= noise) | (level == 0)
-            found = longer.where(may_grow.unsqueeze(1), found)
-        return found
+        entries = [(key, place, float(entry)) for key in keys for place, entry in enumerate(arrays[key].flat)]
+        slopes = [adaptive_slope(partial(at, key, place), x, value.numpy(), precision) for key, place, x in entries]
+        return torch.from_numpy(np.reshape(slopes, (len(entries), len(value))))
 
 
 def _array(tensor: Tensor) -> np.ndarray:

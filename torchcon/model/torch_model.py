@@ -105,6 +105,10 @@ class TorchModel(UserModel):
     def has_kinks(self) -> bool:
         return self.analysis.kinks() is not None
 
+    @property
+    def has_black_box(self) -> bool:
+        return self.analysis.functions.has_black_box
+
     def row_data(self) -> list[Tensor]:
         return [*super().row_data(), *(each for each in tensors_of(self.params) if each.is_floating_point())]
 

@@ -139,6 +139,10 @@ class UserModel(Model):
         return not self.has_hessian
 
     @property
+    def has_black_box(self) -> bool:
+        return False
+
+    @property
     def took_quasi_newton(self) -> bool:
         return self.lacks_hessian and "curvature" not in self.choices
 

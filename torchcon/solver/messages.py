@@ -16,6 +16,10 @@ from torchcon.trace.kinks.program import KinkedTape
 _NAMED_CONSTRAINTS = 5
 
 SUCCESS = "The KKT conditions hold to the tolerance."
+_NOISY = (
+    "A black box may be too noisy for the tolerance. If it has few digits, give its precision, and a tol near the "
+    "square root of that."
+)
 QUASI_NEWTON = "Second derivatives are not available, so a quasi-Newton model was used."
 _ADVICE = {
     Status.CONVERGED: SUCCESS,
@@ -78,7 +82,9 @@ def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) ->
             parts.append(_START)
         if status == Status.INFEASIBLE:
             parts.append(_worst_constraints(model, outcome, row, context.tol))
-        if program is not None:
+        if status == Status.STALLED and model.has_black_box:
+            parts = [_NOISY] if stall == Stall.KINK else [*parts, _NOISY]
+        elif program is not None:
             parts.append(_about_kinks(program, status, stall, is_rewritten, context.rewrites_kinks))
         if row in context.restarts:
             parts.append(_RESTARTED.format(count=context.restarts[row]))

@@ -16,16 +16,16 @@ Square = Callable[[Tensor], Tensor]
 _Site = Callable[[Callable[[Any], Any], Square], Tensor]
 """Computes a step's output from the squares, with a function that reads the tape's tensors."""
 
-_LINEAR_OR_CONCAVE = frozenset(
+_MONOTONE = frozenset(
     """add sub rsub neg sum mean cat stack clone _to_copy copy index index_select gather masked_fill where trace
-    sqrt log log1p log2 log10""".split()
+    sqrt log log1p log2 log10 expm1""".split()
 )
 _PRODUCTS = frozenset(["mul", "dot", "vdot", "mv", "mm", "bmm"])
 _NO_SUM_OF_SQUARES = "the objective is no sum of squares"
 
 
 class SquaresOnTape:
-    """An objective in which every way to x meets a square, after linear and concave steps only.
+    """An objective in which every way to x meets a square, after linear and increasing steps only.
 
     It raises ``Untraceable`` for any other.
     """
@@ -66,7 +66,7 @@ class SquaresOnTape:
                 outer.discard(output.buffer)
             if operands and (site := self._site(step)):
                 sites[place] = site
-            elif not operands or self._is_linear_or_concave(step):
+            elif not operands or self._is_monotone(step):
                 outer.update(each.buffer for each in operands if each.dtype is not torch.bool)
             else:
                 raise Untraceable(_NO_SUM_OF_SQUARES)
@@ -77,14 +77,14 @@ class SquaresOnTape:
     def _operands(self, step: Step) -> list[Slot]:
         return [slot for slot in slots_in([step.args, step.kwargs]) if slot.buffer in self._varying]
 
-    def _is_linear_or_concave(self, step: Step) -> bool:
+    def _is_monotone(self, step: Step) -> bool:
         """A square that is no site is that of a root."""
         if step.name in _PRODUCTS or step.name == "div":
             (operand, *others) = self._operands(step)
             return self._squared(step) is not None if others else step.name != "div" or operand == step.args[0]
         if step.name == "pow" and (power := uniform_value(step.args[1])) is not None:
             return power <= 1 or power == 2
-        return step.name in _LINEAR_OR_CONCAVE or step.name == "square"
+        return step.name in _MONOTONE or step.name == "square"
 
     def _site(self, step: Step) -> _Site | None:
         if step.name in _LOSSES and (step.name != "linalg_vector_norm" or [*step.args, 2][1] == 2):
@@ -130,7 +130,7 @@ class SquaresOnTape:
             return [(slot, [])]
         (operand,), is_copy = operands, step.name == "clone"
         is_whole = _entries(slot) == _entries(step.outputs[0]) and operand.shape == step.outputs[0].shape
-        if not (is_whole and (is_copy or not step.kwargs) and self._is_linear_or_concave(step)):
+        if not (is_whole and (is_copy or not step.kwargs) and self._is_monotone(step)):
             return [(slot, [])]
         earlier = self._unscaled(operand)
         return [(slot, []), *((each, steps + [(step, operand)] * (not is_copy)) for each, steps in earlier)]

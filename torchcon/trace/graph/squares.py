@@ -10,7 +10,7 @@ from torchcon.trace.graph.sweeps import Entries
 
 @kernel
 def weigh_squares(graph: Graph, objective: int, adjoints: Integers, weights: Integers) -> bool:
-    """Whether every way from the ``objective`` to a variable meets a square, after linear and concave steps only.
+    """Whether every way from the ``objective`` to a variable meets a square, after linear and increasing steps only.
 
     Each squared node then gets twice the objective's derivative by its square among the ``weights``. Both arrays
     start as ``ZERO``.
@@ -30,7 +30,7 @@ def weigh_squares(graph: Graph, objective: int, adjoints: Integers, weights: Int
         elif op == ABS and graph.depends[adjoint] & MASKS and _varies(graph, adjoint):  # The arm of Huber's loss.
             slope = emit(graph, DIV, adjoint, emit(graph, ADD, node, node))
             weights[a] = emit(graph, ADD, weights[a], emit(graph, KEEP, adjoint, slope))
-        elif _is_linear_or_concave(graph, op, b):
+        elif _is_monotone(graph, op, b):
             adjoints[a] = emit(graph, ADD, adjoints[a], _pulled(graph, node, LEFT, adjoint))
             adjoints[b] = emit(graph, ADD, adjoints[b], _pulled(graph, node, RIGHT, adjoint))
         else:
@@ -56,10 +56,12 @@ def _varies(graph: Graph, node: int) -> bool:
 
 
 @helper
-def _is_linear_or_concave(graph: Graph, op: int, right: int) -> bool:
+def _is_monotone(graph: Graph, op: int, right: int) -> bool:
     if op == ops.POW:
         return graph.op[right] == CONSTANT and graph.value[right] < 1
-    return op in (ADD, SUB, NEG, MUL, KEEP, SQRT, ops.LOG, ops.LOG1P) or (op == DIV and not _varies(graph, right))
+    return op in (ADD, SUB, NEG, MUL, KEEP, SQRT, ops.LOG, ops.LOG1P, ops.EXPM1) or (
+        op == DIV and not _varies(graph, right)
+    )
 
 
 @helper
