@@ -11,7 +11,7 @@ import torch
 import torchcon
 
 PUBLIC = {name: getattr(torchcon, name) for name in torchcon.__all__} | {"get": torchcon.problems.get}
-RESULTS = (torchcon.Result, torchcon.Progress, torchcon.Diagnosis, torchcon.Multistart)
+RESULTS = (torchcon.Fit, torchcon.Result, torchcon.Progress, torchcon.Diagnosis, torchcon.Multistart)
 
 
 @pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if callable(value)])
@@ -22,6 +22,7 @@ def test_every_argument_is_explained_with_its_default(name):
     elif issubclass(value, Exception) or value is torchcon.Status:
         assert value.__doc__ and all(f"{member}: " in text for member in getattr(value, "__members__", []))
         return
+    text += torchcon.Result.__doc__ * (value is torchcon.Fit)
     for argument in inspect.signature(value.__init__ if inspect.isclass(value) else value).parameters.values():
         has_default = argument.default is not argument.empty and value not in RESULTS
         default = f" (default {argument.default!r})" if has_default else ""

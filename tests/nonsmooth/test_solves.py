@@ -107,7 +107,7 @@ def test_the_violations_of_many_epigraphs_do_not_add_up():
 
 def test_a_far_kink_changes_nothing():
     def valley(x):
-        return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2 + (x[0] - 1) ** 4
+        return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2 + (x[0] - 1).cosh()
 
     plain, kinked = (solve(Problem(each), [-1.2, 1]) for each in (valley, lambda x: valley(x) + (x - 50).relu().sum()))
     assert kinked.message == plain.message and kinked.iterations == plain.iterations

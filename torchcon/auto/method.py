@@ -9,16 +9,19 @@ from torch import Tensor
 from torchcon.auto.plan import INTERIOR_POINT, plan, storage_for, takes_compiled_loop
 from torchcon.auto.review import reviewed
 from torchcon.auto.schedule import Schedule
+from torchcon.batch.rows import choose
 from torchcon.core.clock import OutOfTime
 from torchcon.core.options import require_choice, require_count, require_flag
 from torchcon.driver.context import SolveContext
 from torchcon.driver.outcome import Outcome
 from torchcon.driver.start import measured
 from torchcon.driver.state import State
+from torchcon.globalisation.progress import Stall
 from torchcon.methods.interior.smoothing import SmoothedInteriorPoint
 from torchcon.model.base import Model
 from torchcon.model.structure import Structure
 from torchcon.nonsmooth.model import RewrittenModel
+from torchcon.result import Status
 from torchcon.solver.base import Solver
 
 _STORAGES = {"dense": "dense matrices", "sparse": "sparse matrices", "matrix_free": "no matrices"}
@@ -93,4 +96,9 @@ class Auto(Solver[State]):
             with suppress(OutOfTime), model.meter.interrupting():
                 model = measured(model, first.solver.first_point(model, x))
         outcome = Schedule(chain([first], stages), model, x, context).completed()
+        if (
+            is_spent := outcome.status == Status.MAX_ITERATIONS
+        ).any():  # Only the stages' own budgets may have run out.
+            is_slow = is_spent & (outcome.stall == Stall.UNKNOWN) & (outcome.iterations < context.max_iterations)
+            outcome = choose(is_slow, outcome.ended(Status.STALLED, Stall.SLOW), outcome)
         return reviewed(model, outcome, context) if self.review else outcome

@@ -175,7 +175,7 @@ def _for_a_small_problem(problem: Structure, options: Options) -> Iterator[Stage
     yield Stage(other(tol=tol), 100, from_best=True, structure="dense", patience=_PATIENCE)
     if problem.m == 0 and costs.affords_gauss_newton(problem):
         # A fit that has come so far is on a very long valley, often an endless one, where no other method is quicker.
-        yield Stage(replace(_GAUSS_NEWTON, tol=tol), None, from_best=True)
+        yield Stage(replace(_GAUSS_NEWTON, tol=tol), None, from_best=True, patience=4 * _PATIENCE)
         return
     yield Stage(other(tol=tol), 300, structure="dense", patience=2 * _PATIENCE)
     yield Stage(

@@ -177,6 +177,11 @@ def _continued(run: Run, model: UserModel, earlier: Sized, sizes: Tensor, contex
     is_lower = after.best.objective < before.best.objective - real_decrease(after, tol)
     is_refuted |= (before.status == Status.CONVERGED) & is_lower & (after.best.violation <= before.best.violation)
     is_claim = (after.status <= Status.UNBOUNDED) & ~((after.status == Status.INFEASIBLE) & before.was_feasible)
+    # In sizes that are far too large, any violation looks small.
+    is_refuted |= (before.status == Status.CONVERGED) & (after.best.violation > tol**0.5) & ~after.was_feasible
+    raw_before, raw_after = (infinity_norm(model.signed(each.best.constraints)) for each in (before, after))
+    is_excused = (before.status == Status.INFEASIBLE) & after.best.is_coarse & (2 * raw_after > raw_before)
+    is_claim, is_refuted = is_claim & ~is_excused, is_refuted & ~is_excused
     is_cut = (after.status == Status.TIME_LIMIT) | (after.status == Status.INTERRUPTED)
     is_failure = (before.status == Status.STALLED) & (after.status != Status.INFEASIBLE)
     wins = is_claim | is_refuted | (is_failure & (before.best.is_coarse | after.best.is_coarse))

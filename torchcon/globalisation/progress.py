@@ -39,9 +39,11 @@ class Stall(IntEnum):
     LOWER_NEIGHBOUR = 14
     KINK = 15
     UNITS = 16
+    SLOW = 17
 
 
 EXPLANATIONS = {
+    Stall.SLOW: "each method has gained too slowly, as on the way to a minimum at infinity, which bounds would prevent",
     Stall.NO_GAIN: f"the last {WINDOW} iterations gained nothing",
     Stall.NO_DESCENT: "neither the objective nor its gradient falls any more",
     Stall.TINY_STEPS: "the steps no longer move x",
