@@ -10,7 +10,7 @@ from tests.truth import close, seeds
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.linalg import compiled_ldl, kkt
 from torchcon.linalg.compiled_kkt import assemble_compiled
-from torchcon.linalg.sparse_kkt import assemble_sparse
+from torchcon.linalg.sparse_kkt import assemble_for_qdldl
 
 
 def as_sparse(matrices):
@@ -18,7 +18,7 @@ def as_sparse(matrices):
     return SparseMatrix(torch.from_numpy(matrices)[:, places[0], places[1]], Pattern(*places, matrices.shape[1:]))
 
 
-@pytest.mark.parametrize("assemble", [assemble_compiled, assemble_sparse])
+@pytest.mark.parametrize("assemble", [assemble_compiled, assemble_for_qdldl])
 @given(seeds, strategies.sampled_from([(40, 0.1), (300, 1.0), (330, 0.06), (500, 0.03)]))
 def test_one_substitution_solves_and_the_pivots_give_the_inertia(assemble, seed, form):
     (size, density), random = form, np.random.default_rng(seed)

@@ -5,8 +5,10 @@ They depend on the problem alone, and never on a clock.
 
 import math
 
+from torchcon.derivatives.cost import FEW_CONSTRAINTS
+from torchcon.linalg.bordered import find_border, kkt_fill
 from torchcon.linalg.factors import condensed_order
-from torchcon.linalg.fill import Fill
+from torchcon.linalg.fill import Fill, middle_level
 from torchcon.linalg.ordering import eliminated_kkt
 from torchcon.methods.interior.compiled.plan import step_cost
 from torchcon.model.structure import Structure
@@ -26,6 +28,10 @@ _ITERATION = 2 * 10**6
 _TYPICAL_GRADIENTS, _SECANT_STEPS = 200, 6
 """A method without matrices solves an easy problem with so many gradients, and BFGS takes so many steps for each of
 Newton's."""
+_SEPARATORS = 10
+"""All of a mesh's factor takes about so many times the work of its largest dense block."""
+_SPARSE_OVERHEAD = 2
+"""With the work of moving entries into place, a dense block in a sparse matrix costs so many times as much."""
 _DATA_ENTRIES = 30
 """Functions that compute more entries for each variable pass much data through few weights."""
 
@@ -85,7 +91,26 @@ def sparse_factor(problem: Structure, limit: float) -> Fill:
     if bound.is_within(limit) or problem.patterns is None:
         return bound if problem.is_traced else Fill(0, 0)
     jacobian, hessian = problem.patterns
-    return eliminated_kkt(hessian, jacobian).fill
+    return kkt_fill(hessian, jacobian)
+
+
+def may_fill_in(problem: Structure) -> bool:
+    """Whether a quick search suggests that one factor costs more than the gradients that solve an easy problem."""
+    easy = _TYPICAL_GRADIENTS * (_AUTOGRAD_ENTRY * problem.n + _ITERATION)
+    if problem.m > FEW_CONSTRAINTS or Fill.when_dense(problem.n).multiplications <= FEW_SECONDS or not problem.patterns:
+        return False
+    hessian = problem.patterns[1]
+    level = middle_level(hessian.rows.cpu().numpy(), hessian.columns.cpu().numpy(), problem.n)
+    return _SEPARATORS * Fill.when_dense(level).multiplications > easy
+
+
+def has_dense_block(problem: Structure) -> bool:
+    """Whether the sparse matrices have one that goes through BLAS, and so cost less than dense ones."""
+    if problem.n + problem.m <= SMALL or problem.is_compiled or problem.patterns is None:
+        return False
+    jacobian, hessian = problem.patterns
+    has_border = find_border(hessian, jacobian) is not None
+    return has_border and _SPARSE_OVERHEAD * kkt_fill(hessian, jacobian).multiplications < dense_factor(problem)
 
 
 def compiled_step(problem: Structure, limit: float) -> float:

@@ -1,6 +1,7 @@
 """The default method: a plan of stages, each of which takes the rows that the earlier ones left unsolved."""
 
 from contextlib import suppress
+from copy import copy
 from itertools import chain
 from typing import Any, ClassVar
 
@@ -73,6 +74,11 @@ class Auto(Solver[State]):
         storage = storage_for(Structure(model), self)
         model.choices["storage"] = f"The plan took {_STORAGES[storage.name]}, since {storage.reason}."
         return storage.name
+
+    def with_structure(self, structure: str) -> Solver[Any]:
+        solver = copy(self)
+        solver.structure = structure
+        return solver
 
     def matrix_order(self, model: Model) -> int:
         return INTERIOR_POINT.matrix_order(model)

@@ -5,10 +5,11 @@ It reads the problem's structure and the options, and never a callback or a cloc
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torchcon.auto import costs
 from torchcon.auto.costs import FEW_SECONDS, NOTICEABLE, SECOND, SMALL
+from torchcon.auto.lifting import Lifting
 from torchcon.auto.restarts import Restarts
 from torchcon.auto.stages import Stage
 from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
@@ -24,6 +25,7 @@ from torchcon.methods.limited_memory_sqp import LimitedMemorySQP
 from torchcon.methods.quadratic.method import PredictorCorrector
 from torchcon.methods.sqp import SQP
 from torchcon.model.structure import Structure
+from torchcon.solver.base import Solver
 
 INTERIOR_POINT, _GAUSS_NEWTON = InteriorPoint(), InteriorPoint(hessian="gauss_newton")
 
@@ -52,6 +54,8 @@ class Options(Protocol):
     restarts: int
     review: bool
 
+    def with_structure(self, structure: str) -> Solver[Any]: ...
+
 
 class Storage(NamedTuple):
     name: str
@@ -61,6 +65,8 @@ class Storage(NamedTuple):
 def storage_for(problem: Structure, options: Options) -> Storage:
     if options.structure != "auto":
         return Storage(options.structure, "the option structure asks for that")
+    if _lifts(problem):
+        return Storage("matrix_free", "its derivatives are sparse only once its narrow maps have variables")
     if problem.n > SMALL and problem.has_sparse_residuals and not _objection_to_a_factor(problem):
         return Storage("sparse", "each residual depends on few variables")
     has_costly_hessian = problem.n > SMALL and costs.dense_hessian(problem) > SECOND
@@ -68,8 +74,12 @@ def storage_for(problem: Structure, options: Options) -> Storage:
         return Storage("matrix_free", "a Hessian would pass through much data for each variable")
     if prefers_products(problem.n, problem.m):
         return Storage("matrix_free", "there are very many variables and few constraints")
+    if _is_rough(problem):
+        return Storage("matrix_free", "second derivatives say little among the kinks of a network")
+    if _begins_with_products(problem):
+        return Storage("matrix_free", "a sparse factor looks likely to fill in")
     why_not_sparse = "no sparse form would pay"
-    is_sparse = INTERIOR_POINT.structure_for(problem.model) == "sparse"
+    is_sparse = INTERIOR_POINT.structure_for(problem.model) == "sparse" or costs.has_dense_block(problem)
     if is_sparse and not (why_not_sparse := _objection_to_a_factor(problem)):
         return Storage("sparse", "few entries of the KKT matrix can be nonzero")
     if _begins_without_matrices(problem):
@@ -90,6 +100,10 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
     The budgets are a few times what each method needs on the problems that it solves at all.
     """
     tol, is_as_written = options.tol, not problem.is_rewriting
+    if options.structure == "auto" and problem.storage == "matrix_free" and _lifts(problem):
+        solver, reason = options.with_structure("sparse"), "narrow maps are lifted"
+        yield Lifting(solver, 500, tolerance_share=0.1, reason=reason)
+        yield Lifting(solver, 100, from_best=True, tolerance_share=1e-3)
     if problem.is_traced and problem.storage != "matrix_free" and problem.is_quadratic_program:
         yield from _for_a_quadratic_program(problem, options)
     if problem.m_eq > problem.n:
@@ -194,8 +208,11 @@ def _without_matrices(problem: Structure, options: Options) -> Iterator[Stage]:
     else:
         alm = SafeguardedALM(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1)
         stage = Stage(alm, 40, reason="Newton's steps by conjugate gradients need only products")
-    is_only_large = options.structure == "auto" and is_as_written and prefers_products(problem.n, problem.m)
+    is_only_large = options.structure == "auto" and is_as_written and _begins_with_products(problem)
     may_factorise = is_only_large and problem.n <= _MOST_FACTORISED
+    if _is_rough(problem):
+        yield stage
+        return
     if LimitedMemorySQP.suits(problem.model) and is_as_written:
         reason = "there are few constraints and no bounds"
         yield Stage(LimitedMemorySQP(tol=tol), 100, patience=_FIRST_ORDER_PATIENCE, reason=reason)
@@ -204,10 +221,26 @@ def _without_matrices(problem: Structure, options: Options) -> Iterator[Stage]:
         yield replace(stage, solver=brief, budget=_BRIEF_BUDGET, patience=_BRIEF_PATIENCE)
         stage.from_best = True
     # An easy problem never gets this far, and so never pays for a sparsity pattern.
-    if may_factorise and _is_thin(problem) and not _objection_to_a_factor(problem):
+    is_hopeful = may_factorise and (not prefers_products(problem.n, problem.m) or _is_thin(problem))
+    if is_hopeful and not _objection_to_a_factor(problem):
         yield Stage(InteriorPoint(tol=tol), 200, structure="sparse", patience=_PATIENCE)
     yield stage
     yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), 100, from_best=True)
+
+
+def _is_rough(problem: Structure) -> bool:
+    return problem.n > SMALL and problem.m <= FEW_CONSTRAINTS and problem.is_rectified and not problem.is_rewriting
+
+
+def _begins_with_products(problem: Structure) -> bool:
+    """Sparse matrices may follow."""
+    return prefers_products(problem.n, problem.m) or (not problem.is_rewriting and costs.may_fill_in(problem))
+
+
+def _lifts(problem: Structure) -> bool:
+    if problem.n <= SMALL or (lifted := problem.lifted) is None:
+        return False
+    return (lifted.model.is_sparse() or costs.has_dense_block(lifted)) and not _objection_to_a_factor(lifted)
 
 
 def _begins_without_matrices(problem: Structure) -> bool:

@@ -33,12 +33,14 @@ from torchcon.derivatives.sharing import WorkSharing
 from torchcon.problem import Problem
 from torchcon.trace.degrees import LINEAR, QUADRATIC, find_degrees
 from torchcon.trace.kinks.program import KinkedTape, may_have_kinks
-from torchcon.trace.networks import has_hidden_layer
+from torchcon.trace.lifting import LiftedTape
+from torchcon.trace.networks import has_hidden_layer, has_rectified_layer
 from torchcon.trace.reads import find_reads
 from torchcon.trace.recorder import memory_of
 from torchcon.trace.recording import OUT_OF_TIME, record
 from torchcon.trace.side_effects import find_side_effect
 from torchcon.trace.tape import Slot, Tape, Untraceable
+from torchcon.trace.work import multiplications
 
 _LARGEST_STEP = 10**8
 """Degrees are not worked out if one operation would need more labels than this."""
@@ -55,7 +57,7 @@ class Constancy(NamedTuple):
     """Which derivatives do not depend on x. By default, nothing is known."""
 
     varying_rows: Tensor | None = None
-    """The rows of the Jacobian that must be computed again, if that is less work than computing it whole."""
+    """Those of the Jacobian."""
     constraints_are_linear: bool = False
     objective_is_quadratic: bool = False
 
@@ -190,6 +192,10 @@ class Analysis:
         return self.captures_gradient or self.tape.obstacle is not None or self.tape.reads_trainable_number
 
     @cached_property
+    def multiplications(self) -> float:
+        return multiplications(self.tape)
+
+    @cached_property
     def _sharing(self) -> WorkSharing:
         is_heavy = self.tape.activations() > _HEAVY_STEP * len(self.tape.steps)
         return WorkSharing(is_heavy and not self.tape.is_opaque)
@@ -224,13 +230,19 @@ class Analysis:
     def parameter_code(self) -> ParameterCode | Untraceable:
         return self.once("parameter code", lambda: compile_parameter_gradients(self.tape))
 
-    def coloured(self, budget: int, colours: int, has_objective: bool) -> ColouredDerivatives | Untraceable:
+    def coloured(
+        self, budget: int, colours: int, has_objective: bool, may_compile: bool
+    ) -> ColouredDerivatives | Untraceable:
         """Sparse derivatives by autograd, within about ``budget`` entries and so many ``colours``; or why not."""
-        at = cache(lambda: self.products(self.probe[0], self.params))
-        key = "colours", budget, colours, has_objective
-        return self.once(
-            key, lambda: coloured_derivatives(self.tape, self.autograd, at, budget, colours, has_objective)
-        )
+
+        def work() -> ColouredDerivatives:
+            at = cache(lambda: self.products(self.probe[0], self.params))
+            found = coloured_derivatives(self.tape, self.autograd, at, budget, colours, has_objective, may_compile)
+            if (rows := self.constancy().varying_rows) is not None:
+                found.note_constant_entries(rows, self.kinks() is None, self.start)
+            return found
+
+        return self.once(("colours", budget, colours, has_objective, may_compile), work)
 
     def constancy(self) -> Constancy:
         found = self.once("constancy", self._find_constancy)
@@ -239,6 +251,9 @@ class Analysis:
     def is_network(self) -> bool:
         """Whether the variables are the weights of a neural network with a hidden layer."""
         return self.once("network", lambda: has_hidden_layer(self.tape)) is True
+
+    def is_rectified(self) -> bool:
+        return self.once("rectified", lambda: has_rectified_layer(self.tape)) is True
 
     def kinks(self) -> KinkedTape | None:
         """The tape as a program, if it has a kink or a jump, or may hide one."""
@@ -260,7 +275,21 @@ class Analysis:
         return self._program(self._recorded(captured)[0])
 
     def _program(self, tape: Tape) -> KinkedTape:
-        return KinkedTape(tape, [len(self.functions.layouts[role].shapes) for role in ROLES])
+        return KinkedTape(tape, self._leaf_counts)
+
+    def lifted(self) -> LiftedTape | Untraceable:
+        """The tape with variables for its narrow maps, or why that would not make its derivatives sparse."""
+
+        def work() -> LiftedTape:
+            lifted = LiftedTape(self.tape, self._leaf_counts)
+            self._without_side_effects(self._sample)
+            return lifted
+
+        return self.once("lifted", work)
+
+    @property
+    def _leaf_counts(self) -> list[int]:
+        return [len(self.functions.layouts[role].shapes) for role in ROLES]
 
     def is_for(self, params: Any) -> bool:
         """Whether the parameters that the tape took for constants have the same values in these, in every row."""
@@ -343,9 +372,8 @@ class Analysis:
             return Constancy()
         self._without_side_effects(lambda: self.autograd.values(self.start, self.params))
         degrees = find_degrees(self.tape, _LARGEST_STEP)
-        varying, n, m = np.flatnonzero(degrees[1:] > LINEAR), self.start.shape[1], len(degrees) - 1
-        pays = len(varying) < min(m, n)
-        rows = torch.from_numpy(varying).to(self.start.device) if pays else None
+        varying = np.flatnonzero(degrees[1:] > LINEAR)
+        rows = torch.from_numpy(varying).to(self.start.device)
         return Constancy(rows, len(varying) == 0, bool(degrees[0] <= QUADRATIC))
 
 

@@ -17,6 +17,8 @@ _FEW_ENTRIES = 4096
 _MANY_OUTPUTS = 100
 _CHUNK_ENTRIES = 2**22
 """The most intermediate entries that the backward passes of one chunk compute together."""
+_ROWS_ON_A_DEVICE = 4096
+"""A function may need eigenvalues, and CUDA is reported to refuse more than about 32,000 matrices at once."""
 
 
 class Autograd:
@@ -236,6 +238,18 @@ class Autograd:
         for start in range(0, count, size):
             gradients[:, start : start + size] = chunk(start, start + size)
         return gradients
+
+
+def over_rows(function: Callable[..., tuple[Tensor, ...]], *batches: Tensor) -> tuple[Tensor, ...]:
+    """A function of one row, applied to all: by ``vmap`` if it takes the function."""
+    check_time()
+    if len(batches[0]) > 1:
+        try:
+            return torch.vmap(function, chunk_size=None if batches[0].is_cpu else _ROWS_ON_A_DEVICE)(*batches)
+        except RuntimeError:  # The plain calls raise again if the fault is not vmap's.
+            pass
+    rows: list[Any] = [function(*row) for row in zip(*batches, strict=True)]
+    return tuple(map(torch.stack, zip(*rows, strict=True)))
 
 
 def _weighted_gradient(of_batch: Function, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -95,7 +95,7 @@ def _built(build: Callable[[GraphBuilder], T], tape: Tape, budget: Budget) -> T:
         attempts.insert(0, (_FEW_NODES, False))
     for capacity, is_compiled in attempts:
         try:
-            return build(GraphBuilder(unrolled, outputs, n, capacity, is_compiled))
+            return build(GraphBuilder(unrolled, algebra.tables, outputs, n, capacity, is_compiled))
         except GraphFull:
             continue
     raise Untraceable("its derivatives are too dense for a scalar graph")

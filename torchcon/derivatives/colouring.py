@@ -5,6 +5,7 @@ force every row into a colour of its own, so they are computed apart: in the Jac
 products, and in the Hessian by symmetry.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -44,13 +45,24 @@ class _Colouring:
         """For each dense column, its unit vector."""
         return torch.from_numpy(np.arange(self.shape[1]) == self.dense[:, None]).to(like)
 
-    def in_passes(self) -> np.ndarray:
-        return self.colours[self.rows] * self.shape[1] + self.columns
+    def places(self, first_dense: int, length: int, like: Tensor) -> Tensor:
+        """Those of the entries among the flat passes. The dense columns' come last, and have this ``length``."""
+        apart = first_dense + np.searchsorted(self.dense, self.columns) * length + self.rows
+        coloured = self.colours[self.rows] * self.shape[1] + self.columns
+        return torch.from_numpy(np.where(self.apart, apart, coloured)).to(like.device)
 
 
 def colour_rows(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], most: int = MOST_COLOURS) -> np.ndarray:
     """Greedy: each row takes the first colour that none of its columns has seen. Empty rows get -1."""
-    colours = np.where(np.bincount(rows, minlength=shape[0]) > 0, 0, -1)
+    lengths = np.bincount(rows, minlength=shape[0])
+    colours, is_full = np.where(lengths > 0, 0, -1), 2 * lengths > shape[1]
+    if is_full.any():  # They clash with one another, and nearly always with the others.
+        rest, count = ~is_full[rows], int(is_full.sum())
+        if count > most:
+            raise Untraceable("its derivatives need too many colours")
+        colours = colour_rows(rows[rest], columns[rest], shape, most - count)
+        colours[is_full] = colours.max() + 1 + np.arange(count)
+        return colours
     # A column with one entry causes no clash, so the loop is spared it.
     shared = np.bincount(columns, minlength=shape[1])[columns] > 1
     counts = np.bincount(rows[shared], minlength=shape[0])
@@ -86,36 +98,68 @@ class ColumnColouring:
         return SparseMatrix(passes.flatten(1).index_select(1, self._places), self.pattern)
 
 
+class _ColouredJacobian:
+    def __init__(self, sets: Any, like: Tensor, most: int) -> None:
+        own = _Colouring(sets, like, most)
+        self.pattern, (m, n) = own.pattern, own.shape
+        self._row_seeds, self._column_seeds = own.seeds(like), own.dense_seeds(like)
+        self.pass_count = len(self._row_seeds) + len(self._column_seeds)
+        self._places = own.places(len(self._row_seeds) * n, m, like)
+
+    def entries(self, at: AutogradProducts, autograd: Autograd) -> Tensor:
+        passes = autograd.passes(at.constraints, at.leaf, self._row_seeds).flatten(1)
+        if len(self._column_seeds):
+            columns = autograd.column_passes(at.constraints, at.leaf, self._column_seeds)
+            passes = torch.cat([passes, columns.flatten(1)], 1)
+        return passes.gather(1, self._places.expand(len(passes), -1))
+
+
 class ColouredDerivatives:
     """The constraints' Jacobian and the Lagrangian's Hessian. The objective's gradient uses no pattern."""
 
     def __init__(self, jacobian: Any, hessian: Any, like: Tensor, most: int) -> None:
         """It raises ``Untraceable`` if either needs more than the ``most`` colours."""
-        first, second = _Colouring(jacobian, like, most), _Colouring(hessian, like, most)
-        m, n = first.shape
-        self.patterns = first.pattern, second.pattern
-        self._row_seeds, self._column_seeds = first.seeds(like), first.dense_seeds(like)
+        self._first, second = _ColouredJacobian(jacobian, like, most), _Colouring(hessian, like, most)
+        self.patterns, n = (self._first.pattern, second.pattern), second.shape[0]
         colours = second.seeds(like)
         self._hessian_seeds = torch.cat([colours, second.dense_seeds(like)])
-        self.pass_counts = len(self._row_seeds) + len(self._column_seeds), len(self._hessian_seeds)
-        forward = len(self._row_seeds) * n + np.searchsorted(first.dense, first.columns) * m + first.rows
-        mirrored = (len(colours) + np.searchsorted(second.dense, second.columns)) * n + second.rows
-        self._places = [
-            torch.from_numpy(np.where(each.apart, other, each.in_passes())).to(like.device)
-            for each, other in ((first, forward), (second, mirrored))
-        ]
+        self._hessian_places = second.places(len(colours) * n, n, like)
+        self.pass_counts = self._first.pass_count, len(self._hessian_seeds)
+        self._varying: tuple[Tensor, _ColouredJacobian] | None = None
 
-    def jacobian(self, at: AutogradProducts, autograd: Autograd) -> SparseMatrix:
-        passes = autograd.passes(at.constraints, at.leaf, self._row_seeds).flatten(1)
-        if len(self._column_seeds):
-            passes = torch.cat(
-                [passes, autograd.column_passes(at.constraints, at.leaf, self._column_seeds).flatten(1)], 1
+    def note_constant_entries(self, varying_rows: Tensor, is_smooth: bool, like: Tensor) -> None:
+        """Those outside the ``varying_rows`` are; and if all ``is_smooth``, so are those of a variable that enters no
+        second derivative."""
+        from scipy.sparse import csr_matrix  # Importing SciPy takes a while.
+
+        pattern, second = self.patterns
+        is_varying = torch.isin(pattern.rows, varying_rows)
+        if is_smooth:
+            is_varying &= second.rows.bincount(minlength=second.shape[0])[pattern.columns] > 0
+        entries = is_varying.nonzero()[:, 0]
+        places = pattern.rows[entries].cpu().numpy(), pattern.columns[entries].cpu().numpy()
+        with suppress(Untraceable):
+            part = _ColouredJacobian(
+                csr_matrix((np.ones(len(entries), bool), places), pattern.shape), like, self._first.pass_count
             )
-        return self._gathered(0, passes)
+            self._varying = (entries, part) if part.pass_count < self._first.pass_count else None
+
+    @property
+    def reuses_entries(self) -> bool:
+        return self._varying is not None
+
+    def jacobian(self, at: AutogradProducts, autograd: Autograd, earlier: SparseMatrix | None = None) -> SparseMatrix:
+        """The constant entries are taken from an ``earlier`` one."""
+        if earlier is None or self._varying is None:
+            return SparseMatrix(self._first.entries(at, autograd), self.patterns[0])
+        entries, part = self._varying
+        return (
+            earlier.replace(values=earlier.values.index_copy(1, entries, part.entries(at, autograd)))
+            if len(entries)
+            else earlier
+        )
 
     def hessian(self, gradient: Tensor, x: Tensor, autograd: Autograd) -> SparseMatrix:
         """From the Lagrangian's gradient, with its graph to x."""
-        return self._gathered(1, autograd.passes(gradient, x, self._hessian_seeds).flatten(1))
-
-    def _gathered(self, order: int, passes: Tensor) -> SparseMatrix:
-        return SparseMatrix(passes.gather(1, self._places[order].expand(len(passes), -1)), self.patterns[order])
+        passes = autograd.passes(gradient, x, self._hessian_seeds).flatten(1)
+        return SparseMatrix(passes.gather(1, self._hessian_places.expand(len(passes), -1)), self.patterns[1])

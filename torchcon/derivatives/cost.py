@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 from torchcon.derivatives.colouring import MOST_COLOURS
+from torchcon.trace.linear_steps import has_bent_product
 from torchcon.trace.tape import Tape
 
 _ITERATIONS = 15
@@ -23,8 +24,11 @@ _FIXED_STEPS = 5
 """The tensor path's own work, in tensor operations."""
 _HOT_BATCH = 1024
 FEW_CONSTRAINTS = 100
-_LEAST_GROWTH, _DENSE_GROWTH = 5, 25
-"""How many nodes a scalar operation brings with its derivatives: at the least, and in a dense product."""
+_LEAST_GROWTH, _DENSE_GROWTH, _LINEAR_GROWTH = 5, 25, 3
+"""How many nodes a scalar operation brings with its derivatives: at the least, in a dense product, and in one that
+enters the functions linearly."""
+_FEW_VARIABLES = 20
+"""With no more, the kind of a product matters less than the time to find it out."""
 _LEAST_NODES, _MOST_NODES = 200_000, 60_000_000
 """A graph may always have the former, and never more than the latter, which take about 2 GB."""
 _BYTES_FOR_A_NODE = 150
@@ -64,4 +68,6 @@ def graph_budget(tape: Tape, m: int, batch: int) -> Budget:
     arithmetic = batch * colours * (tape.activations() + tape.constant_entries) * _ENTRY
     nodes = int(min(max((dispatch + arithmetic) / node, _LEAST_NODES), _MOST_NODES))
     # BLAS does a dense product at next to no cost, so unrolling it must be paid for by the dispatch that is saved.
-    return Budget(nodes // _LEAST_GROWTH, dispatch / (node * _DENSE_GROWTH), nodes, batch >= _HOT_BATCH)
+    is_bent = n <= _FEW_VARIABLES or has_bent_product(tape)
+    dense_terms = dispatch / (node * (_DENSE_GROWTH if is_bent else _LINEAR_GROWTH))
+    return Budget(nodes // _LEAST_GROWTH, dense_terms, nodes, batch >= _HOT_BATCH)

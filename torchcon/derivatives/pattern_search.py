@@ -17,6 +17,8 @@ from torchcon.trace.tape import Tape, Untraceable
 
 _MANY_ENTRIES, _SAMPLED_ROWS = 10**7, (0.1, 0.3, 0.5, 0.7, 0.9)
 """Of a Jacobian that could have so many entries, the rows at these shares of its height are looked at first."""
+_COMPILED_ENTRIES = 20_000
+"""From so many on, the quicker factorisation of the kernels is worth loading them."""
 _BYTES_FOR_AN_ENTRY = 400
 """The search holds many sets on the way, and sorts them."""
 
@@ -28,6 +30,7 @@ def coloured_derivatives(
     budget: int,
     colours: int,
     has_objective: bool,
+    may_compile: bool,
 ) -> ColouredDerivatives:
     """It raises ``Untraceable`` if they have more than about ``budget`` entries, or need more ``colours``."""
     from torchcon.trace.sparsity import find_patterns  # Importing SciPy takes a while.
@@ -48,6 +51,8 @@ def coloured_derivatives(
     )
     if not agree(coloured.jacobian(at, autograd).times(weights, transposed=True), at.pullback(weights)):
         raise Untraceable("its derivatives are not those of its recorded operations")
+    is_worth_kernels = may_compile and at.x.is_cpu and jacobian.nnz + hessian.nnz >= _COMPILED_ENTRIES
+    coloured.patterns[0].is_compiled = is_worth_kernels
     return coloured
 
 

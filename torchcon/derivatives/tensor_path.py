@@ -21,6 +21,8 @@ from torchcon.trace.tape import Untraceable
 _ENTRIES_PER_ROW, _SPARE_ENTRIES, _MOST_ENTRIES, _FORCED_ENTRIES = 100, 10**5, 2 * 10**7, 10**8
 """The search for patterns gives up at so many entries for each variable and constraint, plus a few, up to a
 limit; and at the last number if sparse matrices were asked for."""
+_BLOCK_COPIES, _BLOCK_SHARE = 2, 0.25
+"""A product's dense matrix may stand in the derivatives so many times, and fill this share of the KKT matrix."""
 _FORCED_COLOURS = 10 * MOST_COLOURS
 
 
@@ -53,11 +55,11 @@ class _Remembered:
 
 
 class TensorPath(Path[AutogradProducts]):
-    def __init__(self, analysis: Analysis, params: Any, rows: Tensor, reason: str) -> None:
-        """``reason`` says why the scalar graph is not used."""
+    def __init__(self, analysis: Analysis, params: Any, rows: Tensor, reason: str, may_compile: bool = False) -> None:
+        """``reason`` says why the scalar graph is not used. If it ``may_compile``, kernels factorise large matrices."""
         super().__init__(rows)
         self.analysis, self.autograd, self.params, self._reason = analysis, analysis.autograd, params, reason
-        self._remembered = _Remembered(len(rows))
+        self._remembered, self._may_compile = _Remembered(len(rows)), may_compile
 
     @property
     def has_hessian(self) -> bool:
@@ -85,24 +87,32 @@ class TensorPath(Path[AutogradProducts]):
 
     def linearize(self, x: Tensor, sparse: bool) -> Linearisation:
         varying, key = self.analysis.constancy().varying_rows, ("jacobian", sparse)
-        reuses = varying is not None and not (sparse and len(varying))
-        jacobian = self._remembered.get(key, self.rows) if reuses else None
+        coloured = self._coloured(not self.has_costly_hessian) if sparse else None
+        reuses = coloured.reuses_entries if coloured else self._reuses_dense_rows
+        jacobian: Any = self._remembered.get(key, self.rows) if reuses else None
         if jacobian is None and not sparse:
             values, matrix = self.autograd.jacobian(x, self.params)
             point = Linearisation(values[:, 0], values[:, 1:], matrix[:, 0], matrix[:, 1:])
         else:
-            at = self.products(x)
-            if jacobian is None:
-                fresh = self._coloured(not self.has_costly_hessian).jacobian(at, self.autograd)
+            at, fresh = self.products(x), jacobian
+            if coloured:
+                fresh = coloured.jacobian(at, self.autograd, jacobian)
             elif varying is not None and len(varying):
                 seeds = x.new_zeros(len(varying), at.constraints.shape[1]).scatter_(1, varying.unsqueeze(1), 1)
                 fresh = jacobian.index_copy(1, varying, self.autograd.passes(at.constraints, at.leaf, seeds))
-            else:
-                fresh = jacobian
             point = Linearisation(at.objective.detach(), at.constraints.detach(), at.gradient(), fresh)
         if reuses and jacobian is None:
             self._remembered.put(key, self.rows, point.jacobian)
         return point
+
+    @property
+    def _reuses_dense_rows(self) -> bool:
+        """Whether computing the rows that vary is less work than computing the Jacobian whole."""
+        varying, shape = (
+            self.analysis.constancy().varying_rows,
+            (self.autograd.outputs - 1, self.analysis.start.shape[1]),
+        )
+        return varying is not None and len(varying) < min(shape)
 
     def hessian(self, x: Tensor, weights: Tensor, sparse: bool) -> Tensor | SparseMatrix:
         if sparse and isinstance(self._colouring(forced=True), Untraceable):  # Only the Gauss-Newton matrix is sparse.
@@ -159,10 +169,13 @@ class TensorPath(Path[AutogradProducts]):
 
     def _colouring(self, forced: bool, has_objective: bool = True) -> ColouredDerivatives | Untraceable:
         size = self.analysis.functions.variables.size + self.autograd.outputs
-        budget = min(_ENTRIES_PER_ROW * size + _SPARE_ENTRIES, _MOST_ENTRIES)
-        found = self.analysis.coloured(budget, MOST_COLOURS, has_objective)
+        blocks = int(min(_BLOCK_COPIES * self.analysis.multiplications, _BLOCK_SHARE * size**2))
+        budget = min(_ENTRIES_PER_ROW * size + _SPARE_ENTRIES + blocks, _MOST_ENTRIES)
+        found = self.analysis.coloured(
+            budget, MOST_COLOURS + int(blocks / _BLOCK_SHARE / size), has_objective, self._may_compile
+        )
         if forced and isinstance(found, Untraceable):
-            return self.analysis.coloured(_FORCED_ENTRIES, _FORCED_COLOURS, has_objective)
+            return self.analysis.coloured(_FORCED_ENTRIES, _FORCED_COLOURS, has_objective, self._may_compile)
         return found
 
     def _coloured(self, has_objective: bool) -> ColouredDerivatives:
@@ -181,7 +194,7 @@ class TensorPath(Path[AutogradProducts]):
         )
 
     def needs_confirmation(self, sparse: bool) -> bool:
-        return sparse or self.analysis.constancy().varying_rows is not None
+        return sparse or self._reuses_dense_rows
 
     def joined(self, x: Tensor, params: Any, weights: Tensor) -> tuple[Tensor, Tensor]:
         return self.autograd.joined(x, params, weights)

@@ -11,12 +11,12 @@ from torchcon.batch.tensors import non_finite_to_zero, seeded_random_vector
 from torchcon.derivatives.functions import ROLES
 from torchcon.driver.context import SolveContext
 from torchcon.driver.log import IterationLog
+from torchcon.model.extended import as_parameters, inputs_of
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.units import with_units
 from torchcon.model.user import UserModel
 from torchcon.nonsmooth.local import local_parameters, local_problem
 from torchcon.nonsmooth.nearness import is_near_kink
-from torchcon.nonsmooth.rewriting import as_parameters, inputs_of
 from torchcon.nonsmooth.rewritten import Rewriter
 from torchcon.nonsmooth.subgradients import moved_to
 from torchcon.problem import Problem

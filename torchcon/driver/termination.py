@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcon.batch.rows import Rows, choose, maybe_any, on_rows
 from torchcon.batch.tensors import divergence_threshold, infinity_norm
 from torchcon.core.clock import OutOfTime
+from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.driver.advance import Horizon
 from torchcon.driver.cut_short import with_progress
 from torchcon.driver.multiplier_watch import MultiplierWatch
@@ -156,6 +157,8 @@ class Termination(Rows):
         suspect = grown & (verdict.objective < self.anchor_objective) & (status != Status.UNBOUNDED)
         if model.is_quadratic_program:  # Its gradient cannot fade with distance, so a KKT point is one for good.
             suspect &= ~verdict.converged
+        if model.is_bounded:
+            suspect = on_rows(suspect, _gains_where_unlimited, suspect, model, self.anchor, verdict)
         far = on_rows(suspect, _end_of_ray, verdict, model, self.anchor, verdict, tol)
         status = status.masked_fill((far.x != verdict.x).any(1) & suspect, int(Status.UNBOUNDED))
         anchor, objective = (
@@ -180,6 +183,15 @@ def _largest_residual(verdict: Verdict) -> Tensor:
 
 def _milestone(verdict: Verdict) -> Milestone:
     return Milestone(verdict.objective, verdict.violation, verdict.error)
+
+
+def _gains_where_unlimited(model: Model, anchor: Tensor, verdict: Verdict) -> Tensor:
+    """Whether the objective owes some of its fall to variables that have grown, and that no bound will stop."""
+    is_limited = torch.where(verdict.x > anchor, model.upper, model.lower).isfinite()
+    is_limited |= verdict.x.abs() < anchor.abs()
+    with suppress(*UNDEFINED):
+        return ~(model.evaluate(verdict.x.where(is_limited, anchor)).objective <= verdict.objective)
+    return torch.ones_like(verdict.converged)
 
 
 def _end_of_ray(model: Model, anchor: Tensor, verdict: Verdict, tol: float) -> Verdict:

@@ -40,10 +40,11 @@ def factorise_or_solve(
 ) -> None:
     """Each vector is a diagonal to add, which gives way to the weights; or a right side, which gives way to a solution.
 
-    Each figure is the number of negative pivots, or the relative residual. A single row is worked on where it lies.
+    Each figure is the number of negative pivots, or the relative residual. A single row is worked on where it lies,
+    and may have many right sides.
     """
     right, solution = krylov.right, krylov.solution
-    for row in range(len(stored)):
+    for row in range(len(vectors)):
         if len(stored) > 1:
             copy(stored[row], numeric.whole)
         for index in range(len(places)):
@@ -76,7 +77,7 @@ class _Kernel:
 
     def __call__(self, task: int, stored: np.ndarray, given: Tensor) -> tuple[np.ndarray, np.ndarray]:
         symbolic, places, _, fill = self.analysis
-        vectors, figures = given.numpy().astype(np.float64, order="C"), np.empty(len(stored))
+        vectors, figures = given.numpy().astype(np.float64, order="C"), np.empty(len(given))
         workspace = compiled_ldl.workspace(symbolic, stored[0] if len(stored) == 1 else np.empty(stored.shape[1]))
         arguments = symbolic, *workspace, places, self.signs, task, stored, vectors, figures
         is_long = task == _FACTORISE and len(stored) * fill.multiplications > LONG_FACTORISATION
@@ -111,6 +112,11 @@ class _SparseFactors(Factors):
             )
         return torch.from_numpy(solutions).to(right)
 
+    def solve_many(self, rights: Tensor) -> Tensor:
+        pairs = zip(self.stored.numpy(), rights, strict=True)
+        found = [torch.from_numpy(self.kernel(_SOLVE, stored[None], own)[0]) for stored, own in pairs]
+        return (found[0][None] if len(found) == 1 else torch.stack(found)).to(rights)
+
 
 @dataclass
 class _Sparse(Assembled):
@@ -133,7 +139,6 @@ def assemble_compiled(
     keep: Tensor | None = None,
     is_definite: np.ndarray | None = None,
 ) -> Assembled:
-    """A constraint that ``is_definite`` has a positive e beside a convex Hessian, and so needs no regularisation."""
     analysis = compiled_ldl.analyse_kkt(None if hessian is None else hessian.pattern, jacobian.pattern)
     (symbolic, places, entry_places, fill), (batch, m, n) = analysis, jacobian.shape
     Fill(batch * fill.entries, fill.multiplications).require_affordable()

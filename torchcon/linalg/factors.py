@@ -31,6 +31,10 @@ class Factors(Rows):
     def solve(self, right: Tensor, refine: bool = True) -> Tensor:
         raise NotImplementedError
 
+    def solve_many(self, rights: Tensor) -> Tensor:
+        """For ``[batch, count, order]``, without refinement."""
+        return torch.stack([self.solve(right, refine=False) for right in rights.unbind(1)], 1)
+
 
 class Assembled(Rows):
     """The matrix ``[[H, J'], [J, 0]]``, to which diagonals are added."""
@@ -77,7 +81,7 @@ class _DenseFactors(Factors):
 
 
 @dataclass
-class _Dense(Assembled):
+class DenseAssembled(Assembled):
     matrix: Tensor
     n: int
 
@@ -134,7 +138,7 @@ class _CondensedFactors(Factors):
 class _Condensed(Assembled):
     """Constraints whose e is positive are eliminated, which adds ``J' J / e`` to the rest."""
 
-    core: _Dense
+    core: DenseAssembled
     normals: Tensor
 
     def factorise(self, diagonal: Tensor) -> Factors:
@@ -168,9 +172,9 @@ def assemble_dense(
     m, n = jacobian.shape[1:]
     if first_inequality is not None and (order := condensed_order(n, first_inequality, m)) < n + m:
         core = assemble_dense(hessian, jacobian[:, :first_inequality], None if keep is None else keep[:, :order])
-        assert isinstance(core, _Dense)
+        assert isinstance(core, DenseAssembled)
         normals = torch.nn.functional.pad(jacobian[:, first_inequality:], (0, first_inequality))
         return _Condensed(core, normals if keep is None else normals * outer(keep[:, order:], keep[:, :order]))
     lower = torch.nn.functional.pad(jacobian, (0, jacobian.shape[1]))
     matrix = torch.cat([torch.cat([hessian, jacobian.mT], 2), lower], 1)
-    return _Dense(matrix if keep is None else matrix * outer(keep, keep), n)
+    return DenseAssembled(matrix if keep is None else matrix * outer(keep, keep), n)

@@ -44,6 +44,21 @@ class Fill(NamedTuple):
             )
 
 
+def middle_level(rows: np.ndarray, columns: np.ndarray, size: int) -> int:
+    """How many unknowns are as far from the end of a symmetric pattern's graph as the median one is.
+
+    They cut it in two, so the factor of a mesh has a dense block of about that order (George and Liu 1981). Finding
+    them costs far less than an ordering.
+    """
+    from scipy.sparse import csgraph, csr_matrix  # Importing SciPy takes a while.
+
+    graph = csr_matrix((np.ones(len(rows)), (rows, columns)), (size, size))
+    end = csgraph.breadth_first_order(graph, int(np.diff(graph.indptr).argmax()), return_predecessors=False)[-1]
+    distances = csgraph.dijkstra(graph, indices=end, unweighted=True)
+    distances = np.sort(distances[np.isfinite(distances)])
+    return int((distances == distances[len(distances) // 2]).sum())
+
+
 def minimum_degree(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.ndarray, Fill]:
     """The unknowns in their order of elimination, from the two indices of each entry off the diagonal."""
     import feral

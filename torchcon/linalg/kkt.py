@@ -9,12 +9,14 @@ with inertia correction, regularisation of dependent constraints, and iterative 
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows, until_done
 from torchcon.batch.sparse import Matrix, SparseMatrix
 from torchcon.batch.tensors import ROUNDING, epsilon, per_row, true_first
+from torchcon.linalg.bordered import assemble_bordered, find_border
 from torchcon.linalg.compiled_kkt import assemble_compiled
 from torchcon.linalg.factors import SMALL_PIVOT_POWER, Assembled, Factors, assemble_dense
 
@@ -29,14 +31,23 @@ _DUAL_POWER, DUAL_GROWTH = 0.55, 10
 MOST_ATTEMPTS = 40
 
 
-def _assemble(hessian: Any, jacobian: Matrix, keep: Tensor | None, first_inequality: int | None) -> Assembled:
-    if not isinstance(jacobian, SparseMatrix):
-        return assemble_dense(hessian, jacobian, keep, first_inequality)
+def assemble_sparse(
+    hessian: SparseMatrix | None, jacobian: SparseMatrix, keep: Tensor | None, is_definite: np.ndarray | None = None
+) -> Assembled:
+    """A constraint that ``is_definite`` has a positive e beside a convex Hessian, and so needs no regularisation."""
+    if (border := find_border(None if hessian is None else hessian.pattern, jacobian.pattern)) is not None:
+        return assemble_bordered(border, hessian, jacobian, keep, is_definite, assemble_sparse)
     if jacobian.pattern.is_compiled:
-        return assemble_compiled(hessian, jacobian, keep)
-    from torchcon.linalg.sparse_kkt import assemble_sparse  # Importing SciPy takes a while.
+        return assemble_compiled(hessian, jacobian, keep, is_definite)
+    from torchcon.linalg.sparse_kkt import assemble_for_qdldl  # Importing SciPy takes a while.
 
-    return assemble_sparse(hessian, jacobian, keep)
+    return assemble_for_qdldl(hessian, jacobian, keep)
+
+
+def _assemble(hessian: Any, jacobian: Matrix, keep: Tensor | None, first_inequality: int | None) -> Assembled:
+    if isinstance(jacobian, SparseMatrix):
+        return assemble_sparse(hessian, jacobian, keep)
+    return assemble_dense(hessian, jacobian, keep, first_inequality)
 
 
 @dataclass

@@ -117,7 +117,7 @@ class _Sparse(Assembled):
         return _SparseFactors(self.layout, values, scale, negative, torch.ones_like(diagonal[:, 0]))
 
 
-def assemble_sparse(hessian: SparseMatrix | None, jacobian: SparseMatrix, keep: Tensor | None) -> Assembled:
+def assemble_for_qdldl(hessian: SparseMatrix | None, jacobian: SparseMatrix, keep: Tensor | None) -> Assembled:
     layouts, key = jacobian.pattern.derived, None if hessian is None else hessian.pattern
     layout = layouts[key] = layouts.get(key) or _Layout(key, jacobian.pattern)
     given = kkt_values(hessian, jacobian).cpu().double()

@@ -4,9 +4,9 @@ from functools import cached_property
 
 from torchcon.batch.sparse import Pattern
 from torchcon.model.base import Model
+from torchcon.model.lifted import lifted_model
 from torchcon.model.torch_model import TorchModel
 from torchcon.trace.tape import Untraceable
-from torchcon.trace.work import multiplications
 
 
 class Structure:
@@ -34,7 +34,7 @@ class Structure:
     @cached_property
     def multiplications(self) -> float:
         """Those of the products and factorisations through which autograd passes in one call."""
-        return multiplications(self._traced.analysis.tape) if self._traced and self.activations else 0
+        return self._traced.analysis.multiplications if self._traced and self.activations else 0
 
     @property
     def instructions(self) -> int:
@@ -75,8 +75,19 @@ class Structure:
         return self.model.is_network
 
     @cached_property
+    def is_rectified(self) -> bool:
+        """Whether the variables pass through the kinks of a network, as its weights or as its inputs."""
+        return self._traced is not None and self._traced.analysis.is_rectified()
+
+    @cached_property
     def is_quadratic_program(self) -> bool:
         return self.model.is_quadratic_program
+
+    @cached_property
+    def lifted(self) -> "Structure | None":
+        """That of the problem with variables for its narrow maps, if it has any."""
+        model = None if self._traced is None else lifted_model(self._traced)
+        return None if model is None else Structure(model)
 
     @cached_property
     def patterns(self) -> tuple[Pattern, Pattern] | None:

@@ -51,7 +51,7 @@ class TorchModel(UserModel):
         rewrites_kinks: bool = False,
     ) -> None:
         """``codegen`` asks for the compiled path never, where it pays (``"auto"``), or whatever it costs."""
-        self.params = params
+        self.params, self.codegen = params, codegen
         self.is_prepared = preparation is not None
         given = problem, variables, x, params, bounds
         self.analysis = Analysis(*given) if preparation is None else preparation.analysis(*given, codegen)
@@ -59,7 +59,7 @@ class TorchModel(UserModel):
         super().__init__(variables, layouts["equality"], layouts["inequality"], bounds, meter)
         self._why_dense: list[str] = []
         self.workspaces: dict[Any, Any] = {}
-        """Arrays that compiled code uses again during this solve."""
+        """What is used again during this solve, such as the arrays of compiled code."""
         kinks = self.analysis.kinks() if rewrites_kinks and codegen and self.analysis.tape.is_plain else None
         self.is_rewritten_at_once = kinks is not None and kinks.is_surely_held_up(
             [each[0] for each in (x, *self.analysis.inputs(params, len(x)))]
@@ -84,7 +84,7 @@ class TorchModel(UserModel):
             self.analysis.check()
             if codegen is True:
                 raise ValueError(f"This problem cannot be compiled, because {code}. Leave codegen at 'auto'.")
-        return TensorPath(self.analysis, self.params, self.rows, str(code))
+        return TensorPath(self.analysis, self.params, self.rows, str(code), bool(codegen))
 
     @property
     def is_compiled(self) -> bool:

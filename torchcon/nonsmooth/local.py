@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.tensors import seeded_random_vector
-from torchcon.nonsmooth.rewriting import Parameters, Rewriting, as_inputs
+from torchcon.model.extended import Parameters, as_inputs
+from torchcon.nonsmooth.rewriting import Rewriting
 from torchcon.nonsmooth.subgradients import Certificate
 from torchcon.nonsmooth.treatment import ALL_ROLES, Leaf, Treatment
 from torchcon.problem import Problem

@@ -5,11 +5,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import Layout
 from torchcon.batch.rows import Rows
-from torchcon.model.preparation import Preparation
+from torchcon.model.extended import ExtendedModel, Parameters
 from torchcon.model.torch_model import TorchModel
-from torchcon.nonsmooth.rewriting import Observation, Parameters, Rewriting, Smoothing
+from torchcon.nonsmooth.rewriting import Observation, Rewriting, Smoothing
 
 
 class SmoothedNorms(Rows):
@@ -41,32 +40,20 @@ class SmoothedNorms(Rows):
         return self.total(entries.square()).sqrt()
 
 
-class RewrittenModel(TorchModel):
-    """It counts on the meter of the user's model, and its rows have the same numbers."""
-
-    shared = (*TorchModel.shared, "latest")
+class RewrittenModel(ExtendedModel):
+    shared = (*ExtendedModel.shared, "latest")
     is_rewriting = True
 
     def __init__(
-        self,
-        rewriting: Rewriting,
-        written: TorchModel,
-        variables: Tensor,
-        parameters: Parameters,
-        codegen: bool | str,
-        preparation: Preparation | None,
+        self, rewriting: Rewriting, written: TorchModel, variables: Tensor, parameters: Parameters, codegen: bool | str
     ) -> None:
         bounds = rewriting.bounds(written.lower.to(variables), written.upper.to(variables))
-        layout = Layout("x", variables, 1)
-        super().__init__(
-            rewriting.problem, layout, variables, bounds, parameters or None, written.meter, codegen, preparation
-        )
-        self.rewriting, self.places, self.rows = rewriting, self.rows, written.rows
+        super().__init__(rewriting.problem, written, variables, bounds, parameters, codegen)
+        self.rewriting, self.places = rewriting, torch.arange(len(variables), device=variables.device)
         # Around a smoothed kink the functions bend as sharply as the smoothing, whatever the size of x.
-        sizes = written.variable_size.expand_as(written.lower) if rewriting.smoothed else written.x_scale
-        if sizes is not None:
-            self.x_scale = torch.nn.functional.pad(sizes.to(variables), (0, self.n - written.n), value=torch.nan)
-        self.written_counts = written.m_eq, written.m
+        self.x_scale = self.padded(
+            written.variable_size.expand_as(written.lower) if rewriting.smoothed else written.x_scale
+        )
         self.norms: SmoothedNorms | None = None
         self.latest = {name: each.clone() for name, each in parameters.items() if not name.isdigit()}
         """The smoothing with which each row took its last step, by its place."""
@@ -82,8 +69,3 @@ class RewrittenModel(TorchModel):
 
     def observe(self, variables: Tensor, multipliers: Tensor) -> Observation:
         return self.rewriting.observe(self.users_x(variables), self.params or {}, multipliers)
-
-    def written_constraints(self, stacked: Tensor) -> Tensor:
-        """The entries for the user's own constraints."""
-        m_eq, m = self.written_counts
-        return torch.cat([stacked[:, :m_eq], stacked[:, self.m_eq : self.m_eq + m - m_eq]], 1)

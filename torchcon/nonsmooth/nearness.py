@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.tensors import epsilon, infinity_norm, random_step, seeded_random_vector
+from torchcon.derivatives.autograd import over_rows
+from torchcon.model.extended import inputs_of
 from torchcon.model.torch_model import TorchModel
-from torchcon.nonsmooth.rewriting import inputs_of
-from torchcon.nonsmooth.treatment import flattened, over_rows
+from torchcon.nonsmooth.treatment import flattened
 from torchcon.trace.graph.program import Program
 from torchcon.trace.kinks.atoms import Norm
 

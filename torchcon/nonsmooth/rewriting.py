@@ -13,14 +13,13 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows
 from torchcon.batch.tensors import non_finite_to_zero, random_step
+from torchcon.derivatives.autograd import over_rows
 from torchcon.model.base import Model
-from torchcon.model.torch_model import TorchModel
-from torchcon.nonsmooth.treatment import ALL_ROLES, Key, Leaf, Packing, Plan, Treatment, flattened, over_rows, slopes
+from torchcon.model.extended import Parameters, as_inputs
+from torchcon.nonsmooth.treatment import ALL_ROLES, Key, Leaf, Packing, Plan, Treatment, flattened, slopes
 from torchcon.problem import Problem
 from torchcon.trace.kinks.program import KinkedTape
-from torchcon.trace.replay import widened
 
-Parameters = dict[str, Tensor]
 _SCALE_REACH = 0.1
 """An atom's scale is measured over a move of this relative length."""
 
@@ -146,20 +145,6 @@ class Rewriting:
         treatment = _Smooth(self, variables, parameters or {})
         own = treatment.run(self.program, treatment.inputs, (role,), visits_all)
         return flattened([*own, *([], treatment.equalities, treatment.inequalities)[role]], variables)
-
-
-def inputs_of(model: TorchModel) -> list[Tensor]:
-    """The program's inputs after x."""
-    return [widened(each) for each in model.analysis.inputs(model.params, len(model.rows))]
-
-
-def as_parameters(inputs: Sequence[Tensor]) -> Parameters:
-    """The inputs go by their numbers, and other entries by names."""
-    return {str(place): each for place, each in enumerate(inputs)}
-
-
-def as_inputs(parameters: Parameters) -> list[Tensor]:
-    return [each for name, each in parameters.items() if name.isdigit()]
 
 
 class _Smooth(Treatment):

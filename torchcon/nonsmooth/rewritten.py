@@ -15,12 +15,12 @@ from torchcon.driver.context import SolveContext
 from torchcon.driver.log import ContinuedLog
 from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.globalisation.progress import Stall
-from torchcon.model.preparation import Preparation
+from torchcon.model.extended import as_parameters, inputs_of
 from torchcon.model.reach import ORDINARY
 from torchcon.model.torch_model import TorchModel
 from torchcon.nonsmooth.model import RewrittenModel, SmoothedNorms
 from torchcon.nonsmooth.nearness import is_near_kink
-from torchcon.nonsmooth.rewriting import Rewriting, Smoothing, as_parameters, find_leaves, inputs_of
+from torchcon.nonsmooth.rewriting import Rewriting, Smoothing, find_leaves
 from torchcon.nonsmooth.subgradients import Certificate, certified, subgradients_from
 from torchcon.nonsmooth.survey import survey
 from torchcon.nonsmooth.treatment import Plan
@@ -185,9 +185,7 @@ class Rewriter:
         if rewriting.smoothed:
             norms = SmoothedNorms(rewriting, rewriting.scales(x, inputs, model))
             parameters |= vars(_first_smoothing(norms, non_finite_to_zero(arguments[:, norms.entries]), branches))
-        preparation = model.analysis.once((rewriting, Preparation), Preparation) if model.is_prepared else None
-        assert not isinstance(preparation, Exception)
-        inner = RewrittenModel(rewriting, model, start, parameters, self._method.codegen, preparation)
+        inner = RewrittenModel(rewriting, model, start, parameters, self._method.codegen)
         return inner.replace(norms=norms, is_near_kink=is_near_kink if inner.has_kinks else None), start
 
     def _off_concave_kinks(self, rewriting: Rewriting, model: TorchModel, run: _Run, spent: Tensor) -> _Run:

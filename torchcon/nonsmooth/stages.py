@@ -27,7 +27,9 @@ from torchcon.nonsmooth.watch import BESIDE_JUMPS, EAGER, PATIENT, KinkTest
 from torchcon.optimality.kkt_check import in_own_units, in_users_units
 from torchcon.optimality.neighbours import lower_neighbour
 from torchcon.result import Status
-from torchcon.trace.kinks.program import MISFITS, KinkedTape
+from torchcon.trace.kinks.program import KinkedTape
+from torchcon.trace.replay import MISFITS
+from torchcon.trace.tape import Untraceable
 
 _LARGEST_MATRIX_FREE = 10**6
 """A matrix-free problem that computes more entries stays as written."""
@@ -104,7 +106,8 @@ def _patient(program: KinkedTape | None) -> KinkTest:
 def _stays_as_written(method: Method, model: TorchModel) -> bool:
     """Without matrices, the rewriting of a network or of a very large problem takes time and is never solved."""
     is_large = model.analysis.tape.activations() > _LARGEST_MATRIX_FREE
-    return (is_large or model.is_network) and _is_matrix_free(method, model)
+    is_large = is_large and isinstance(model.analysis.lifted(), Untraceable)
+    return (is_large or model.is_network or model.analysis.is_rectified()) and _is_matrix_free(method, model)
 
 
 def _is_matrix_free(method: Any, model: TorchModel) -> bool:

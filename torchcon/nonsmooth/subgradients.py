@@ -11,9 +11,11 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows
 from torchcon.batch.tensors import infinity_norm, non_finite_to_zero
+from torchcon.derivatives.autograd import over_rows
 from torchcon.model.base import Model, Point, Values
-from torchcon.nonsmooth.rewriting import Observation, Parameters, Rewriting, as_inputs
-from torchcon.nonsmooth.treatment import Key, Leaf, Plan, Treatment, flattened, over_rows, slopes
+from torchcon.model.extended import Parameters, as_inputs
+from torchcon.nonsmooth.rewriting import Observation, Rewriting
+from torchcon.nonsmooth.treatment import Key, Leaf, Plan, Treatment, flattened, slopes
 from torchcon.optimality.kkt_check import Verdict, check_kkt
 from torchcon.trace.kinks.atoms import gap
 

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.tensors import non_finite_to_zero
+from torchcon.derivatives.autograd import over_rows
 from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.model.base import Model
-from torchcon.nonsmooth.treatment import Key, Leaf, Packing, Plan, Treatment, over_rows, slopes
+from torchcon.nonsmooth.treatment import Key, Leaf, Packing, Plan, Treatment, slopes
 from torchcon.trace.kinks.atoms import Atom, Norm, TopEigenvalues, TopSum
 from torchcon.trace.kinks.program import KinkedTape
 

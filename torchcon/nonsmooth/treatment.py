@@ -1,12 +1,11 @@
 """One run of a program, in which a subclass decides what stands for each atom."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcon.core.clock import check_time
 from torchcon.trace.kinks.atoms import Atom, Norm
 from torchcon.trace.kinks.program import KinkedTape
 from torchcon.trace.kinks.rules import Site, block_means
@@ -14,8 +13,6 @@ from torchcon.trace.kinks.rules import Site, block_means
 Key = tuple[int, ...]
 """A step's number among those with kinks, an atom's within the step, and for a part of an atom a third number."""
 ALL_ROLES = (0, 1, 2)
-_ROWS_ON_A_DEVICE = 4096
-"""An atom may need eigenvalues, and CUDA is reported to refuse more than about 32,000 matrices at once."""
 
 
 class Plan(NamedTuple):
@@ -85,18 +82,6 @@ class Packing:
 
 def flattened(parts: Sequence[Tensor], like: Tensor) -> Tensor:
     return torch.cat([part.reshape(-1) for part in parts]) if parts else like[:0]
-
-
-def over_rows(function: Callable[..., tuple[Tensor, ...]], *batches: Tensor) -> tuple[Tensor, ...]:
-    """A function of one row, applied to all: by ``vmap`` if it takes the function."""
-    check_time()
-    if len(batches[0]) > 1:
-        try:
-            return torch.vmap(function, chunk_size=None if batches[0].is_cpu else _ROWS_ON_A_DEVICE)(*batches)
-        except RuntimeError:  # The plain calls raise again if the fault is not vmap's.
-            pass
-    rows: list[Any] = [function(*row) for row in zip(*batches, strict=True)]
-    return tuple(map(torch.stack, zip(*rows, strict=True)))
 
 
 def slopes(scalar: Tensor, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:

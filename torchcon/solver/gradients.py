@@ -13,10 +13,10 @@ from torchcon.derivatives.gradient_faults import Fault, Solutions, find_fault
 from torchcon.driver.chunk_size import rows_at_once
 from torchcon.driver.outcome import Outcome
 from torchcon.model.base import Model
+from torchcon.model.extended import as_parameters, inputs_of
 from torchcon.model.inputs import read_bounds, read_params
 from torchcon.model.torch_model import TorchModel
 from torchcon.nonsmooth.local import is_about_to_change, local_parameters, local_problem
-from torchcon.nonsmooth.rewriting import as_parameters, inputs_of
 from torchcon.nonsmooth.rewritten import Solved, without_rewritten
 from torchcon.optimality.higher_order import Conditions, Differentiable, joined_point, marks_of, parts_of
 from torchcon.optimality.kkt_check import Verdict, default_tolerance, in_own_units

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcon.trace.graph.operations import ADD, MUL, ONE, ZERO
+from torchcon.trace.graph.operations import ADD, FLOOR, MUL, ONE, ZERO
 from torchcon.trace.ragged import ragged_range
 from torchcon.trace.tape import Untraceable
 
@@ -52,6 +52,13 @@ class Algebra:
     def opaque(self, operands: np.ndarray) -> np.ndarray:
         """For each row, an unknown function of that row's entries."""
         raise NotImplementedError
+
+    def look_up(self, tables: np.ndarray, index: Labels) -> Labels:
+        """The entries of constant ``tables`` along their last axis. The others broadcast with the ``index``.
+
+        By default, only what they depend on is of interest.
+        """
+        return np.broadcast_to(self.apply(FLOOR, index), np.broadcast_shapes(tables.shape[:-1], np.shape(index)))
 
     def afford(self, entries: float) -> None:
         if entries > self.budget:

@@ -1,15 +1,19 @@
 """Runs a tape's steps again as torch operations: in float64, without writing in place, and so under ``vmap`` too."""
 
+import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcon.trace.tape import Constant, Slot, Step, Untraceable
+from torchcon.trace.tape import Constant, Slot, Step, Tape, Untraceable
 
+MISFITS = (Untraceable, RuntimeError, TypeError, ValueError, IndexError, AttributeError, ZeroDivisionError)
+"""What a run raises, if an operation or a rule does not take the form in which it was recorded."""
 _WIDER = {torch.float16: torch.float64, torch.bfloat16: torch.float64, torch.float32: torch.float64}
 _WIDER |= {torch.complex64: torch.complex128}
 
@@ -62,8 +66,19 @@ def steps_for(steps: list[Step], wanted: Iterable[Slot]) -> list[int]:
     return places[::-1]
 
 
-def run(step: Step, args: list[Any], kwargs: dict[str, Any]) -> Any:
-    return _SPELLINGS.get(step.name, step.op)(*args, **kwargs)
+def operation(step: Step) -> Callable[..., Any]:
+    return _SPELLINGS.get(step.name, step.op)
+
+
+def outputs_by_role(tape: Tape, leaf_counts: Sequence[int]) -> list[list[Any]]:
+    """``leaf_counts`` says how many of the tape's outputs belong to each function."""
+    ends = [0, *itertools.accumulate(leaf_counts)]
+    return [tape.outputs[start:end] for start, end in itertools.pairwise(ends)]
+
+
+def flat_outputs(outputs: Sequence[Tensor | float], like: Tensor) -> Tensor:
+    parts = [each if isinstance(each, Tensor) else torch.tensor(each, dtype=like.dtype) for each in outputs]
+    return torch.cat([each.to(like.device, like.dtype).reshape(-1) for each in parts] or [like[:0]])
 
 
 class Buffers:
@@ -88,6 +103,15 @@ class Buffers:
             return {key: self.read(each) for key, each in value.items()}
         return _WIDER.get(value, value) if kind is torch.dtype else value
 
+    def run(self, step: Step) -> Any:
+        """What the step returns. It is not yet written."""
+        return operation(step)(*self.read(step.args), **self.read(step.kwargs))
+
+    def write_outputs(self, step: Step, results: Any) -> None:
+        for slot, each in zip(step.outputs, results if isinstance(results, tuple | list) else [results], strict=True):
+            if each is not None:
+                self.write(slot, each)
+
     def write(self, slot: Slot, tensor: Tensor) -> None:
         dtype = _WIDER.get(slot.dtype, slot.dtype)
         tensor = tensor if tensor.dtype is dtype else tensor.to(dtype)
@@ -103,24 +127,20 @@ class Buffers:
         own, tensor = self._buffers[slot.buffer]
         if own == slot:
             return tensor
-        flat, axes = self._flat(slot)[1], _axes_in_memory(slot)
-        if _is_packed(slot, axes):
-            sizes = [slot.shape[axis] for axis in axes]
-            tensor = flat[slot.offset : slot.offset + math.prod(sizes)].reshape(sizes)
-            tensor = tensor.permute(sorted(range(len(axes)), key=axes.__getitem__))
-            tensor = tensor.reshape([size if axis in axes else 1 for axis, size in enumerate(slot.shape)])
-            tensor = tensor.expand(slot.shape)
-        else:
-            tensor = flat[self._places(slot, flat.device)]
+        tensor = self._flat(slot)[1]
+        if (views := _views(slot.offset, slot.shape, slot.strides, len(tensor))) is None:
+            tensor = tensor[self._places(slot, tensor.device)]
+        for method, arguments in views or ():
+            tensor = method(tensor, *arguments)
         tensor = tensor.conj() if slot.conjugated else tensor
         return -tensor if slot.negated else tensor
 
     def _flat(self, slot: Slot) -> tuple[Slot, Tensor]:
         """A buffer's entries in the order of memory, as the real or complex numbers that the ``slot`` takes."""
         own, tensor = self._buffers[slot.buffer]
-        if own.strides is None or own.offset or not _is_packed(own, axes := _axes_in_memory(own)):
-            raise Untraceable("it takes a view of a tensor that is sparse, or has gaps in memory")
-        if own.strides != (1,):
+        if own.strides != (1,) or own.offset:
+            if own.strides is None or own.offset or not _is_packed(own, axes := _axes_in_memory(own)):
+                raise Untraceable("it takes a view of a tensor that is sparse, or has gaps in memory")
             others = [axis for axis in range(len(own.shape)) if axis not in axes]
             tensor = tensor.permute([*axes, *others]).reshape(-1)
             self._buffers[slot.buffer] = own._replace(shape=tensor.shape, strides=(1,)), tensor
@@ -136,6 +156,27 @@ class Buffers:
                 places = places.unsqueeze(-1) + stride * torch.arange(size, device=device)
             self._kept[key] = places
         return self._kept[key]
+
+
+@lru_cache(4096)
+def _views(
+    offset: int, shape: tuple[int, ...], strides: tuple[int, ...] | None, length: int
+) -> list[tuple[Callable[..., Tensor], tuple[Any, ...]]] | None:
+    """The fewest that take a flat buffer of this ``length`` to a slot; None if the slot has gaps."""
+    slot = Slot(0, offset, shape, strides, torch.float64)
+    if not _is_packed(slot, axes := _axes_in_memory(slot)):
+        return None
+    sizes, order = [shape[axis] for axis in axes], sorted(range(len(axes)), key=axes.__getitem__)
+    count, unexpanded = math.prod(sizes), tuple(size if axis in axes else 1 for axis, size in enumerate(shape))
+    is_permuted = order != sorted(order)
+    candidates: list[tuple[bool, Callable[..., Tensor], tuple[Any, ...]]] = [
+        (count != length, Tensor.narrow, (0, min(offset, length), count)),
+        (is_permuted, Tensor.reshape, (sizes,)),
+        (is_permuted, Tensor.permute, (order,)),
+        (len(axes) != len(shape) if is_permuted else unexpanded != (count,), Tensor.reshape, (unexpanded,)),
+        (unexpanded != shape, Tensor.expand, (shape,)),
+    ]
+    return [(method, arguments) for is_needed, method, arguments in candidates if is_needed]
 
 
 def _axes_in_memory(slot: Slot) -> list[int]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcon.trace.kinks.patterns import uniform_value
-from torchcon.trace.replay import Buffers, run, slots_in, steps_for
+from torchcon.trace.replay import Buffers, operation, slots_in, steps_for
 from torchcon.trace.tape import MEAN_REDUCTION, NO_REDUCTION, Slot, Step, Tape, Untraceable
 
 Square = Callable[[Tensor], Tensor]
@@ -50,10 +50,8 @@ class SquaresOnTape:
             if place in self._sites:
                 made = self._sites[place](buffers.read, square).reshape(step.outputs[0].shape)
             else:
-                made = run(step, buffers.read(step.args), buffers.read(step.kwargs))
-            for slot, tensor in zip(step.outputs, made if isinstance(made, list | tuple) else [made], strict=True):
-                if tensor is not None:
-                    buffers.write(slot, tensor)
+                made = buffers.run(step)
+            buffers.write_outputs(step, made)
         return buffers.read(self._objective)
 
     def _found_sites(self) -> dict[int, _Site]:
@@ -100,7 +98,7 @@ class SquaresOnTape:
         def site(read: Callable[[Any], Any], square: Square) -> Tensor:
             terms = square(read(residual)).squeeze()
             for scaling, operand in scalings:
-                factor = run(scaling, [1 if each is operand else read(each) for each in scaling.args], {})
+                factor = operation(scaling)(*(1 if each is operand else read(each) for each in scaling.args))
                 terms = terms * factor.squeeze() if isinstance(factor, Tensor) else terms * factor
             return terms.reshape(count, -1).sum(1)
 

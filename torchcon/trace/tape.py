@@ -37,6 +37,10 @@ class Slot(NamedTuple):
     conjugated: bool = False
     negated: bool = False
 
+    @property
+    def entries(self) -> int:
+        return math.prod(self.shape)
+
 
 class Constant:
     """Any other tensor. Two are equal if their values are."""

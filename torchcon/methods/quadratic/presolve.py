@@ -14,9 +14,9 @@ from torch import Tensor
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.batch.tensors import ROUNDING, infinity_norm
 from torchcon.inner.predictor_corrector import Iterate, PredictorCorrector
-from torchcon.linalg.compiled_kkt import assemble_compiled
+from torchcon.linalg.bordered import kkt_fill
 from torchcon.linalg.factors import equilibrate
-from torchcon.linalg.ordering import eliminated_kkt
+from torchcon.linalg.kkt import assemble_sparse
 from torchcon.methods.quadratic.run import Reduced
 
 _EQUILIBRATION_PASSES = 5
@@ -114,11 +114,11 @@ def presolved(program: QuadraticData, x: np.ndarray, tol: float, known: dict[Any
     known.clear()
     known[key] = patterns
     limits = _row(least * scales), _row(greatest * scales)
-    method = PredictorCorrector(assemble_compiled(P, A, None, ~is_equality[n:]), P, A, _row(scale * gradient), limits)
+    method = PredictorCorrector(assemble_sparse(P, A, None, ~is_equality[n:]), P, A, _row(scale * gradient), limits)
     reduced = Presolved(
         method,
         is_regular=_row(is_consistent),
-        cost=eliminated_kkt(*patterns).fill.multiplications + len(whole.rows) + 1,
+        cost=kkt_fill(*patterns).multiplications + len(whole.rows) + 1,
         scale=_row(scale),
         offset=_row(offset),
         to_gradient=_row(scales[:n] / scale),

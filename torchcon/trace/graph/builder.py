@@ -41,7 +41,9 @@ class GraphBuilder:
     Any step raises ``GraphFull`` if it would need more than ``capacity`` nodes.
     """
 
-    def __init__(self, unrolled: Unrolled, outputs: np.ndarray, n: int, capacity: int, is_compiled: bool) -> None:
+    def __init__(
+        self, unrolled: Unrolled, tables: np.ndarray, outputs: np.ndarray, n: int, capacity: int, is_compiled: bool
+    ) -> None:
         """The first ``n`` inputs of ``unrolled`` are the variables."""
         self.graph, self.capacity, self.is_compiled = empty_graph(capacity, is_compiled), capacity, is_compiled
         inputs = np.flatnonzero(unrolled.op == INPUT)
@@ -51,7 +53,7 @@ class GraphBuilder:
         nodes[inputs] = np.concatenate([self.variables, self.parameters])
         self._run(simplify, self.graph, unrolled, nodes)
         self.outputs = nodes[outputs]
-        self._written = size_of(self.graph)
+        self._written, self._tables = size_of(self.graph), tables
 
     @property
     def size(self) -> int:
@@ -154,7 +156,7 @@ class GraphBuilder:
         code = Instructions(np.empty(len(computed), np.uint8), *np.empty((3, len(computed)), np.uint32))
         count = self._run(allocate, graph, computed, outputs, last_use, register, len(given), code)
         first_constant, places = len(given) - len(constants), register[outputs].astype(np.uint32)
-        return Program(code, graph.value[constants], first_constant, count, places, self.is_compiled)
+        return Program(code, graph.value[constants], first_constant, count, self._tables, places, self.is_compiled)
 
     def _marks(self, kinds: int, *outputs: np.ndarray) -> np.ndarray:
         marks = np.zeros(max(each.max(initial=ZERO) for each in outputs) + 1, np.uint8)

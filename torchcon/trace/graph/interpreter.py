@@ -1,13 +1,12 @@
 """From a graph to instructions on reused registers, and the loop that runs them."""
 
+import math
 from typing import NamedTuple
 
 from torchcon.kernels.compilation import Addresses, Bytes, FloatRows, Floats, Integers, helper, kernel
-from torchcon.kernels.lanes import (
-    Numbers,
-)
+from torchcon.kernels.lanes import Number, Numbers, lane_of, width_of, with_lane
 from torchcon.trace.graph.nodes import NONE, Graph
-from torchcon.trace.graph.operations import CONSTANT, INPUT, apply
+from torchcon.trace.graph.operations import CONSTANT, INPUT, LOOKUP, apply
 
 
 class Instructions(NamedTuple):
@@ -74,10 +73,23 @@ def allocate(
 
 
 @helper
+def _looked_up(registers: Numbers, index: Number, start: Number) -> Number:
+    """The tables stand backwards in the last registers, each after its length. Outside a table the result is NaN."""
+    first = len(registers) - 1 - int(lane_of(start, 0))
+    for lane in range(width_of(index)):
+        own, entry = lane_of(index, lane), math.nan
+        if 0 <= own < lane_of(registers[first], 0):
+            entry = lane_of(registers[first - 1 - int(own)], 0)
+        index = with_lane(index, lane, entry)
+    return index
+
+
+@helper
 def interpret(code: Instructions, registers: Numbers) -> None:
     ops, left, right, result = code
     for index in range(len(ops)):
-        registers[result[index]] = apply(ops[index], registers[left[index]], registers[right[index]])
+        op, a, b = ops[index], registers[left[index]], registers[right[index]]
+        registers[result[index]] = _looked_up(registers, a, b) if op == LOOKUP else apply(op, a, b)
 
 
 @kernel

@@ -14,6 +14,7 @@ from torchcon.trace.graph.operations import (
     DIV,
     INPUT,
     KEEP,
+    LOOKUP,
     MUL,
     NEG,
     ONE,
@@ -139,6 +140,10 @@ def emit(graph: Graph, op: int, a: int, b: int) -> int:
     """The node for ``op(a, b)``. A constant zero annihilates a product, whatever the other factor may be."""
     if (op in (MUL, KEEP) and (a == ZERO or b == ZERO)) or (op == DIV and a == ZERO and b != ZERO):
         return ZERO
+    if op == LOOKUP and graph.op[a] == CONSTANT:  # The graph lacks the table, so the node must pass for a varying one.
+        node = _append(graph, op, a, b)
+        graph.depends[node] = VARIABLES
+        return node
     if graph.op[a] == CONSTANT and graph.op[b] == CONSTANT:
         return constant(graph, apply(op, graph.value[a], graph.value[b]))
     if op in (MUL, DIV):

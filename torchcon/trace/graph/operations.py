@@ -24,8 +24,9 @@ SQRT, EXP, LOG, SIN, COS, TAN, TANH, SIGMOID, EXPM1, LOG1P = range(11, 21)
 ASIN, ACOS, ATAN, SINH, COSH, ASINH, ACOSH, ATANH = range(21, 29)
 LESS, LESS_EQUAL, EQUAL, SIGN, FLOOR, ROUND, GREATEST = FLAT = range(29, 36)
 """Operations without a derivative. ``GREATEST`` is a maximum that counts as a constant."""
-ERF, ERFC, ERFINV, LGAMMA, POLYGAMMA = SPECIAL = range(36, 41)
-"""Functions that NumPy lacks, which therefore run only compiled. ``POLYGAMMA(x, order)`` has a constant order."""
+ERF, ERFC, ERFINV, LGAMMA, POLYGAMMA, LOOKUP = SPECIAL = range(36, 42)
+"""These run only compiled, since NumPy lacks them. ``POLYGAMMA(x, order)`` has a constant order.
+``LOOKUP(index, start)`` reads a constant table, and so only the interpreter applies it."""
 
 ZERO, ONE = 0, 1
 """The first two nodes of every graph."""

@@ -30,7 +30,7 @@ def partial(graph: Graph, node: int, side: int) -> int:
         squares = emit(graph, ADD, emit(graph, MUL, a, a), emit(graph, MUL, b, b))
         numerator = b if side == LEFT else emit(graph, NEG, a, ZERO)
         return emit(graph, MUL, numerator, emit(graph, KEEP, squares, emit(graph, DIV, ONE, squares)))
-    return ZERO if ops.LESS <= op <= ops.GREATEST else _of_function(graph, op, a, node)
+    return ZERO if ops.LESS <= op <= ops.GREATEST or op == ops.LOOKUP else _of_function(graph, op, a, node)
 
 
 @inlined

@@ -1,5 +1,6 @@
 """Some nodes of a graph as a function of a batch of inputs."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,35 +11,33 @@ from torchcon.kernels.lanes import new_numbers, spread
 from torchcon.trace.graph.interpreter import Instructions, interpret, run_rows
 
 
+@dataclass(eq=False)
 class Program:
-    """Registers hold the inputs, then the constants, then intermediate values. All arithmetic is in float64."""
+    """Registers hold the inputs, the constants, intermediate values, and the tables. All arithmetic is in float64."""
 
-    def __init__(
-        self,
-        code: Instructions,
-        constants: np.ndarray,
-        first_constant: int,
-        registers: int,
-        outputs: np.ndarray,
-        is_compiled: bool,
-    ) -> None:
-        self.code, self.constants, self.first_constant = code, constants, first_constant
-        self.registers, self.outputs, self.is_compiled = registers, outputs, is_compiled
+    code: Instructions
+    constants: np.ndarray
+    first_constant: int
+    registers: int
+    tables: np.ndarray
+    outputs: np.ndarray
+    is_compiled: bool
 
     def part(self, stretches: list[slice], outputs: slice) -> "Program":
         """Some stretches of the code, with some of the outputs."""
         pieces = [[column[stretch] for stretch in stretches] for column in self.code]
         code = Instructions(*(np.concatenate(own) if len(own) > 1 else own[0] for own in pieces))
-        layout = self.constants, self.first_constant, self.registers
-        return Program(code, *layout, self.outputs[outputs], self.is_compiled)
+        return replace(self, code=code, outputs=self.outputs[outputs])
 
     def compiled(self) -> "Program":
         """The same on the compiled interpreter, however small it is."""
-        return Program(self.code, self.constants, self.first_constant, self.registers, self.outputs, True)
+        return replace(self, is_compiled=True)
 
     def new_registers(self, width: int = 1) -> np.ndarray:
-        registers = new_numbers((self.registers,), width, is_zero=False)
+        registers = new_numbers((self.registers + len(self.tables),), width, is_zero=False)
         spread(self.constants, registers[self.first_constant :][: len(self.constants)])
+        if len(self.tables):
+            spread(self.tables[::-1], registers[self.registers :])
         return registers
 
     @cached_property

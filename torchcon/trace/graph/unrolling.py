@@ -4,7 +4,7 @@ import numpy as np
 
 from torchcon.trace.algebra import Algebra, Labels
 from torchcon.trace.graph.nodes import Unrolled
-from torchcon.trace.graph.operations import ADD, CONSTANT, INPUT, MUL, ONE, ZERO
+from torchcon.trace.graph.operations import ADD, CONSTANT, INPUT, LOOKUP, MUL, ONE, ZERO
 from torchcon.trace.tape import Untraceable
 
 _FIRST_ROOM = 1024
@@ -30,6 +30,9 @@ class Unrolling(Algebra):
         self._left, self._right = np.empty(_FIRST_ROOM, np.int32), np.empty(_FIRST_ROOM, np.int32)
         self._size = 0
         self._numbers: dict[float, int] = {}
+        self.tables = np.empty(0)
+        """Each is preceded by its length."""
+        self._table_starts: dict[tuple[int, bytes], np.ndarray] = {}
         assert (self.number(0.0), self.number(1.0)) == (ZERO, ONE)
 
     def unrolled(self) -> Unrolled:
@@ -70,6 +73,14 @@ class Unrolling(Algebra):
         count = int(np.count_nonzero(real))
         labels[real] = self._block(op, a[real], b[real], (count,), count)
         return labels
+
+    def look_up(self, tables: np.ndarray, index: Labels) -> Labels:
+        *shape, length = tables.shape
+        if (key := (length, tables.tobytes())) not in self._table_starts:
+            listed = np.pad(tables.reshape(-1, length), ((0, 0), (1, 0)), constant_values=length)
+            self._table_starts[key] = self.constants(len(self.tables) + (length + 1.0) * np.arange(len(listed)))
+            self.tables = np.append(self.tables, listed)
+        return self.apply(LOOKUP, index, self._table_starts[key].reshape(shape))
 
     def afford_product(self, terms: int, left_shape: tuple[int, ...], width: int) -> None:
         batch, height, depth = left_shape

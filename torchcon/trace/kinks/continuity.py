@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchcon.trace.replay import Buffers, run
+from torchcon.trace.replay import Buffers
 from torchcon.trace.tape import Slot, Step, Tape
 
 _OPERAND = {"searchsorted": 1, "bucketize": 0, "floor": 0}
@@ -27,16 +27,10 @@ def are_pieces_joined(tape: Tape, places: Sequence[int], inputs: Sequence[Tensor
 def _on_knots(tape: Tape, places: set[int], inputs: Sequence[Tensor], side: int) -> list[Tensor]:
     buffers = Buffers(tape.inputs, inputs, {})
     for place, step in enumerate(tape.steps):
-        args = buffers.read(step.args)
         if place in places:
-            knots, index = _nearest_knots(step, args)
+            knots, index = _nearest_knots(step, buffers.read(step.args))
             buffers.write(step.args[_OPERAND[step.name]], knots)
-            results = index + side
-        else:
-            results = run(step, args, buffers.read(step.kwargs))
-        for slot, each in zip(step.outputs, results if isinstance(results, tuple | list) else [results], strict=True):
-            if each is not None:
-                buffers.write(slot, each)
+        buffers.write_outputs(step, index + side if place in places else buffers.run(step))
     return [buffers.read(output).double() for output in tape.outputs if type(output) is Slot]
 
 

@@ -5,15 +5,15 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torchcon.trace.kinks.atoms import Atom, Norm
 from torchcon.trace.kinks.continuity import are_pieces_joined
 from torchcon.trace.kinks.patterns import Patterns, uniform_value
 from torchcon.trace.kinks.rules import RULES, Site
-from torchcon.trace.replay import Buffers, run, slots_in, steps_for
-from torchcon.trace.tape import Slot, Step, Tape, Untraceable
+from torchcon.trace.linear_steps import BILINEAR, LINEAR
+from torchcon.trace.replay import MISFITS, Buffers, flat_outputs, outputs_by_role, slots_in, steps_for
+from torchcon.trace.tape import Slot, Step, Tape
 
 _STEPWISE = set(
     """sign sgn round floor ceil trunc frac floor_divide remainder fmod heaviside hardshrink argmax argmin argsort
@@ -21,22 +21,17 @@ _STEPWISE = set(
 )
 """Operations whose value jumps."""
 _SWITCHES = set("lt le gt ge elu copysign aminmax nanmedian scatter_reduce max_pool3d_with_indices".split())
+_SWITCHES |= {"grid_sampler_2d", "grid_sampler_3d"}
 """Those that may make a jump or a kink for which there is no rule."""
-_LINEAR = set(
-    """add sub rsub neg sum mean cumsum cat stack clone copy _to_copy index index_select gather index_put index_add
-    flip roll repeat constant_pad_nd trace diag_embed tril triu""".split()
-)
-_BILINEAR = set("mul mv mm bmm dot addmm addmv convolution div".split())
 _POLYHEDRAL = set("abs relu leaky_relu clamp clamp_min clamp_max maximum minimum amax amin max min topk sort".split())
 _POLYHEDRAL |= {"two slopes", "hardtanh", "cummax", "cummin"}
 _ORDER_ARGUMENT = {"linalg_vector_norm": 1, "dist": 2, "_cdist_forward": 2, "_pdist_forward": 1}
 _NAMES = {"linalg_vector_norm": "norm", "_linalg_eigh": "eigvalsh", "_linalg_svd": "svdvals", "_cdist_forward": "cdist"}
 _NAMES |= {"_euclidean_dist": "cdist", "_pdist_forward": "pdist", "max_pool2d_with_indices": "max_pool2d"}
+_NAMES |= dict.fromkeys(["grid_sampler_2d", "grid_sampler_3d"], "grid_sample")
 _NAMES |= dict.fromkeys(["lt", "le", "gt", "ge"], "a comparison")
 _MOST_NAMED = 4
 _FEW_VARIABLES = 10
-MISFITS = (Untraceable, RuntimeError, TypeError, ValueError, IndexError, AttributeError, ZeroDivisionError)
-"""What a run raises, if an operation or a rule does not take the form in which it was recorded."""
 
 
 def may_have_kinks(tape: Tape) -> bool:
@@ -59,10 +54,8 @@ class KinkedTape:
     """Its inputs are the tape's, and its outputs ``(f, h, g)``."""
 
     def __init__(self, tape: Tape, leaf_counts: Sequence[int]) -> None:
-        """``leaf_counts`` says how many of the tape's outputs belong to each of the three functions."""
         self.tape, self._varying, self._kept = tape, {tape.inputs[0].buffer}, {}  # type: ignore[var-annotated]
-        ends = [sum(leaf_counts[:role]) for role in range(4)]
-        self._outputs = [tape.outputs[ends[role] : ends[role + 1]] for role in range(3)]
+        self._outputs = outputs_by_role(tape, leaf_counts)
         is_varying = [self._note_varying(step) for step in tape.steps]
         patterns = Patterns(tape, self._varying)
         self._steps = [patterns.merged(step) if own else step for step, own in zip(tape.steps, is_varying, strict=True)]
@@ -137,7 +130,7 @@ class KinkedTape:
         for step in (self._steps[place] for place in self._places):
             own = [degrees.get(slot.buffer, 0.0) for slot in slots_in(step.args)]
             degree = max(own) if _is_polyhedral(step) else math.inf
-            if step.name in _BILINEAR:
+            if step.name in BILINEAR:
                 factors = step.args[1:3] if step.name.startswith("add") else step.args[:2]
                 left, right = (degrees.get(each.buffer, 0.0) if type(each) is Slot else 0.0 for each in factors)
                 degree = math.inf if step.name == "div" and right else max(left + right, *own)
@@ -153,23 +146,17 @@ class KinkedTape:
         buffers = Buffers(self.tape.inputs, inputs, self._kept)
         for place in self._order(roles, visits_all):
             step = self._steps[place]
-            if place not in self._sites:
-                results = run(step, buffers.read(step.args), buffers.read(step.kwargs))
-            else:
-                results = self._with_rule(place, buffers, site(self._sites[place]))
-            for slot, result in zip(
-                step.outputs, results if isinstance(results, tuple | list) else [results], strict=True
-            ):
-                if result is not None:
-                    buffers.write(slot, result)
-        return [_flat(buffers.read(self._outputs[role]), inputs[0]) for role in roles]
+            is_site = place in self._sites
+            results = self._with_rule(place, buffers, site(self._sites[place])) if is_site else buffers.run(step)
+            buffers.write_outputs(step, results)
+        return [flat_outputs(buffers.read(self._outputs[role]), inputs[0]) for role in roles]
 
     def _with_rule(self, place: int, buffers: Buffers, site: Site) -> list[Tensor | None]:
         """Indices and vectors, if anything reads them, come from the operation as it was written."""
         step, written = self._steps[place], self.tape.steps[place]
         own, results = int(step.name == "_linalg_svd"), [None] * len(step.outputs)
         if any(slot.buffer in self._read for index, slot in enumerate(step.outputs) if index != own):
-            results = list(run(written, buffers.read(written.args), buffers.read(written.kwargs)))
+            results = list(buffers.run(written))
         results[own] = RULES[step.name](site, *buffers.read(step.args), **buffers.read(step.kwargs))  # type: ignore[call-overload]
         return results  # type: ignore[return-value]
 
@@ -256,12 +243,7 @@ def _is_square(step: Step) -> bool:
 
 def _is_polyhedral(step: Step) -> bool:
     is_polyhedral_norm = step.name in _ORDER_ARGUMENT and _order_of(step) in (1, math.inf, -math.inf)
-    return step.name in _LINEAR or step.name in _POLYHEDRAL or is_polyhedral_norm
-
-
-def _flat(outputs: list[Tensor | float], like: Tensor) -> Tensor:
-    parts = [each if isinstance(each, Tensor) else torch.tensor(each, dtype=like.dtype) for each in outputs]
-    return torch.cat([each.to(like.device, like.dtype).reshape(-1) for each in parts] or [like[:0]])
+    return step.name in LINEAR or step.name in _POLYHEDRAL or is_polyhedral_norm
 
 
 def _order_of(step: Step) -> float:

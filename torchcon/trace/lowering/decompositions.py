@@ -10,8 +10,12 @@ from torch._decomp import decomposition_table
 from torchcon.batch.layout import leaves
 from torchcon.core.clock import OutOfTime
 from torchcon.trace.algebra import Unsupported
+from torchcon.trace.lowering.tables import trilinear
 from torchcon.trace.recording import OUT_OF_TIME, record
 from torchcon.trace.tape import Constant, Slot, Step, Tape
+
+_OWN = {"grid_sampler_3d": trilinear}
+"""Those that torch lacks."""
 
 
 class Decompositions:
@@ -25,7 +29,7 @@ class Decompositions:
     def of(self, step: Step) -> Iterator[tuple[Tape, list[Slot]]]:
         """The tape, and the step's operands that are its inputs."""
         # A decomposition may end in the operation itself.
-        if step.op not in decomposition_table or step.op in self._open:
+        if (step.op not in decomposition_table and step.name not in _OWN) or step.op in self._open:
             raise Unsupported
         operands: list[Slot] = []
 
@@ -56,7 +60,9 @@ def _recorded(step: Step, arguments: Any) -> Tape:
     args, kwargs = _mapped(_mapped(arguments, Slot, example), Constant, lambda constant: constant.value.cpu().clone())
     try:
         with torch.device("cpu"):
-            tape, returned = record(lambda: decomposition_table[step.op](*args, **kwargs), inputs)
+            tape, returned = record(
+                lambda: (_OWN.get(step.name) or decomposition_table[step.op])(*args, **kwargs), inputs
+            )
     except Exception:  # A decomposition covers only some uses of its operation, and refuses the others in any way.
         raise Unsupported from None
     if tape.obstacle == OUT_OF_TIME:

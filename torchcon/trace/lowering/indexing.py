@@ -21,7 +21,7 @@ _MOVES = """flip roll repeat tril triu diag_embed block_diag take masked_select 
     diagonal_backward"""
 _INDICES = {"index", "indices", "mask"}
 _MOST_CHOICES = 64
-"""An index that varies may choose among this many entries, or any number of constants. Each costs a few operations."""
+"""An index that varies may choose among any number of constants, or among this many other entries."""
 
 
 @rule(_MOVES, complex=True, step=True)
@@ -85,20 +85,16 @@ def _varies(index: Any) -> bool:
 
 
 def _chosen(x: Dense, dim: int, index: Real) -> Dense:
-    """``x.gather(dim, index)``, by comparing the index with every place. Both have the same number of dimensions."""
+    """``x.gather(dim, index)``. Both have the same number of dimensions."""
     dim %= len(x.shape)
-    is_table = isinstance(x, Known)
-    if is_table and x.algebra.has_opaque:  # Only what the result depends on is of interest.
-        return Real(
-            x.algebra,
-            np.broadcast_to(
-                index.apply(ops.FLOOR).array, np.broadcast_shapes(index.shape, (*x.shape[:dim], 1, *x.shape[dim + 1 :]))
-            ),
-        )
-    if x.shape[dim] > _MOST_CHOICES and not is_table:
+    if x.shape[dim] > _MOST_CHOICES and not isinstance(x, Known):
         index_of(index)
+    index = index + (index < 0) * x.shape[dim]
+    if isinstance(x, Known):
+        tables = x.tensor.double().unsqueeze(-1).transpose(dim, -1).numpy(force=True)
+        return Real(x.algebra, x.algebra.look_up(tables, index.array))
     choices = x.moved(lambda labels: np.expand_dims(labels, dim))
-    index = (index + (index < 0) * x.shape[dim]).moved(lambda labels: np.expand_dims(labels, dim + 1))
+    index = index.moved(lambda labels: np.expand_dims(labels, dim + 1))
     return choices.masked(index.equals(places_along(choices, dim + 1))).sum(dim + 1)
 
 
@@ -107,7 +103,7 @@ def _gather(step: Step, x: Dense, dim: int, index: Real, sparse_grad: bool = Fal
     if not (_varies(index) and x.shape):
         return _move(step, x, dim, index)
     corner = tuple(slice(None if axis == dim % len(x.shape) else size) for axis, size in enumerate(index.shape))
-    return _chosen(x[corner], dim, index)
+    return _chosen(Known(x.algebra, x.tensor[corner]) if isinstance(x, Known) else x[corner], dim, index)
 
 
 @rule("index_select", complex=True)

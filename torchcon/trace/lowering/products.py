@@ -1,12 +1,16 @@
 """Rules for matrix products, dense and sparse."""
 
+import math
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchcon.trace.algebra import Unsupported
 from torchcon.trace.lowering.rules import rule
-from torchcon.trace.lowering.values import Dense, Real, Sparse, index_of
+from torchcon.trace.lowering.values import Complex, Dense, Real, Sparse, index_of
+from torchcon.trace.replay import Buffers, operation
+from torchcon.trace.tape import Slot, Step
 
 
 @rule("mm mv dot bmm _sparse_mm", complex=True, sparse=True)
@@ -21,6 +25,27 @@ def matrix_product(a: Any, b: Any) -> Dense:
         return a @ b
     rows, columns = a[(None,) * (3 - len(a.shape))], b[None, :, None] if len(b.shape) == 1 else b[None]
     return (rows @ columns).moved(lambda labels: labels.reshape(a.shape[:-1] + b.shape[1:]))
+
+
+def as_matrix_product(step: Step, args: list[Any]) -> Dense:
+    """A step that is linear in its one varying operand. Its matrix comes from running it on unit vectors."""
+    ((place, slot),) = ((place, each) for place, each in enumerate(step.args) if type(each) is Slot)
+    output, operand = step.outputs[0], args[place]
+    labels = np.stack([operand.real.array, operand.imag.array], -1) if slot.dtype.is_complex else operand.array
+    used, height = np.flatnonzero(labels), math.prod(output.shape) * (1 + output.dtype.is_complex)
+    operand.algebra.afford(len(used) * height)
+    matrix, buffers = np.empty((len(used), height)), Buffers([], [], {})
+    constants = buffers.read([None if each is slot else each for each in step.args])
+    for row, entry in enumerate(used):
+        unit = torch.zeros(labels.shape, dtype=torch.float64, device="cpu")
+        unit.view(-1)[entry] = 1
+        constants[place] = torch.view_as_complex(unit) if slot.dtype.is_complex else unit
+        image = operation(step)(*constants, **buffers.read(step.kwargs))
+        image = image[0] if isinstance(image, tuple) else image
+        matrix[row] = (torch.view_as_real(image.resolve_conj()) if image.is_complex() else image).flatten()
+    vector = Real(operand.algebra, labels.reshape(-1)[used])
+    found = matrix_product(vector, vector.like(matrix)).moved(lambda each: each.reshape(*output.shape, -1))
+    return Complex(found[..., 0], found[..., 1]) if output.dtype.is_complex else found[..., 0]
 
 
 def _sparse_product(matrix: Sparse, other: Dense) -> Dense:

@@ -10,12 +10,18 @@ from torch import Tensor
 from torchcon.batch.layout import leaves
 from torchcon.core.clock import check_time
 from torchcon.trace.algebra import Algebra, Unsupported
+from torchcon.trace.graph.operations import ADD
+from torchcon.trace.linear_steps import is_dense_linear_map
 from torchcon.trace.lowering.decompositions import Decompositions
 from torchcon.trace.lowering.memory import Memory
+from torchcon.trace.lowering.products import as_matrix_product
 from torchcon.trace.lowering.rules import RULES
 from torchcon.trace.lowering.values import Complex, Dense, Known, Real, Sparse
+from torchcon.trace.replay import slots_in, steps_for
 from torchcon.trace.tape import STEPS_BETWEEN_CHECKS, Constant, Slot, Step, Tape, Untraceable
 
+_HEAVY_STEP = 50
+"""Where steps compute so many entries on average, it pays to leave out those that no output needs."""
 _MISFITS = (TypeError, ValueError, AttributeError, IndexError, RuntimeError)
 """What a rule raises on an overload or an argument that it was not written for. Autograd then takes over."""
 
@@ -28,9 +34,12 @@ def lower(tape: Tape, algebra: Algebra) -> np.ndarray:
     inputs = [algebra.variables(x.shape[0])]
     inputs += [algebra.parameters(math.prod(slot.shape)).reshape(slot.shape) for slot in parameters]
     walk = _Walk(algebra, Decompositions(), tape, [Real(algebra, labels) for labels in inputs])
-    for index, step in enumerate(tape.steps):
-        if index % STEPS_BETWEEN_CHECKS == 0:
+    is_heavy = tape.activations() > _HEAVY_STEP * len(tape.steps)
+    needed = steps_for(tape.steps, slots_in(tape.outputs)) if is_heavy else range(len(tape.steps))
+    for count, index in enumerate(needed):
+        if count % STEPS_BETWEEN_CHECKS == 0:
             check_time()
+        step = tape.steps[index]
         try:
             walk.visit(step)
         except (Unsupported, *_MISFITS) as error:
@@ -113,6 +122,8 @@ class _Walk:
 
     def _as_unknown(self, step: Step, arguments: Any, reason: Unsupported) -> tuple[Any, ...]:
         """Every output depends on every operand in some way, or on the matching entries if the step is pointwise."""
+        if not self._algebra.has_opaque and is_dense_linear_map(step):
+            return as_matrix_product(step, arguments[0]), *[None] * (len(step.outputs) - 1)
         if not self._algebra.has_opaque or any(slot.strides is None for slot in step.outputs):
             raise reason
         parts = [part.array for value in _flat(arguments) for part in _parts(value) if not isinstance(part, Known)]
@@ -121,7 +132,8 @@ class _Walk:
             rows = np.stack([np.broadcast_to(part, shape).reshape(-1) for part in parts], 1)
         else:
             shape, rows = (), np.concatenate([[0], *(part.reshape(-1) for part in parts)], dtype=np.int32)[None]
-        unknown = Real(self._algebra, self._algebra.opaque(rows).reshape(shape))
+        labels = self._algebra.reduce(ADD, rows) if is_dense_linear_map(step) else self._algebra.opaque(rows)
+        unknown = Real(self._algebra, labels.reshape(shape))
         return tuple(Complex(unknown, unknown) if slot.dtype.is_complex else unknown for slot in step.outputs)
 
 

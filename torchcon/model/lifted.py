@@ -1,0 +1,91 @@
+"""A problem with a variable and an equality for each output of its narrow maps."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcon.batch.tensors import non_finite_to_zero
+from torchcon.derivatives.autograd import backward, over_rows
+from torchcon.model.extended import ExtendedModel, Parameters, as_inputs, as_parameters, inputs_of
+from torchcon.model.torch_model import TorchModel
+from torchcon.problem import Problem
+from torchcon.trace.lifting import LiftedTape
+from torchcon.trace.replay import MISFITS, flat_outputs
+
+_EQUALITY, _ALL_ROLES = 1, (0, 1, 2)
+
+
+class LiftedModel(ExtendedModel):
+    """It is in the user's units and in float64, whatever those of the model as ``written``."""
+
+    def __init__(self, lifted: LiftedTape, written: TorchModel) -> None:
+        def problem() -> Problem:
+            return Problem(*(partial(_function, lifted, role) for role in _ALL_ROLES))
+
+        self.lifted, self.count, inputs = lifted, sum(lifted.sizes), inputs_of(written)
+        self.params = as_parameters([each[:1] for each in inputs])
+        start = self.extended(written.analysis.start.double()).expand(len(written.rows), -1)
+        lower, upper = (
+            pad(written.users_x(bound).double(), (0, self.count), value=limit)
+            for bound, limit in ((written.lower, -torch.inf), (written.upper, torch.inf))
+        )
+        kept = written.analysis.once("lifted problem", problem)
+        assert isinstance(kept, Problem)
+        super().__init__(kept, written, start, (lower, upper), as_parameters(inputs), written.codegen and "auto")
+        self.x_scale, self.is_rewriting = self.padded(written.x_scale), written.is_rewriting
+
+    def extended(self, x: Tensor) -> Tensor:
+        """x, followed by the values of the maps."""
+        return torch.cat([x, non_finite_to_zero(self._run(x, x.new_zeros(len(x), self.count))[1])], 1)
+
+    def extended_multipliers(self, x: Tensor, multipliers: Tensor) -> Tensor:
+        """That of a map's equality is the slope of the Lagrangian by the map's value."""
+        m_eq = self.written_counts[0]
+        with torch.enable_grad():
+            probes = x.new_zeros(len(x), self.count, requires_grad=True)
+            slopes = backward((self._run(x, probes)[0] * pad(multipliers, (1, 0), value=1.0)).sum(), probes)
+        return torch.cat([multipliers[:, :m_eq], non_finite_to_zero(slopes), multipliers[:, m_eq:]], 1)
+
+    def _run(self, x: Tensor, probes: Tensor) -> tuple[Tensor, ...]:
+        """The functions as written and the maps, to which the ``probes`` are added."""
+
+        def one(x: Tensor, probes: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+            values = list(probes.split(self.lifted.sizes))
+
+            def substitute(number: int, value: Tensor | None) -> Tensor:
+                values[number] = values[number] + value
+                return values[number]
+
+            return torch.cat(self.lifted([x, *inputs], substitute, _ALL_ROLES, True)), torch.cat(values)
+
+        return over_rows(one, x, probes, *as_inputs(self.params or {}))
+
+
+def lifted_model(model: TorchModel) -> LiftedModel | None:
+    """None if the problem has no narrow map, or its tape cannot be run again. It is made once for all of a solve."""
+    if isinstance(model, LiftedModel) or not isinstance(lifted := model.analysis.lifted(), LiftedTape):
+        return None
+    whole = model.workspaces.get(LiftedModel)
+    if whole is None or not torch.isin(model.rows, whole.rows).all():
+        try:
+            whole = model.workspaces[LiftedModel] = LiftedModel(lifted, model)
+        except MISFITS:
+            return None
+    order = whole.rows.argsort()
+    own = whole.take(order[torch.searchsorted(whole.rows[order], model.rows)])
+    return own.replace(is_near_kink=model.is_near_kink)
+
+
+def _function(lifted: LiftedTape, role: int, variables: Tensor, parameters: Parameters | None = None) -> Tensor:
+    x, *own = variables.split([lifted.tape.inputs[0].shape[0], *lifted.sizes])
+    residuals = []
+
+    def substitute(number: int, value: Tensor | None) -> Tensor:
+        if value is not None:
+            residuals.append(value - own[number])
+        return own[number]
+
+    (outputs,) = lifted([x, *as_inputs(parameters or {})], substitute, (role,), role == _EQUALITY)
+    return flat_outputs([outputs, *residuals], x) if residuals else outputs
