@@ -14,6 +14,7 @@ BAND = torch.eye(SIZE).double().diff(dim=0)
 COO = BAND.to_sparse()
 INDEX, ORDER = torch.arange(SIZE) // 3, torch.tensor([5, 0, 3, 1, 4, 2])
 MASK, EYE = torch.arange(SIZE) % 3 == 0, torch.eye(3).double()
+WIDE = randoms(1)(2 * SIZE, 2 * SIZE)
 PAIRS = torch.stack([INDEX, INDEX.flip(0) % 3])
 
 
@@ -178,6 +179,8 @@ ROUNDED = {
         F.bilinear(a[:2], b[:3], b.view(2, 2, 3)) + torch.addbmm(a[:2], a.view(2, 2, 3), b.view(2, 3, 2), beta=2)
     ),
     "distribution": lambda a, b: torch.distributions.Normal(a, 1 + b * b).log_prob(Q[0]),
+    "transforms": lambda a, b: torch.fft.irfft(torch.fft.rfft(a, 16) * torch.fft.fft(torch.complex(a, b))[:9]),
+    "a constant system": lambda a, b: torch.linalg.solve(WIDE, torch.cat([a, b.sin()])),
     "index_reduce": lambda a, b: a[:4].index_reduce(0, INDEX, b, "mean"),
     "topk": lambda a, b: (a + Q[0]).topk(3).values + (b + Q[1]).view(3, 4).topk(1, largest=False).values[:, 0],
     "complex trigonometry": lambda a, b: parts(

@@ -10,6 +10,12 @@ from torchcon.model.build import build_model
 
 KNOTS = torch.linspace(0, 3, 101, dtype=torch.float64)
 PIECES, GRID = torch.from_numpy(scipy.interpolate.CubicSpline(KNOTS, (KNOTS - 1) ** 3 - KNOTS).c), randoms(0)(9, 9)
+LONG, ROWS, VOLUME = randoms(1)(100_000).sort().values, GRID[:5].sort().values, randoms(2)(1, 1, 4, 5, 6)
+
+
+def sampled(table, coordinates, **options):
+    grid = torch.stack(coordinates, 1).view(*[1] * len(coordinates), -1, len(coordinates))
+    return torch.nn.functional.grid_sample(table, grid, align_corners=False, **options).flatten()
 
 
 def spline(x, index):
@@ -21,6 +27,12 @@ LOOK_UPS = {
     "searchsorted": lambda x: spline(x, torch.searchsorted(KNOTS, x)),
     "bucketize": lambda x: spline(x, torch.bucketize(x, KNOTS, right=True)),
     "two indices": lambda x: x * x * GRID[(2 * x).long(), -x.long() - 1],
+    "a long table": lambda x: x * LONG[torch.searchsorted(LONG, x - 1, right=True).clamp_max(len(LONG) - 1)],
+    "a table for each entry": lambda x: x * ROWS.gather(1, torch.searchsorted(ROWS, x[:, None] - 1).clamp_max(8))[:, 0],
+    "a constant index": lambda x: x * LONG[(0 * x).long() + 7],
+    "an image": lambda x: sampled(GRID[None, None], [x / 2 - 0.9, x.sin()], mode="bicubic"),
+    "a volume": lambda x: sampled(VOLUME, [x / 2 - 0.9, x.sin(), x * x - 1.2]),
+    "a volume with a border": lambda x: sampled(VOLUME, [x - 1.3, x.cos(), x / 7], padding_mode="border"),
 }
 
 
@@ -42,3 +54,17 @@ def test_only_a_table_whose_pieces_do_not_meet_is_said_to_jump(name):
     close(smooth.x, [1 + 3**-0.5])
     stepped = solve(Problem(lambda x: (x - 1.51).square().sum() + KNOTS[torch.bucketize(x, KNOTS)].sum()), [1.515])
     assert "jumps" in stepped.message
+
+
+def test_a_look_up_costs_the_logarithm_of_its_length_in_every_row_of_a_batch():
+    """Each row finds where a piecewise linear function takes its own value."""
+    knots = torch.linspace(0, 3, 100_001, dtype=torch.float64)
+    table, wanted = knots.exp(), torch.linspace(1.5, 19, 200, dtype=torch.float64)[:, None]
+
+    def excess(x, value):
+        i = torch.searchsorted(knots, x).clamp(1, len(knots) - 1)
+        return table[i - 1].lerp(table[i], (x - knots[i - 1]) / (knots[i] - knots[i - 1])) - value
+
+    result = solve(Problem(None, excess, lower=0, upper=3), torch.ones_like(wanted), params=wanted, batched=True)
+    assert result.success.all() and int(result.notes.partition("graph of ")[2].split()[0]) < 200
+    close(result.x, wanted.log())

@@ -60,6 +60,12 @@ def is_hessian_costly(problem: Structure) -> bool:
     )
 
 
+def affords_review(problem: Structure) -> bool:
+    """Its one dense Hessian may cost more than a whole solve by a quasi-Newton method."""
+    is_costly = problem.storage == "dense" and problem.n <= SMALL and not problem.residual_count
+    return not (is_costly and problem.n * one_pass(problem) > FEW_SECONDS)
+
+
 def affords_gauss_newton(problem: Structure) -> bool:
     """A dense Jacobian of the residuals takes about the passes of a Hessian, and then a product with itself."""
     is_dense = problem.storage == "dense" and not problem.is_compiled
@@ -92,6 +98,11 @@ def sparse_factor(problem: Structure, limit: float) -> Fill:
         return bound if problem.is_traced else Fill(0, 0)
     jacobian, hessian = problem.patterns
     return kkt_fill(hessian, jacobian)
+
+
+def fills_in_densely(problem: Structure) -> bool:
+    """Whether a sparse factor, whose every multiplication is slower, takes as long as a dense one."""
+    return _AUTOGRAD_ENTRY * sparse_factor(problem, 0).multiplications > dense_factor(problem)
 
 
 def may_fill_in(problem: Structure) -> bool:

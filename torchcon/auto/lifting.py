@@ -58,6 +58,7 @@ class Lifting(Stage):
         left = min(context.max_iterations - int(spent.max()), self.budget or context.max_iterations)
         own = replace(context, tol=self.tolerance_share * tol, max_iterations=left, log=log)
         lifted, found = solve_model(replace(self.solver, tol=own.tol), lifted, start, own)
+        lifted.choices.pop("storage", None)
         context.notes += [note for note in lifted.notes() if note not in context.notes]
 
         is_solved = found.status == Status.CONVERGED
@@ -73,7 +74,7 @@ class Lifting(Stage):
             strict_minimum=is_solved,
             is_confirmed=(found.status == Status.INFEASIBLE) & (best.violation > tol),
         )
-        is_refused = torch.where(is_solved, ~best.converged, (found.status <= Status.UNBOUNDED) & ~later.is_confirmed)
+        is_refused = (is_solved & ~best.converged) | ((found.status == Status.INFEASIBLE) & later.was_feasible)
         later = choose(is_refused, later.ended(Status.STALLED), later)
         if earlier is not None:
             later = earlier.followed_by(

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from torchcon.auto.costs import affords_review
 from torchcon.auto.plan import INTERIOR_POINT, plan, storage_for, takes_compiled_loop
 from torchcon.auto.review import reviewed
 from torchcon.auto.schedule import Schedule
@@ -72,8 +73,14 @@ class Auto(Solver[State]):
 
     def structure_for(self, model: Model) -> str:
         storage = storage_for(Structure(model), self)
-        model.choices["storage"] = f"The plan took {_STORAGES[storage.name]}, since {storage.reason}."
+        if storage.is_lifted:
+            model.choices["lifting"] = f"The plan lifted the problem, since {storage.reason}."
+        else:
+            model.choices["storage"] = f"The plan took {_STORAGES[storage.name]}, since {storage.reason}."
         return storage.name
+
+    def structure_for_gradients(self, model: Model) -> str:
+        return model.structure if affords_review(Structure(model)) else "matrix_free"
 
     def with_structure(self, structure: str) -> Solver[Any]:
         solver = copy(self)

@@ -60,14 +60,20 @@ class Options(Protocol):
 class Storage(NamedTuple):
     name: str
     reason: str
+    is_lifted: bool = False
+    """Whether the matrices are those of the problem with variables for its narrow maps."""
 
 
 def storage_for(problem: Structure, options: Options) -> Storage:
     if options.structure != "auto":
         return Storage(options.structure, "the option structure asks for that")
     if _lifts(problem):
-        return Storage("matrix_free", "its derivatives are sparse only once its narrow maps have variables")
-    if problem.n > SMALL and problem.has_sparse_residuals and not _objection_to_a_factor(problem):
+        return Storage("matrix_free", "its derivatives are sparse once its narrow maps have variables", True)
+    if (
+        problem.n > SMALL
+        and problem.has_sparse_residuals
+        and not (_may_fill_in(problem) or _objection_to_a_factor(problem))
+    ):
         return Storage("sparse", "each residual depends on few variables")
     has_costly_hessian = problem.n > SMALL and costs.dense_hessian(problem) > SECOND
     if has_costly_hessian and problem.m <= FEW_CONSTRAINTS and costs.is_training(problem):
@@ -76,10 +82,11 @@ def storage_for(problem: Structure, options: Options) -> Storage:
         return Storage("matrix_free", "there are very many variables and few constraints")
     if _is_rough(problem):
         return Storage("matrix_free", "second derivatives say little among the kinks of a network")
-    if _begins_with_products(problem):
+    if _may_fill_in(problem):
         return Storage("matrix_free", "a sparse factor looks likely to fill in")
     why_not_sparse = "no sparse form would pay"
     is_sparse = INTERIOR_POINT.structure_for(problem.model) == "sparse" or costs.has_dense_block(problem)
+    is_sparse = is_sparse and not (_begins_without_matrices(problem) and costs.fills_in_densely(problem))
     if is_sparse and not (why_not_sparse := _objection_to_a_factor(problem)):
         return Storage("sparse", "few entries of the KKT matrix can be nonzero")
     if _begins_without_matrices(problem):
@@ -100,17 +107,17 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
     The budgets are a few times what each method needs on the problems that it solves at all.
     """
     tol, is_as_written = options.tol, not problem.is_rewriting
-    if options.structure == "auto" and problem.storage == "matrix_free" and _lifts(problem):
-        solver, reason = options.with_structure("sparse"), "narrow maps are lifted"
-        yield Lifting(solver, 500, tolerance_share=0.1, reason=reason)
-        yield Lifting(solver, 100, from_best=True, tolerance_share=1e-3)
+    if problem.storage == "matrix_free" and problem.model.is_lifted:
+        yield Lifting(options.with_structure("sparse"), 500, tolerance_share=0.1)
+        yield Lifting(options.with_structure("sparse"), 100, from_best=True, tolerance_share=1e-3)
     if problem.is_traced and problem.storage != "matrix_free" and problem.is_quadratic_program:
         yield from _for_a_quadratic_program(problem, options)
     if problem.m_eq > problem.n:
         yield from _for_equations(problem, options)
     if problem.storage == "dense" and is_as_written and _pays_to_use_secants(problem):
         reason = "a BFGS matrix spares it Hessians, each of which takes a costly pass for every variable"
-        yield Stage(SQP(tol=tol, hessian="bfgs"), 300, patience=2 * _PATIENCE, reason=reason)
+        displacement = 0.0 if costs.affords_review(problem) or problem.is_warm else _DISPLACEMENT
+        yield Stage(SQP(tol=tol, hessian="bfgs"), 300, patience=2 * _PATIENCE, reason=reason, displacement=displacement)
         yield Stage(InteriorPoint(tol=tol), 100, from_best=True, patience=_PATIENCE)
     if options.structure == "auto" and problem.storage == "dense" and is_as_written and _pays_to_pretrain(problem):
         yield _first_order_stage(options, _TRAINING_BUDGET)
@@ -223,7 +230,9 @@ def _without_matrices(problem: Structure, options: Options) -> Iterator[Stage]:
     # An easy problem never gets this far, and so never pays for a sparsity pattern.
     is_hopeful = may_factorise and (not prefers_products(problem.n, problem.m) or _is_thin(problem))
     if is_hopeful and not _objection_to_a_factor(problem):
-        yield Stage(InteriorPoint(tol=tol), 200, structure="sparse", patience=_PATIENCE)
+        yield replace(
+            next(plan(Structure(problem.model.stored_as("sparse")), options)), structure="sparse", hands_on=()
+        )
     yield stage
     yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), 100, from_best=True)
 
@@ -234,7 +243,11 @@ def _is_rough(problem: Structure) -> bool:
 
 def _begins_with_products(problem: Structure) -> bool:
     """Sparse matrices may follow."""
-    return prefers_products(problem.n, problem.m) or (not problem.is_rewriting and costs.may_fill_in(problem))
+    return prefers_products(problem.n, problem.m) or _may_fill_in(problem)
+
+
+def _may_fill_in(problem: Structure) -> bool:
+    return not problem.is_rewriting and costs.may_fill_in(problem)
 
 
 def _lifts(problem: Structure) -> bool:

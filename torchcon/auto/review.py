@@ -6,7 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from torchcon.auto.costs import SMALL
+from torchcon.auto.costs import SMALL, affords_review
 from torchcon.auto.stages import Stage
 from torchcon.batch.rows import choose, indices, on_rows
 from torchcon.core.clock import OutOfTime
@@ -19,6 +19,7 @@ from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.sqp import SQP
 from torchcon.model.base import Model
+from torchcon.model.structure import Structure
 from torchcon.optimality.kkt_check import Verdict
 from torchcon.optimality.neighbours import feasible_near
 from torchcon.optimality.second_order import Proposal, is_short, propose
@@ -98,7 +99,8 @@ def _looked_beyond(rows: Tensor, search: _Search, model: Model, outcome: Outcome
 def _reviewed_once(model: Model, before: Outcome, context: SolveContext, is_first: bool) -> tuple[Outcome, Tensor]:
     """The outcome, and the rows that need another review although their objective has hardly fallen."""
     tol, proposal, none = context.tol, None, torch.zeros_like(before.strict_minimum)
-    if model.structure == "matrix_free":  # Only a start that was stationary at once is worth the evaluations.
+    if model.structure == "matrix_free" or not affords_review(Structure(model)):
+        # Only a start that was stationary at once is worth the evaluations.
         return _looked_beyond(before.iterations <= 1, lower_further_off, model, before, context), none
     with suppress(OutOfTime), model.meter.interrupting():
         proposal = propose(model, model.linearize(before.best.x), before.best.multipliers, tol)

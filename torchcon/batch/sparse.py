@@ -1,12 +1,16 @@
 """A batch of sparse matrices that share one pattern."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows
+
+_MANY_ENTRIES = 20_000
 
 
 @dataclass(eq=False)
@@ -53,6 +57,9 @@ class SparseMatrix(Rows):
         return SparseMatrix(factors.mul_(self.values), self.pattern)
 
     def times(self, vector: Tensor, transposed: bool = False) -> Tensor:
+        is_plain = vector.is_cpu and not (vector.requires_grad or self.values.requires_grad)
+        if is_plain and len(vector) == len(self.values) == 1 and self.values.numel() >= _MANY_ENTRIES:
+            return self._times_by_scipy(vector, transposed)
         read, write = (
             (self.pattern.rows, self.pattern.columns) if transposed else (self.pattern.columns, self.pattern.rows)
         )
@@ -60,6 +67,19 @@ class SparseMatrix(Rows):
         return products.new_zeros(len(products), self.pattern.shape[transposed]).scatter_add_(
             1, write.expand_as(products), products
         )
+
+    def _times_by_scipy(self, vector: Tensor, transposed: bool) -> Tensor:
+        """One loop, where torch needs three and two temporaries."""
+        from scipy.sparse import coo_array  # Importing SciPy takes a while.
+
+        pattern, entries = self.pattern, self.values[0].contiguous().numpy()
+        if (key := (coo_array, transposed)) not in pattern.derived:
+            own = coo_array((entries, (pattern.rows.int().numpy(), pattern.columns.int().numpy())), pattern.shape)
+            pattern.derived[key] = own.T if transposed else own
+            pattern.derived[key].data = entries[:0].copy()
+        matrix = copy(pattern.derived[key])
+        matrix.data = entries
+        return torch.from_numpy(np.reshape(matrix @ vector[0].numpy(force=True), (1, -1)))
 
     def infinity_norm(self) -> Tensor:
         """Each row's maximum norm."""
@@ -84,7 +104,9 @@ def with_scaled_columns(matrix: Matrix, factors: Tensor) -> Matrix:
     """``matrix @ diag(factors)``."""
     if isinstance(matrix, Tensor):
         return matrix * factors.unsqueeze(1)
-    return SparseMatrix(matrix.values * factors[:, matrix.pattern.columns], matrix.pattern)
+    return SparseMatrix(
+        factors.gather(1, matrix.pattern.columns.expand(len(factors), -1)) * matrix.values, matrix.pattern
+    )
 
 
 def with_scaled_sides(matrix: Matrix, factors: Tensor) -> Matrix:

@@ -168,7 +168,9 @@ class Analysis:
     def autograd(self) -> Autograd:
         """It makes none of the checks of ``check``."""
         found, activations = self._found.setdefault("autograd", {}), self.tape.activations()
-        return Autograd(self.functions, self.probe[0], self.params, self.probe[1], activations, found)
+        autograd = Autograd(self.functions, self.probe[0], self.params, self.probe[1], activations, found)
+        autograd.has_large_products = self.multiplications > _HEAVY_STEP * len(self.tape.steps)
+        return autograd
 
     def check(self) -> None:
         """Raise if autograd cannot differentiate the functions, or gives derivatives that are not theirs."""
@@ -196,9 +198,13 @@ class Analysis:
         return multiplications(self.tape)
 
     @cached_property
+    def is_heavy(self) -> bool:
+        """Whether the arithmetic of a call outweighs its overheads."""
+        return self.autograd.activations > _HEAVY_STEP * len(self.tape.steps) and not self.tape.is_opaque
+
+    @cached_property
     def _sharing(self) -> WorkSharing:
-        is_heavy = self.tape.activations() > _HEAVY_STEP * len(self.tape.steps)
-        return WorkSharing(is_heavy and not self.tape.is_opaque)
+        return WorkSharing(self.is_heavy)
 
     def products(self, x: Tensor, params: Any) -> AutogradProducts:
         def parts(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -281,7 +287,7 @@ class Analysis:
         """The tape with variables for its narrow maps, or why that would not make its derivatives sparse."""
 
         def work() -> LiftedTape:
-            lifted = LiftedTape(self.tape, self._leaf_counts)
+            lifted = LiftedTape(self.tape, self._leaf_counts, self._call_on_copies(self.captured)[1])
             self._without_side_effects(self._sample)
             return lifted
 
@@ -342,6 +348,9 @@ class Analysis:
     def _compile(self, budget: Budget) -> Code:
         if self.start.device.type != "cpu":
             raise Untraceable("x is not on the CPU")
+        is_large = self.start.shape[1] ** 2 > 2 * budget.nodes and budget is not UNLIMITED
+        if is_large and isinstance(lifted := self.lifted(), LiftedTape) and lifted.widest**2 > 2 * budget.nodes:
+            raise Untraceable("its derivatives are too dense for a scalar graph")
         outputs = [
             output for output in self.tape.outputs if isinstance(output, Slot) and output.dtype.is_floating_point
         ]

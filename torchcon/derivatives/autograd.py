@@ -1,6 +1,7 @@
 """Values and derivatives of torch functions over a batch."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchcon.batch.layout import map_leaves, rows_of, tensors_of
 from torchcon.batch.tensors import epsilon, infinity_norm, seeded_random_vector
 from torchcon.core.clock import check_time
+from torchcon.derivatives.folding import FoldedProducts
 
 Function = Callable[[Tensor, Any], Tensor]
 
@@ -44,6 +46,7 @@ class Autograd:
         self._function, self._reach, self.activations = function, reach, activations
         self._sample = x[:1], rows_of(params, slice(1))
         self._parameter_entries = sum(leaf.numel() for leaf in tensors_of(self._sample[1]))
+        self.has_large_products = False
         self.found = {} if found is None else found
 
     @property
@@ -226,7 +229,8 @@ class Autograd:
             own = (places[start:end, None] == places).to(x.dtype) if seeds is None else seeds[start:end]
             if len(own) > 1 and self.found.get("maps_backward", True):
                 try:
-                    return torch.vmap(pull_back, out_dims=1)(own)
+                    with FoldedProducts() if self.has_large_products else nullcontext():
+                        return torch.vmap(pull_back, out_dims=1)(own)
                 except (RuntimeError, NotImplementedError):  # Some backward formula has no batching rule.
                     self.found["maps_backward"] = False
             return torch.stack([pull_back(seed) for seed in own], 1)

@@ -140,7 +140,7 @@ class ColouredDerivatives:
         places = pattern.rows[entries].cpu().numpy(), pattern.columns[entries].cpu().numpy()
         with suppress(Untraceable):
             part = _ColouredJacobian(
-                csr_matrix((np.ones(len(entries), bool), places), pattern.shape), like, self._first.pass_count
+                csr_matrix((np.ones(len(entries), bool), places), pattern.shape), like, 1 + self._first.pass_count
             )
             self._varying = (entries, part) if part.pass_count < self._first.pass_count else None
 

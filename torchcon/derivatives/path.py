@@ -97,10 +97,13 @@ class Path(Rows, Generic[P]):
 
     def products(self, x: Tensor) -> P:
         """The last ones are kept."""
-        if self._latest is None or self._latest[0] is not self.rows or self._latest[1].x is not x:
+        if self._latest is None or self._latest[0] is not self.rows or not self._is_same(self._latest[1].x, x):
             self._latest = None  # This frees the old ones first.
             self._latest = self.rows, self._products(x)
         return self._latest[1]
+
+    def _is_same(self, x: Tensor, other: Tensor) -> bool:
+        return x is other
 
     def _products(self, x: Tensor) -> P:
         raise NotImplementedError

@@ -77,7 +77,14 @@ class TensorPath(Path[AutogradProducts]):
         return self.replace(params=params, _latest=None)
 
     def values(self, x: Tensor) -> Tensor:
-        return self.autograd.values(x, self.params)
+        """The forward pass of heavy functions is kept, since their derivatives are usually wanted next."""
+        if not self.analysis.is_heavy or x.requires_grad:
+            return self.autograd.values(x, self.params)
+        at = self.products(x)
+        return torch.cat([at.objective.detach().unsqueeze(1), at.constraints.detach()], 1)
+
+    def _is_same(self, x: Tensor, other: Tensor) -> bool:
+        return x is other or (self.analysis.is_heavy and x.dtype is other.dtype and torch.equal(x, other))
 
     def constraints(self, x: Tensor) -> Tensor:
         return self.autograd.apply(partial(self.analysis.functions, roles=ROLES[1:]), x, self.params)
@@ -90,13 +97,16 @@ class TensorPath(Path[AutogradProducts]):
         coloured = self._coloured(not self.has_costly_hessian) if sparse else None
         reuses = coloured.reuses_entries if coloured else self._reuses_dense_rows
         jacobian: Any = self._remembered.get(key, self.rows) if reuses else None
-        if jacobian is None and not sparse:
+        has_forward_pass = self.analysis.is_heavy and self.autograd.outputs <= x.shape[1]
+        if jacobian is None and not (sparse or has_forward_pass):
             values, matrix = self.autograd.jacobian(x, self.params)
             point = Linearisation(values[:, 0], values[:, 1:], matrix[:, 0], matrix[:, 1:])
         else:
             at, fresh = self.products(x), jacobian
             if coloured:
                 fresh = coloured.jacobian(at, self.autograd, jacobian)
+            elif jacobian is None:
+                fresh = self.autograd.passes(at.constraints, at.leaf)
             elif varying is not None and len(varying):
                 seeds = x.new_zeros(len(varying), at.constraints.shape[1]).scatter_(1, varying.unsqueeze(1), 1)
                 fresh = jacobian.index_copy(1, varying, self.autograd.passes(at.constraints, at.leaf, seeds))

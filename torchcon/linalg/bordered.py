@@ -21,7 +21,7 @@ from torchcon.linalg.fill import Fill
 from torchcon.linalg.ordering import eliminated_kkt, kkt_entries, kkt_values
 from torchcon.linalg.refinement import ACCURACY, refined
 
-_LEAST_BORDER, _LEAST_WORK = 8, 10**7
+_LEAST_BORDER, _LEAST_WORK = 8, 3 * 10**6
 """BLAS pays from so many unknowns in the border on, and from so many multiplications."""
 _LONG_ROW = 100
 """An unknown joins the border only if that takes so many entries out of the sparse part."""

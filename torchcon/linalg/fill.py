@@ -13,6 +13,8 @@ LONG_FACTORISATION = 10**9
 """One with so many takes long enough for the time limit and Ctrl-C to matter."""
 _LARGE_ORDER = 10**4
 """From this order on, an ordering may take as long."""
+_HUB = 5
+"""An unknown with so many times the usual number of neighbours is eliminated last, and so joins no others."""
 _BYTES_FOR_AN_ENTRY = 40
 """Its value and its index, with the copies that are made of them on the way."""
 _ADVICE = "Use method='auto' with structure='auto' or 'matrix_free', which then forms no matrix."
@@ -52,7 +54,9 @@ def middle_level(rows: np.ndarray, columns: np.ndarray, size: int) -> int:
     """
     from scipy.sparse import csgraph, csr_matrix  # Importing SciPy takes a while.
 
-    graph = csr_matrix((np.ones(len(rows)), (rows, columns)), (size, size))
+    degrees = np.bincount(rows, minlength=size)
+    is_kept = np.maximum(degrees[rows], degrees[columns]) <= _HUB * np.median(degrees)
+    graph = csr_matrix((np.ones(is_kept.sum()), (rows[is_kept], columns[is_kept])), (size, size))
     end = csgraph.breadth_first_order(graph, int(np.diff(graph.indptr).argmax()), return_predecessors=False)[-1]
     distances = csgraph.dijkstra(graph, indices=end, unweighted=True)
     distances = np.sort(distances[np.isfinite(distances)])

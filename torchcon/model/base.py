@@ -158,6 +158,11 @@ class Model(Rows):
         return False
 
     @property
+    def is_lifted(self) -> bool:
+        """Whether ``auto`` takes its matrices from the problem with variables for this one's narrow maps."""
+        return "lifting" in self.choices
+
+    @property
     def is_network(self) -> bool:
         """Whether the variables are the weights of a neural network with a hidden layer."""
         return False

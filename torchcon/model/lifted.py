@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcon.batch.tensors import non_finite_to_zero
+from torchcon.batch.sparse import Matrix
+from torchcon.batch.tensors import non_finite_to_zero, random_step
 from torchcon.derivatives.autograd import backward, over_rows
 from torchcon.model.extended import ExtendedModel, Parameters, as_inputs, as_parameters, inputs_of
 from torchcon.model.torch_model import TorchModel
@@ -15,6 +16,8 @@ from torchcon.trace.lifting import LiftedTape
 from torchcon.trace.replay import MISFITS, flat_outputs
 
 _EQUALITY, _ALL_ROLES = 1, (0, 1, 2)
+_REACH = 0.01
+"""A map's size is measured over a move of this relative length."""
 
 
 class LiftedModel(ExtendedModel):
@@ -47,6 +50,16 @@ class LiftedModel(ExtendedModel):
             probes = x.new_zeros(len(x), self.count, requires_grad=True)
             slopes = backward((self._run(x, probes)[0] * pad(multipliers, (1, 0), value=1.0)).sum(), probes)
         return torch.cat([multipliers[:, :m_eq], non_finite_to_zero(slopes), multipliers[:, m_eq:]], 1)
+
+    def linearised(self, written: TorchModel, x: Tensor, multipliers: Tensor) -> tuple[Matrix, Matrix]:
+        """The sparse Hessian and Jacobian at a point of the model as ``written``, and by that model's variables."""
+        users, moved = (written.users_x(each).double() for each in (x, written.nudged(x, random_step(x, _REACH))))
+        here = self.extended(users)
+        sizes = (self.extended(moved) - here).abs() / _REACH
+        sizes[:, : written.n] = written.variable_factors()
+        sized = self.stored_as("sparse").with_sizes(sizes.where(sizes > 0, 1.0)).sized()
+        point, own = sized.linearize(sized.own_x(here)), self.extended_multipliers(users, multipliers.double())
+        return sized.hessian(point.x, own), point.formed_jacobian
 
     def _run(self, x: Tensor, probes: Tensor) -> tuple[Tensor, ...]:
         """The functions as written and the maps, to which the ``probes`` are added."""

@@ -179,6 +179,8 @@ class TorchModel(UserModel):
         return share <= _SPARSE_SHARE
 
     def notes(self) -> list[str]:
+        if self.is_lifted:  # The lifted model has notes of its own.
+            return [self.choices["lifting"]]
         why_dense = [] if "sparse" in self.structures else self._why_dense
         return [*self.path.notes(self.structures), *super().notes(), *why_dense]
 

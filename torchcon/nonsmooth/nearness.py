@@ -64,8 +64,8 @@ def is_near_kink(model: TorchModel, x: Tensor, multipliers: Tensor, unit: Tensor
 
 def is_far_from_kinks(model: TorchModel, x: Tensor) -> Tensor:
     """Whether each argument is further from its kink than twice what a long step changes it by."""
-    program = model.analysis.kinks()
-    assert program is not None
+    if (program := model.analysis.kinks()) is None:  # Lifting has turned a norm into the root of a variable.
+        return torch.ones_like(x[:, 0], dtype=torch.bool)
 
     def one(x: Tensor, moved: Tensor, *inputs: Tensor) -> tuple[Tensor]:
         here, there = program.norms_at([x, *inputs]), program.norms_at([moved, *inputs])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcon.batch.rows import choose, indices
 from torchcon.batch.sparse import Matrix, dense
@@ -23,6 +24,7 @@ from torchcon.linalg.kkt import factorise_kkt
 from torchcon.linalg.minres import minres
 from torchcon.linalg.range_space import RangeSpace
 from torchcon.model.base import Point
+from torchcon.model.lifted import lifted_model
 from torchcon.model.torch_model import TorchModel
 from torchcon.optimality.active_set import ActiveSet
 
@@ -96,7 +98,10 @@ class Linearised:
         self.apply: Solve
         """``(u, v) -> (H u + J'v, J u)``, in all the variables and constraints."""
         self._matrices: tuple[Matrix, Matrix] | None
+        self._lifted: tuple[Matrix, Matrix] | None = None
         if point.jacobian is None:
+            if model.is_lifted and (lifted := lifted_model(model)) is not None:
+                self._lifted, self._m_eq = lifted.linearised(model, point.x, multipliers), model.m_eq
             at, self._matrices, one = model.path.products(point.x), None, per_row(point.x, 1.0)
             along = at.directional(one, multipliers)
             direction = seeded_random_vector(point.x).expand_as(point.x)
@@ -128,13 +133,32 @@ class Linearised:
 
     @property
     def is_factorised(self) -> bool:
-        return self._matrices is not None
+        return self._matrices is not None or self._lifted is not None
 
     def solver(self) -> tuple[Solve, Tensor]:
         """A function that solves the system, and the rows in which it is singular."""
+        if self._lifted is not None:
+            return self._lifted_solver(*self._lifted)
         if self._matrices is None:
             return self._iterate, per_row(self.lengths, False, torch.bool)
         return active_set_solver(*self._matrices, self.free, self.used)
+
+    def _lifted_solver(self, hessian: Matrix, jacobian: Matrix) -> tuple[Solve, Tensor]:
+        """The maps' variables are free, and their equalities hold with no right side."""
+        count, m_eq = jacobian.shape[2] - self.n, self._m_eq
+
+        def with_maps(vector: Tensor, place: int, value: float) -> Tensor:
+            return torch.cat([pad(vector[:, :place], (0, count), value=value), vector[:, place:]], 1)
+
+        solve, singular = active_set_solver(
+            hessian, jacobian, with_maps(self.free, self.n, True), with_maps(self.used, m_eq, True)
+        )
+
+        def as_written(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+            u, v = solve(with_maps(a.double(), self.n, 0), with_maps(b.double(), m_eq, 0))
+            return u[:, : self.n].to(a), torch.cat([v[:, :m_eq], v[:, m_eq + count :]], 1).to(b)
+
+        return as_written, singular
 
     def _iterate(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The scaling gives the Hessian and each constraint's gradient a size of about one."""

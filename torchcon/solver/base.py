@@ -101,6 +101,10 @@ class Solver(WithOptions, Generic[S]):
         """How the method wants the ``model``'s derivatives: ``"dense"``, ``"sparse"`` or ``"matrix_free"``."""
         return "dense"
 
+    def structure_for_gradients(self, model: Model) -> str:
+        """The same for the linear system that differentiates a solution of ``model``."""
+        return model.structure
+
     def matrix_order(self, model: Model) -> int:
         """The order of the largest dense matrix that the method factorises for ``model``. It sizes a batch's chunks."""
         return model.n + model.m

@@ -135,6 +135,7 @@ def _attached(
         own = _attached(method, sized, in_own_units(sized, best), solved, inputs, tol)
         x = best.x + sizes * (own.x - own.x.detach())  # Its value is the same as without gradients.
         return own.replace(x=x, bound_multipliers=own.bound_multipliers / sizes)
+    model = model.stored_as(method.structure_for_gradients(model))
     size = rows_at_once(method.name, model, best.x, method.matrix_order(model))
     if size >= len(solved):
         with torch.no_grad():

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchcon.trace.linear_steps import PRODUCTS, factors_of, is_nonlinear, spread_buffers, varying_operands
-from torchcon.trace.replay import Buffers, flat_outputs, outputs_by_role, slots_in, steps_for
+from torchcon.trace.recording import record
+from torchcon.trace.replay import MISFITS, Buffers, flat_outputs, operation, outputs_by_role, slots_in, steps_for
 from torchcon.trace.tape import Constant, Slot, Step, Tape, Untraceable
 
 _SUMS = PRODUCTS | {"sum", "mean", "trace", "index_add", "scatter_add", "mse_loss"}
@@ -28,11 +29,14 @@ Substitute = Callable[[int, Tensor | None], Tensor]
 class LiftedTape:
     """Its inputs are the tape's, and its outputs ``(f, h, g)``. Making one raises ``Untraceable`` if it has no use."""
 
-    def __init__(self, tape: Tape, leaf_counts: Sequence[int]) -> None:
-        if tape.is_opaque or _SUMS.isdisjoint(step.name for step in tape.steps):
+    def __init__(self, tape: Tape, leaf_counts: Sequence[int], inputs: list[Tensor]) -> None:
+        if tape.is_opaque or tape.inputs[0].entries < _WIDE:
             raise Untraceable("it has no narrow map")
+        if any(map(_hides_sum, tape.steps)):
+            tape = _with_sums_shown(tape, inputs)
         self.tape, self._outputs, self._kept = tape, outputs_by_role(tape, leaf_counts), dict[Any, Tensor]()
-        self._numbers = {place: number for number, place in enumerate(_narrow_places(tape))}
+        widths = _narrow_maps(tape)
+        self._numbers, self.widest = {place: number for number, place in enumerate(widths)}, max(widths.values())
         self.sizes = [tape.steps[place].outputs[0].entries for place in self._numbers]
         self._orders: dict[tuple[tuple[int, ...], bool], list[int]] = {}
 
@@ -62,10 +66,44 @@ class LiftedTape:
         return self._orders[roles, computes_maps]
 
 
-def _narrow_places(tape: Tape) -> list[int]:
-    """A tensor's width is about the number of variables on which one of its entries depends."""
+def _variance(x: Tensor, dim: Any = None, correction: Any = None, keepdim: bool = False) -> Tensor:
+    squares = (x - x.mean(dim, keepdim=True)).square().sum(dim, keepdim=keepdim)
+    return squares / (x.numel() / squares.numel() - (1 if correction is None else correction))
+
+
+_WITH_SUMS: dict[str, Callable[..., Tensor]] = {
+    "linalg_vector_norm": lambda x, ord=2, dim=None, keepdim=False, dtype=None: x.square().sum(dim, keepdim).sqrt(),
+    "var": _variance,
+    "std": lambda *arguments, **options: _variance(*arguments, **options).sqrt(),
+}
+
+
+def _hides_sum(step: Step) -> bool:
+    if step.name not in _WITH_SUMS or type(operand := step.args[0]) is not Slot or operand.dtype.is_complex:
+        return False
+    is_euclidean = step.name != "linalg_vector_norm" or step.args[1:2] in ([], [2])
+    return is_euclidean and operand.entries >= _WIDE * step.outputs[0].entries
+
+
+def _with_sums_shown(tape: Tape, inputs: list[Tensor]) -> Tape:
+    def call() -> list[Any]:
+        buffers = Buffers(tape.inputs, inputs, {})
+        for step in tape.steps:
+            own = _WITH_SUMS[step.name] if _hides_sum(step) else operation(step)
+            buffers.write_outputs(step, own(*buffers.read(step.args), **buffers.read(step.kwargs)))
+        return buffers.read(tape.outputs)
+
+    try:
+        shown = record(call, inputs)[0]
+    except MISFITS as error:
+        raise Untraceable("its tape cannot be run again") from error
+    return tape if shown.is_opaque else shown
+
+
+def _narrow_maps(tape: Tape) -> dict[int, float]:
+    """Their widths, by their places. A width is about the number of variables on which one entry depends."""
     n, operands = tape.inputs[0].shape[0], varying_operands(tape)
-    spread, widths, places = spread_buffers(tape, operands), {tape.inputs[0].buffer: 1.0}, list[int]()
+    spread, widths, places = spread_buffers(tape, operands), {tape.inputs[0].buffer: 1.0}, dict[int, float]()
     for place, own in operands.items():
         step, widest = tape.steps[place], max(widths[slot.buffer] for slot in own)
         if is_nonlinear(step, own) and widest > _DENSE_SHARE * n:
@@ -74,7 +112,7 @@ def _narrow_places(tape: Tape) -> list[int]:
         is_narrow = _NARROW * output.entries <= min(widest * max(each.entries for each in own), n)
         is_real = output.dtype.is_floating_point and output.strides is not None
         if step.name in _SUMS and width >= _WIDE and is_narrow and is_real and output.buffer in spread:
-            places, width = [*places, place], 1.0
+            places[place], width = width, 1.0
         widths |= {slot.buffer: max(width, widths.get(slot.buffer, 0.0)) for slot in step.outputs}
     if not places:
         raise Untraceable("it has no narrow map")
