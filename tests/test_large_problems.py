@@ -122,7 +122,7 @@ def test_a_huge_problem_that_is_too_stiff_for_lbfgs_goes_on_to_sparse_matrices()
         return len(t) * (x.diff().square().sum() + x[0] ** 2 + x[-1] ** 2)
 
     result = solve(Problem(energy, lambda x: x.mean() - 1, lower=-1), torch.zeros_like(t))
-    assert result.success and result.method == "interior_point"
+    assert result.success and result.method == "predictor_corrector"
     close(result.x, 6 * t * (1 - t), 1e-4)
 
 

@@ -7,7 +7,7 @@ import torch
 
 from tests.truth import close, randoms
 from torchcon import Problem, Status, prepare, scipy_method, solve
-from torchcon.linalg.dense import eigh
+from torchcon.batch.decompositions import eigh
 from torchcon.solver import call
 
 both_paths = pytest.mark.parametrize("codegen", ["auto", False])

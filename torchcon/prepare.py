@@ -11,12 +11,11 @@ from typing import Any
 import torch
 
 from torchcon.core.host import outside_compilation
-from torchcon.derivatives.functions import ROLES
 from torchcon.kernels.compilation import CompilationError
 from torchcon.model.preparation import Preparation
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.user import UserModel
-from torchcon.problem import Problem
+from torchcon.problem import FUNCTIONS, Problem
 from torchcon.result import Progress, Result
 from torchcon.shortcut import Inputs, Shortcut
 from torchcon.solve import make_solver
@@ -103,7 +102,7 @@ class PreparedSolver(torch.nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         """A copy analyses the problem again at its first call."""
         functions: dict[str, Any] = {
-            role: _ByValue(own) for role in ROLES if _is_local(own := getattr(self.problem, role))
+            role: _ByValue(own) for role in FUNCTIONS if _is_local(own := getattr(self.problem, role))
         }
         fresh = {"problem": replace(self.problem, **functions), "_preparation": Preparation(), "_shortcuts": {}}
         return super().__getstate__() | fresh

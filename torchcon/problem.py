@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+FUNCTIONS = ("objective", "equality", "inequality", "semidefinite")
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -19,9 +21,11 @@ class Problem:
         lower (default None): a number, list, array or tensor that broadcasts to x, or a dict with some of x's keys.
             Entries may be infinite.
         upper (default None): the same. Where it equals ``lower``, the variable is fixed.
+        semidefinite (default None): returns a symmetric or Hermitian matrix that must be positive semidefinite, a stack
+            of them, or a list, tuple or dict of those.
 
     Raises:
-        TypeError: if one of the three functions cannot be called.
+        TypeError: if one of the functions cannot be called.
     """
 
     objective: Callable[..., Any] | None = None
@@ -29,9 +33,10 @@ class Problem:
     inequality: Callable[..., Any] | None = None
     lower: Any = None
     upper: Any = None
+    semidefinite: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("objective", "equality", "inequality"):
+        for name in FUNCTIONS:
             function = getattr(self, name)
             if function is not None and not callable(function):
                 raise TypeError(

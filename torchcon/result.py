@@ -71,6 +71,8 @@ class Result:
         notes: which derivatives and linear algebra ran, and why a faster path was not taken, a sentence to a line.
             It covers the whole batch.
         last_x: the last iterate, whichever point x is. It carries no gradient, and is None in a run saved without it.
+        semidefinite_multipliers: structured like the output of ``semidefinite``, or None. Each such matrix Y is
+            positive semidefinite, and adds ``-Re tr(Y M)`` to L.
     """
 
     x: Any
@@ -92,6 +94,7 @@ class Result:
     time: float
     notes: str = ""
     last_x: Any = None
+    semidefinite_multipliers: Any = None
 
     @property
     def success(self) -> bool | Tensor:
@@ -164,6 +167,7 @@ class Progress:
         running: which rows of a batch took this iteration; the others show their last values.
         method: the name of the method that took it.
         time: the seconds since the solve began.
+        semidefinite_multipliers: those of the matrix inequalities, or None.
     """
 
     iteration: int
@@ -178,6 +182,7 @@ class Progress:
     running: Tensor
     method: str
     time: float
+    semidefinite_multipliers: Any = None
 
 
 # They hold nothing but data, so ``torch.load`` may rebuild them without ``weights_only=False``.

@@ -32,6 +32,8 @@ _SEPARATORS = 10
 """All of a mesh's factor takes about so many times the work of its largest dense block."""
 _SPARSE_OVERHEAD = 2
 """With the work of moving entries into place, a dense block in a sparse matrix costs so many times as much."""
+_JACOBIAN_PASSES = 200
+"""BLAS does so many multiplications in the time that an iteration spends on reading one entry of a dense Jacobian."""
 _DATA_ENTRIES = 30
 """Functions that compute more entries for each variable pass much data through few weights."""
 
@@ -131,6 +133,13 @@ def compiled_step(problem: Structure, limit: float) -> float:
     size = problem.instructions, len(jacobian.rows) + len(hessian.rows) // 2 + problem.n + problem.m
     least = step_cost(*size, Fill(0, 0))
     return least if least > limit else step_cost(*size, eliminated_kkt(hessian, jacobian).fill)
+
+
+def conic_step(problem: Structure) -> float:
+    """It scales each column of the Jacobian, block by block, and then forms and factorises their Gram matrix."""
+    n, rows = problem.n, problem.m + 2 * problem.n * problem.model.is_bounded
+    scaling = 2 * n * sum(each.size * each.order**3 for each in problem.model.cones.groups)
+    return scaling + n * rows * (n / 2 + _JACOBIAN_PASSES) + Fill.when_dense(n + problem.m_eq).multiplications
 
 
 def affords_dense(problem: Structure) -> bool:

@@ -55,6 +55,7 @@ class Auto(Solver[State]):
     scaling: bool = True
 
     smooths_kinks: ClassVar[bool] = True
+    takes_cones: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,7 +97,7 @@ class Auto(Solver[State]):
         if not (isinstance(model, RewrittenModel) and model.rewriting.smoothed):
             return super().for_rewritten(model, tol)
         structure = self.structure_for(model)
-        has_matrices = structure != "matrix_free" and model.has_hessian
+        has_matrices = structure != "matrix_free" and model.has_hessian and not model.cones
         return SmoothedInteriorPoint(tol=tol, structure=structure) if has_matrices else None
 
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:

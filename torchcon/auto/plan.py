@@ -19,6 +19,7 @@ from torchcon.linalg.fill import MOST_MULTIPLICATIONS
 from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.alm.normalised import NormalisedALM
 from torchcon.methods.interior.compiled.runner import CHEAP_STEP
+from torchcon.methods.interior.conic import ConicInteriorPoint
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.interior.roots import GaussNewton
 from torchcon.methods.limited_memory_sqp import LimitedMemorySQP
@@ -42,6 +43,8 @@ _STEPS_FOR_A_HESSIAN = 100
 """So many Gauss-Newton steps cost about as much as a few with a costly Hessian."""
 _DISPLACEMENT = 1e-3
 """It stands in for the second-order check, which needs matrices."""
+_QUICK_CONIC_STEP = 2 * SECOND
+"""BLAS takes about a tenth of a second for it."""
 _SMALL_PROGRAM = 150
 """On a quadratic program of up to so many variables and constraints, only overheads count."""
 
@@ -65,8 +68,14 @@ class Storage(NamedTuple):
 
 
 def storage_for(problem: Structure, options: Options) -> Storage:
+    if options.structure == "sparse" and problem.has_cones:
+        raise ValueError("Matrix inequalities take structure='auto', 'dense' or 'matrix_free', and not 'sparse'.")
     if options.structure != "auto":
         return Storage(options.structure, "the option structure asks for that")
+    if problem.has_cones:
+        if costs.conic_step(problem) <= _QUICK_CONIC_STEP:
+            return Storage("dense", "the Schur complement of the matrix inequalities is small")
+        return Storage("matrix_free", "the Schur complement of the matrix inequalities is large")
     if _lifts(problem):
         return Storage("matrix_free", "its derivatives are sparse once its narrow maps have variables", True)
     if (
@@ -107,6 +116,9 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
     The budgets are a few times what each method needs on the problems that it solves at all.
     """
     tol, is_as_written = options.tol, not problem.is_rewriting
+    if problem.has_cones:
+        yield from _with_cones(problem, options)
+        return
     if problem.storage == "matrix_free" and problem.model.is_lifted:
         yield Lifting(options.with_structure("sparse"), 500, tolerance_share=0.1)
         yield Lifting(options.with_structure("sparse"), 100, from_best=True, tolerance_share=1e-3)
@@ -126,8 +138,7 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
     if options.structure == "auto" and problem.storage == "matrix_free" and _begins_without_matrices(problem):
         first = next(_without_matrices(problem, options))
         yield replace(first, patience=first.patience or _BRIEF_PATIENCE, displacement=_DISPLACEMENT)
-        dense = Structure(problem.model.stored_as("dense"))
-        yield from (replace(stage, structure=stage.structure or "dense") for stage in plan(dense, options))
+        yield from _stored_as("dense", problem, options)
     elif problem.storage == "matrix_free":
         is_training = is_as_written and costs.is_training(problem)
         yield from (_for_training if is_training else _without_matrices)(problem, options)
@@ -138,6 +149,23 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
         yield Stage(SafeguardedALM(tol=tol), 100, structure=structure, doubts_infeasibility=False)
     else:
         yield from _for_a_small_problem(problem, options)
+
+
+def _with_cones(problem: Structure, options: Options) -> Iterator[Stage]:
+    """Interior-point steps are few whatever the conditioning, but each forms a dense Jacobian and its Gram matrix."""
+    interior = Stage(ConicInteriorPoint(tol=options.tol), 200, structure="dense", patience=_PATIENCE)
+    alm = SafeguardedALM(tol=options.tol, rho0=1, gamma=4, inner="newton_cg", inner_reduction=0.1)
+    if problem.storage == "dense":
+        yield replace(interior, reason="it takes few steps, whatever the conditioning")
+        yield Stage(SafeguardedALM(tol=options.tol), 40, from_best=True)
+        yield Stage(SafeguardedALM(tol=options.tol), 100)
+        return
+    first = Stage(alm, 100, reason="it needs only projections onto the cone, and products")
+    if options.structure == "auto" and costs.conic_step(problem) <= FEW_SECONDS:
+        yield replace(first, solver=replace(alm, max_inner_iterations=_BRIEF_SUBPROBLEM), budget=25, patience=3)
+        yield interior
+        first.from_best = True
+    yield first
 
 
 def _for_a_quadratic_program(problem: Structure, options: Options) -> Iterator[Stage]:
@@ -230,15 +258,18 @@ def _without_matrices(problem: Structure, options: Options) -> Iterator[Stage]:
     # An easy problem never gets this far, and so never pays for a sparsity pattern.
     is_hopeful = may_factorise and (not prefers_products(problem.n, problem.m) or _is_thin(problem))
     if is_hopeful and not _objection_to_a_factor(problem):
-        yield replace(
-            next(plan(Structure(problem.model.stored_as("sparse")), options)), structure="sparse", hands_on=()
-        )
+        yield from _stored_as("sparse", problem, options)
     yield stage
     yield Stage(SafeguardedALM(tol=tol, inner="newton_cg"), 100, from_best=True)
 
 
 def _is_rough(problem: Structure) -> bool:
     return problem.n > SMALL and problem.m <= FEW_CONSTRAINTS and problem.is_rectified and not problem.is_rewriting
+
+
+def _stored_as(structure: str, problem: Structure, options: Options) -> Iterator[Stage]:
+    stages = plan(Structure(problem.model.stored_as(structure)), options)
+    return (replace(stage, structure=stage.structure or structure) for stage in stages)
 
 
 def _begins_with_products(problem: Structure) -> bool:

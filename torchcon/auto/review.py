@@ -70,7 +70,7 @@ def _has_fallen(before: Outcome, after: Outcome, tol: float) -> Tensor:
 
 
 def _resuming(model: Model, tol: float) -> Stage:
-    if model.structure == "matrix_free":
+    if model.structure == "matrix_free" or model.cones:
         return Stage(SafeguardedALM(tol=tol), _RESUMED_ITERATIONS)
     if model.n + model.m <= SMALL:
         return Stage(SQP(tol=tol), _RESUMED_ITERATIONS, structure="dense")
@@ -99,7 +99,7 @@ def _looked_beyond(rows: Tensor, search: _Search, model: Model, outcome: Outcome
 def _reviewed_once(model: Model, before: Outcome, context: SolveContext, is_first: bool) -> tuple[Outcome, Tensor]:
     """The outcome, and the rows that need another review although their objective has hardly fallen."""
     tol, proposal, none = context.tol, None, torch.zeros_like(before.strict_minimum)
-    if model.structure == "matrix_free" or not affords_review(Structure(model)):
+    if model.structure == "matrix_free" or model.cones or not affords_review(Structure(model)):
         # Only a start that was stationary at once is worth the evaluations.
         return _looked_beyond(before.iterations <= 1, lower_further_off, model, before, context), none
     with suppress(OutOfTime), model.meter.interrupting():

@@ -93,7 +93,7 @@ class Analysis:
             self.tape, outputs = self._recorded([])
         self.functions.may_change_x = x.shape[1] <= _CHEAP_COPY or self.tape.may_write_in_place()
         self._constants_want_gradient = _want_gradient(outputs)
-        shapes = [layout.shapes for layout in self.functions.layouts.values()]
+        shapes = [layout.shapes for layout in self.functions.layouts.values()], self.functions.matrices.shapes
         self._identity = self.tape, self._is_input, x.device, shapes
         is_as_earlier = earlier is not None and self.tape.is_comparable and earlier._identity == self._identity
         self._found: dict[Any, Any] = earlier._found if earlier and is_as_earlier else self._recall(problem)

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import Layout, leaves, map_leaves, tensors_of
-from torchcon.problem import Problem
+from torchcon.derivatives.semidefinite import NAME, MatrixLayout, as_constraints
+from torchcon.problem import FUNCTIONS, Problem
 from torchcon.trace.modes import Substitution
 
 ROLES = ("objective", "equality", "inequality")
@@ -34,7 +35,10 @@ class FlatFunctions:
 
     def __init__(self, problem: Problem, variables: Layout) -> None:
         self.variables = variables
-        self.functions = {role: getattr(problem, role) for role in ROLES}
+        self.functions = {name: getattr(problem, name) for name in FUNCTIONS}
+        self.matrices = MatrixLayout()
+        """Those of ``semidefinite``. Their blocks follow the other inequalities, as a second part of that role."""
+        self.scalar_inequalities = Layout("inequality", ())
         self.layouts: dict[str, Layout] = {}
         self.may_change_x = True
         self.has_black_box = False
@@ -48,11 +52,12 @@ class FlatFunctions:
     def read_layouts(self, outputs: list[Any], x: Tensor) -> None:
         """Check the three functions' outputs, and take their structure."""
         for role, output in zip(ROLES, outputs, strict=True):
-            for path, leaf in leaves(output, role):
+            has_matrices = role == "inequality" and self.functions[NAME] is not None
+            for path, leaf in leaves(output[0] if has_matrices else output, role):
                 _check_output(path, leaf)
-            self.layouts[role] = Layout(
-                role, map_leaves(lambda leaf: leaf if isinstance(leaf, Tensor) else x.new_zeros(()), output)
-            )
+            output = map_leaves(lambda leaf: leaf if isinstance(leaf, Tensor) else x.new_zeros(()), output)
+            self.layouts[role] = Layout(role, output)
+        self.scalar_inequalities = Layout("inequality", output[0]) if has_matrices else self.layouts["inequality"]
         if (size := self.layouts["objective"].size) != 1:
             raise ValueError(
                 f"The objective must return a scalar, but it returned {size} values. "
@@ -67,7 +72,13 @@ class FlatFunctions:
     def call(self, role: str, x: Tensor, params: Any, **keywords: Any) -> Any:
         """One function's own output. If it may change x, it gets a copy."""
         output = self._call(role, x, params, keywords)
-        return map_leaves(_closed, output) if role == "inequality" and self.has_open_limits else output
+        output = map_leaves(_closed, output) if role == "inequality" and self.has_open_limits else output
+        if role != "inequality" or self.functions[NAME] is None:
+            return output
+        blocks = as_constraints(matrices := self.call(NAME, x, params))
+        if not self.layouts:
+            self.matrices = MatrixLayout(matrices)
+        return [output, blocks]
 
     def _call(self, role: str, x: Tensor, params: Any, keywords: dict[str, Any]) -> Any:
         function = self.functions[role]
@@ -128,7 +139,8 @@ class FlatFunctions:
 
     def label(self, index: int) -> str:
         """The user's name for an entry of the flat output."""
-        for layout in self.layouts.values():
+        layouts: list[Any] = [self.layouts["objective"], self.layouts["equality"], self.scalar_inequalities]
+        for layout in (*layouts, self.matrices):
             if index < layout.size:
                 return layout.label(index)
             index -= layout.size

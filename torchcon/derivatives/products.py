@@ -10,6 +10,8 @@ from torchcon.batch.tensors import times, transpose_times
 from torchcon.derivatives.autograd import backward
 
 Directional = Callable[[Tensor], tuple[Tensor, Tensor]]
+Stiffness = Tensor | Callable[[Tensor], Tensor]
+"""A symmetric matrix S on the constraints: its diagonal, or its product with a vector."""
 
 
 class Products:
@@ -35,13 +37,13 @@ class Products:
         """``v -> (H v, J v)``, with H the Hessian of ``weight f + multipliers . c``."""
         raise NotImplementedError
 
-    def curvature(self, weight: Tensor, multipliers: Tensor, stiffness: Tensor) -> Callable[[Tensor], Tensor]:
-        """``v -> (H + J' diag(stiffness) J) v``."""
+    def curvature(self, weight: Tensor, multipliers: Tensor, stiffness: Stiffness) -> Callable[[Tensor], Tensor]:
+        """``v -> (H + J' S J) v``."""
         along = self.directional(weight, multipliers)
 
         def product(vector: Tensor) -> Tensor:
             image, slopes = along(vector)
-            return image + self.pullback(stiffness * slopes)
+            return image + self.pullback(stiffness * slopes if isinstance(stiffness, Tensor) else stiffness(slopes))
 
         return product
 

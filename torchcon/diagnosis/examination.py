@@ -178,14 +178,13 @@ def _examined(
         # Without LICQ other multipliers might show positive curvature, unless the constraints are linear.
         decisive = found.licq or dense.are_linear(normals[active], samples)
         verdict = "strict minimum" if sign > 0 else "no minimum" if sign < 0 and decisive else "inconclusive"
-    on_bounds, (equality, inequality) = (model.on_bounds(multipliers) / scale)[0], base.split(own[0])
+    on_bounds = (model.on_bounds(multipliers) / scale)[0]
     return Diagnosis(
         is_kkt=is_kkt,
         feasibility=float(residuals[0]),
         stationarity=float(residuals[1]),
         complementarity=float(residuals[2]),
-        eq_multipliers=equality,
-        ineq_multipliers=inequality,
+        **base.split(own[0]),
         lower_multipliers=base.variables.unflatten((0 - on_bounds).clamp_min(0)),
         upper_multipliers=base.variables.unflatten(on_bounds.clamp_min(0)),
         active=names[active].tolist(),

@@ -30,6 +30,7 @@ class Diagnosis:
         second_order: ``"strict minimum"``, ``"no minimum"``, ``"inconclusive"``, or ``"no KKT point"``.
         least_curvature: the Lagrangian's least curvature on the critical cone, or None if it is not known.
         kinks: if x lies on a kink, the operations that can have one. All the rest then holds for subgradients.
+        semidefinite_multipliers: those of the matrix inequalities, or None.
     """
 
     is_kkt: bool
@@ -52,6 +53,7 @@ class Diagnosis:
     second_order: str
     least_curvature: float | None
     kinks: str = ""
+    semidefinite_multipliers: Any = None
 
     def __repr__(self) -> str:
         words = {True: "holds", False: "fails", None: "not decided"}

@@ -17,6 +17,8 @@ from torchcon.result import Progress
 
 _LISTED = 32
 """The history holds x and the multipliers if they have at most this many entries."""
+_EIGENVALUES = 8
+"""It holds so many of the greatest eigenvalues of the matrix multipliers."""
 _VECTORS, _FIGURES = ("x", "multipliers"), ("objective", "feasibility", "stationarity", "complementarity")
 RECORDED = ["row", "iteration", "mu", "step_size", "hessian_shift", *_FIGURES]
 RECORDED += ["multiplier_norm", "equality_norm", "inequality_norm"]
@@ -124,7 +126,13 @@ class IterationLog:
         m_eq = self._model.m_eq
         if 0 < m_eq < self._model.m:
             values["equality_norm"] = infinity_norm(verdict.constraints[:, :m_eq])
-            values["inequality_norm"] = infinity_norm(verdict.constraints[:, m_eq:].clamp_min(0))
+            values["inequality_norm"] = infinity_norm(self._model.excess(verdict.constraints)[:, m_eq:])
+        if cones := self._model.cones:
+            matrices, duals = (cones.spectra(each) for each in (verdict.constraints, verdict.multipliers))
+            values["least_eigenvalue"] = -torch.cat([each.values[..., -1] for each in matrices], 1).amax(1)
+            values["multiplier_eigenvalues"] = (
+                torch.cat([each.values.flatten(1) for each in duals], 1).sort(descending=True).values[:, :_EIGENVALUES]
+            )
         values |= {name: _as_column(name, each, verdict.objective) for name, each in own.items()}
         self.append(method, rows, values | {name: values.get(name, getattr(verdict, name)) for name in _VECTORS})
 
@@ -137,14 +145,12 @@ class IterationLog:
 
     def _progress(self, method: str, rows: Tensor, listed: dict[str, Tensor]) -> Progress:
         latest = self._latest if self._batched else {name: each[0] for name, each in self._latest.items()}
-        equality, inequality = self._model.split(latest["multipliers"])
         running = torch.zeros_like(self._model.rows, dtype=torch.bool).index_fill(0, rows, True)
         return Progress(
             iteration=int(listed["iteration"].max()),
             x=self._model.variables.unflatten(latest["x"]),
             objective=latest["objective"],
-            eq_multipliers=equality,
-            ineq_multipliers=inequality,
+            **self._model.split(latest["multipliers"]),
             feasibility=latest["feasibility"],
             stationarity=latest["stationarity"],
             complementarity=latest["complementarity"],

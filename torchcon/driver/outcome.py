@@ -121,8 +121,9 @@ def _is_better(model: Model, new: Verdict, old: Verdict, tol: float) -> Tensor:
     """
     by_gradients = new.unit.maximum(old.unit).unsqueeze(1) / model.constraint_size.maximum(model.constraint_unit)
     prices = PRICE_MARGIN * new.multipliers.abs().maximum(old.multipliers.abs()).maximum(by_gradients)
+    prices = model.cones.pooled(prices)
     rise = new.objective - old.objective
-    change = rise + dot(prices, model.signed(new.constraints).abs() - model.signed(old.constraints).abs())
+    change = rise + dot(prices, model.excess(new.constraints) - model.excess(old.constraints))
     noise = ROUNDING_MARGIN * epsilon(rise) * old.objective.abs()
     are_near = new.violation.maximum(old.violation) <= NEARLY_FEASIBLE
     wins = torch.where(are_near, change < -noise, (new.violation <= old.violation) & (rise <= 0))

@@ -6,9 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchcon.batch.decompositions import decomposed
 from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import identity
-from torchcon.linalg.dense import cholesky, decomposed
+from torchcon.linalg.dense import cholesky
 from torchcon.linalg.null_space import orthonormal_basis
 
 _WELL_CONDITIONED = 1e6

@@ -34,7 +34,7 @@ def return_to_feasible(model: Model, x: Tensor, tol: float) -> Landing:
 
     def arrive(model: Model, x: Tensor) -> Landing:
         point = model.linearize(x)
-        met = (model.signed(point.constraints).abs() <= point.rounding().clamp_min(tol)).all(1)
+        met = (model.signed(point.constraints).abs() <= model.cones.pooled(point.rounding()).clamp_min(tol)).all(1)
         usable = point.is_finite()
         return Landing(point, met & usable, met | ~usable)
 
@@ -54,7 +54,7 @@ def return_to_feasible(model: Model, x: Tensor, tol: float) -> Landing:
         step = least_squares(matrix / sizes.unsqueeze(2), -violation / sizes)
         return arrive(model, model.project(point.x + scale * step))
 
-    if model.structure == "matrix_free":
+    if model.structure == "matrix_free" or model.cones:
         return arrive(model, _corrected(model, x, tol) if model.m else x)
     return until_done(correct, model, arrive(model, x), _MOST_CORRECTIONS)
 
@@ -79,7 +79,7 @@ def _matrix_free_corrections(model: Model, x: Tensor, tol: float) -> Iterator[Te
     linear equalities in m steps. Inequalities are aimed ``tol`` inside their limits, so that they come to hold exactly.
     """
     sizes = model.constraint_size.maximum(model.constraint_unit)
-    margin = tol * model.constraint_unit * ~model.is_equality
+    margin = model.cones.with_identities(tol * model.constraint_unit * ~model.is_equality)
 
     def residual(constraints: Tensor) -> Tensor:
         return model.signed(constraints + margin) / sizes

@@ -63,9 +63,9 @@ def minimise_violation(model: Model, x: Tensor, tol: float) -> LeastViolation:
     def descend(model: Model, x: Tensor) -> LeastViolation:
         descent = minimiser(Violation(model), model.linearize(x), per_row(x, gradient_tolerance))
         point = descent.point
-        excess = model.signed(point.constraints).abs()
-        feasible = (excess <= point.rounding().clamp(tol, ROUNDING_MARGIN * tol)).all(1)
-        is_violated = (excess > (ROUNDING_MARGIN * point.rounding()).clamp_min(tol)).any(1)
+        excess, rounding = model.excess(point.constraints), model.cones.pooled(point.rounding())
+        feasible = (excess <= rounding.clamp(tol, ROUNDING_MARGIN * tol)).all(1)
+        is_violated = (excess > (ROUNDING_MARGIN * rounding).clamp_min(tol)).any(1)
         is_stationary = (descent.residual <= gradient_tolerance**0.5) & point.is_finite()
         return LeastViolation(point, descent.at.value, feasible, is_violated & is_stationary, descent.iterations)
 

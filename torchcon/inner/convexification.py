@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcon.batch.decompositions import eigh
 from torchcon.batch.rows import Rows, choose, on_rows, until_done
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, euclidean_norm, infinity_norm, non_finite_to_zero, per_row
-from torchcon.linalg.dense import cholesky, eigh
+from torchcon.linalg.dense import cholesky
 from torchcon.linalg.null_space import tangent_basis
 
 _FIRST_WEIGHT, _WEIGHT_GROWTH = 1e-4, 10

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows
-from torchcon.batch.tensors import ROUNDING, dot, epsilon, infinity_norm, per_row, times, weighted_gram
+from torchcon.batch.tensors import ROUNDING, dot, epsilon, infinity_norm, per_row, times
 from torchcon.derivatives.autograd import backward
-from torchcon.model.base import Model, Point, Values
+from torchcon.derivatives.products import Stiffness
+from torchcon.model.base import Model, Point, Values, stiffened
 
 
 @dataclass
@@ -153,8 +154,12 @@ class Separable(Subproblem):
         raise NotImplementedError
 
     def curvatures(self, constraints: Tensor) -> Tensor:
-        """Each second derivative of ``phi_i``."""
+        """Each second derivative of ``phi_i``. Those of a matrix's entries are left at zero."""
         raise NotImplementedError
+
+    def second_derivative(self, constraints: Tensor) -> Stiffness:
+        """That by all the constraints."""
+        return self.curvatures(constraints)
 
     def value(self, values: Values) -> Tensor:
         return values.objective + self.terms(values.constraints).sum(1)
@@ -180,12 +185,13 @@ class Separable(Subproblem):
 
     def hessian_product(self, point: Point) -> Callable[[Tensor], Tensor]:
         c = point.constraints
-        return self.model.products(point.x, self.multipliers(c), self.curvatures(c), per_row(c, self.objective_weight))
+        return self.model.products(
+            point.x, self.multipliers(c), self.second_derivative(c), per_row(c, self.objective_weight)
+        )
 
     def stiffness(self, point: Point) -> Tensor:
         """The part of the Hessian that needs first derivatives only."""
-        jacobian = point.dense_jacobian
-        return weighted_gram(jacobian, self.curvatures(point.constraints))
+        return stiffened(point.dense_jacobian, self.second_derivative(point.constraints))
 
     def noise(self, point: Point) -> Tensor:
         return super().noise(point) + dot(self.multipliers(point.constraints).abs(), point.rounding())
@@ -211,17 +217,27 @@ class AugmentedLagrangian(Separable):
         rho = self.penalties
         # An inequality's term is constant below g = -u / rho.
         c = torch.where(self.model.is_equality, constraints, torch.maximum(constraints, -self.estimate / rho))
+        if cones := self.model.cones:
+            c = cones.replaced(c, cones.matrices((self.multipliers(constraints) - self.estimate) / rho))
         return c * (self.estimate + rho * c / 2)
 
     def multipliers(self, constraints: Tensor) -> Tensor:
         return self.model.signed(self.estimate + self.penalties * constraints)
 
     def curvatures(self, constraints: Tensor) -> Tensor:
-        return self.penalties * (self.model.is_equality | (self.multipliers(constraints) > 0))
+        is_curved = self.model.is_equality | (self.estimate + self.penalties * constraints > 0)
+        return self.model.cones.filled(self.penalties * is_curved, 0)
+
+    def second_derivative(self, constraints: Tensor) -> Stiffness:
+        own, cones, rho = self.curvatures(constraints), self.model.cones, self.penalties
+        if not cones:
+            return own
+        factors = cones.replaced(own, cones.matrices(rho.expand_as(own)))
+        return cones.projection_derivative(self.estimate + rho * constraints, factors)
 
     def hinges(self, constraints: Tensor) -> tuple[Tensor, Tensor]:
         rho = self.penalties
-        return -constraints - self.estimate / rho, rho - self.curvatures(constraints)
+        return -constraints - self.estimate / rho, self.model.cones.filled(rho - self.curvatures(constraints), 0)
 
 
 @dataclass
@@ -262,7 +278,11 @@ class Violation(Separable):
         return self.model.signed(constraints)
 
     def curvatures(self, constraints: Tensor) -> Tensor:
-        return (self.model.is_equality | (constraints > 0)).to(constraints)
+        return self.model.cones.filled((self.model.is_equality | (constraints > 0)).to(constraints), 0)
+
+    def second_derivative(self, constraints: Tensor) -> Stiffness:
+        own, cones = self.curvatures(constraints), self.model.cones
+        return cones.projection_derivative(constraints, cones.filled(own, 1)) if cones else own
 
     def value(self, values: Values) -> Tensor:
         # The product keeps the search away from points where the objective is undefined, as in ``gradient``.
@@ -272,7 +292,7 @@ class Violation(Separable):
         return self.model.pullback(point, self.multipliers(point.constraints)) + 0 * point.gradient
 
     def hinges(self, constraints: Tensor) -> tuple[Tensor, Tensor]:
-        return -constraints, 1 - self.curvatures(constraints)
+        return -constraints, self.model.cones.filled(1 - self.curvatures(constraints), 0)
 
     def unit(self, point: Point) -> Tensor:
         return infinity_norm(self.multipliers(point.constraints))

@@ -1,10 +1,9 @@
 """Dense solves that tolerate singular and indefinite matrices."""
 
-from collections.abc import Callable, Sequence
-
 import torch
 from torch import Tensor
 
+from torchcon.batch.decompositions import decomposed, eigh
 from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import (
     ROUNDING,
@@ -12,13 +11,10 @@ from torchcon.batch.tensors import (
     euclidean_norm,
     finite,
     infinity_norm,
-    non_finite_to_zero,
     outer,
     times,
 )
 
-_EIGENPROBLEMS_AT_ONCE = 16_384
-"""CUDA's batched routine is reported to refuse more than about 32,000."""
 _LEAST_EIGENVALUE = 30
 """In roundings of the largest one. The matrix that is rebuilt from them then passes a Cholesky factorisation."""
 
@@ -28,29 +24,9 @@ def solve_square(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrix, right.unsqueeze(-1) if right.ndim == 2 else right)[0].view_as(right)
 
 
-def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues and eigenvectors, with non-finite entries taken as zero."""
-    parts = [decomposed(torch.linalg.eigh, chunk) for chunk in matrices.split(_EIGENPROBLEMS_AT_ONCE)]
-    return torch.cat([values for values, _ in parts]), torch.cat([vectors for _, vectors in parts])
-
-
 def pseudoinverse(matrices: Tensor) -> Tensor:
     """With non-finite entries taken as zero."""
     return decomposed(lambda each: (torch.linalg.pinv(each),), matrices)[0]
-
-
-def decomposed(routine: Callable[[Tensor], Sequence[Tensor]], matrices: Tensor) -> Sequence[Tensor]:
-    """An iterative ``routine`` on a batch. Non-finite entries count as zero, and so does a matrix on which it fails.
-
-    That row's step is then poor, which its method notices; an exception would end all the rows.
-    """
-    try:
-        return routine(non_finite_to_zero(matrices))
-    except torch.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return routine(torch.zeros_like(matrices))
-        halves = (decomposed(routine, half) for half in matrices.chunk(2))
-        return [torch.cat(parts) for parts in zip(*halves, strict=True)]
 
 
 def least_squares(matrix: Tensor, right: Tensor) -> Tensor:

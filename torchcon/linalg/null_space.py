@@ -5,8 +5,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchcon.batch.decompositions import decomposed, eigh
 from torchcon.batch.tensors import epsilon, identity, infinity_norm, non_finite_to_zero, outer
-from torchcon.linalg.dense import decomposed, eigh
 from torchcon.linalg.factors import SMALL_PIVOT_POWER
 
 _NULL_POWER = 0.6

@@ -83,7 +83,7 @@ class SubproblemSolver(PaperMethod[S]):
         """
         point = descent.point
         estimate = subproblem.multipliers_at(point)
-        if self.unroll or not isinstance(subproblem, Separable):
+        if self.unroll or subproblem.model.cones or not isinstance(subproblem, Separable):
             return estimate
         stalled = ~descent.solved & ~descent.diverged & (not point.matrix_free and not self.as_printed)
         return on_rows(stalled, corrected_for_rounding, estimate, subproblem, point, estimate)

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchcon.batch.cones import Cones, Operator
 from torchcon.batch.rows import Rows
 from torchcon.batch.sparse import Matrix, dense
 from torchcon.batch.tensors import (
@@ -21,6 +22,7 @@ from torchcon.batch.tensors import (
     weighted_gram,
 )
 from torchcon.derivatives.path import Residuals
+from torchcon.derivatives.products import Stiffness
 from torchcon.model.meter import Meter
 
 
@@ -101,6 +103,7 @@ class Model(Rows):
     Attributes:
         n: the number of variables.
         is_equality: ``[m]``, true for the equalities.
+        cones: the stretches of the inequalities that hold symmetric matrices, which must be negative semidefinite.
         is_bounded: whether any variable has a finite bound.
         structure: how derivatives are held: ``"dense"``, ``"sparse"`` or ``"matrix_free"``.
         variable_scale: ``[batch, n]``, the factors that turn this model's variables into the user's, or None if they
@@ -131,7 +134,7 @@ class Model(Rows):
         self.n, self.m_eq, self.m = lower.shape[1], m_eq, m
         self.is_equality = torch.arange(m, device=lower.device) < m_eq
         self.is_bounded = lower.max().item() > -torch.inf or upper.min().item() < torch.inf
-        self.rows, self.meter = rows, meter
+        self.rows, self.meter, self.cones = rows, meter, Cones()
         self.objective_scale = self.objective_unit = per_row(lower, 1.0)
         self.constraint_scale = self.constraint_unit = self.constraint_size = lower.new_ones(len(lower), m)
         self.variable_size = self.objective_scale.unsqueeze(1)
@@ -242,10 +245,12 @@ class Model(Rows):
         """``pullback(point, multipliers)``, without relying on a sparsity pattern or on stored entries."""
         return self.pullback(point, multipliers)
 
-    def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
-        """``v -> (hessian(x, multipliers, weight) + J' diag(stiffness) J) v``, without the matrices where possible."""
-        jacobian = self.linearize(x).dense_jacobian
-        matrix = self.dense_hessian(x, multipliers, weight) + weighted_gram(jacobian, stiffness)
+    def products(self, x: Tensor, multipliers: Tensor, stiffness: Stiffness, weight: Tensor) -> Operator:
+        """``v -> (hessian(x, multipliers, weight) + J' S J) v``, without the matrices where possible.
+
+        The ``stiffness`` S is a diagonal or an operator.
+        """
+        matrix = self.dense_hessian(x, multipliers, weight) + stiffened(self.linearize(x).dense_jacobian, stiffness)
         return lambda vector: times(matrix, vector)
 
     def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
@@ -301,10 +306,26 @@ class Model(Rows):
 
     def violation(self, values: Values) -> Tensor:
         """The largest violation of a constraint in each row of ``values``."""
-        return infinity_norm(self.signed(values.constraints))
+        return infinity_norm(self.excess(values.constraints))
+
+    def excess(self, constraints: Tensor) -> Tensor:
+        """By how much each of the ``constraints`` is violated. For a matrix, that is by its positive eigenvalues."""
+        scalars = self._signed_scalars(constraints).abs()
+        return self.cones.excess(constraints, scalars) if self.cones else scalars
+
+    def complementarity(self, multipliers: Tensor, constraints: Tensor) -> Tensor:
+        """The products of the ``multipliers`` and the ``constraints``. A matrix has one for each eigenvalue."""
+        return self.cones.averaged(multipliers * constraints)
 
     def signed(self, vector: Tensor) -> Tensor:
-        """``vector`` with zero for its negative inequality entries: the violation, or valid multipliers."""
+        """``vector`` with zero for its negative inequality entries, and for the negative eigenvalues of its matrices.
+
+        That is the violation of constraints, or the nearest valid multipliers.
+        """
+        scalars = self._signed_scalars(vector)
+        return self.cones.clamped(vector, scalars) if self.cones else scalars
+
+    def _signed_scalars(self, vector: Tensor) -> Tensor:
         return vector if self.m_eq == self.m else torch.where(self.is_equality, vector, vector.clamp_min(0))
 
     def project(self, x: Tensor) -> Tensor:
@@ -340,6 +361,11 @@ class Model(Rows):
         return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
 
 
+def stiffened(jacobian: Tensor, stiffness: Stiffness) -> Tensor:
+    """``J' S J``."""
+    return weighted_gram(jacobian, stiffness) if isinstance(stiffness, Tensor) else stiffness(jacobian.mT) @ jacobian
+
+
 def constraint_gradient(model: Model, point: Point, index: int) -> Tensor:
     """One row of the Jacobian at ``point``, for which a matrix-free model takes a backward pass."""
     unit = torch.zeros_like(point.constraints)
@@ -353,7 +379,7 @@ class Reformulation(Model):
     def __init__(self, base: Model, lower: Tensor, upper: Tensor, m_eq: int, m: int) -> None:
         super().__init__(lower, upper, m_eq, m, base.rows, base.meter)
         self.base = base
-        self.structure = base.structure
+        self.structure, self.cones = base.structure, base.cones.shifted(m_eq - base.m_eq) if m else Cones()
         self.objective_scale, self.objective_unit = base.objective_scale, base.objective_unit
         self.greatest_unit = base.greatest_unit
 

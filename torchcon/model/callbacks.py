@@ -18,6 +18,7 @@ from torchcon.derivatives.callbacks import (
     sparse_jacobian_at,
     values_at,
 )
+from torchcon.derivatives.products import Stiffness
 from torchcon.model.base import Point, Values
 from torchcon.model.meter import Meter
 from torchcon.model.user import UserModel
@@ -51,8 +52,10 @@ class CallbackModel(UserModel):
             return self
         return self.replace(structure="dense" if structure == "dense" else "sparse", _last=None)
 
-    def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
-        if self.structure == "dense":
+    def products(
+        self, x: Tensor, multipliers: Tensor, stiffness: Stiffness, weight: Tensor
+    ) -> Callable[[Tensor], Tensor]:
+        if self.structure == "dense" or not isinstance(stiffness, Tensor):
             return super().products(x, multipliers, stiffness, weight)
         hessian, jacobian = self.hessian(x, multipliers, weight), self.linearize(x).formed_jacobian
         return lambda vector: times(hessian, vector) + transpose_times(jacobian, stiffness * times(jacobian, vector))

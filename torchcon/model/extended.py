@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchcon.batch.cones import Cones
 from torchcon.batch.layout import Layout
 from torchcon.model.preparation import Preparation
 from torchcon.model.torch_model import TorchModel
@@ -45,6 +46,7 @@ class ExtendedModel(TorchModel):
         layout = Layout("x", variables, 1)
         super().__init__(problem, layout, variables, bounds, parameters or None, written.meter, codegen, preparation)
         self.rows, self.written_counts = written.rows, (written.m_eq, written.m)
+        self.cones = Cones([*written.cones.shifted(self.m_eq - written.m_eq).groups, *self.cones.groups])
 
     def padded(self, sizes: Tensor | None) -> Tensor | None:
         """An ``x_scale`` that leaves the sizes of the further variables open."""

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 
 from torchcon.core.host import MODULE_LOCK
-from torchcon.derivatives.functions import ROLES
-from torchcon.problem import Problem
+from torchcon.problem import FUNCTIONS, Problem
 
 
 def module_as_variables(problem: Problem, x0: Any) -> tuple[Problem, Any]:
@@ -27,7 +26,7 @@ def module_as_variables(problem: Problem, x0: Any) -> tuple[Problem, Any]:
                 "batch's statistics. The solution would not hold with the running ones. Call .eval() first, or make "
                 "the layer with track_running_stats=False."
             )
-    functions: dict[str, Any] = {role: partial(_call, own, x0) for role in ROLES if (own := getattr(problem, role))}
+    functions: dict[str, Any] = {role: partial(_call, own, x0) for role in FUNCTIONS if (own := getattr(problem, role))}
     return replace(problem, **functions), variables
 
 

@@ -15,7 +15,7 @@ from torchcon.batch.tensors import have_same_values
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.functions import ROLES, FlatFunctions
 from torchcon.model.inputs import read_bounds
-from torchcon.problem import Problem
+from torchcon.problem import FUNCTIONS, Problem
 from torchcon.trace.reads import find_reads
 from torchcon.trace.tape import Untraceable
 from torchcon.trace.watch import Route, TensorPlace, Watch
@@ -147,7 +147,7 @@ class Preparation:
 def _parts_of(problem: Problem) -> list[Any]:
     """The functions. A module that serves as x0 is bound into new ones in each call, so those are taken apart."""
     parts: list[Any] = [torch.get_default_dtype(), *torch.nn.modules.module._global_forward_hooks.values()]
-    return parts + _taken_apart([problem.objective, problem.equality, problem.inequality])
+    return parts + _taken_apart([getattr(problem, name) for name in FUNCTIONS])
 
 
 def _taken_apart(functions: list[Any]) -> list[Any]:

@@ -5,9 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchcon.batch.cones import Operator
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import euclidean_norm, infinity_norm, non_finite_to_zero, seeded_random_vector
 from torchcon.derivatives.path import Residuals
+from torchcon.derivatives.products import Stiffness
 from torchcon.model.base import Model, Point, Reformulation, Values, constraint_gradient
 from torchcon.model.units import constraints_where_defined, linearized_nearby
 
@@ -73,10 +75,14 @@ class Scaled(Reformulation):
             return self.base.pullback(point, multipliers * self.factors)
         return super().pullback(point, multipliers)
 
-    def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
-        return self.base.products(
-            x, multipliers * self.factors, stiffness * self.factors.square(), weight * self.objective_factor
-        )
+    def products(self, x: Tensor, multipliers: Tensor, stiffness: Stiffness, weight: Tensor) -> Operator:
+        squares = self.factors.square()
+
+        def scaled(slopes: Tensor) -> Tensor:
+            return stiffness(slopes) * (squares if slopes.ndim == 2 else squares.unsqueeze(1))  # type: ignore[operator]
+
+        own = stiffness * squares if isinstance(stiffness, Tensor) else scaled
+        return self.base.products(x, multipliers * self.factors, own, weight * self.objective_factor)
 
     def restore(self, point: Point, multipliers: Tensor) -> tuple[Point, Tensor]:
         unscaled = _times(point, 1 / self.objective_factor, 1 / self.factors)
@@ -112,6 +118,7 @@ def with_normalised_constraints(model: Model, x: Tensor) -> Model:
 
 def _wanted_factors(model: Model, point: Point, rows: Tensor) -> Tensor:
     """For the objective and then the constraints, whose gradients have the sizes ``rows``."""
+    rows = model.cones.pooled(rows)
     sizes = non_finite_to_zero(torch.cat([infinity_norm(point.gradient).unsqueeze(1), rows], 1))
     wanted = torch.where(sizes > 0, sizes.clamp_max(STEEP) / sizes, 1.0)
     if point.matrix_free:

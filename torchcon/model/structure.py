@@ -23,6 +23,8 @@ class Structure:
         """Whether the functions are torch code, and not NumPy callbacks."""
         self.is_rewriting = model.is_rewriting
         """Whether the problem is a smooth form of one with kinks."""
+        self.has_cones = bool(model.cones)
+        """Whether there are matrix inequalities."""
         self.activations = model.activations
         """The entries that autograd computes in one call; none on the compiled path."""
 

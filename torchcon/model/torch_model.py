@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchcon.batch.cones import Operator
 from torchcon.batch.layout import Layout, tensors_of
 from torchcon.batch.rows import choose
 from torchcon.batch.sparse import Matrix
@@ -17,6 +18,7 @@ from torchcon.derivatives.checks import check_derivatives
 from torchcon.derivatives.compiled_path import CompiledPath
 from torchcon.derivatives.differenced_slopes import Comparison
 from torchcon.derivatives.path import Path, Residuals
+from torchcon.derivatives.products import Stiffness
 from torchcon.derivatives.sized_path import SizedPath
 from torchcon.derivatives.tensor_path import TensorPath
 from torchcon.model.base import Point, Values
@@ -55,8 +57,8 @@ class TorchModel(UserModel):
         self.is_prepared = preparation is not None
         given = problem, variables, x, params, bounds
         self.analysis = Analysis(*given) if preparation is None else preparation.analysis(*given, codegen)
-        layouts = self.analysis.functions.layouts
-        super().__init__(variables, layouts["equality"], layouts["inequality"], bounds, meter)
+        own = self.analysis.functions
+        super().__init__(variables, own.layouts["equality"], own.scalar_inequalities, bounds, meter, own.matrices)
         self._why_dense: list[str] = []
         self.workspaces: dict[Any, Any] = {}
         """What is used again during this solve, such as the arrays of compiled code."""
@@ -216,7 +218,7 @@ class TorchModel(UserModel):
     def exact_pullback(self, point: Point, multipliers: Tensor) -> Tensor:
         return self.path.products(point.x).pullback(multipliers)
 
-    def products(self, x: Tensor, multipliers: Tensor, stiffness: Tensor, weight: Tensor) -> Callable[[Tensor], Tensor]:
+    def products(self, x: Tensor, multipliers: Tensor, stiffness: Stiffness, weight: Tensor) -> Operator:
         self.meter.count("hessians", self.rows)
         product = self.path.products(x).curvature(weight, multipliers, stiffness)
         is_first = True

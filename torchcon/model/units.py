@@ -40,7 +40,7 @@ def _sizes(model: Model, point: Point) -> Tensor:
     A violation over that norm is the least distance to move, so a mean over many variables is no small function.
     """
     rows = _slopes(model, point) if point.jacobian is None else times(point.jacobian.abs(), torch.ones_like(point.x))
-    return non_finite_to_zero(torch.cat([infinity_norm(point.gradient).unsqueeze(1), rows], 1))
+    return non_finite_to_zero(torch.cat([infinity_norm(point.gradient).unsqueeze(1), model.cones.pooled(rows)], 1))
 
 
 def _sizes_nearby(model: Model, point: Point, sizes: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What every model of the user's own problem does, whatever computes its derivatives."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -9,6 +10,7 @@ from torchcon.batch.layout import Layout
 from torchcon.batch.rows import on_rows
 from torchcon.batch.sparse import Matrix, SparseMatrix
 from torchcon.batch.tensors import epsilon, finite, non_finite_to_zero, per_row, random_step
+from torchcon.derivatives.semidefinite import MatrixLayout
 from torchcon.model.base import Model, Point, Values
 from torchcon.model.differenced_hessian import differenced_hessian
 from torchcon.model.meter import Meter
@@ -35,9 +37,12 @@ class UserModel(Model):
         inequality: Layout,
         bounds: tuple[Tensor, Tensor],
         meter: Meter,
+        matrices: MatrixLayout | None = None,
     ) -> None:
         rows = torch.arange(len(bounds[0]), device=bounds[0].device)
-        super().__init__(*bounds, equality.size, equality.size + inequality.size, rows, meter)
+        self.matrices, scalars = matrices or MatrixLayout(), equality.size + inequality.size
+        super().__init__(*bounds, equality.size, scalars + self.matrices.size, rows, meter)
+        self.cones = self.matrices.cones(scalars)
         self.variables, self.equality, self.inequality = variables, equality, inequality
         self.structures: set[str] = set()
         """Those in which derivatives have been computed, and the special solvers that ran. They select the notes."""
@@ -153,12 +158,20 @@ class UserModel(Model):
 
     def label(self, index: int) -> str:
         """The user's name for a constraint."""
+        if index >= (scalars := self.m - self.matrices.size):
+            return self.matrices.label(index - scalars)
         return self.equality.label(index) if index < self.m_eq else self.inequality.label(index - self.m_eq)
 
-    def split(self, multipliers: Tensor) -> tuple[Any, Any]:
-        """Stacked multipliers, structured like the two constraint functions' outputs."""
-        equality, inequality = multipliers.split_with_sizes([self.m_eq, self.m - self.m_eq], -1)
-        return self.equality.unflatten(equality), self.inequality.unflatten(inequality)
+    def split(self, multipliers: Any, shown: Callable[[Any], Tensor] = lambda each: each) -> dict[str, Any]:
+        """Stacked multipliers as the fields of a ``Result``. ``shown`` makes a tensor of each part."""
+        scalars = self.m - self.matrices.size
+        return {
+            "eq_multipliers": self.equality.unflatten(shown(multipliers[..., : self.m_eq])),
+            "ineq_multipliers": self.inequality.unflatten(shown(multipliers[..., self.m_eq : scalars])),
+            "semidefinite_multipliers": self.matrices.unflatten(shown(multipliers[..., scalars:]))
+            if self.matrices.shapes
+            else None,
+        }
 
     def read_multipliers(self, earlier: Result) -> Tensor:
         """An earlier result's multipliers, stacked. Those of one instance may serve a whole batch."""
@@ -171,6 +184,7 @@ class UserModel(Model):
             parts = [
                 self.equality.flatten(earlier.eq_multipliers, self.lower, batch),
                 self.inequality.flatten(earlier.ineq_multipliers, self.lower, batch),
+                self.matrices.flatten(earlier.semidefinite_multipliers, self.lower, batch),
             ]
         except ValueError as error:
             raise ValueError(f"The multipliers of warm_start do not fit this problem: {error}") from None

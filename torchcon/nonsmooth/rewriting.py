@@ -14,10 +14,12 @@ from torch import Tensor
 from torchcon.batch.rows import Rows
 from torchcon.batch.tensors import non_finite_to_zero, random_step
 from torchcon.derivatives.autograd import over_rows
+from torchcon.derivatives.semidefinite import as_constraints
 from torchcon.model.base import Model
 from torchcon.model.extended import Parameters, as_inputs
 from torchcon.nonsmooth.treatment import ALL_ROLES, Key, Leaf, Packing, Plan, Treatment, flattened, slopes
 from torchcon.problem import Problem
+from torchcon.trace.kinks.atoms import TopEigenvalues
 from torchcon.trace.kinks.program import KinkedTape
 
 _SCALE_REACH = 0.1
@@ -86,7 +88,9 @@ class Rewriting:
         """It has no bounds: ``bounds`` gives them."""
         has_equalities = any(leaf.atom.has_equalities(leaf.width) for leaf in self.lifted)
         visits_all = False, has_equalities, bool(self.lifted)
-        return Problem(*(partial(self._function, role, visits_all[role]) for role in ALL_ROLES))
+        has_matrices = any(isinstance(leaf.atom, TopEigenvalues) for leaf in self.lifted)
+        functions = (partial(self._function, role, visits_all[role]) for role in ALL_ROLES)
+        return Problem(*functions, semidefinite=self._matrices if has_matrices else None)  # type: ignore[misc]
 
     def widths(self, like: Tensor) -> Tensor:
         """That of each group."""
@@ -128,7 +132,10 @@ class Rewriting:
             own = dict(zip(parameters, values, strict=True))
             treatment = _Probed(self, variables, own, self.entries.split(before), self.groups.split(after))
             f, h, g = treatment.run(self.program, treatment.inputs)
-            outputs = flattened([f, h, *treatment.equalities, g, *treatment.inequalities], variables)
+            outputs = flattened(
+                [f, h, *treatment.equalities, g, *treatment.inequalities, *as_constraints(treatment.semidefinite)],
+                variables,
+            )
             return outputs, flattened(treatment.arguments, variables)
 
         with torch.enable_grad():
@@ -140,6 +147,11 @@ class Rewriting:
             return Observation(
                 arguments.detach(), *slopes(outputs[:, 0].sum() + (outputs[:, 1:] * multipliers).sum(), probes)
             )
+
+    def _matrices(self, variables: Tensor, parameters: Parameters | None = None) -> list[Tensor]:
+        treatment = _Smooth(self, variables, parameters or {})
+        treatment.run(self.program, treatment.inputs, (), visits_all=True)
+        return treatment.semidefinite
 
     def _function(self, role: int, visits_all: bool, variables: Tensor, parameters: Parameters | None = None) -> Tensor:
         treatment = _Smooth(self, variables, parameters or {})
@@ -153,6 +165,7 @@ class _Smooth(Treatment):
         self.inputs = [variables[: rewriting.n], *as_inputs(parameters)]
         self.equalities: list[Tensor] = []
         self.inequalities: list[Tensor] = []
+        self.semidefinite: list[Tensor] = []
         self._new = rewriting.variables.split(variables[rewriting.n :])
         self._smoothing = [
             (rewriting.smoothed_groups if name in ("radius", "offset") else rewriting.smoothed_entries).split(
@@ -166,6 +179,7 @@ class _Smooth(Treatment):
             epigraph = leaf.atom.epigraph(a, self._new[leaf.key])
             self.equalities += epigraph.equalities
             self.inequalities += epigraph.inequalities
+            self.semidefinite += epigraph.semidefinite
             return epigraph.value
         if not self._smoothing:
             return leaf.atom.value(a)

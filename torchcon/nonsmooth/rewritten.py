@@ -154,7 +154,7 @@ class Rewriter:
         subgradients = subgradients_from(rewriting, inner.observe(best.x, best.multipliers))
         point = best.x[:, :n], inner.written_constraints(best.multipliers), subgradients
         certificate = certified(rewriting, model, inner.params or {}, *point, _unit(model, best), context.tol)
-        verdict = _with_own_values(model, certificate.verdict)
+        verdict = _with_own_values(model, certificate.verdict, list(rewriting.plan.implied))
         explained = max(context.tol / _TIGHTENING, tol * sum(leaf.groups for leaf in rewriting.lifted))
         if ((found.status == Status.CONVERGED) & ~verdict.converged & (verdict.error < explained)).any():
             self._tol = _TIGHTENING * tol
@@ -266,13 +266,18 @@ def _unit(model: TorchModel, best: Verdict) -> Tensor:
     return best.unit.clamp_max(1).maximum(non_finite_to_zero(slope).double())
 
 
-def _with_own_values(model: TorchModel, verdict: Verdict) -> Verdict:
-    """In the user's dtype, with the values that the functions themselves give. A success needs those to agree."""
+def _with_own_values(model: TorchModel, verdict: Verdict, implied: list[int]) -> Verdict:
+    """In the user's dtype, with the values that the functions themselves give. A success needs those to agree.
+
+    No ``implied`` inequality may be violated by more than the others.
+    """
     verdict = verdict.to(model.lower.dtype)
     values = (
         model.path.values(verdict.x) if model.is_prepared else model.analysis.autograd.values(verdict.x, model.params)
     )
     ours = torch.cat([verdict.objective.unsqueeze(1), verdict.constraints], 1)
+    places, worst = [1 + model.m_eq + each for each in implied], verdict.feasibility.unsqueeze(1)
+    ours[:, places] = values[:, places].minimum(worst)
     agrees = infinity_norm(values - ours) <= AGREEMENT[ours.dtype] * (
         1 + infinity_norm(ours) + infinity_norm(verdict.x)
     )

@@ -56,7 +56,7 @@ def solve_with_kinks(
     method: Method, model: TorchModel, program: KinkedTape, x: Tensor, context: SolveContext
 ) -> KinkOutcome:
     model = model.replace(is_near_kink=is_near_kink)
-    if not (method.rewrite_kinks and program.can_be_rewritten) or _stays_as_written(method, model):
+    if not (method.rewrite_kinks and program.can_be_rewritten) or _stays_as_written(method, model, program):
         is_watched = method.rewrite_kinks and method.smooths_kinks and not program.can_be_rewritten
         model, outcome = solve_model(
             method, model, x, replace(context, kink_test=_patient(program) if is_watched else None)
@@ -103,10 +103,10 @@ def _patient(program: KinkedTape | None) -> KinkTest:
     return BESIDE_JUMPS if program is not None and program.jumps else PATIENT
 
 
-def _stays_as_written(method: Method, model: TorchModel) -> bool:
+def _stays_as_written(method: Method, model: TorchModel, program: KinkedTape) -> bool:
     """Without matrices, the rewriting of a network or of a very large problem takes time and is never solved."""
     is_large = model.analysis.tape.activations() > _LARGEST_MATRIX_FREE
-    is_large = is_large and isinstance(model.analysis.lifted(), Untraceable)
+    is_large = is_large and isinstance(model.analysis.lifted(), Untraceable) and not program.has_spectra
     return (is_large or model.is_network or model.analysis.is_rectified()) and _is_matrix_free(method, model)
 
 

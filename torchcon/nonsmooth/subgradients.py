@@ -61,6 +61,7 @@ class _WithSubgradients(Model):
     def __init__(self, rewriting: Rewriting, written: Model, parameters: Parameters, subgradients: Tensor) -> None:
         bounds = written.lower.double(), written.upper.double()
         super().__init__(*bounds, written.m_eq, written.m, written.rows, written.meter)
+        self.cones = written.cones
         self.rewriting, self.parameters, self.subgradients = rewriting, parameters, subgradients
 
     def evaluate(self, x: Tensor) -> Values:

@@ -9,11 +9,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchcon.batch.tensors import non_finite_to_zero
+from torchcon.batch.tensors import non_finite_to_zero, random_step
 from torchcon.derivatives.autograd import over_rows
 from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.model.base import Model
-from torchcon.nonsmooth.treatment import Key, Leaf, Packing, Plan, Treatment, slopes
+from torchcon.nonsmooth.treatment import INEQUALITY, Key, Leaf, Packing, Plan, Treatment, slopes
 from torchcon.trace.kinks.atoms import Atom, Norm, TopEigenvalues, TopSum
 from torchcon.trace.kinks.program import KinkedTape
 
@@ -67,9 +67,39 @@ class _Sampling(_Listing):
         return leaf.atom.value(a.detach()) + (w * (a - a.detach())).sum(1) + self._probes[leaf.key][:, 0]
 
 
+class _Levelled(Treatment):
+    """All the values of a ranking are the one at this ``end``; or as written, if that is None."""
+
+    def __init__(self, end: int | None) -> None:
+        super().__init__(Plan(frozenset(), ()))
+        self._end, self.has_ranking = end, False
+
+    def atom(self, atom: Atom, a: Tensor) -> Tensor:
+        return atom.value(a)
+
+    def ranked(self, values: Callable[[], Tensor], top_sum: Callable[[int], Tensor], size: int) -> Tensor:
+        found, self.has_ranking = values(), True
+        return found if self._end is None else found[..., self._end, None].expand_as(found)
+
+
+def _implied(program: KinkedTape, inputs: Sequence[Tensor]) -> tuple[int, ...]:
+    """Such an inequality is lower than it would be on one of the extreme values, and that is itself an inequality."""
+    try:
+        (own,) = (written := _Levelled(None)).run(program, inputs, (INEQUALITY,))
+        if not written.has_ranking:
+            return ()
+        worst = torch.maximum(*(_Levelled(end).run(program, inputs, (INEQUALITY,))[0] for end in (0, -1)))
+    except UNDEFINED:
+        return ()
+    return tuple(((own < worst) & torch.isin(worst, own)).nonzero()[:, 0].tolist())
+
+
 def survey(program: KinkedTape, model: Model, x: Tensor, inputs: Sequence[Tensor]) -> list[Plan]:
     """The plans to try: all exact epigraphs; then none for cones; and last only those that cannot be smoothed."""
     plan, generator = Plan(frozenset(), ()), torch.Generator().manual_seed(0)
+    if model.m > model.m_eq:
+        near = model.project(x + random_step(x, _REACHES[0]))[0]
+        plan = plan._replace(implied=_implied(program, [near, *(each[0] for each in inputs)]))
     found = _sampled_slopes(program, plan, True, model, x, inputs, generator)
     if rankings := {leaf.key[0]: own for leaf, own in found.items() if not leaf.is_lifted}:
         cuts = {site: _cuts(own) for site, own in rankings.items()}
@@ -118,7 +148,10 @@ def _sampled_slopes(
     moves = x.new_tensor(_REACHES).unsqueeze(1) * model.size_of(x)[rows] * normal(x.shape[1])
     lower, upper, draws = model.lower[rows], model.upper[rows], normal(entries.size)
     weights = (_WEIGHT_SPREAD * normal(1 + model.m)).exp()
-    weights[:, 1 : 1 + model.m_eq] *= normal(model.m_eq).sign()  # An equality's multiplier may have either sign.
+    signs = normal(model.m_eq).sign()  # An equality's multiplier may have either sign, as may an entry of a matrix's.
+    weights[:, 1 : 1 + model.m_eq] *= signs
+    for matrices in model.cones.matrices(weights[:, 1:]):
+        matrices *= normal(matrices[0].numel()).sign().view_as(matrices)
     with torch.enable_grad():
         probes = x.new_zeros(len(rows), values.size, requires_grad=True)
         try:

@@ -12,7 +12,7 @@ from torchcon.trace.kinks.rules import Site, block_means
 
 Key = tuple[int, ...]
 """A step's number among those with kinks, an atom's within the step, and for a part of an atom a third number."""
-ALL_ROLES = (0, 1, 2)
+OBJECTIVE, EQUALITY, INEQUALITY = ALL_ROLES = (0, 1, 2)
 
 
 class Plan(NamedTuple):
@@ -20,6 +20,8 @@ class Plan(NamedTuple):
     """The atoms that become epigraphs. The others are split into norms, which can be smoothed."""
     cuts: tuple[tuple[int, tuple[int, ...]], ...]
     """For each step that ranks values: the ranks after which their weight changes. Other such steps stay as written."""
+    implied: tuple[int, ...] = ()
+    """The inequalities on ranked values that follow from that on the greatest or the least. They count as -1."""
 
 
 class Leaf(NamedTuple):
@@ -34,7 +36,7 @@ class Leaf(NamedTuple):
 
 class Treatment(Site):
     def __init__(self, plan: Plan) -> None:
-        self._lifted, self._cuts = plan.lifted, dict(plan.cuts)
+        self._lifted, self._cuts, self._implied = plan.lifted, dict(plan.cuts), plan.implied
         self._site = self._count = 0
 
     def run(
@@ -44,7 +46,10 @@ class Treatment(Site):
         roles: tuple[int, ...] = ALL_ROLES,
         visits_all: bool = False,
     ) -> list[Tensor]:
-        return program(inputs, self._entered, roles, visits_all)
+        outputs = program(inputs, self._entered, roles, visits_all)
+        if self._implied and INEQUALITY in roles:
+            outputs[-1] = outputs[-1].index_fill(0, torch.tensor(self._implied, device=inputs[0].device), -1)
+        return outputs
 
     def _entered(self, site: int) -> Site:
         self._site, self._count = site, 0

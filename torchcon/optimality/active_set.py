@@ -39,7 +39,9 @@ def weakly_active(model: Model, point: Point, multipliers: Tensor, tol: float) -
         (torch.maximum(force, distance) <= 2 * tol**0.5) & (force <= _ALIKE * distance) & (distance <= _ALIKE * force)
     )
     constraints, held = constraints | alike[:, : model.m], held | alike[:, model.m :]
-    return ActiveSet(constraints & ~model.is_equality, ~held | (model.lower == model.upper), point.x)
+    return ActiveSet(
+        model.cones.filled(constraints & ~model.is_equality, False), ~held | (model.lower == model.upper), point.x
+    )
 
 
 def _forces_and_distances(model: Model, point: Point, multipliers: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcon.batch.decompositions import eigh
 from torchcon.batch.rows import choose, indices
 from torchcon.batch.sparse import Matrix, dense
 from torchcon.batch.tensors import (
@@ -15,10 +16,14 @@ from torchcon.batch.tensors import (
     finite,
     infinity_norm,
     non_finite_to_zero,
+    outer,
     per_row,
+    restrict,
     seeded_random_vector,
     times,
     transpose_times,
+    true_first,
+    weighted_gram,
 )
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.linalg.minres import minres
@@ -27,10 +32,13 @@ from torchcon.model.base import Point
 from torchcon.model.lifted import lifted_model
 from torchcon.model.torch_model import TorchModel
 from torchcon.optimality.active_set import ActiveSet
+from torchcon.optimality.faces import Faces
 
 Solve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 _REFINEMENTS, _MOST_PRODUCTS = 3, 2000
+_LARGEST_PSEUDOINVERSE, _SINGULAR_POWER = 1500, 0.7
+"""Up to this order one is formed. An eigenvalue below this power of the machine precision counts as zero in it."""
 _PROBES = 3
 """Without a Jacobian, the length of a constraint's gradient is estimated from its slopes in so many directions."""
 _LEAST_CHOLESKY_ORDER = 20
@@ -160,6 +168,10 @@ class Linearised:
 
         return as_written, singular
 
+    def turned(self, constraints: Tensor) -> Tensor:
+        """In the coordinates that this system takes for them."""
+        return constraints
+
     def _iterate(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The scaling gives the Hessian and each constraint's gradient a size of about one."""
         root = self.curvature.sqrt().unsqueeze(1)
@@ -171,3 +183,63 @@ class Linearised:
 
         solution = minres(product, torch.cat([a, b], 1) * scale, ROUNDING * epsilon(a), _MOST_PRODUCTS) * scale
         return solution[:, : self.n], solution[:, self.n :]
+
+
+class ConicLinearised(Linearised):
+    """With matrix inequalities, in the coordinates of their ``Faces``. A spring's compliance stands on the diagonal.
+
+    Variables that change nothing, such as the skew part of a symmetrised matrix, are common. So the system is solved
+    in the least-squares sense, and only a right side outside its range has no gradient.
+    """
+
+    def __init__(self, model: TorchModel, point: Point, multipliers: Tensor, active: ActiveSet, faces: Faces) -> None:
+        super().__init__(model, point, multipliers, active)
+        self._faces, plain, cones = faces, self.apply, model.cones
+
+        def apply(u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+            top, slopes = plain(u, faces.turned_back(v))
+            return top, faces.turned(slopes) - faces.compliances * v
+
+        self.apply, self.used, lengths = apply, cones.filled(self.used, False) | faces.used, cones.pooled(self.lengths)
+        # The springs may be all the curvature that there is.
+        springs = faces.compliances > 0
+        typical = ((lengths.square() / faces.compliances).log().where(springs, 0.0).sum(1) / springs.sum(1)).exp()
+        self.curvature = typical.where(springs.any(1) & model.is_quadratic_program, self.curvature).minimum(
+            self.curvature
+        )
+        self.lengths = (lengths.square() + self.curvature.unsqueeze(1) * faces.compliances).sqrt()
+
+    @property
+    def is_factorised(self) -> bool:
+        return False
+
+    def turned(self, constraints: Tensor) -> Tensor:
+        return self._faces.turned(constraints)
+
+    def solver(self) -> tuple[Solve, Tensor]:
+        springs, none = self._faces.compliances > 0, per_row(self.lengths, False, torch.bool)
+        rigid = true_first(self.used & ~springs)
+        if self._matrices is None or self.n + rigid.shape[1] > _LARGEST_PSEUDOINVERSE:
+            return self._iterate, none
+        stiffness, kept = (1 / self._faces.compliances).where(springs, 0.0), (self.used & ~springs).gather(1, rigid)
+        jacobian = self.turned(dense(self._matrices[1]).mT).mT * self.free.unsqueeze(1)
+        hessian = restrict(dense(self._matrices[0]), self.free) + weighted_gram(jacobian, stiffness)
+        normals = jacobian.take_along_dim(rigid.unsqueeze(2), 1) * kept.unsqueeze(2)
+        # Scaling each rigid row by its own length would make a constraint of what is only an error.
+        sizes = infinity_norm(hessian).maximum(self.curvature.unsqueeze(1)).rsqrt()
+        rows = 1 / self._faces.cones.pooled(infinity_norm(jacobian * sizes.unsqueeze(1))).gather(1, rigid)
+        scale = torch.cat([sizes, non_finite_to_zero(rows)], 1)
+        matrix = torch.cat([torch.cat([hessian, normals.mT], 2), pad(normals, (0, rigid.shape[1]))], 1)
+        values, vectors = eigh(matrix * outer(scale, scale))
+        inverses = (1 / values).where(
+            values.abs() > epsilon(values) ** _SINGULAR_POWER * infinity_norm(values).unsqueeze(1), 0.0
+        )
+
+        def solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+            right = torch.cat([a * self.free + transpose_times(jacobian, stiffness * b), b.gather(1, rigid) * kept], 1)
+            u, own = (scale * times(vectors, inverses * transpose_times(vectors, scale * right))).tensor_split(
+                [self.n], 1
+            )
+            return u * self.free, (stiffness * (times(jacobian, u) - b)).scatter_add(1, rigid, own * kept)
+
+        return solve, none

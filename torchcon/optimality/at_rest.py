@@ -57,7 +57,7 @@ def _is_solution(model: Model, point: Point, verdict: Verdict, terms: Terms, tol
         return torch.zeros_like(verdict.converged)
     first_order = Terms.at(model, point, y).gradient
     of_gradient = of_gradient + ROUNDING * epsilon(y) * first_order
-    of_constraints = of_constraints + point.rounding()
+    of_constraints = model.cones.pooled(of_constraints + point.rounding())
     terms = terms.with_probe(model, point, y, 0).with_probe(model, point, y, 1)
     terms = terms.replace(
         gradient=terms.gradient.maximum(of_gradient / tol), constraints=terms.constraints.maximum(of_constraints / tol)
@@ -70,14 +70,16 @@ def _is_solution(model: Model, point: Point, verdict: Verdict, terms: Terms, tol
     on_bound = ROUNDING * epsilon(y) * (model.lagrangian_gradient(point, y) * point.x).abs()
     gain, excused = gains(model, point, y, sizes), (of_gradient + on_bound).maximum(aim)
     is_stationary = (gain <= excused).all(1)
-    is_stationary &= (((y * c).abs() <= (y.abs() * of_constraints).maximum(aim)) | model.is_equality).all(1)
-    is_feasible = (model.signed(c).abs() <= of_constraints.maximum(tol * model.constraint_unit)).all(1)
+    is_stationary &= (
+        (model.complementarity(y, c).abs() <= (y.abs() * of_constraints).maximum(aim)) | model.is_equality
+    ).all(1)
+    is_feasible = (model.excess(c) <= of_constraints.maximum(tol * model.constraint_unit)).all(1)
     if not is_final:
         return passed & is_stationary & is_feasible
     # Huge multipliers bend the Lagrangian so much that any gradient looks small, and any Newton step short.
     passed &= (gain <= excused.maximum(tol**0.5 * first_order.maximum(terms.objective))).all(1)
     passed = on_rows(passed & ~is_feasible, _is_beside_feasible_point, passed, model, point.x, tol)
-    if point.jacobian is None:
+    if point.jacobian is None or model.cones:
         return passed & is_stationary
     return on_rows(passed & ~is_stationary, is_newton_step_short, passed, model, point, y, tol)
 

@@ -21,7 +21,7 @@ _PROBE = 1e-4
 def hides_long_step(rows: Tensor, model: Model, point: Point, multipliers: Tensor, tol: float) -> Tensor:
     """Which of the masked ``rows`` pass the rest of the KKT check only by such terms."""
     none = torch.zeros_like(rows)
-    if point.jacobian is None or model.m == 0 or model.has_differences:
+    if point.jacobian is None or model.m == 0 or model.has_differences or model.cones:
         return none
     terms = Terms.at(model, point, multipliers)
     gain = gains(model, point, multipliers, terms.sizes)

@@ -37,7 +37,9 @@ class Estimate(Rows):
     @staticmethod
     def of(model: Model, x: Tensor, c: Tensor, y: Tensor, complementarity: Tensor, rate: Tensor) -> "Estimate":
         weight = infinity_norm(y * model.constraint_size) / rate
-        delta = torch.maximum(infinity_norm(y * c), complementarity) / rate + epsilon(x) * weight * infinity_norm(x)
+        delta = torch.maximum(infinity_norm(model.complementarity(y, c)), complementarity) / rate + epsilon(
+            x
+        ) * weight * infinity_norm(x)
         return Estimate(delta, weight)
 
     @property
@@ -74,7 +76,7 @@ def exceeds(
     """Whether the constant exceeds the ``limit``. This costs one evaluation of the derivatives."""
     x, limit = point.x, limit + torch.zeros_like(rate)
     rounding = infinity_norm(y * point.rounding()) / ROUNDING
-    product = torch.maximum(infinity_norm(y * point.constraints), complementarity)
+    product = torch.maximum(infinity_norm(model.complementarity(y, point.constraints)), complementarity)
     discount = limit / (_ROUNDING_ALLOWANCE * limit).clamp_max(CLEARLY_DEGENERATE)
     product = torch.maximum(product - ROUNDING * rounding, discount * rounding)
     # A longer step than delta is still short, and keeps the change clear of rounding.

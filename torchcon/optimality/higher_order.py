@@ -28,7 +28,10 @@ from torchcon.optimality.sensitivity import NOT_CONVERGED, NOT_UNIQUE, warn_of_r
 _HELD_MATRICES = 20
 _FREE_SHARE = 1e-6
 """x is not determined if so much of the null space of K lies in it."""
-_AT_KINKS = "At a kink, a solution has only a plain backward pass: no second derivatives, forward mode or batched ones."
+_AT_KINKS = (
+    "At a kink, or under a matrix inequality, a solution has only a plain backward pass: no second derivatives, "
+    "forward mode or batched ones."
+)
 _CHANGED = "The functions have changed since the solve, so its higher derivatives cannot be taken. Use params for data."
 
 

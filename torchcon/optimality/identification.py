@@ -53,9 +53,9 @@ class _Guess(Rows):
 
 
 def identify(model: Model, point: Point, multipliers: Tensor, tol: float) -> Identified:
-    """Without second derivatives or matrices, the first guess has to do."""
+    """Without second derivatives or matrices, or beside matrix inequalities, the first guess has to do."""
     first, no = strongly_active(model, point, multipliers, tol, margin=1), per_row(point.x, False, torch.bool)
-    if point.matrix_free or not model.has_hessian or (model.m == model.m_eq and not model.is_bounded):
+    if point.matrix_free or model.cones or not model.has_hessian or (model.m == model.m_eq and not model.is_bounded):
         return Identified(multipliers, first, weakly_active(model, point, multipliers, tol), ~no)
     active = torch.cat([first.constraints, ~first.free], 1)
     none = torch.zeros_like(active)

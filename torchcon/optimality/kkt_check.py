@@ -99,7 +99,7 @@ def in_own_units(model: UserModel, verdict: Verdict) -> Verdict:
 
 def duality_gap(model: Model, verdict: Verdict) -> Tensor:
     """The sum of the products of each constraint and bound with its multiplier, which is an error of the objective."""
-    gap = (verdict.multipliers * verdict.constraints).abs().sum(1)
+    gap = model.complementarity(verdict.multipliers, verdict.constraints).abs().sum(1)
     if not model.is_bounded:
         return gap
     room = torch.minimum(verdict.x - model.lower, model.upper - verdict.x)
@@ -125,10 +125,10 @@ class _Residuals(Rows):
     @staticmethod
     def at(model: Model, point: Point, multipliers: Tensor, pullback: Tensor, tol: float) -> "_Residuals":
         x, gradient = point.x, point.gradient + pullback
-        absolute, scale = model.signed(point.constraints).abs(), model.variable_scale
+        absolute, scale = model.excess(point.constraints), model.variable_scale
         terms = constraint_terms(model, point)
         violations = absolute / model.constraint_unit.maximum(ROUNDING * epsilon(x) / tol * terms)
-        products = (multipliers * point.constraints)[:, model.m_eq :]
+        products = model.complementarity(multipliers, point.constraints)[:, model.m_eq :]
         feasibility, bound_multipliers = infinity_norm(absolute), torch.zeros_like(x)
         if model.is_bounded:
             slack, outside = torch.where(gradient > 0, x - model.lower, model.upper - x), (x - model.project(x)).abs()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchcon.batch.decompositions import eigh
 from torchcon.batch.rows import indices, on_rows
 from torchcon.batch.sparse import Matrix, SparseMatrix, dense
 from torchcon.batch.tensors import (
@@ -18,7 +19,6 @@ from torchcon.batch.tensors import (
     transpose_times,
 )
 from torchcon.core.clock import check_time
-from torchcon.linalg.dense import eigh
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
 from torchcon.linalg.null_space import tangent_basis
 from torchcon.optimality.active_set import ActiveSet

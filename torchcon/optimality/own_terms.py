@@ -71,7 +71,7 @@ class Terms(Rows):
         of_objective, of_lagrangian, of_constraints = (non_finite_to_zero(reduce(torch.fmin, each)) for each in sides)
         objective = torch.maximum(self.objective, of_objective * self.sizes)
         gradient = torch.maximum(self.gradient, objective.maximum(of_lagrangian * self.sizes))
-        return Terms(self.sizes, objective, gradient, torch.maximum(self.constraints, of_constraints))
+        return Terms(self.sizes, objective, gradient, self.constraints.maximum(model.cones.pooled(of_constraints)))
 
     def with_floor(self) -> Tensor:
         """The ``gradient``. A variable that is not in the objective has at least the typical effect of those that are.
@@ -84,12 +84,14 @@ class Terms(Rows):
 
 
 def constraint_terms(model: Model, point: Point) -> Tensor:
-    return model.constraint_size if point.jacobian is None else times(point.jacobian.abs(), model.size_of(point.x))
+    if point.jacobian is None:
+        return model.constraint_size
+    return model.cones.pooled(times(point.jacobian.abs(), model.size_of(point.x)))
 
 
 def is_met(model: Model, point: Point, terms: Tensor, tol: float, margin: float = _MARGIN) -> Tensor:
     """Whether each constraint's violation is small beside its ``terms``."""
-    return (model.signed(point.constraints).abs() <= max(margin * tol, ROUNDING * epsilon(terms)) * terms).all(1)
+    return (model.excess(point.constraints) <= max(margin * tol, ROUNDING * epsilon(terms)) * terms).all(1)
 
 
 def is_on_constraints(model: Model, point: Point, terms: Tensor, tol: float) -> Tensor:
@@ -98,7 +100,7 @@ def is_on_constraints(model: Model, point: Point, terms: Tensor, tol: float) -> 
         return is_met(model, point, terms, tol)
     has_faded = terms < _FADED * model.constraint_size
     # The variables' own magnitudes, which the ``terms`` take to be no less than their sizes.
-    actual = times(point.jacobian.abs(), point.x.abs()) / tol**0.5
+    actual = model.cones.pooled(times(point.jacobian.abs(), point.x.abs())) / tol**0.5
     return is_met(model, point, torch.where(has_faded, terms.minimum(actual), terms), tol)
 
 
@@ -120,6 +122,7 @@ def unbalanced(
     """
     tol, own = max(tol, ROUNDING * epsilon(point.x)), gains(model, point, multipliers, terms.sizes)
     idle = multipliers * ~model.is_equality * non_finite_to_zero(-point.constraints / terms.constraints).clamp(0, 1)
+    idle = model.cones.filled(idle, 0)
     largest = infinity_norm(terms.gradient).unsqueeze(1)
     is_large = torch.maximum(own, infinity_norm(idle * terms.constraints).unsqueeze(1)) > margin * tol * largest
     if point.jacobian is not None and model.m > model.m_eq:

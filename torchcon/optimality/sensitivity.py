@@ -20,7 +20,8 @@ from torchcon.core.host import without_autocast
 from torchcon.derivatives.captured import StandIns, graph_leaves
 from torchcon.model.torch_model import TorchModel
 from torchcon.optimality.active_set import ActiveSet
-from torchcon.optimality.adjoint import Linearised, Solve
+from torchcon.optimality.adjoint import ConicLinearised, Linearised, Solve
+from torchcon.optimality.faces import Faces
 from torchcon.optimality.identification import identify
 from torchcon.optimality.kkt_check import Verdict
 
@@ -117,7 +118,12 @@ def _solutions(
     model = model.replace(objective_unit=own.unit)
     found = identify(model, model.linearize(own.x), own.multipliers, tol)
     point, y, active = model.linearize(own.x), found.multipliers, found.active
-    system = Linearised(model, point, y, active) if model.has_hessian else None
+    system: Linearised | None = None
+    if model.has_hessian and model.cones:
+        faces = Faces(model, point, y, tol)
+        system, found = ConicLinearised(model, point, y, active, faces), found.replace(is_settled=~faces.is_weak)
+    elif model.has_hessian:
+        system = Linearised(model, point, y, active)
     x, z = own.x if system is None else system.x, -model.lagrangian_gradient(point, y) * ~active.free
     is_fixed, (params, (lower, upper)) = model.lower == model.upper, twins
     with torch.enable_grad():
@@ -129,7 +135,7 @@ def _solutions(
         at_lower = torch.where(is_fixed, z <= 0, x - model.lower <= model.upper - x)
         limits = torch.where(at_lower, lower[rows], upper[rows]).where(~(active.free & found.weak.free), x)
         lagrangian = values[:, 0] + dot(y, values[:, 1:]) + dot(z, x - limits)
-        residuals = _Residuals(lagrangian, gradient, values[:, 1:], limits)
+        residuals = _Residuals(lagrangian, gradient, system.turned(values[:, 1:]) if system else values[:, 1:], limits)
     by_row, shared = _wanting(twins), list(stand_ins.twins.values())
     if model.analysis.may_capture:
         known = {id(each) for each in by_row + shared}
@@ -208,7 +214,7 @@ def _pull_back(solutions: _Solutions, names: Tensor, asked: Tensor, x: Tensor, y
     # A bound's multiplier is minus the Lagrangian's gradient, so it depends on x and y in turn.
     z, eps = z * ~system.free, epsilon(x)
     through_x, through_y = system.apply(z, torch.zeros_like(y))
-    a, b = x - through_x, (y - through_y) * system.used
+    a, b = x - through_x, (system.turned(y) - through_y) * system.used
     u, v = solve(a, b)
     top, bottom = system.apply(u, v)
     # The curvature gives the constraints' rows the units of the gradient's.

@@ -72,7 +72,7 @@ def lower_further_off(model: Model, start: Tensor, verdict: Verdict, tol: float)
 
     gain = least_real_gain(model, verdict, tol)
     is_inactive = ~model.is_equality & (verdict.constraints < -(tol**0.5) * model.constraint_unit)
-    x, level = verdict.x, merit(verdict) - gain
+    is_inactive, x, level = model.cones.filled(is_inactive, False), verdict.x, merit(verdict) - gain
     for sample in _samples(model, verdict, start, tol):
         try:
             trial = model.evaluate(model.project(sample))
@@ -89,7 +89,8 @@ def _samples(model: Model, verdict: Verdict, start: Tensor, tol: float) -> Itera
     first, *others = (seeded_random_vector(x, seed) * sizes for seed in range(_DIRECTIONS))
     # Flipping one sign reverses a product of variables, whatever their number.
     directions = [first, *others, first.abs(), torch.cat([first[:, :-1], -first[:, -1:]], 1)]
-    if model.structure != "matrix_free":  # A move along a curved direction would cost more than a flat one gains.
+    if model.structure != "matrix_free" and not model.cones:
+        # A move along a curved direction would cost more than a flat one gains.
         flatten = flat_part(model, model.linearize(x), verdict.multipliers, tol)
         directions = [flatten(each) for each in directions]
     directions = [non_finite_to_zero(each / infinity_norm(each / sizes).unsqueeze(1)) for each in directions]

@@ -57,6 +57,8 @@ class Solver(WithOptions, Generic[S]):
     """What to add to a status's message."""
     keeps_bounds: ClassVar[bool] = True
     """Whether the method evaluates the functions only within the bounds."""
+    takes_cones: ClassVar[bool] = False
+    """Whether the method takes matrix inequalities, which ``model.cones`` describes."""
     sequential: ClassVar[bool] = False
     """Whether the method takes one row at a time, as one that pivots does."""
     unrolls: ClassVar[bool] = True
@@ -137,6 +139,8 @@ class Solver(WithOptions, Generic[S]):
 
     def for_rewritten(self, model: Model, tol: float) -> "Solver[Any] | None":
         """The method for ``model``, the problem with its kinks rewritten, to the tolerance ``tol``; or None."""
+        if model.cones and not self.takes_cones:
+            return None
         solver = copy(self)
         solver.tol = tol
         return solver

@@ -12,6 +12,7 @@ from torchcon.batch.layout import tensors_of
 from torchcon.batch.rows import choose
 from torchcon.core.clock import Clock
 from torchcon.core.host import below_autograd, isolated, noting_buffers, restore_buffers
+from torchcon.core.options import OutsideClassError
 from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.driver.chunks import solve_model
 from torchcon.driver.context import SolveContext
@@ -38,6 +39,10 @@ if TYPE_CHECKING:
     from torchcon.solver.base import Solver
 
 _DISAGREEMENT = "the functions did not agree with their scalar graph at its answer, so the solve was repeated"
+_NO_CONES = (
+    "{name} does not take the matrix inequalities of semidefinite. Use 'auto', 'interior_point', 'safeguarded_alm' or "
+    "'standard_alm'."
+)
 
 
 def call(solver: "Solver[Any]", given: Arguments) -> tuple[Result, UserModel | None]:
@@ -77,6 +82,10 @@ def _called_once(solver: "Solver[Any]", given: Arguments) -> tuple[Result, Answe
             options = solver.time_limit, solver.codegen, given.preparation, solver.rewrite_kinks, given.x_scale
             model, x = build_model(given.problem, given.x0, given.params, given.batched, *options)
         with torch.no_grad():
+            if model.cones and (solver.unroll or not solver.takes_cones):
+                raise OutsideClassError(
+                    _NO_CONES.format(name=f"An unrolled {solver.name}" if solver.unroll else solver.name)
+                )
             if given.warm_start is not None:
                 model.warm = model.read_multipliers(given.warm_start)
             if solver.unroll:

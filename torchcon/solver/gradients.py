@@ -70,7 +70,7 @@ def with_gradients(method: "Solver[Any]", answer: Answer, x: Tensor, given: Argu
         best = best.put(part.rows, own.to(best.x.dtype))
     if best.x.requires_grad:
         find_marks = partial(marks_of, model, outcome.best, solved, tol)
-        conditions = Conditions(model, captured.tensors, bool(rewritten), find_marks)
+        conditions = Conditions(model, captured.tensors, bool(rewritten or model.cones), find_marks)
         z = Differentiable.apply(
             conditions, joined_point(best), solved, *bounds, *tensors_of(params), *captured.tensors
         )

@@ -136,7 +136,9 @@ def _keys(outcome: Outcome, context: SolveContext) -> np.ndarray:
 
 
 def _worst_constraints(model: UserModel, outcome: Outcome, row: int, tol: float) -> str:
-    excess = model.signed(outcome.best.constraints[row]).abs()
+    excess = model.excess(outcome.best.constraints[row])
+    for matrices in model.cones.matrices(excess):  # Each is named once, with its worst eigenvalue.
+        matrices[:, :-1] = 0
     tol = min(tol, float(excess.max()) / 2)  # A constraint in small units may be violated by less than tol.
     worst = [index for index in excess.argsort(descending=True).tolist() if excess[index] > tol]
     named = [f"{model.label(index)} by {excess[index]:.3g}" for index in worst[:_NAMED_CONSTRAINTS]]

@@ -17,9 +17,8 @@ from torchcon.batch.layout import map_leaves, tensors_of
 from torchcon.derivatives.analysis import Analysis
 from torchcon.derivatives.code import Code
 from torchcon.derivatives.cost import prefers_products
-from torchcon.derivatives.functions import ROLES
 from torchcon.model.inputs import read_bounds, read_params, read_start
-from torchcon.problem import Problem
+from torchcon.problem import FUNCTIONS, Problem
 from torchcon.result import Progress, Result
 from torchcon.solver.arguments import Arguments
 
@@ -44,7 +43,7 @@ class OnHost(Problem):
     """The same problem for x and parameters on the CPU. It holds no reference to the problem, which keeps it."""
 
     def __init__(self, problem: Problem, device: torch.device) -> None:
-        for role in ROLES:
+        for role in FUNCTIONS:
             function = getattr(problem, role)
             object.__setattr__(self, role, function and partial(_call_on, function, device))
         self.__dict__.update(device=device, bounds=(problem.lower, problem.upper))

@@ -31,8 +31,7 @@ def result_of(model: UserModel, point: Point, last_x: Any, shown: Callable[[Any]
     return Result(
         x=structured(shown(point.x)),
         objective=shown(point.objective),
-        eq_multipliers=model.equality.unflatten(shown(y[:, : model.m_eq])),
-        ineq_multipliers=model.inequality.unflatten(shown(y[:, model.m_eq :])),
+        **model.split(y, shown),
         lower_multipliers=structured(shown((z < 0) * size)),
         upper_multipliers=structured(shown((z > 0) * size)),
         feasibility=shown(point.feasibility),

@@ -21,7 +21,7 @@ from torchcon.derivatives.functions import ROLES, FlatFunctions
 from torchcon.model.inputs import read_bounds, read_params, read_start
 from torchcon.model.modules import module_as_variables
 from torchcon.optimality.higher_order import Conditions, Differentiable, joined_point, marks_of, parts_of
-from torchcon.problem import Problem
+from torchcon.problem import FUNCTIONS, Problem
 from torchcon.result import Progress, Result, Status
 from torchcon.solver.arguments import Answer, Arguments
 from torchcon.solver.report import build_result, result_of
@@ -91,7 +91,7 @@ def solve_transformed(answered: Callable[[Arguments], Answer], given: Arguments)
     shared = ((each.to(like) if each.is_floating_point() else each).expand(len(x), *each.shape) for each in captured)
     inputs = [*bounds, like[:, 0], *tensors_of(params), *shared]
 
-    own = {role: partial(_call, each, params, captured) for role in ROLES if (each := getattr(problem, role))}
+    own = {role: partial(_call, each, params, captured) for role in FUNCTIONS if (each := getattr(problem, role))}
     earlier = given.warm_start and replace(given.warm_start, **map_leaves(_unwrapped, _multipliers(given.warm_start)))
     plain = given._replace(problem=Problem(**own), warm_start=earlier, x_scale=map_leaves(_unwrapped, given.x_scale))
     below = _Below(answered, plain._replace(preparation=None), variables)
@@ -99,7 +99,7 @@ def solve_transformed(answered: Callable[[Arguments], Answer], given: Arguments)
 
     assert below.answer is not None
     model, outcome, context, rewritten = below.answer
-    conditions = Conditions(model, [], bool(rewritten))  # type: ignore[arg-type]
+    conditions = Conditions(model, [], bool(rewritten or model.cones))  # type: ignore[arg-type]
     z = Differentiable.apply(conditions, z, marks, *(each.to(z.device) for each in inputs))
     whole = build_result(model, outcome, context, batched=True)
     whole = whole if batched or below.is_mapped else whole.row(0)
@@ -139,7 +139,10 @@ def _unwrapped(leaf: Any) -> Any:
 
 
 def _multipliers(result: Result) -> dict[str, Any]:
-    return {name: getattr(result, name) for name in ("objective", "eq_multipliers", "ineq_multipliers")}
+    return {
+        name: getattr(result, name)
+        for name in ("objective", "eq_multipliers", "ineq_multipliers", "semidefinite_multipliers")
+    }
 
 
 def _has_tensors(tree: Any) -> bool:

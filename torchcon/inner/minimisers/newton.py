@@ -142,6 +142,9 @@ def _bend(arc: _Arc, quadratic: BoxQuadratic, point: Point, trial: Values, t: Te
     if not isinstance(subproblem, Separable) or subproblem.model.m == 0:
         return torch.zeros_like(step)
     error = trial.constraints - point.constraints - times(point.dense_jacobian, trial.x - point.x)
-    pull = transpose_times(point.dense_jacobian, subproblem.curvatures(point.constraints) * error)
+    stiffness = subproblem.second_derivative(point.constraints)
+    pull = transpose_times(
+        point.dense_jacobian, stiffness * error if isinstance(stiffness, Tensor) else stiffness(error)
+    )
     corrected = quadratic.replace(gradient=quadratic.gradient + pull, gaps=quadratic.gaps - error).minimise()
     return (corrected - step) / t.square().unsqueeze(1)

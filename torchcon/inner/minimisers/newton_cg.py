@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchcon.batch.tensors import per_row
+from torchcon.batch.tensors import infinity_norm, per_row
 from torchcon.inner.minimisers.base import (
     CURVATURE_CONDITION,
     Iterate,
@@ -16,6 +16,8 @@ from torchcon.inner.minimisers.base import (
 from torchcon.inner.subproblem import Subproblem
 from torchcon.linalg.conjugate_gradients import truncated_cg
 from torchcon.model.base import Point
+
+_GREATEST_DAMPING = 1e-2
 
 
 @dataclass
@@ -34,7 +36,10 @@ class NewtonCG(Minimiser):
         return search_along(subproblem, at, self._direction(subproblem, at), CURVATURE_CONDITION), None
 
     def _direction(self, subproblem: Subproblem, at: Iterate) -> Tensor:
-        product = subproblem.hessian_product(at.point)
+        product = exact = subproblem.hessian_product(at.point)
+        if subproblem.model.cones:  # The projection is flat in many directions, until a step has gone some way.
+            damping = infinity_norm(at.gradient).clamp_max(_GREATEST_DAMPING).unsqueeze(1)
+            product = lambda vector: exact(vector) + damping * vector  # noqa: E731
         reduction = per_row(at.value, self.forcing)
         if not subproblem.model.is_bounded:
             return truncated_cg(product, -at.gradient, reduction, self.max_products)

@@ -75,6 +75,7 @@ class StandardALM(SubproblemSolver[ALMState]):
 
     takes_tensors: ClassVar[tuple[str, ...]] = ("rho0", "gamma", "tau", "multiplier_bound")
     unrolls: ClassVar[bool] = True
+    takes_cones: ClassVar[bool] = True
     advice: ClassVar[dict[Status, str]] = {
         Status.MAX_ITERATIONS: "If the violation falls slowly, raise rho0 or gamma, which safeguarded_alm and "
         "standard_alm take as options."
@@ -155,6 +156,10 @@ class StandardALM(SubproblemSolver[ALMState]):
         # (S.3). V starts infinite, so the penalty stays at k = 0.
         c, multipliers = descent.point.constraints, self.multiplier_estimate(subproblem, descent)
         violations = torch.where(model.is_equality, c, torch.minimum(-c, u / state.penalties)).abs()
+        if model.cones:
+            violations = model.cones.replaced(
+                violations, model.cones.matrices((multipliers - u).abs() / state.penalties)
+            )
         changes = {"k": state.k + 1, "V": euclidean_norm(violations), "violations": violations}
         changes |= {"dual_value": descent.at.value, "memory": descent.memory, "multipliers": multipliers}
         new = self.arrive(model, state, descent, **changes)
@@ -162,6 +167,7 @@ class StandardALM(SubproblemSolver[ALMState]):
         if type(self).next_penalty is not StandardALM.next_penalty and not (penalty > 0)[new.V.isfinite()].all():
             raise ValueError("next_penalty returned a penalty that is NaN or not positive. The first V is infinite.")
 
+        penalty = penalty if penalty.ndim == 1 else model.cones.pooled(penalty)
         new = new.replace(penalty=penalty, used_penalty=state.penalty, inner_residual=descent.residual)
         return self._checked(state, new if self.as_printed else self._safeguarded(model, state, new, descent), descent)
 
@@ -245,6 +251,8 @@ class StandardALM(SubproblemSolver[ALMState]):
 class SafeguardedALM(StandardALM):
     """The standard method with u = the projection of lambda_k onto [-bound, bound], or [0, bound] for g.
 
+    A matrix multiplier has its eigenvalues projected onto [0, bound].
+
     The reported multiplier is the unprojected one. The method is reconstructed, and checked by
     computation, not against the paper's printed Section 2.2. ``as_printed`` keeps this projection.
 
@@ -261,7 +269,8 @@ class SafeguardedALM(StandardALM):
     def safeguarded_multipliers(self, model: Model, state: ALMState) -> Tensor:
         """The multipliers of ``state``, projected onto the box, which is scaled as ``model`` is."""
         bound = _number(self.multiplier_bound, state.V) * model.objective_scale.unsqueeze(1) / model.constraint_scale
-        return state.multipliers.clamp(-bound, bound)
+        u = state.multipliers.clamp(-bound, bound)
+        return model.cones.clamped(state.multipliers, u, bound) if model.cones else u
 
 
 def _number(option: float | Tensor, like: Tensor) -> Tensor:

@@ -11,6 +11,8 @@ from torchcon.batch.rows import choose, maybe_any, on_most_rows, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, finite, infinity_norm, per_row, step_to_boundary
 from torchcon.core.options import require_between, require_choice
 from torchcon.driver.advance import Advance, Horizon
+from torchcon.driver.context import SolveContext
+from torchcon.driver.outcome import Outcome
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation.filter import Filter
 from torchcon.globalisation.progress import Stall
@@ -21,6 +23,7 @@ from torchcon.linalg.factors import condensed_order
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.barrier_parameter import BarrierParameter, least_mu
 from torchcon.methods.interior.compiled.packing import advance
+from torchcon.methods.interior.conic import ConicInteriorPoint
 from torchcon.methods.interior.iterate import Gaps, NewtonSystem, is_large
 from torchcon.methods.interior.search import Candidate, Search
 from torchcon.methods.interior.state import InteriorState, cold_start, warm_start
@@ -83,7 +86,21 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         if self.structure == "sparse" and self.hessian == "bfgs":
             raise ValueError("A BFGS matrix is dense; structure='sparse' needs exact Hessians.")
 
+    @property
+    def takes_cones(self) -> bool:  # type: ignore[override]
+        """The steps for matrix inequalities know nothing of a method that a subclass overrides."""
+        return self.structure != "sparse" and not self.overrides_method_of(InteriorPoint)
+
+    def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:
+        if not model.cones:
+            return super().run(model, x, context)
+        return ConicInteriorPoint(tol=self.tol, mu0=self.mu0, hessian=self.hessian, scaling=self.scaling).run(
+            model, x, context
+        )
+
     def structure_for(self, model: Model) -> str:
+        if model.cones:
+            return "dense"
         if self.structure != "auto":
             return self.structure
         order = model.n + model.m
@@ -91,7 +108,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         return "sparse" if could_pay and self.hessian != "bfgs" and model.is_sparse() else "dense"
 
     def matrix_order(self, model: Model) -> int:
-        return condensed_order(model.n, model.m_eq, model.m)
+        return model.n + model.m_eq if model.cones else condensed_order(model.n, model.m_eq, model.m)
 
     def first_point(self, model: Model, x: Tensor) -> Tensor:
         return model.interior(x, BOUND_PUSH) if model.warm is None and model.is_bounded else x
@@ -154,7 +171,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
     def is_compiled(self, model: Model) -> bool:
         is_too_dense = model.structure == "dense" and model.n + model.m > _COMPILED_DENSE_ORDER
         is_in_graph = model.origin.is_compiled and (self.hessian == "gauss_newton" or not model.has_costly_hessian)
-        return self.has_compiled_loop and is_in_graph and not is_too_dense
+        return self.has_compiled_loop and is_in_graph and not (is_too_dense or model.cones)
 
     def advance(self, model: Model, start: InteriorState | Tensor, horizon: Horizon) -> Advance:
         return advance(self, model, start, horizon)

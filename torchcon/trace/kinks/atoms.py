@@ -24,6 +24,7 @@ class Epigraph(NamedTuple):
     value: Tensor
     inequalities: list[Tensor]
     equalities: tuple[Tensor, ...] = ()
+    semidefinite: tuple[Tensor, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,7 @@ class TopEigenvalues(Atom):
     """The sum of the ``count`` greatest eigenvalues of a symmetric matrix, whose entries make a group.
 
     It is the least ``count t + tr U`` with ``t I + U - A`` and U positive semidefinite (Overton and Womersley 1993).
-    Each of those is written as ``L L'`` with a triangular L, after Burer and Monteiro (2003).
+    For a count of one, U is zero.
     """
 
     count: int
@@ -187,28 +188,25 @@ class TopEigenvalues(Atom):
         return (vectors * TopSum(self.count).subgradient_near(weights).unsqueeze(1) @ vectors.mT).flatten(1)
 
     def lower_bounds(self, width: int) -> list[float]:
-        return [-math.inf] * (1 + (width + math.isqrt(width)) // 2 * min(self.count, 2))
-
-    def has_equalities(self, width: int) -> bool:
-        return True
+        return [-math.inf] * (1 + (width + math.isqrt(width)) // 2 * (self.count > 1))
 
     def start(self, a: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(_matrices(a))
-        margin = _margin(values).unsqueeze(1)
-        level = values[:, -self.count, None] + margin
-        excess = (values - level).relu() + margin * (self.count > 1)
-        spectra = [level + excess - values, excess][: self.count]
-        return torch.cat([level, *(_factors(vectors * each.unsqueeze(1) @ vectors.mT) for each in spectra)], 1)
+        level = values[:, -self.count, None]
+        if self.count == 1:
+            return level
+        rows, columns = torch.tril_indices(*vectors.shape[1:], device=a.device)
+        return torch.cat([level, (vectors * (values - level).relu().unsqueeze(1) @ vectors.mT)[:, rows, columns]], 1)
 
     def epigraph(self, a: Tensor, new: Tensor) -> Epigraph:
         order, level = math.isqrt(a.shape[1]), new[:, 0]
-        room, *excess = (_product(each, order) for each in new[:, 1:].chunk(min(self.count, 2), 1))
-        residual = _matrices(a) + room - level[:, None, None] * torch.eye(order, dtype=a.dtype, device=a.device)
-        value = self.count * level
-        if excess:
-            residual, value = residual - excess[0], value + excess[0].diagonal(0, 1, 2).sum(1)
-        rows, columns = torch.tril_indices(order, order, device=a.device)
-        return Epigraph(value, [], (residual[:, rows, columns],))
+        room = level[:, None, None] * torch.eye(order, dtype=a.dtype, device=a.device) - _matrices(a)
+        if self.count == 1:
+            return Epigraph(level, [], (), (room,))
+        counting = torch.arange(order, device=a.device)
+        places = 1 + (counting * (counting + 1) // 2).unsqueeze(1) + counting
+        excess = new[:, places.tril().maximum(places.tril().T)]
+        return Epigraph(self.count * level + excess.diagonal(0, 1, 2).sum(1), [], (), (room + excess, excess))
 
     def bend(self, change: Tensor, a: Tensor, w: Tensor, stiffness: Tensor) -> Tensor:
         """Second-order perturbation theory, in eigenvectors that the matrix and its subgradient share."""
@@ -251,9 +249,12 @@ class Huber(Atom):
 
 
 def gap(atom: Atom, a: Tensor, w: Tensor) -> Tensor:
-    """By how much the plane of slope w misses the function at a: Fenchel's gap."""
+    """By how much the plane of slope w misses the function at a: Fenchel's gap.
+
+    That of a matrix is the mean over its eigenvalues, as is the complementarity of a matrix inequality.
+    """
     conjugate = w[:, 0].square() / 2 if isinstance(atom, Huber) else 0
-    return atom.value(a) + conjugate - (w * a).sum(1)
+    return (atom.value(a) + conjugate - (w * a).sum(1)) / (a.shape[1] ** 0.5 if isinstance(atom, TopEigenvalues) else 1)
 
 
 def _margin(a: Tensor) -> Tensor:
@@ -263,17 +264,3 @@ def _margin(a: Tensor) -> Tensor:
 
 def _matrices(a: Tensor) -> Tensor:
     return a.unflatten(1, (math.isqrt(a.shape[1]),) * 2)
-
-
-def _factors(matrices: Tensor) -> Tensor:
-    """The entries of each Cholesky factor."""
-    rows, columns = torch.tril_indices(matrices.shape[1], matrices.shape[1], device=matrices.device)
-    return torch.linalg.cholesky_ex(matrices).L[:, rows, columns]
-
-
-def _product(factors: Tensor, order: int) -> Tensor:
-    """The inverse of ``_factors``."""
-    counting = torch.arange(order, device=factors.device)
-    places = (1 + (counting * (counting + 1) // 2).unsqueeze(1) + counting).tril()
-    root = torch.nn.functional.pad(factors, (1, 0))[:, places]
-    return root @ root.mT

@@ -25,6 +25,7 @@ _SWITCHES |= {"grid_sampler_2d", "grid_sampler_3d"}
 """Those that may make a jump or a kink for which there is no rule."""
 _POLYHEDRAL = set("abs relu leaky_relu clamp clamp_min clamp_max maximum minimum amax amin max min topk sort".split())
 _POLYHEDRAL |= {"two slopes", "hardtanh", "cummax", "cummin"}
+_SPECTRAL = {"_linalg_eigh", "_linalg_svd", "greatest of spectrum", "spectral radius"}
 _ORDER_ARGUMENT = {"linalg_vector_norm": 1, "dist": 2, "_cdist_forward": 2, "_pdist_forward": 1}
 _NAMES = {"linalg_vector_norm": "norm", "_linalg_eigh": "eigvalsh", "_linalg_svd": "svdvals", "_cdist_forward": "cdist"}
 _NAMES |= {"_euclidean_dist": "cdist", "_pdist_forward": "pdist", "max_pool2d_with_indices": "max_pool2d"}
@@ -67,6 +68,10 @@ class KinkedTape:
         self._orders: dict[tuple[tuple[int, ...], bool], list[int]] = {}
 
     @property
+    def has_spectra(self) -> bool:
+        return any(self._steps[place].name in _SPECTRAL for place in self._sites)
+
+    @property
     def can_be_rewritten(self) -> bool:
         return bool(self._sites) and self.tape.obstacle is None
 
@@ -100,7 +105,10 @@ class KinkedTape:
         """Whether a kink is so likely at the solution that the problem is not worth trying as written.
 
         That is so if it is piecewise linear; or piecewise quadratic, not tiny, and on a kink at these ``inputs``.
+        The eigenvalues of a linear matrix count as piecewise linear.
         """
+        if self.has_spectra and self._degree <= 2:
+            return True
         if self._degree == 1 or self._degree > 2 or len(inputs[0]) < _FEW_VARIABLES:
             return self._degree == 1
         found = self.norms_at(inputs)
@@ -202,7 +210,7 @@ class KinkedTape:
             return abs(_order_of(step)) in (1, 2, math.inf) and _order_of(step) not in (-1, -2)
         if step.name in ("_linalg_eigh", "_linalg_svd"):
             others = [slot for index, slot in enumerate(step.outputs) if index != (step.name == "_linalg_svd")]
-            return not slots[0].dtype.is_complex and all(slot.buffer not in self._read for slot in others)
+            return all(slot.buffer not in self._read for slot in others)
         if step.name == "max_pool2d_with_indices":
             given = step.args[3:]
             padding, dilation, rounds_up = given + [[0], [1], False][len(given) :]
@@ -243,7 +251,7 @@ def _is_square(step: Step) -> bool:
 
 def _is_polyhedral(step: Step) -> bool:
     is_polyhedral_norm = step.name in _ORDER_ARGUMENT and _order_of(step) in (1, math.inf, -math.inf)
-    return step.name in LINEAR or step.name in _POLYHEDRAL or is_polyhedral_norm
+    return step.name in LINEAR or step.name in _POLYHEDRAL or step.name in _SPECTRAL or is_polyhedral_norm
 
 
 def _order_of(step: Step) -> float:

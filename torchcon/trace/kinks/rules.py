@@ -3,11 +3,13 @@
 import itertools
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchcon.batch.cones import as_real
 from torchcon.trace.kinks.atoms import Atom, Huber, Norm, PositivePart, TopEigenvalues, TopSum
 from torchcon.trace.lowering.values import Dims, axes_of
 from torchcon.trace.tape import MEAN_REDUCTION, NO_REDUCTION
@@ -198,30 +200,40 @@ def _median(site: Site, x: Tensor, dim: int | None = None, keepdim: bool = False
     return _kth_least(site, x, (x.shape[dim] + 1) // 2, dim, keepdim)
 
 
-def _falling_eigenvalues(site: Site, matrix: Tensor) -> Tensor:
-    size = matrix.shape[-1]
-
-    def top_sum(count: int) -> Tensor:
-        if count == size or 1 < count == size - 1:
-            trace = matrix.diagonal(0, -2, -1).sum(-1)
-            return trace if count == size else trace + site.over(TopEigenvalues(1), -matrix, [-2, -1])
-        return site.over(TopEigenvalues(count), matrix, [-2, -1])
-
-    return site.ranked(lambda: torch.linalg.eigvalsh(matrix).flip(-1), top_sum, size)
+def _top_eigenvalues(site: Site, matrix: Tensor, count: int) -> Tensor:
+    """Their sum. A Hermitian matrix stands as a real one that has each of its eigenvalues twice."""
+    copies = 1 + (matrix.is_complex() and count > 1)
+    return site.over(TopEigenvalues(copies * count), as_real(matrix), [-2, -1]) / copies
 
 
 def _eigenvalues(site: Site, matrix: Tensor, UPLO: str = "L", compute_v: bool = True) -> Tensor:
     """Only one triangle is read."""
-    matrix = matrix if UPLO == "L" else matrix.mT
-    is_lower = torch.ones(matrix.shape[-2:], dtype=torch.bool, device=matrix.device).tril()
-    return _falling_eigenvalues(site, matrix.where(is_lower, matrix.mT)).flip(-1)
+    matrix, size = (matrix if UPLO == "L" else matrix.mH), matrix.shape[-1]
+    is_lower = torch.ones(size, size, dtype=torch.bool, device=matrix.device).tril()
+    matrix = matrix.where(is_lower, matrix.mH)
+
+    def top_sum(count: int) -> Tensor:
+        if count == size or 1 < count == size - 1:
+            trace = matrix.diagonal(0, -2, -1).sum(-1).real
+            return trace if count == size else trace + _top_eigenvalues(site, -matrix, 1)
+        return _top_eigenvalues(site, matrix, count)
+
+    return site.ranked(lambda: torch.linalg.eigvalsh(matrix).flip(-1), top_sum, size).flip(-1)
 
 
 def _singular_values(site: Site, matrix: Tensor, *options: Any, driver: Any = None) -> Tensor:
-    """They are the greatest eigenvalues of ``[[0, A], [A', 0]]``."""
-    rows, columns = matrix.shape[-2:]
-    corner = torch.nn.functional.pad(matrix, (rows, 0, 0, columns))
-    return _falling_eigenvalues(site, corner + corner.mT)[..., : min(rows, columns)]
+    """They are the greatest eigenvalues of ``[[0, A], [A', 0]]``. The least is the root of that of ``A' A``."""
+    matrix = matrix if matrix.shape[-2] >= matrix.shape[-1] else matrix.mH
+    rows, size = matrix.shape[-2:]
+    corner = torch.nn.functional.pad(matrix, (rows, 0, 0, size))
+
+    @cache
+    def top_sum(count: int) -> Tensor:
+        if 1 < count == size - 1:
+            return top_sum(size) - (-_top_eigenvalues(site, -matrix.mH @ matrix, 1)).sqrt()
+        return _top_eigenvalues(site, corner + corner.mH, count)
+
+    return site.ranked(lambda: torch.linalg.svdvals(matrix), top_sum, size)
 
 
 RULES: dict[str, Callable[..., Tensor]] = {
