@@ -273,6 +273,31 @@ def rocket(steps: int = 200) -> Work:
     return Work(Problem(lambda x: -x["h"][-1], defects, None, lower, upper), start, "IPOPT", ipopt)
 
 
+def nearest_correlation(n: int = 100) -> Work:
+    noise = np.random.default_rng(0).uniform(-1, 1, (n, n))
+    A = torch.from_numpy(noise + noise.T).div(2).fill_diagonal_(1)
+    problem = Problem(
+        lambda X: (X - A).square().sum(), lambda X: X.diagonal() - 1, lambda X: -torch.linalg.eigvalsh((X + X.T) / 2)
+    )
+    X = cp.Variable((n, n), PSD=True)
+    return by_cvxpy(problem, torch.eye(n), lambda: (cp.sum_squares(X - A.numpy()), [cp.diag(X) == 1]), "SCS")
+
+
+def lyapunov(n: int = 20) -> Work:
+    """The smallest quadratic function that proves three linear systems stable at once."""
+    systems = np.random.default_rng(0).normal(size=(3, n, n)) / math.sqrt(n) - 1.6 * np.eye(n)
+    A, P = torch.from_numpy(systems), cp.Variable((n, n), PSD=True)
+
+    def inequalities(X: Tensor) -> list[Tensor]:
+        P = (X + X.T) / 2
+        return [-torch.linalg.eigvalsh(P)[0], torch.linalg.eigvalsh(A.mT @ P + P @ A)[:, -1] + 1]
+
+    def model() -> tuple[Any, list[Any]]:
+        return cp.trace(P), [each.T @ P + P @ each << -np.eye(n) for each in systems]
+
+    return by_cvxpy(Problem(torch.trace, inequality=inequalities), torch.eye(n), model)
+
+
 WORKS: list[tuple[Callable[..., Work], tuple[int, ...]]] = [
     (factor_portfolio, ()),
     (factor_portfolio, (20_000,)),
@@ -291,4 +316,7 @@ WORKS: list[tuple[Callable[..., Work], tuple[int, ...]]] = [
     (graph_smoothing, ()),
     (graph_smoothing, (1_000_000,)),
     (rocket, ()),
+    (nearest_correlation, ()),
+    (nearest_correlation, (300,)),
+    (lyapunov, ()),
 ]

@@ -43,8 +43,8 @@ _STEPS_FOR_A_HESSIAN = 100
 """So many Gauss-Newton steps cost about as much as a few with a costly Hessian."""
 _DISPLACEMENT = 1e-3
 """It stands in for the second-order check, which needs matrices."""
-_QUICK_CONIC_STEP = 2 * SECOND
-"""BLAS takes about a tenth of a second for it."""
+_QUICK_CONIC_STEP, _SLOW_CONIC_STEP = 2 * SECOND, 4 * FEW_SECONDS
+"""BLAS takes a tenth of a second for the first, and a few seconds for the second."""
 _SMALL_PROGRAM = 150
 """On a quadratic program of up to so many variables and constraints, only overheads count."""
 
@@ -154,15 +154,21 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
 def _with_cones(problem: Structure, options: Options) -> Iterator[Stage]:
     """Interior-point steps are few whatever the conditioning, but each forms a dense Jacobian and its Gram matrix."""
     interior = Stage(ConicInteriorPoint(tol=options.tol), 200, structure="dense", patience=_PATIENCE)
-    alm = SafeguardedALM(tol=options.tol, rho0=1, gamma=4, inner="newton_cg", inner_reduction=0.1)
+    alm = SafeguardedALM(tol=options.tol, rho0=1, tau=0.1, inner="newton_cg", inner_reduction=0.1)
     if problem.storage == "dense":
         yield replace(interior, reason="it takes few steps, whatever the conditioning")
-        yield Stage(SafeguardedALM(tol=options.tol), 40, from_best=True)
-        yield Stage(SafeguardedALM(tol=options.tol), 100)
+        if problem.is_quadratic_program:  # It has no other local solution, so only the last digits can be missing.
+            brief = SafeguardedALM(tol=options.tol, max_inner_iterations=_BRIEF_SUBPROBLEM)
+            yield Stage(brief, _BRIEF_BUDGET, from_best=True, patience=_BRIEF_PATIENCE // 2)
+        else:
+            yield Stage(SafeguardedALM(tol=options.tol), 40, from_best=True)
+            yield Stage(SafeguardedALM(tol=options.tol), 100)
         return
     first = Stage(alm, 100, reason="it needs only projections onto the cone, and products")
-    if options.structure == "auto" and costs.conic_step(problem) <= FEW_SECONDS:
-        yield replace(first, solver=replace(alm, max_inner_iterations=_BRIEF_SUBPROBLEM), budget=25, patience=3)
+    if options.structure == "auto" and costs.conic_step(problem) <= _SLOW_CONIC_STEP:
+        yield replace(
+            first, solver=replace(alm, max_inner_iterations=_BRIEF_SUBPROBLEM), budget=25, patience=_BRIEF_PATIENCE
+        )
         yield interior
         first.from_best = True
     yield first

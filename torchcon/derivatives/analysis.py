@@ -29,6 +29,7 @@ from torchcon.derivatives.differenced_slopes import UNDEFINED, Comparison, probe
 from torchcon.derivatives.functions import RECORDED_FUNCTIONS, ROLES, FlatFunctions, has_infinity
 from torchcon.derivatives.pattern_search import coloured_derivatives
 from torchcon.derivatives.products import AutogradProducts
+from torchcon.derivatives.semidefinite import require_symmetry
 from torchcon.derivatives.sharing import WorkSharing
 from torchcon.problem import Problem
 from torchcon.trace.degrees import LINEAR, QUADRATIC, find_degrees
@@ -180,6 +181,22 @@ class Analysis:
             check_derivatives(self.functions, Comparison(self.autograd, self.start, self.params, *self._bounds))
 
         self.once("checked", work)
+
+    def check_symmetry(self, x: Tensor, params: Any, tol: float, where: str) -> None:
+        """Raise unless the matrices of ``semidefinite`` are symmetric at x, to the relative ``tol`` or to rounding.
+
+        Functions that give symmetric ones at a point in general position are not called again.
+        """
+        check = partial(require_symmetry, self.autograd, self.functions.call, list(self.functions.matrices.shapes))
+
+        def is_always_symmetric() -> bool:
+            with suppress(*UNDEFINED):
+                check(self.probe[0], self.params, 0, where)
+                return self.probe[0] is not self.start
+            return False
+
+        if self.functions.matrices.shapes and len(x) and self.once("symmetric", is_always_symmetric) is not True:
+            check(x, params, tol, where)
 
     def check_parameters(self, params: Any, is_compiled: bool) -> None:
         """Raise if the graph from the parameters that require a gradient is cut."""

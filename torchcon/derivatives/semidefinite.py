@@ -1,6 +1,7 @@
 """The map between the matrices that a user's ``semidefinite`` function returns and blocks of constraints."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,8 +9,12 @@ from torch import Tensor
 
 from torchcon.batch.cones import Blocks, Cones, as_real
 from torchcon.batch.layout import leaves, map_leaves
+from torchcon.batch.tensors import epsilon
+from torchcon.derivatives.autograd import Autograd
 
 NAME = "semidefinite"
+_ROUNDING_POWER = 0.5
+"""A product such as ``A @ P @ A.T`` may lose so much of the machine precision to cancellation."""
 
 
 def as_constraints(output: Any) -> list[Tensor]:
@@ -24,11 +29,22 @@ def as_constraints(output: Any) -> list[Tensor]:
     return [(each + each.mT) * -0.5 for each in real]
 
 
-def asymmetries(output: Any) -> Tensor:
-    """For each tensor, the greatest difference from its conjugate transpose, and its greatest entry."""
-    dense = (leaf.to_dense() for _, leaf in leaves(output))
-    pairs = (torch.stack([each - each.mH, each]).abs().flatten(1) for each in dense)
-    return torch.cat([torch.nn.functional.pad(each, (0, 1)).amax(1).double() for each in pairs])
+def require_symmetry(
+    autograd: Autograd, call: Callable[..., Any], names: list[str], x: Tensor, params: Any, tol: float, where: str
+) -> None:
+    def measured(x: Tensor, params: Any) -> Tensor:
+        matrices = (leaf.to_dense() for _, leaf in leaves(call(NAME, x, params)))
+        pairs = (torch.stack([each - each.mH, each]).abs().flatten(1) for each in matrices)
+        return torch.cat([torch.nn.functional.pad(each, (0, 1)).amax(1).to(x) for each in pairs])
+
+    differences, sizes = autograd.apply(measured, x, params).unflatten(1, (-1, 2)).unbind(2)
+    allowed = epsilon(x) ** _ROUNDING_POWER * sizes + tol * sizes.clamp_min(1)
+    for name, is_wrong, difference in zip(names, (differences > allowed).any(0), differences.amax(0), strict=True):
+        if is_wrong:
+            raise ValueError(
+                f"{name} is not symmetric {where}: it differs from its conjugate transpose by {difference:.3g}. "
+                "Build it from symmetric parts, such as (X + X.mH) / 2 for a matrix X of variables."
+            )
 
 
 class MatrixLayout:

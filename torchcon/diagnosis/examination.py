@@ -13,6 +13,7 @@ from torchcon.batch.tensors import random_step
 from torchcon.core.host import isolated, noting_buffers, outside_compilation, restore_buffers
 from torchcon.core.options import require_between
 from torchcon.diagnosis import dense
+from torchcon.diagnosis.cones import with_cones
 from torchcon.diagnosis.kinks import at_kinks
 from torchcon.diagnosis.report import Diagnosis
 from torchcon.inner.curvature import hessian_or_differences
@@ -71,7 +72,7 @@ def diagnose(
 
 def _model(problem: Problem, x: Any, params: Any, n: int, x_scale: Any = None) -> UserModel:
     model = build_model(problem, x, params, codegen=n > _LEAST_SPARSE and "auto", x_scale=x_scale)[0]
-    if model.n + model.m > _LEAST_SPARSE and model.has_hessian and model.is_sparse():
+    if model.n + model.m > _LEAST_SPARSE and model.has_hessian and not model.cones and model.is_sparse():
         return model.stored_as("sparse")
     if model.n + model.m > _LARGEST_DENSE:
         raise ValueError(
@@ -86,6 +87,8 @@ def _diagnose(problem: Problem, x: Any, params: Any, tol: float | None, x_scale:
     base = _model(problem, x, params, flat.shape[1], x_scale)
     base = base.with_sizes(sizes := sizes_at_answer(base, base.project(flat)))
     tol = min(_TOLERANCE_FACTOR * default_tolerance(flat), _LOOSEST_TOLERANCE) if tol is None else tol
+    if base.cones:
+        return with_cones(sized := base.sized(), sized.own_x(flat), tol)
     if (found := at_kinks(problem, base, flat, tol)) is None:
         sized = base.sized()
         return _examined(sized, sized, sized.own_x(flat), tol)

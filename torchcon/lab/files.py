@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchcon import __version__
@@ -36,6 +37,7 @@ _FIELDS = (
     "last_x",
     "eq_multipliers",
     "ineq_multipliers",
+    "semidefinite_multipliers",
     "lower_multipliers",
     "upper_multipliers",
     "feasibility",
@@ -117,6 +119,7 @@ def _if_small(field: Any) -> Any:
 def _plain(value: Any) -> Any:
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, Tensor):
+            leaf = torch.view_as_real(leaf.resolve_conj()) if leaf.is_complex() else leaf
             return leaf.tolist() if leaf.isfinite().all() else _plain(leaf.tolist())
         return None if isinstance(leaf, float) and not math.isfinite(leaf) else leaf
 

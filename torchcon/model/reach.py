@@ -92,6 +92,7 @@ def reaches(model: UserModel, x: Tensor, first: Tensor, in_doubt: Tensor, ceilin
             point = model.with_sizes(sizes).linearize(centre)
         slopes = probed(sizes, sizes) if slopes is None or count or not is_known.all() else slopes
         levels = _left_to_gain(point, slopes, sizes, first).clamp_min(effects)
+        levels[:, 1:] = model.cones.pooled(levels[:, 1:])  # An entry of a matrix is weighed against the whole.
         if not levels.all():  # Where nothing else tells, the sizes found so far count too, or else the guesses.
             is_counted = is_known | ~levels.any(1, keepdim=True)
             levels = levels.where(levels > 0, _typical_effects(slopes, sizes * is_counted))

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import tensors_of
-from torchcon.batch.rows import choose
+from torchcon.batch.layout import rows_of, tensors_of
+from torchcon.batch.rows import choose, indices
 from torchcon.core.clock import Clock
 from torchcon.core.host import below_autograd, isolated, noting_buffers, restore_buffers
 from torchcon.core.options import OutsideClassError
@@ -116,6 +116,8 @@ def _moves(solver: "Solver[Any]", given: Arguments) -> bool:
 def _answered(solver: "Solver[Any]", model: UserModel, x: Tensor, given: Arguments) -> Answer:
     log = IterationLog(model, x, given.batched, given.callback)
     context = SolveContext(solver.tolerance(x), solver.max_iterations, log, rewrites_kinks=solver.rewrite_kinks)
+    if isinstance(model, TorchModel):
+        model.analysis.check_symmetry(x, model.params, context.tol**0.5 * (model.warm is not None), "at the start")
     if isinstance(model, TorchModel) and (program := model.analysis.kinks()) is not None:
         model, outcome, rewritten = solve_with_kinks(solver, model, program, x, context)
         return Answer(model, outcome, context, rewritten)
@@ -126,6 +128,9 @@ def _confirmed(solver: "Solver[Any]", answer: Answer, x: Tensor, given: Argument
     """The answer, once the derivatives behind it have been held to the functions themselves."""
     if not isinstance(model := answer.model, TorchModel):
         return answer
+    if model.cones:
+        rows, tol = indices(answer.outcome.status == Status.CONVERGED), answer.context.tol**0.5
+        model.analysis.check_symmetry(answer.outcome.best.x[rows], rows_of(model.params, rows), tol, "at the solution")
     if not agrees_with_functions(model, answer.outcome, answer.rewritten):
         answer = _with_first_kept(_answered(solver, model.on_tensors(_DISAGREEMENT), x, given), answer.outcome)
     elif not model.analysis.tape.is_opaque:

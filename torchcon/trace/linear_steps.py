@@ -9,7 +9,8 @@ from torchcon.trace.tape import Slot, Step, Tape
 TRANSFORMS = frozenset("_fft_r2c _fft_c2c _fft_c2r".split())
 LINEAR = TRANSFORMS | frozenset(
     """add sub rsub neg sum mean cumsum cat stack clone copy _to_copy index index_select gather index_put index_add
-    scatter_add flip roll repeat constant_pad_nd trace diag_embed tril triu""".split()
+    scatter_add flip roll repeat constant_pad_nd trace diag_embed tril triu block_diag complex _conj conj_physical
+    view_as_real view_as_complex""".split()
 )
 PRODUCTS = frozenset("mv mm bmm dot addmm addmv baddbmm".split())
 BILINEAR = PRODUCTS | {"mul", "div", "convolution"}

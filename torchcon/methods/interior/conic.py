@@ -92,7 +92,7 @@ class _NewtonSystem(Rows):
             normals = torch.linalg.solve_triangular(root, normals, upper=True, left=False)
             gram, floor = identity(point.x), 0 * diagonal
         else:
-            gram, floor = columns.mT @ columns, model.n * diagonal
+            gram, floor = columns.mT @ columns, model.n * diagonal + epsilon(y) * (diagonal == 0)
         given = hessian + gram, normals, floor, torch.zeros_like(y[:, :m_eq])
         kkt = factorise_kkt(*given, last_regularisation=state.regularisation, trust_small_pivots=True)
         return _NewtonSystem(scaling, kkt, root, hessian, jacobian, model.lagrangian_gradient(point, y), m_eq)

@@ -194,12 +194,19 @@ class TopEigenvalues(Atom):
         values, vectors = torch.linalg.eigh(_matrices(a))
         level = values[:, -self.count, None]
         if self.count == 1:
-            return level
+            return level * values.shape[1] ** 0.5
         rows, columns = torch.tril_indices(*vectors.shape[1:], device=a.device)
-        return torch.cat([level, (vectors * (values - level).relu().unsqueeze(1) @ vectors.mT)[:, rows, columns]], 1)
+        return torch.cat(
+            [
+                level * values.shape[1] ** 0.5,
+                (vectors * (values - level).relu().unsqueeze(1) @ vectors.mT)[:, rows, columns],
+            ],
+            1,
+        )
 
     def epigraph(self, a: Tensor, new: Tensor) -> Epigraph:
-        order, level = math.isqrt(a.shape[1]), new[:, 0]
+        """The first variable is the length of t I, so that it weighs as much as an entry of the matrix."""
+        order, level = math.isqrt(a.shape[1]), new[:, 0] / a.shape[1] ** 0.25
         room = level[:, None, None] * torch.eye(order, dtype=a.dtype, device=a.device) - _matrices(a)
         if self.count == 1:
             return Epigraph(level, [], (), (room,))
