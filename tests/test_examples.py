@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import scipy.io
+import scipy.linalg
 import scipy.sparse
 
 from tests.truth import close, vector
@@ -100,3 +101,12 @@ def test_the_two_augmented_lagrangian_methods_part_where_the_bound_first_cuts():
     outcome, iteration = cells[study["BOUNDS"].index(1e4)]
     assert list(study["OUTCOMES"])[outcome] == "only the safeguarded method converges" and iteration == "18"
     assert cells[-1][1] == "same"
+
+
+def test_the_output_feedback_has_the_cost_of_its_lyapunov_equation():
+    example = names("output_feedback.py")
+    result = example["design"]()
+    system, control = example["closed_loop"](result.x["K"]), result.x["K"] @ example["C"]
+    cost = scipy.linalg.solve_continuous_lyapunov(system.T, -example["EYE"] - control.T @ control).trace()
+    assert result.success and scipy.linalg.eigvals(system).real.max() < 0
+    close(result.objective, cost)

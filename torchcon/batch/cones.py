@@ -132,16 +132,29 @@ class Cones:
         In the eigenvectors' basis it multiplies each entry by a divided difference of max(0, .) (Sun and Sun 2002).
         The operator takes ``[batch, entries]``, or ``[batch, count, entries]``.
         """
-        spectra, weights = self.spectra(vector), []
-        for (values, _), factor in zip(spectra, self.matrices(factors), strict=True):
-            sums = (each.unsqueeze(-1) + each.unsqueeze(-2) for each in (values.clamp_min(0), values.abs()))
-            weights.append(factor * torch.div(*sums).nan_to_num(0.0))
+        derivatives = [_derivative(*pair) for pair in zip(self.spectra(vector), self.matrices(factors), strict=True)]
 
         def apply(change: Tensor) -> Tensor:
-            own, images = change if change.ndim == 3 else change.unsqueeze(1), []
-            for block, spectrum, weight in zip(self.matrices(own), spectra, weights, strict=True):
-                basis = spectrum.vectors.unsqueeze(1)
-                images.append(basis @ (weight.unsqueeze(1) * (basis.mT @ block @ basis)) @ basis.mT)
+            own = change if change.ndim == 3 else change.unsqueeze(1)
+            images = (derivative(block) for derivative, block in zip(derivatives, self.matrices(own), strict=True))
             return self.replaced(own * factors.unsqueeze(1), images).view_as(change)
 
         return apply
+
+
+def _derivative(spectrum: Spectrum, factors: Tensor) -> Operator:
+    """Only the eigenvectors of one sign enter, whichever are fewer (Zhao, Sun and Toh 2010)."""
+    values, basis = spectrum.values, spectrum.vectors.unsqueeze(1)
+    order, positive, negative = values.shape[-1], int((values > 0).sum(-1).max()), int((values <= 0).sum(-1).max())
+    sums = (each.unsqueeze(-1) + each.unsqueeze(-2) for each in (values.clamp_min(0), values.abs()))
+    weights, is_complement = torch.div(*sums).nan_to_num(0.0), negative < positive
+    side = slice(negative) if is_complement else slice(order - positive, None)
+    weights = (factors * (weights - 1 if is_complement else weights))[..., side, :].unsqueeze(1)
+    weights[..., side] /= 2
+    few = basis[..., side]
+
+    def apply(change: Tensor) -> Tensor:
+        half = few @ ((weights * (few.mT @ change @ basis)) @ basis.mT)
+        return (half + half.mT).addcmul_(factors.unsqueeze(1), change) if is_complement else half + half.mT
+
+    return apply

@@ -186,6 +186,8 @@ def _continued(run: Run, model: UserModel, earlier: Sized, sizes: Tensor, contex
     is_failure = (before.status == Status.STALLED) & (after.status != Status.INFEASIBLE)
     wins = is_claim | is_refuted | (is_failure & (before.best.is_coarse | after.best.is_coarse))
     merged = before.followed_by(model, after, wins, tol)
+    has_strayed = ~is_claim & is_failure & (raw_before <= tol) & (raw_after > tol**0.5)
+    merged = merged.replace(best=choose(has_strayed, before.best, merged.best))
     merged = choose(is_cut & is_failure, merged.replace(status=after.status), merged)
     # A row whose earlier outcome stands gets no further round.
     merged = merged.replace(best=merged.best.replace(is_coarse=merged.best.is_coarse & wins))

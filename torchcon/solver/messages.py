@@ -52,10 +52,7 @@ _JUMPS = (
 )
 _KINK = "x is at a kink or a jump, where no step makes progress."
 _NOT_REWRITTEN = "Its kinks cannot be rewritten, because {obstacle}. Use tensor operations such as abs, max and relu."
-_UNRESOLVED = (
-    "It may come from {operations}. Write a choice with abs, max or relu, constrain only the greatest or the least "
-    "of several eigenvalues, or smooth the function."
-)
+_UNRESOLVED = "It may come from {operations}. Write a choice with abs, max or relu, or smooth the function."
 _NOT_ASKED = "If x is at a kink of {kinks}, pass rewrite_kinks=True, or use method='auto'."
 _RESTARTS = "starting afresh again and again has not helped"
 _START = "No iterate was better than the start, so x is the start; last_x is the last iterate."
