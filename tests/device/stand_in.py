@@ -98,7 +98,7 @@ def upload(source, target, non_blocking=False):
 
 LIBRARY = torch.library.Library("aten", "IMPL")
 LIBRARY.impl("_copy_from", upload, "PrivateUse1")
-for maker in ("empty", "empty_strided", "arange", "eye", "linspace"):
+for maker in ("empty", "empty_strided", "arange", "eye", "linspace", "tril_indices"):
     packet = getattr(torch.ops.aten, maker)
     for overload in (getattr(packet, name) for name in packet.overloads()):
         if any(argument.name == "device" for argument in overload._schema.arguments) and "names" not in str(overload):

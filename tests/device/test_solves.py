@@ -86,6 +86,21 @@ def test_kinks(role, codegen):
     close(torch.autograd.grad(result.x[:, 0].sum(), targets)[0].cpu(), [[0.5, 0, 0.5], [0, 0, 0]])
 
 
+@pytest.mark.parametrize("method", ["interior_point", "safeguarded_alm"])
+def test_matrix_inequalities(method):
+    matrices = randoms(0)(2, 3, 3)
+    matrices = (matrices + matrices.mT).requires_grad_()
+    values, vectors = torch.linalg.eigh(matrices)
+    nearest = vectors * values.clamp_min(0)[:, None] @ vectors.mT
+    targets = matrices.detach().to(DEVICE).requires_grad_()
+    cone = Problem(lambda x, p: (x - p).square().sum(), semidefinite=lambda x, p: (x + x.T) / 2)
+    result = solve(cone, 0 * targets.detach(), params=targets, batched=True, method=method, codegen=False)
+    assert result.success.all() and result.semidefinite_multipliers.device == DEVICE
+    close(result.x.detach().cpu(), nearest.detach())
+    ours, theirs = (torch.autograd.grad(x[:, 0, 0].sum(), p)[0] for x, p in ((result.x, targets), (nearest, matrices)))
+    close(ours.cpu(), theirs, 1e-5)
+
+
 def test_a_layer_of_quadratic_programs_with_a_nan_row():
     problem, data, x, *_ = planted(0, 12, 3, 9, False)
     data["Q"][0] = torch.nan

@@ -42,7 +42,6 @@ _LAYOUT = {
         "log10 of V": "constraints/log10_V",
         "Dual function": "dual/value",
         "Multipliers": r"dual/multiplier_\d+",
-        "Eigenvalues of the matrix multipliers": r"dual/multiplier_eigenvalues_\d+",
         "Variables": r"primal/x_\d+",
         "Objective": "primal/objective",
     },
@@ -50,6 +49,10 @@ _LAYOUT = {
         "log10 of stationarity": "dual/log10_stationarity",
         "log10 of complementarity": "constraints/log10_complementarity",
         "log10 of the equality and inequality norms": "constraints/log10_(in)?equality_norm",
+    },
+    "Matrix inequalities": {
+        "Least eigenvalue": "constraints/least_eigenvalue",
+        "Eigenvalues of the multipliers": r"dual/multiplier_eigenvalues_\d+",
     },
 }
 
