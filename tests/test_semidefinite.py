@@ -242,3 +242,12 @@ def test_a_diagnosis():
     close(found.semidefinite_multipliers, clamped(-TARGET), 1e-5)
     assert not diagnosis(0 * EYE, TARGET).is_kkt and diagnosis(TARGET, TARGET).violated
     assert not diagnosis(clamped(TARGET), clamped(TARGET)).strict_complementarity
+
+
+def test_continuation_and_multistart_keep_the_matrix_multipliers():
+    problem = Problem(lambda x, p: (x - p).square().sum(), semidefinite=lambda x, p: x.diag())
+    targets = torch.stack([vector(1, -1), vector(1, -2)])
+    path = torchcon.continuation(problem, vector(1, 1), targets)
+    close(path.semidefinite_multipliers.diagonal(0, 1, 2), [[0, 2], [0, 4]])
+    found = torchcon.multistart(problem, vector(1, 1), params=targets[0], starts=3)
+    close(found.best.semidefinite_multipliers.diagonal(), [0, 2])

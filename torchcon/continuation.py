@@ -103,11 +103,9 @@ def _stacked(results: list[Result]) -> Result:
     device = results[0].objective.device
 
     def stack(*entries: Any) -> Any:
-        return (
-            list(entries)
-            if isinstance(entries[0], str)
-            else torch.stack([torch.as_tensor(each, device=device) for each in entries])
-        )
+        if isinstance(entries[0], str):
+            return list(entries)
+        return None if entries[0] is None else torch.stack([torch.as_tensor(each, device=device) for each in entries])
 
     names = [field.name for field in fields(Result) if field.name not in WHOLE_BATCH]
     columns = {name: zip_leaves(stack, *(getattr(result, name) for result in results)) for name in names}

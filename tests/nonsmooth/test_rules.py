@@ -147,7 +147,12 @@ def test_an_epigraph_starts_feasible_and_above(atom, width, seed):
     a = arguments(atom, width, randoms(seed))
     new = atom.start(a)
     epigraph = atom.epigraph(a, new)
-    assert (new > torch.tensor(atom.lower_bounds(width))).all() and (epigraph.value > atom.value(a)).all()
+    assert (new > torch.tensor(atom.lower_bounds(width))).all()
+    if epigraph.semidefinite:  # The conic methods move inside by themselves.
+        close(epigraph.value, atom.value(a))
+        assert all(torch.linalg.eigvalsh(each).min() > -1e-12 for each in epigraph.semidefinite)
+    else:
+        assert (epigraph.value > atom.value(a)).all()
     assert all((each < 0).all() for each in epigraph.inequalities)
     assert all(each.abs().max() < 1e-12 for each in epigraph.equalities)
     assert bool(epigraph.equalities) == atom.has_equalities(width)

@@ -89,6 +89,11 @@ def test_a_named_method_claims_no_concave_kink_beside_an_epigraph():
     assert not result.success or result.objective < -0.2
 
 
+def test_a_peak_is_no_solution_where_the_survey_took_its_kink_for_convex():
+    problem = Problem(lambda x: (torch.linalg.eigvalsh(x.diag()) - vector(1, 2)).square().sum())
+    close(solve(problem, [0, 3], method="interior_point", rewrite_kinks=True).x, [1, 2])
+
+
 def test_named_methods_see_the_problem_as_written_unless_asked():
     plain, asked = (
         solve(SHRINKAGE, 1.0, method="sqp", max_iterations=60, rewrite_kinks=each) for each in (False, True)

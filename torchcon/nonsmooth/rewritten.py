@@ -159,6 +159,7 @@ class Rewriter:
         if ((found.status == Status.CONVERGED) & ~verdict.converged & (verdict.error < explained)).any():
             self._tol = _TIGHTENING * tol
         is_solved = verdict.converged & ((found.status == Status.CONVERGED) | (best.error <= context.tol))
+        is_solved &= ~_has_concave_epigraph(rewriting, model, certificate, context.tol)
         status = found.status.masked_fill(found.status == Status.CONVERGED, int(Status.STALLED)).masked_fill(
             is_solved, int(Status.CONVERGED)
         )
@@ -242,6 +243,14 @@ def _first_smoothing(norms: SmoothedNorms, arguments: Tensor, branches: Tensor |
             _FIRST_RADIUS * typical.clamp_min(1) * norms.scales, torch.zeros_like(norms.scales), *[zero] * 4
         )
     return Smoothing(_LOCAL_RADIUS * norms.scales, -norms.size(branches), branches, *[zero] * 3)
+
+
+def _has_concave_epigraph(rewriting: Rewriting, model: TorchModel, certificate: Certificate, tol: float) -> Tensor:
+    """The survey can miss that an atom lowers the Lagrangian. Its kink is then a peak, whose subgradients cancel too."""
+    is_lifted = torch.cat([certificate.weights.new_full((leaf.groups,), leaf.is_lifted) for leaf in rewriting.leaves])
+    if (weights := (certificate.weights * is_lifted).clamp_max(0)).any():
+        weights = weights * rewriting.scales(certificate.verdict.x, inputs_of(model), model)
+    return infinity_norm(weights) > _CLEARLY * tol * certificate.verdict.unit
 
 
 def _is_above_start(model: TorchModel, outcome: Outcome, tol: float) -> Tensor:

@@ -105,7 +105,7 @@ class KinkedTape:
         """Whether a kink is so likely at the solution that the problem is not worth trying as written.
 
         That is so if it is piecewise linear; or piecewise quadratic, not tiny, and on a kink at these ``inputs``.
-        The eigenvalues of a linear matrix count as piecewise linear.
+        Eigenvalues meet at most solutions, unless they are squared, as in a fit. So they count as quadratic pieces.
         """
         if self.has_spectra and self._degree <= 2:
             return True
@@ -144,6 +144,8 @@ class KinkedTape:
                 degree = math.inf if step.name == "div" and right else max(left + right, *own)
             elif step.name in ("square", "mse_loss", "var", *squaring) or (step.name == "pow" and step.args[1] == 2):
                 degree = 2 * max(own)
+            elif step.name in _SPECTRAL:
+                degree = max(degree, 2)
             degrees |= {slot.buffer: max(degree, degrees.get(slot.buffer, 0.0)) for slot in step.outputs}
         return max(degrees.values()) if self.can_be_rewritten else math.inf
 
