@@ -73,8 +73,14 @@ def find_leaves(program: KinkedTape, plan: Plan, x: Tensor, inputs: Sequence[Ten
 
 
 class Rewriting:
-    def __init__(self, program: KinkedTape, plan: Plan, leaves: tuple[Leaf, ...], smooths: bool) -> None:
-        """Unless it ``smooths``, the atoms that are not lifted stay as they are."""
+    def __init__(
+        self, program: KinkedTape, plan: Plan, leaves: tuple[Leaf, ...], smooths: bool, captured: Sequence[Tensor] = ()
+    ) -> None:
+        """Unless it ``smooths``, the atoms that are not lifted stay as they are.
+
+        The ``problem`` passes the ``captured`` tensors to the program as its last inputs.
+        """
+        self.captured = captured
         self.program, self.plan, self.leaves, self.n = program, plan, leaves, program.tape.inputs[0].shape[0]
         self.lifted = [leaf for leaf in leaves if leaf.is_lifted]
         self.smoothed = [leaf for leaf in leaves if smooths and not leaf.is_lifted]
@@ -162,7 +168,7 @@ class Rewriting:
 class _Smooth(Treatment):
     def __init__(self, rewriting: Rewriting, variables: Tensor, parameters: Parameters) -> None:
         super().__init__(rewriting.plan)
-        self.inputs = [variables[: rewriting.n], *as_inputs(parameters)]
+        self.inputs = [variables[: rewriting.n], *as_inputs(parameters), *rewriting.captured]
         self.equalities: list[Tensor] = []
         self.inequalities: list[Tensor] = []
         self.semidefinite: list[Tensor] = []

@@ -56,12 +56,15 @@ class Solved(NamedTuple):
     rewriting: Rewriting
     rows: Tensor
     certificate: Certificate
+    conic: Verdict | None = None
+    """The solution in the rewriting's own terms, if that has matrix inequalities and only epigraphs."""
 
 
 class _Run(NamedTuple):
     outcome: Outcome
     """In the terms of the problem as written."""
     certificate: Certificate
+    conic: Verdict | None = None
 
 
 class Rewriter:
@@ -94,7 +97,7 @@ class Rewriter:
         if run is None:
             self._untaken.add(plan)
             return outcome, torch.zeros_like(outcome.was_feasible)
-        later, certificate = self._off_concave_kinks(rewriting, model, run, earlier.iterations)
+        later, certificate, conic = self._off_concave_kinks(rewriting, model, run, earlier.iterations)
 
         is_no_worse = (earlier.status != Status.CONVERGED) | (
             later.best.objective <= earlier.best.objective + real_decrease(earlier, tol)
@@ -111,7 +114,8 @@ class Rewriter:
         is_refuted = later.has_stalled(Stall.LOWER_NEIGHBOUR) & is_no_worse
         is_settled = is_solved | is_infeasible | is_unbounded | is_refuted | (later.status == Status.INTERRUPTED)
         if is_solved.any():
-            self.solutions.append(Solved(rewriting, rows[is_solved], certificate.take(indices(is_solved))))
+            own = indices(is_solved)
+            self.solutions.append(Solved(rewriting, rows[own], certificate.take(own), conic and conic.take(own)))
             self._context.rewritten.update(model.rows[is_solved].tolist())
         merged = earlier.followed_by(model, later, is_settled, tol)
         return outcome.put(rows, merged), torch.zeros_like(outcome.was_feasible).index_copy(0, rows, is_settled)
@@ -170,7 +174,7 @@ class Rewriter:
             status=status,
             was_feasible=verdict.violation <= context.tol,
         )
-        return _Run(outcome, certificate)
+        return _Run(outcome, certificate, best if inner.cones and rewriting.lifted == list(rewriting.leaves) else None)
 
     def _built(
         self, rewriting: Rewriting, model: TorchModel, x: Tensor, branches: Tensor | None
@@ -191,7 +195,7 @@ class Rewriter:
 
     def _off_concave_kinks(self, rewriting: Rewriting, model: TorchModel, run: _Run, spent: Tensor) -> _Run:
         """A solution on a concave kink stands only if the objective falls on neither of the kink's sides."""
-        (outcome, certificate), tol = run, self._context.tol
+        (outcome, certificate, _), tol = run, self._context.tol
         x, is_open = certificate.verdict.x, outcome.status == Status.CONVERGED
         if len(rewriting.lifted) == len(rewriting.leaves) or not (certificate.weights < 0).any():
             return run

@@ -6,18 +6,19 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import Layout, leaves, map_leaves, rows_of, tensors_of
+from torchcon.batch.layout import leaves, map_leaves, rows_of, tensors_of
 from torchcon.batch.rows import concatenate, indices
 from torchcon.derivatives.captured import Captured, StandIns, find_captured, graph_leaves
 from torchcon.derivatives.gradient_faults import Fault, Solutions, find_fault
 from torchcon.driver.chunk_size import rows_at_once
 from torchcon.driver.outcome import Outcome
 from torchcon.model.base import Model
-from torchcon.model.extended import as_parameters, inputs_of
+from torchcon.model.extended import ExtendedModel, as_parameters, inputs_of
 from torchcon.model.inputs import read_bounds, read_params
 from torchcon.model.torch_model import TorchModel
 from torchcon.nonsmooth.local import is_about_to_change, local_parameters, local_problem
 from torchcon.nonsmooth.rewritten import Solved, without_rewritten
+from torchcon.nonsmooth.rewriting import Rewriting
 from torchcon.optimality.higher_order import Conditions, Differentiable, joined_point, marks_of, parts_of
 from torchcon.optimality.kkt_check import Verdict, default_tolerance, in_own_units
 from torchcon.optimality.sensitivity import ONE_SIDED, Inputs, attach, needs_gradient, warn_of_rows
@@ -55,19 +56,7 @@ def with_gradients(method: "Solver[Any]", answer: Answer, x: Tensor, given: Argu
         return outcome
     best = _attached(method, model, best, without_rewritten(solved, rewritten), inputs, tol)
     for part in rewritten:
-        local, own_inputs = _local_model(model, part, inputs, method.codegen)
-        own = part.certificate.verdict
-        own = _attached(
-            method,
-            local.stored_as(method.structure_for(local)),
-            own,
-            own.converged,
-            own_inputs,
-            default_tolerance(own.x),
-        )
-        if own.x.requires_grad:
-            own.x.register_hook(partial(_warn_of_weak_kinks, part.rows, _is_weak(model, part)))
-        best = best.put(part.rows, own.to(best.x.dtype))
+        best = best.put(part.rows, _attached_at_kinks(method, model, part, inputs).to(best.x.dtype))
     if best.x.requires_grad:
         find_marks = partial(marks_of, model, outcome.best, solved, tol)
         conditions = Conditions(model, captured.tensors, bool(rewritten or model.cones), find_marks)
@@ -78,9 +67,26 @@ def with_gradients(method: "Solver[Any]", answer: Answer, x: Tensor, given: Argu
     return outcome.replace(best=best if fault is None else _refusing(best, fault))
 
 
+def _attached_at_kinks(method: "Solver[Any]", model: TorchModel, solved: Solved, inputs: Inputs) -> Verdict:
+    local, own_inputs = _local_model(model, solved, inputs, method.codegen)
+    written, local = solved.certificate.verdict, local.stored_as(method.structure_for(local))
+    own = _attached(method, local, solved.conic or written, written.converged, own_inputs, default_tolerance(written.x))
+    if solved.conic is None:
+        if own.x.requires_grad:
+            own.x.register_hook(partial(_warn_of_weak_kinks, solved.rows, _is_weak(model, solved)))
+        return own
+    joined = {
+        "x": own.x[:, : model.n],
+        "objective": own.objective,
+        "multipliers": local.written_constraints(own.multipliers),
+        "bound_multipliers": own.bound_multipliers[:, : model.n],
+    }
+    return written.replace(**{name: getattr(written, name) + (each - each.detach()) for name, each in joined.items()})
+
+
 @torch.no_grad()
 def _is_weak(model: TorchModel, solved: Solved) -> Tensor:
-    (rewriting, _, certificate), own = solved, model.take(solved.rows)
+    (rewriting, _, certificate, _), own = solved, model.take(solved.rows)
     return is_about_to_change(rewriting, certificate, rewriting.scales(certificate.verdict.x, inputs_of(own), own))
 
 
@@ -148,20 +154,29 @@ def _attached(
     return concatenate(chunks)
 
 
-def _local_model(model: TorchModel, solved: Solved, inputs: Inputs, codegen: bool | str) -> tuple[TorchModel, Inputs]:
-    """The model of the ``solved`` rows, and its parameters and bounds, which stay joined to the user's ``inputs``."""
-    (rewriting, rows, certificate), analysis, (params, bounds, _) = solved, model.analysis, inputs
+def _local_model(
+    model: TorchModel, solved: Solved, inputs: Inputs, codegen: bool | str
+) -> tuple[ExtendedModel, Inputs]:
+    """The model of the ``solved`` rows, and its parameters and bounds, which stay joined to the user's ``inputs``.
+
+    A conic rewriting serves as it is: springs on its many active entries would defeat an iterative solve.
+    """
+    (rewriting, rows, certificate, conic), analysis, (params, bounds, _) = solved, model.analysis, inputs
     x, program, captured = certificate.verdict.x, rewriting.program, []
     given = [widened(each[rows]) for each in analysis.inputs(params, len(model.rows))]
-    lower, upper = (each[rows].double() for each in bounds)
+    (lower, upper), written = (each[rows].double() for each in bounds), model.take(rows)
+    if conic is not None:
+        x, (lower, upper) = conic.x, rewriting.bounds(lower, upper)
     with torch.no_grad():
         if analysis.captures_gradient:
             captured = inputs.captured
             program = analysis.program_with(captured)
         plain, limits = [each.detach() for each in given], (lower.detach(), upper.detach())
-        extra = local_parameters(certificate, rewriting.scales(x, plain, model.take(rows)))
-        problem = local_problem(rewriting, program, captured)
-        local = TorchModel(
-            problem, Layout("x", x, 1), x, limits, as_parameters(plain) | extra, model.meter, codegen and "auto"
-        )
-    return local.replace(rows=model.rows[rows]), Inputs(as_parameters(given) | extra, (lower, upper), captured)
+        if conic is None:
+            extra = local_parameters(certificate, rewriting.scales(x, plain, written))
+            problem = local_problem(rewriting, program, captured)
+        else:
+            extra, problem = {}, Rewriting(program, rewriting.plan, rewriting.leaves, False, captured).problem
+        unprepared = written.replace(is_prepared=False)  # The problem is new in each call, so none is kept for it.
+        local = ExtendedModel(problem, unprepared, x, limits, as_parameters(plain) | extra, codegen and "auto")
+    return local, Inputs(as_parameters(given) | extra or None, (lower, upper), captured)
