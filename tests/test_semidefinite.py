@@ -251,3 +251,29 @@ def test_continuation_and_multistart_keep_the_matrix_multipliers():
     close(path.semidefinite_multipliers.diagonal(0, 1, 2), [[0, 2], [0, 4]])
     found = torchcon.multistart(problem, vector(1, 1), params=targets[0], starts=3)
     close(found.best.semidefinite_multipliers.diagonal(), [0, 2])
+
+
+@pytest.mark.parametrize("concave", [0, 0.1])
+def test_gradients_at_kinks_beside_a_matrix_inequality_match_differences(concave):
+    def objective(x, p):
+        total = (x - p).square().sum() + x.abs().sum() / 2
+        return total - concave * (x[0, 0] + 5).abs() if concave else total
+
+    problem, (target, weights, change) = Problem(objective, semidefinite=lambda x, p: x + x.T), randoms(2)(3, 4, 4)
+
+    def value(p):
+        result = solve(problem, torch.eye(4, dtype=torch.float64), params=p)
+        assert result.success and torch.linalg.eigvalsh(result.semidefinite_multipliers)[-1] > 0.1
+        return (weights * result.x).sum()
+
+    ahead, behind = (value(target + step * change) for step in (1e-3, -1e-3))
+    (gradient,) = torch.autograd.grad(value(target.requires_grad_()), target)
+    close((gradient * change).sum(), (ahead - behind) / 2e-3, 1e-3)
+
+
+def test_gradients_by_a_captured_tensor_through_a_large_eigenvalue_bound():
+    target = randoms(0)(60, 60).requires_grad_()
+    problem = Problem(lambda x: (x - target).square().sum(), inequality=lambda x: -torch.linalg.eigvalsh(x + x.T)[0])
+    values, vectors = torch.linalg.eigh((target + target.T) / 2)
+    found = solve(problem, torch.eye(60, dtype=torch.float64)).x, vectors * values.relu() @ vectors.T
+    close(*(torch.autograd.grad(each[0, 0], target)[0] for each in found))

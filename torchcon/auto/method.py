@@ -97,7 +97,7 @@ class Auto(Solver[State]):
         if not (isinstance(model, RewrittenModel) and model.rewriting.smoothed):
             return super().for_rewritten(model, tol)
         structure = self.structure_for(model)
-        has_matrices = structure != "matrix_free" and model.has_hessian and not model.cones
+        has_matrices = structure != "matrix_free" and model.has_hessian
         return SmoothedInteriorPoint(tol=tol, structure=structure) if has_matrices else None
 
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:

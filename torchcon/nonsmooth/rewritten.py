@@ -27,6 +27,7 @@ from torchcon.nonsmooth.treatment import Plan
 from torchcon.optimality.kkt_check import Verdict
 from torchcon.optimality.unbounded import follow_ray
 from torchcon.result import Status
+from torchcon.trace.kinks.atoms import TopEigenvalues
 from torchcon.trace.kinks.program import KinkedTape
 
 _TOLERANCE_SHARE, _LOOSEST_TOLERANCE = 0.1, 1e-7
@@ -132,7 +133,9 @@ class Rewriter:
         """It is kept with the analysis, so that a later solve reuses its compiled code."""
 
         def work() -> Rewriting:
-            return Rewriting(self._program, plan, find_leaves(self._program, plan, x, inputs_of(model)), smooths)
+            leaves = find_leaves(self._program, plan, x, inputs_of(model))
+            is_conic = model.cones or any(isinstance(leaf.atom, TopEigenvalues) and leaf.is_lifted for leaf in leaves)
+            return Rewriting(self._program, plan, leaves, smooths and not is_conic)  # No conic method smooths.
 
         smooths = self._method.smooths_kinks
         if isinstance(rewriting := model.analysis.once((plan, smooths), work), Exception):
@@ -250,7 +253,7 @@ def _first_smoothing(norms: SmoothedNorms, arguments: Tensor, branches: Tensor |
 
 
 def _has_concave_epigraph(rewriting: Rewriting, model: TorchModel, certificate: Certificate, tol: float) -> Tensor:
-    """The survey can miss that an atom lowers the Lagrangian. Its kink is then a peak, whose subgradients cancel too."""
+    """The survey can miss that an atom lowers the Lagrangian. Its kink is then a peak, yet looks stationary."""
     is_lifted = torch.cat([certificate.weights.new_full((leaf.groups,), leaf.is_lifted) for leaf in rewriting.leaves])
     if (weights := (certificate.weights * is_lifted).clamp_max(0)).any():
         weights = weights * rewriting.scales(certificate.verdict.x, inputs_of(model), model)

@@ -17,8 +17,8 @@ from torchcon.model.extended import ExtendedModel, as_parameters, inputs_of
 from torchcon.model.inputs import read_bounds, read_params
 from torchcon.model.torch_model import TorchModel
 from torchcon.nonsmooth.local import is_about_to_change, local_parameters, local_problem
-from torchcon.nonsmooth.rewritten import Solved, without_rewritten
 from torchcon.nonsmooth.rewriting import Rewriting
+from torchcon.nonsmooth.rewritten import Solved, without_rewritten
 from torchcon.optimality.higher_order import Conditions, Differentiable, joined_point, marks_of, parts_of
 from torchcon.optimality.kkt_check import Verdict, default_tolerance, in_own_units
 from torchcon.optimality.sensitivity import ONE_SIDED, Inputs, attach, needs_gradient, warn_of_rows
