@@ -187,7 +187,9 @@ class Analysis:
 
         Functions that give symmetric ones at a point in general position are not called again.
         """
-        check = partial(require_symmetry, self.autograd, self.functions.call, list(self.functions.matrices.shapes))
+        if not ((names := list(self.functions.matrices.shapes)) and len(x)):
+            return
+        check = partial(require_symmetry, self.autograd, self.functions.call, names)
 
         def is_always_symmetric() -> bool:
             with suppress(*UNDEFINED):
@@ -195,7 +197,7 @@ class Analysis:
                 return self.probe[0] is not self.start
             return False
 
-        if self.functions.matrices.shapes and len(x) and self.once("symmetric", is_always_symmetric) is not True:
+        if self.once("symmetric", is_always_symmetric) is not True:
             check(x, params, tol, where)
 
     def check_parameters(self, params: Any, is_compiled: bool) -> None:

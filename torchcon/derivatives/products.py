@@ -14,6 +14,11 @@ Stiffness = Tensor | Callable[[Tensor], Tensor]
 """A symmetric matrix S on the constraints: its diagonal, or its product with a vector."""
 
 
+def force(stiffness: Stiffness, change: Tensor) -> Tensor:
+    """``S change``."""
+    return stiffness * change if isinstance(stiffness, Tensor) else stiffness(change)
+
+
 class Products:
     """The functions at one point x."""
 
@@ -43,7 +48,7 @@ class Products:
 
         def product(vector: Tensor) -> Tensor:
             image, slopes = along(vector)
-            return image + self.pullback(stiffness * slopes if isinstance(stiffness, Tensor) else stiffness(slopes))
+            return image + self.pullback(force(stiffness, slopes))
 
         return product
 

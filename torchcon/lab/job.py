@@ -13,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchcon.batch.layout import leaves, tensors_of
+from torchcon.batch.layout import tensors_of
 from torchcon.core.options import require_choice
 from torchcon.diagnosis import diagnose
 from torchcon.lab.dashboard import Dashboard
@@ -155,8 +155,8 @@ def _solve(config: DictConfig, folder: Path, about: dict[str, Any], single: bool
 
 
 def _save_diagnosis(folder: Path, instance: Instance, result: Result) -> None:
-    size = sum(leaf.numel() for _, leaf in leaves([result.x, result.eq_multipliers, result.ineq_multipliers]))
-    size += sum(leaf.numel() for leaf in tensors_of(result.semidefinite_multipliers))
+    parts = result.x, result.eq_multipliers, result.ineq_multipliers, result.semidefinite_multipliers
+    size = sum(leaf.numel() for leaf in tensors_of(parts))
     if not instance.batched and size <= _DIAGNOSED:
         try:
             report = str(diagnose(instance.problem, result.x, params=instance.params, verbose=False))

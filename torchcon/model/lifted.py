@@ -13,9 +13,8 @@ from torchcon.model.extended import ExtendedModel, Parameters, as_inputs, as_par
 from torchcon.model.torch_model import TorchModel
 from torchcon.problem import Problem
 from torchcon.trace.lifting import LiftedTape
-from torchcon.trace.replay import MISFITS, flat_outputs
+from torchcon.trace.replay import ALL_ROLES, EQUALITY, MISFITS, flat_outputs
 
-_EQUALITY, _ALL_ROLES = 1, (0, 1, 2)
 _REACH = 0.01
 """A map's size is measured over a move of this relative length."""
 
@@ -25,7 +24,7 @@ class LiftedModel(ExtendedModel):
 
     def __init__(self, lifted: LiftedTape, written: TorchModel) -> None:
         def problem() -> Problem:
-            return Problem(*(partial(_function, lifted, role) for role in _ALL_ROLES))
+            return Problem(*(partial(_function, lifted, role) for role in ALL_ROLES))
 
         self.lifted, self.count, inputs = lifted, sum(lifted.sizes), inputs_of(written)
         self.params = as_parameters([each[:1] for each in inputs])
@@ -71,7 +70,7 @@ class LiftedModel(ExtendedModel):
                 values[number] = values[number] + value
                 return values[number]
 
-            return torch.cat(self.lifted([x, *inputs], substitute, _ALL_ROLES, True)), torch.cat(values)
+            return torch.cat(self.lifted([x, *inputs], substitute, ALL_ROLES, True)), torch.cat(values)
 
         return over_rows(one, x, probes, *as_inputs(self.params or {}))
 
@@ -100,5 +99,5 @@ def _function(lifted: LiftedTape, role: int, variables: Tensor, parameters: Para
             residuals.append(value - own[number])
         return own[number]
 
-    (outputs,) = lifted([x, *as_inputs(parameters or {})], substitute, (role,), role == _EQUALITY)
+    (outputs,) = lifted([x, *as_inputs(parameters or {})], substitute, (role,), role == EQUALITY)
     return flat_outputs([outputs, *residuals], x) if residuals else outputs

@@ -14,10 +14,11 @@ from torchcon.batch.tensors import seeded_random_vector
 from torchcon.model.extended import Parameters, as_inputs
 from torchcon.nonsmooth.rewriting import Rewriting
 from torchcon.nonsmooth.subgradients import Certificate
-from torchcon.nonsmooth.treatment import ALL_ROLES, Leaf, Treatment
+from torchcon.nonsmooth.treatment import Leaf, Treatment
 from torchcon.problem import Problem
 from torchcon.trace.kinks.atoms import Huber
 from torchcon.trace.kinks.program import KinkedTape
+from torchcon.trace.replay import ALL_ROLES
 
 _STIFFNESS = 1e8
 """A derivative is off by about its inverse, and by about its product with the machine precision."""

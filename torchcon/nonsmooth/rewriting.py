@@ -17,10 +17,11 @@ from torchcon.derivatives.autograd import over_rows
 from torchcon.derivatives.semidefinite import as_constraints
 from torchcon.model.base import Model
 from torchcon.model.extended import Parameters, as_inputs
-from torchcon.nonsmooth.treatment import ALL_ROLES, Key, Leaf, Packing, Plan, Treatment, flattened, slopes
+from torchcon.nonsmooth.treatment import Key, Leaf, Packing, Plan, Treatment, flattened, slopes
 from torchcon.problem import Problem
 from torchcon.trace.kinks.atoms import TopEigenvalues
 from torchcon.trace.kinks.program import KinkedTape
+from torchcon.trace.replay import ALL_ROLES
 
 _SCALE_REACH = 0.1
 """An atom's scale is measured over a move of this relative length."""
@@ -88,6 +89,10 @@ class Rewriting:
         self.variables = Packing(self.lifted, lambda leaf: len(leaf.atom.lower_bounds(leaf.width)))
         self.smoothed_entries = Packing(self.smoothed, lambda leaf: leaf.width)
         self.smoothed_groups = Packing(self.smoothed, lambda leaf: 1)
+
+    @property
+    def has_only_epigraphs(self) -> bool:
+        return len(self.lifted) == len(self.leaves)
 
     @cached_property
     def problem(self) -> Problem:

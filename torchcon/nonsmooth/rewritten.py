@@ -177,7 +177,7 @@ class Rewriter:
             status=status,
             was_feasible=verdict.violation <= context.tol,
         )
-        return _Run(outcome, certificate, best if inner.cones and rewriting.lifted == list(rewriting.leaves) else None)
+        return _Run(outcome, certificate, best if inner.cones and rewriting.has_only_epigraphs else None)
 
     def _built(
         self, rewriting: Rewriting, model: TorchModel, x: Tensor, branches: Tensor | None
@@ -200,7 +200,7 @@ class Rewriter:
         """A solution on a concave kink stands only if the objective falls on neither of the kink's sides."""
         (outcome, certificate, _), tol = run, self._context.tol
         x, is_open = certificate.verdict.x, outcome.status == Status.CONVERGED
-        if len(rewriting.lifted) == len(rewriting.leaves) or not (certificate.weights < 0).any():
+        if rewriting.has_only_epigraphs or not (certificate.weights < 0).any():
             return run
         norms = SmoothedNorms(rewriting, rewriting.scales(x, inputs_of(model), model))
         sides = (

@@ -13,9 +13,10 @@ from torchcon.batch.tensors import non_finite_to_zero, random_step
 from torchcon.derivatives.autograd import over_rows
 from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.model.base import Model
-from torchcon.nonsmooth.treatment import INEQUALITY, Key, Leaf, Packing, Plan, Treatment, slopes
+from torchcon.nonsmooth.treatment import Key, Leaf, Packing, Plan, Treatment, slopes
 from torchcon.trace.kinks.atoms import Atom, Norm, TopEigenvalues, TopSum
 from torchcon.trace.kinks.program import KinkedTape
+from torchcon.trace.replay import INEQUALITY
 
 _REACHES = (0.01, 0.1, 0.3, 1.0, 1.0, 1.0, 3.0, 3.0)
 """The relative distances of the samples from the start."""

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchcon.trace.kinks.atoms import Atom, Norm
 from torchcon.trace.kinks.program import KinkedTape
 from torchcon.trace.kinks.rules import Site, block_means
+from torchcon.trace.replay import ALL_ROLES, INEQUALITY
 
 Key = tuple[int, ...]
 """A step's number among those with kinks, an atom's within the step, and for a part of an atom a third number."""
-OBJECTIVE, EQUALITY, INEQUALITY = ALL_ROLES = (0, 1, 2)
 
 
 class Plan(NamedTuple):

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchcon.trace.tape import Constant, Slot, Step, Tape, Untraceable
 
+OBJECTIVE, EQUALITY, INEQUALITY = ALL_ROLES = (0, 1, 2)
+"""The places of the functions in ``outputs_by_role``."""
 MISFITS = (Untraceable, RuntimeError, TypeError, ValueError, IndexError, AttributeError, ZeroDivisionError)
 """What a run raises, if an operation or a rule does not take the form in which it was recorded."""
 _WIDER = {torch.float16: torch.float64, torch.bfloat16: torch.float64, torch.float32: torch.float64}

@@ -18,6 +18,7 @@ from torchcon.batch.tensors import (
     times,
     transpose_times,
 )
+from torchcon.derivatives.products import force
 from torchcon.globalisation.line_search import Line, Trial, backtrack, on_arc, sufficient, with_cancellation
 from torchcon.inner.minimisers.base import LONGEST_STEP, Iterate, Minimiser
 from torchcon.inner.subproblem import Separable, Subproblem
@@ -142,9 +143,6 @@ def _bend(arc: _Arc, quadratic: BoxQuadratic, point: Point, trial: Values, t: Te
     if not isinstance(subproblem, Separable) or subproblem.model.m == 0:
         return torch.zeros_like(step)
     error = trial.constraints - point.constraints - times(point.dense_jacobian, trial.x - point.x)
-    stiffness = subproblem.second_derivative(point.constraints)
-    pull = transpose_times(
-        point.dense_jacobian, stiffness * error if isinstance(stiffness, Tensor) else stiffness(error)
-    )
+    pull = transpose_times(point.dense_jacobian, force(subproblem.second_derivative(point.constraints), error))
     corrected = quadratic.replace(gradient=quadratic.gradient + pull, gaps=quadratic.gaps - error).minimise()
     return (corrected - step) / t.square().unsqueeze(1)

@@ -11,7 +11,7 @@ from torchcon.trace.kinks.atoms import Atom, Norm
 from torchcon.trace.kinks.continuity import are_pieces_joined
 from torchcon.trace.kinks.patterns import Patterns, uniform_value
 from torchcon.trace.kinks.rules import RULES, Site
-from torchcon.trace.linear_steps import BILINEAR, LINEAR
+from torchcon.trace.linear_steps import BILINEAR, LINEAR, factors_of
 from torchcon.trace.replay import MISFITS, Buffers, flat_outputs, outputs_by_role, slots_in, steps_for
 from torchcon.trace.tape import Slot, Step, Tape
 
@@ -139,8 +139,7 @@ class KinkedTape:
             own = [degrees.get(slot.buffer, 0.0) for slot in slots_in(step.args)]
             degree = max(own) if _is_polyhedral(step) else math.inf
             if step.name in BILINEAR:
-                factors = step.args[1:3] if step.name.startswith("add") else step.args[:2]
-                left, right = (degrees.get(each.buffer, 0.0) if type(each) is Slot else 0.0 for each in factors)
+                left, right = (degrees.get(each.buffer, 0.0) if type(each) is Slot else 0 for each in factors_of(step))
                 degree = math.inf if step.name == "div" and right else max(left + right, *own)
             elif step.name in ("square", "mse_loss", "var", *squaring) or (step.name == "pow" and step.args[1] == 2):
                 degree = 2 * max(own)
