@@ -118,12 +118,17 @@ def may_fill_in(problem: Structure) -> bool:
 
 
 def has_dense_block(problem: Structure) -> bool:
-    """Whether the sparse matrices have one that goes through BLAS, and so cost less than dense ones."""
+    """Whether the sparse matrices have one that goes through BLAS, and so cost less than dense ones.
+
+    Merely to eliminate the inequalities is no gain, since dense matrices allow that too.
+    """
     if problem.n + problem.m <= SMALL or problem.is_compiled or problem.patterns is None:
         return False
     jacobian, hessian = problem.patterns
-    has_border = find_border(hessian, jacobian) is not None
-    return has_border and _SPARSE_OVERHEAD * kkt_fill(hessian, jacobian).multiplications < dense_factor(problem)
+    if find_border(hessian, jacobian) is None:
+        return False
+    condensed = Fill.when_dense(problem.n + problem.m_eq).multiplications + problem.m_in * problem.n**2 / 2
+    return _SPARSE_OVERHEAD * kkt_fill(hessian, jacobian).multiplications < min(dense_factor(problem), condensed)
 
 
 def compiled_step(problem: Structure, limit: float) -> float:

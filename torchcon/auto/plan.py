@@ -294,10 +294,14 @@ def _lifts(problem: Structure) -> bool:
 
 
 def _begins_without_matrices(problem: Structure) -> bool:
-    """Dense matrices are affordable, but an easy problem is solved in the time of their first step."""
+    """Dense matrices are affordable, but an easy problem is solved in the time of their first step.
+
+    One with many inequalities is not easy, since products find the active ones slowly.
+    """
     is_plain = problem.is_traced and not (problem.is_rewriting or problem.is_warm or problem.has_kinks)
     is_large = problem.n > SMALL and costs.is_newton_step_costly(problem) and costs.affords_dense(problem)
-    return is_large and is_plain and not (costs.is_training(problem) or problem.residual_count)
+    may_be_easy = problem.m_in <= FEW_CONSTRAINTS
+    return is_large and is_plain and may_be_easy and not (costs.is_training(problem) or problem.residual_count)
 
 
 def _for_training(problem: Structure, options: Options) -> Iterator[Stage]:

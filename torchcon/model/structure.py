@@ -14,7 +14,7 @@ class Structure:
 
     def __init__(self, model: Model) -> None:
         self.model, self._traced = model, model if isinstance(model, TorchModel) else None
-        self.n, self.m_eq, self.m = model.n, model.m_eq, model.m
+        self.n, self.m_eq, self.m_in, self.m = model.n, model.m_eq, model.m - model.m_eq, model.m
         self.storage = model.structure
         """How the derivatives are held at present."""
         self.is_compiled, self.is_on_cpu = model.is_compiled, model.lower.is_cpu
