@@ -19,24 +19,61 @@ import torch
 import workloads
 
 import torchcon
-from torchcon.batch.layout import map_leaves, tensors_of
+from torchcon.batch.layout import tensors_of
 from torchcon.lab.tables import markdown
 from torchcon.problems import families, training
 
 Call = Callable[[], str]
 """It does the work once, and says where."""
 SECONDS, MOST_CALLS = 2, 7
+LONG_CALL = 30
+"""A first call that takes so many seconds is not repeated, since what it prepares no longer counts."""
 
 
-def solving(workload: Any, device: torch.device, **options: Any) -> Call:
-    problem, x0, arguments = workload
+def normal(*shape: int) -> torch.Tensor:
+    """The same numbers for every default device."""
+    return torch.randn(shape, device="cpu").to(torch.get_default_device())
+
+
+def nonlinear_batch(size: int, n: int = 60) -> families.Family:
+    data = {"A": normal(size, 2 * n, n) / n**0.5, "B": normal(size, n // 4, n)}
+    problem = torchcon.Problem(
+        lambda x, p: (p["A"] @ x).logsumexp(0) + 0.01 * x @ x,
+        equality=lambda x, p: p["B"] @ (x + 0.1 * x.sin()) - 1,
+        inequality=lambda x, p: x @ x - 4,
+        lower=-0.5,
+        upper=0.5,
+    )
+    return problem, torch.zeros(size, n), {"params": data, "batched": True}
+
+
+def correlations(size: int, n: int = 8) -> families.Family:
+    given = normal(size, n, n)
+    problem = torchcon.Problem(
+        lambda x, p: (x - p).square().sum(), lambda x, p: x.diagonal() - 1, semidefinite=lambda x, p: (x + x.T) / 2
+    )
+    return problem, torch.zeros(size, n, n), {"params": given + given.mT, "batched": True}
+
+
+def portfolio(n: int = 2000) -> families.Family:
+    loadings, returns = 0.03 * normal(n, 20), 0.06 + 0.03 * normal(n)
+
+    def objective(w: torch.Tensor) -> torch.Tensor:
+        return 5 * (loadings.T @ w).square().sum() + 0.25 * w @ w - returns @ w + 0.005 * (w - 1 / n).abs().sum()
+
+    return torchcon.Problem(objective, lambda w: w.sum() - 1, lower=0, upper=0.02), torch.ones(n) / n, {}
+
+
+def solving(make: Callable[[], Any], device: torch.device, **options: Any) -> Call:
+    torch.set_default_dtype(torch.float64)
+    torch.manual_seed(0)
+    with torch.device(device):
+        problem, x0, arguments = make()
     params = arguments.get("params")
-    if params is not None:
-        params = map_leaves(lambda leaf: leaf.detach().to(device).requires_grad_(leaf.requires_grad), params)
-    x0, wanted = x0.to(device), [each for each in tensors_of(params) if each.requires_grad]
+    wanted = [each for each in tensors_of(params) if each.requires_grad]
 
     def call() -> str:
-        result = torchcon.solve(problem, x0, **arguments | {"params": params}, **options)
+        result = torchcon.solve(problem, x0, **arguments, **options)
         if wanted:
             torch.autograd.grad(result.x.sum(), wanted)
         failures = int((~torch.as_tensor(result.success)).sum())
@@ -46,6 +83,7 @@ def solving(workload: Any, device: torch.device, **options: Any) -> Call:
 
 
 def training_step(device: torch.device) -> Call:
+    torch.set_default_dtype(torch.float32)
     with torch.device(device):
         task = training.Fairness()
     criterion, optimiser, batches = (
@@ -66,16 +104,21 @@ def training_step(device: torch.device) -> Call:
 
 def works(largest: int) -> Iterator[tuple[str, Callable[[torch.device], Call]]]:
     for size in (each for each in (10**3, 10**4, 10**5, 10**6) if each <= largest):
-        yield f"{size:,} HS71", partial(solving, families.varied_hs71(size))
-        yield f"{size:,} HS71, codegen=False", partial(solving, families.varied_hs71(size), codegen=False)
+        yield f"{size:,} HS71", partial(solving, partial(families.varied_hs71, size))
+        yield f"{size:,} HS71, codegen=False", partial(solving, partial(families.varied_hs71, size), codegen=False)
     for size, n in ((128, 50), (1024, 50), (256, 200)):
         if size * n <= 10 * largest:
             yield (
                 f"{size:,} dense QPs of {n} variables, with backward",
-                partial(solving, workloads.qp_layer(torch.float64, size, n)),
+                partial(solving, partial(workloads.qp_layer, torch.float64, size, n)),
             )
-    variables = max(largest, 200_000)
-    yield f"{variables:,} variables without matrices", partial(solving, families.many_variables(variables), tol=1e-6)
+    size = min(512, largest // 10)
+    yield f"{size:,} dense nonlinear problems of 60 variables", partial(solving, partial(nonlinear_batch, size))
+    yield f"{size:,} nearest correlation matrices of order 8", partial(solving, partial(correlations, size))
+    yield "a portfolio of 2,000 assets with a cost of turnover", partial(solving, portfolio)
+    for variables in (largest, 10 * largest) if largest >= 10**6 else (200_000,):
+        make = partial(families.many_variables, variables)
+        yield f"{variables:,} variables without matrices", partial(solving, make, tol=1e-6)
     yield "a training step", training_step
 
 
@@ -88,6 +131,8 @@ def seconds(call: Call, device: torch.device) -> float:
         if device.type == "cuda":
             torch.cuda.synchronize()
         times.append(time.perf_counter() - started)
+        if times[0] > LONG_CALL and device.type == "cpu":
+            return times[0]
     return min(times[1:])
 
 

@@ -76,7 +76,7 @@ class Placed(torch.Tensor):
         CALLS[name] += 1
         WAITS[name] += name in READS | WAITING_KERNELS or leaves or crosses
         result = operation(*mapped(on_host, args), **{key: mapped(on_host, value) for key, value in kwargs.items()})
-        if name == "linalg_cholesky_ex":  # CUDA is reported to take a NaN for a positive pivot.
+        if name == "linalg_cholesky_ex":  # CUDA takes a NaN for a positive pivot.
             result[1].masked_fill_(on_host(args[0]).isnan().any(-1).any(-1), 0)
         if leaves:
             return result

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from tests.truth import close, randoms
 from torchcon import Problem, prepare, solve
 from torchcon.batch.layout import leaves
 from torchcon.problems import families
-from torchcon.solver.placement import moved
+from torchcon.solver.moving import moved
 
 BALL = Problem(lambda x, p: (x - p).square().sum(), inequality=lambda x, p: x.square().sum() - 1, lower=-5)
 TARGETS = torch.tensor([[3.0, 4.0], [0.1, 0.2]], dtype=torch.float64)
@@ -48,11 +49,45 @@ def test_options_that_keep_a_solve_on_the_device(options):
 
 
 def test_large_dense_and_matrix_free_work_stays():
-    matrices = randoms(0)(64, 40, 40).to(DEVICE)
+    matrices = randoms(0)(512, 40, 40).to(DEVICE)
     dense = Problem(lambda x, p: (p @ x - 1).square().sum() + x @ x, lower=0)
     assert not has_moved(solve(dense, 0 * matrices[:, 0], params=matrices, batched=True, max_iterations=1))
     problem, x0, _ = families.many_variables(200_000)
     assert not has_moved(solve(problem, x0.to(DEVICE), max_iterations=0))
+
+
+def narrow(weights):
+    """Its Hessian is sparse only once it is lifted."""
+    loadings = randoms(0)(3, 450).to(weights.device)
+    return Problem(lambda x: (loadings @ x).square().sum() + weights[0] * (x - weights[1]).square().sum(), lower=0), 450
+
+
+def kinked(weights):
+    return Problem(lambda x: (x - weights.sum()).square().sum() + (weights[0] * x).abs().sum() * 9), 2
+
+
+def conic(weights):
+    return Problem(lambda x: x @ weights, semidefinite=lambda x: x.diag() + x.new_tensor([[0, 1], [1, 0]])), 2
+
+
+def branching(weights):
+    return Problem(lambda x: (x - weights).square().sum() if x[0] > -9 else x.sum(), lambda x: x @ x - 1), 2
+
+
+@pytest.mark.parametrize("make", [narrow, kinked, conic, branching])
+def test_a_small_solve_on_tensors_moves_too_and_follows_what_its_functions_capture(make):
+    def answers(device):
+        weights, found = TARGETS[1].clone().to(device).requires_grad_(), []
+        problem, n = make(weights)
+        prepared = prepare(problem, x0 := weights.new_ones(n))
+        for run in (partial(solve, problem), prepared, prepared):
+            result = run(x0)
+            assert result.success and has_moved(result) == (device != "cpu") and result.x.device == weights.device
+            found += [result.x.detach(), *torch.autograd.grad(result.x.sum(), weights)]
+            weights.detach().add_(0.125)
+        return torch.cat(found).cpu()
+
+    close(answers(DEVICE), answers("cpu"), 1e-5)
 
 
 @pytest.mark.parametrize("codegen", ["auto", False])

@@ -84,7 +84,7 @@ def storage_for(problem: Structure, options: Options) -> Storage:
         and not (_may_fill_in(problem) or _objection_to_a_factor(problem))
     ):
         return Storage("sparse", "each residual depends on few variables")
-    has_costly_hessian = problem.n > SMALL and costs.dense_hessian(problem) > SECOND
+    has_costly_hessian = problem.n + problem.m > SMALL and costs.dense_hessian(problem) > SECOND
     if has_costly_hessian and problem.m <= FEW_CONSTRAINTS and costs.is_training(problem):
         return Storage("matrix_free", "a Hessian would pass through much data for each variable")
     if prefers_products(problem.n, problem.m):

@@ -7,15 +7,15 @@ from torch import Tensor
 
 from torchcon.batch.tensors import non_finite_to_zero
 
-_EIGENPROBLEMS_AT_ONCE = 16_384
-"""CUDA's batched routine is reported to refuse more than about 32,000."""
+EIGENPROBLEMS_AT_ONCE = 2048
+"""CUDA's batched routine takes half a megabyte of workspace for each matrix, however small, and fails on 70,000."""
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors, with non-finite entries taken as zero."""
-    if len(matrices) <= _EIGENPROBLEMS_AT_ONCE:
+    if len(matrices) <= EIGENPROBLEMS_AT_ONCE:
         return decomposed(torch.linalg.eigh, matrices)  # type: ignore[return-value]
-    parts = [decomposed(torch.linalg.eigh, chunk) for chunk in matrices.split(_EIGENPROBLEMS_AT_ONCE)]
+    parts = [decomposed(torch.linalg.eigh, chunk) for chunk in matrices.split(EIGENPROBLEMS_AT_ONCE)]
     return torch.cat([values for values, _ in parts]), torch.cat([vectors for _, vectors in parts])
 
 

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcon.batch.decompositions import EIGENPROBLEMS_AT_ONCE
 from torchcon.batch.layout import map_leaves, rows_of, tensors_of
 from torchcon.batch.tensors import epsilon, infinity_norm, seeded_random_vector
 from torchcon.core.clock import check_time
+from torchcon.core.memory import available_memory
 from torchcon.derivatives.folding import FoldedProducts
 
 Function = Callable[[Tensor, Any], Tensor]
@@ -18,9 +20,9 @@ _FEW_ENTRIES = 4096
 """Up to this many entries, copying x for each derivative is cheaper than vectorising the backward pass."""
 _MANY_OUTPUTS = 100
 _CHUNK_ENTRIES = 2**22
-"""The most intermediate entries that the backward passes of one chunk compute together."""
-_ROWS_ON_A_DEVICE = 4096
-"""A function may need eigenvalues, and CUDA is reported to refuse more than about 32,000 matrices at once."""
+"""The most intermediate entries that the backward passes of one chunk compute together, so as to stay in the cache."""
+_MEMORY_FOR_AN_ENTRY = 640
+"""On a device, launches cost more than the cache saves, and a chunk has an entry for so many bytes of its memory."""
 
 
 class Autograd:
@@ -179,16 +181,12 @@ class Autograd:
                 values = function(x, params)
                 return values.detach(), self.passes(values, x)
             # Each output is differentiated on a copy of x of its own, all in one ordinary backward pass.
-            size, parts = self._chunk_size(batch, max(n, outputs, self.activations)), []
+            size, parts = _chunk_size(x, max(n, outputs, self.activations)), []
             for start in range(0, outputs, size):
                 copies = x.detach().unsqueeze(1).repeat(1, min(size, outputs - start), 1).requires_grad_()
                 values = function(copies, params)
                 parts.append(backward(values.diagonal(start, 1, 2).sum(), copies))
             return values.detach()[:, 0], parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-
-    @staticmethod
-    def _chunk_size(batch: int, entries: int) -> int:
-        return max(1, _CHUNK_ENTRIES // (batch * entries))
 
     def column_passes(self, values: Tensor, x: Tensor, seeds: Tensor | None = None) -> Tensor:
         """The Jacobian times each of the seeds, as ``[batch, seeds, outputs]``, from the Jacobian of the pullback."""
@@ -235,7 +233,7 @@ class Autograd:
                     self.found["maps_backward"] = False
             return torch.stack([pull_back(seed) for seed in own], 1)
 
-        size = self._chunk_size(batch, max(x.shape[1], outputs, self.activations + self._parameter_entries))
+        size = _chunk_size(x, max(x.shape[1], outputs, self.activations + self._parameter_entries))
         if size >= count:
             return chunk(0, count)
         gradients = x.new_empty(batch, count, x.shape[1])
@@ -244,12 +242,18 @@ class Autograd:
         return gradients
 
 
+def _chunk_size(x: Tensor, entries: int) -> int:
+    """How many backward passes run together, if each computes so many ``entries`` in each row of x."""
+    most = _CHUNK_ENTRIES if x.is_cpu else int(available_memory(x.device) // _MEMORY_FOR_AN_ENTRY)
+    return max(1, most // (len(x) * entries))
+
+
 def over_rows(function: Callable[..., tuple[Tensor, ...]], *batches: Tensor) -> tuple[Tensor, ...]:
-    """A function of one row, applied to all: by ``vmap`` if it takes the function."""
+    """A function of one row, applied to all: by ``vmap`` if it takes the function, which may need eigenvalues."""
     check_time()
     if len(batches[0]) > 1:
         try:
-            return torch.vmap(function, chunk_size=None if batches[0].is_cpu else _ROWS_ON_A_DEVICE)(*batches)
+            return torch.vmap(function, chunk_size=None if batches[0].is_cpu else EIGENPROBLEMS_AT_ONCE)(*batches)
         except RuntimeError:  # The plain calls raise again if the fault is not vmap's.
             pass
     rows: list[Any] = [function(*row) for row in zip(*batches, strict=True)]

@@ -155,7 +155,14 @@ def _closed(leaf: Any) -> Any:
 
 def has_infinity(tree: Any) -> bool:
     """Whether any tensor or number in a nesting is infinite."""
-    return any(leaf.isinf().any() if isinstance(leaf, Tensor) else abs(leaf) == torch.inf for leaf in tensors_of(tree))
+    return any(map(_is_infinite, tensors_of(tree)))
+
+
+def _is_infinite(leaf: Any) -> bool:
+    if not isinstance(leaf, Tensor):
+        return abs(leaf) == torch.inf
+    distinct = leaf[:1] if leaf.layout is torch.strided and leaf.stride()[:1] == (0,) else leaf
+    return not distinct.sum().isfinite() and bool(distinct.isinf().any())
 
 
 def _detached(leaf: Any) -> Any:

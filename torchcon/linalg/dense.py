@@ -67,7 +67,7 @@ def _absolute(matrix: Tensor, floor: Tensor) -> Tensor:
 
 
 def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The factor, and the rows that have none. CUDA's routine is reported not to notice a NaN itself."""
+    """The factor, and the rows that have none. CUDA's batched routine does not notice a NaN itself."""
     factor, failure = torch.linalg.cholesky_ex(matrix)
     return factor, (failure != 0) | ~finite(factor.diagonal(dim1=1, dim2=2))
 

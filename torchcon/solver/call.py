@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import rows_of, tensors_of
+from torchcon.batch.layout import rows_of
 from torchcon.batch.rows import choose, indices
 from torchcon.core.clock import Clock
 from torchcon.core.host import below_autograd, isolated, noting_buffers, restore_buffers
@@ -25,12 +25,12 @@ from torchcon.model.torch_model import TorchModel
 from torchcon.model.user import UserModel
 from torchcon.nonsmooth.stages import solve_with_kinks
 from torchcon.optimality.kkt_check import without_derivatives
-from torchcon.problem import Problem
 from torchcon.result import Result, Status
 from torchcon.solver.arguments import Answer, Arguments
 from torchcon.solver.confirmation import agrees_with_functions, with_graph_checked
 from torchcon.solver.gradients import may_want_gradient, with_gradients
-from torchcon.solver.placement import HOST, NOTE, device_of, given_on_host, is_quicker_on_host, record_on
+from torchcon.solver.moving import HOST, NOTE, device_of, given_on_host, record_on
+from torchcon.solver.placement import moves_to_host
 from torchcon.solver.report import build_result
 from torchcon.solver.transforms import is_transformed, solve_transformed
 from torchcon.solver.unrolling import unrolled
@@ -76,7 +76,7 @@ def _called_once(solver: "Solver[Any]", given: Arguments) -> tuple[Result, Answe
         problem, x0 = module_as_variables(given.problem, given.x0)
         given, device = given._replace(problem=problem, x0=x0), device_of(x0)
         with torch.no_grad(), noting_buffers(buffers):
-            if is_moved := device != HOST and _moves(solver, given):
+            if is_moved := device != HOST and moves_to_host(solver, given, device):
                 with torch.set_grad_enabled(is_tracking):
                     given = given_on_host(given, device)
             options = solver.time_limit, solver.codegen, given.preparation, solver.rewrite_kinks, given.x_scale
@@ -99,18 +99,6 @@ def _called_once(solver: "Solver[Any]", given: Arguments) -> tuple[Result, Answe
         answer.context.notes += [NOTE.format(device=device)] * is_moved
         result = build_result(*answer[:3], given.batched)
         return record_on(result, device) if is_moved else result, answer
-
-
-def _moves(solver: "Solver[Any]", given: Arguments) -> bool:
-    """A prepared solver chooses once for each shape of its start."""
-    if not (solver.codegen and solver.has_compiled_loop and isinstance(given.problem, Problem)):
-        return False
-    choices = {} if given.preparation is None else given.preparation.placements
-    if (
-        key := tuple((each.shape, each.device) for each in tensors_of(given.x0) if isinstance(each, Tensor))
-    ) not in choices:
-        choices[key] = is_quicker_on_host(*given[:4], forced=solver.codegen is True)
-    return choices[key]
 
 
 def _answered(solver: "Solver[Any]", model: UserModel, x: Tensor, given: Arguments) -> Answer:

@@ -86,10 +86,10 @@ def flat_outputs(outputs: Sequence[Tensor | float], like: Tensor) -> Tensor:
 class Buffers:
     """The tensors of one run. A buffer holds a tensor, and the slot that says how it lies in memory."""
 
-    def __init__(self, inputs: list[Slot], tensors: Iterable[Tensor], kept: dict[Any, Tensor]) -> None:
-        """``kept`` holds widened constants and indices from run to run."""
-        self._kept = kept
-        self._buffers = {slot.buffer: (slot, widened(each)) for slot, each in zip(inputs, tensors, strict=True)}
+    def __init__(self, inputs: list[Slot], tensors: Sequence[Tensor], kept: dict[Any, Tensor]) -> None:
+        """``kept`` holds widened constants and indices from run to run. The run is on x's device, which is first."""
+        self._kept, own = kept, (widened(each.to(tensors[0].device)) for each in tensors)
+        self._buffers = {slot.buffer: (slot, each) for slot, each in zip(inputs, own, strict=True)}
 
     def read(self, value: Any) -> Any:
         kind = type(value)

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchcon.batch.tensors import have_same_values
 
-_COPIED_ENTRIES, _MOVED_ENTRIES = 2_000_000, 20_000_000
+_COPIED_ENTRIES, MOVED_ENTRIES = 2_000_000, 20_000_000
+"""A tape keeps its own copy of so many constant entries, and takes so many from a device to the host."""
 
 STEPS_BETWEEN_CHECKS = 64
 """A walk over a tape looks at the clock once in so many steps."""
@@ -98,7 +99,7 @@ class Tape:
 
     def on_host(self) -> "Tape":
         """The tape of a function that copies its inputs to a device, as if all of it had run on the CPU."""
-        if self.constant_entries > _MOVED_ENTRIES:
+        if self.constant_entries > MOVED_ENTRIES:
             return replace(self, obstacle=self.obstacle or "its constants are too large to copy to the CPU")
         copies: dict[int, Constant] = {}
 

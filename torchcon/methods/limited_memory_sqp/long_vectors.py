@@ -9,8 +9,14 @@ _BLOCK = 2**16
 
 def inner_products(rows: Tensor, others: Tensor) -> Tensor:
     """``rows @ others'``, in float64."""
-    blocks = [a @ b.mT for a, b in zip(rows.split(_BLOCK, 2), others.split(_BLOCK, 2), strict=True)]
-    return torch.stack(blocks).sum(0, dtype=torch.float64)
+    count, rest = divmod(rows.shape[2], _BLOCK)
+    (a, last_a), (b, last_b) = (each.split([count * _BLOCK, rest], 2) for each in (rows, others))
+    total = (last_a @ last_b.mT).double()
+    if not count:
+        return total
+    a, b = (each.unflatten(2, (count, _BLOCK)).transpose(1, 2) for each in (a, b))
+    blocks = [own @ other.mT for own, other in zip(a, b, strict=True)]  # One product for all rows would copy them.
+    return total + torch.stack(blocks).sum(1, dtype=torch.float64)
 
 
 def products_with(rows: Tensor, vector: Tensor) -> Tensor:
