@@ -277,3 +277,16 @@ def test_gradients_by_a_captured_tensor_through_a_large_eigenvalue_bound():
     values, vectors = torch.linalg.eigh((target + target.T) / 2)
     found = solve(problem, torch.eye(60, dtype=torch.float64)).x, vectors * values.relu() @ vectors.T
     close(*(torch.autograd.grad(each[0, 0], target)[0] for each in found))
+
+
+@pytest.mark.parametrize("unit, weight, price", [(1e-6, 1e4, 1e-5), (1e5, 1e-4, 1e6)])
+def test_a_bound_on_an_eigenvalue_is_met_without_matrices_in_any_units(unit, weight, price):
+    given = randoms(0)(12, 12)
+    values, vectors = torch.linalg.eigh(given := given + given.T)
+    problem = Problem(
+        lambda x: price * (x / unit - given).square().sum(),
+        inequality=lambda x: -weight * torch.linalg.eigvalsh((x + x.T) / unit)[0],
+    )
+    result = solve(problem, unit * torch.eye(12, dtype=torch.float64), structure="matrix_free")
+    assert result.success
+    close(result.x / unit, vectors * values.relu() @ vectors.T)

@@ -13,7 +13,6 @@ from torchcon.core.clock import Clock, OutOfTime
 from torchcon.driver import loop
 from torchcon.driver.chunks import solve_model
 from torchcon.driver.context import MethodName, SolveContext
-from torchcon.driver.log import ContinuedLog
 from torchcon.driver.outcome import Outcome
 from torchcon.globalisation.progress import Stall
 from torchcon.model.base import Model
@@ -31,11 +30,7 @@ class Lifting(Stage):
 
     def takes(self, model: Model, x: Tensor, outcome: Outcome) -> Tensor:
         """A second run, from the best point, is for solutions that were not accurate enough as written."""
-        return (
-            outcome.has_stalled(Stall.UNKNOWN) & outcome.strict_minimum
-            if self.from_best
-            else super().takes(model, x, outcome)
-        )
+        return outcome.has_stalled(Stall.INACCURATE) if self.from_best else super().takes(model, x, outcome)
 
     def iterate(
         self, model: Model, x: Tensor, earlier: Outcome | None, context: SolveContext
@@ -54,9 +49,7 @@ class Lifting(Stage):
             start = lifted.extended(users := model.users_x(x).double())
             lifted.warm = None if warm is None else lifted.extended_multipliers(users, warm.double())
         spent = torch.zeros_like(places) if earlier is None else earlier.iterations
-        log = ContinuedLog(context.log, model, spent, lifted.written_constraints)
-        left = min(context.max_iterations - int(spent.max()), self.budget or context.max_iterations)
-        own = replace(context, tol=self.tolerance_share * tol, max_iterations=left, log=log)
+        own = context.continued(model, spent, self.budget, lifted.written_constraints, tol=self.tolerance_share * tol)
         lifted, found = solve_model(replace(self.solver, tol=own.tol), lifted, start, own)
         lifted.choices.pop("storage", None)
         context.notes += [note for note in lifted.notes() if note not in context.notes]
@@ -74,8 +67,8 @@ class Lifting(Stage):
             strict_minimum=is_solved,
             is_confirmed=(found.status == Status.INFEASIBLE) & (best.violation > tol),
         )
-        is_refused = (is_solved & ~best.converged) | ((found.status == Status.INFEASIBLE) & later.was_feasible)
-        later = choose(is_refused, later.ended(Status.STALLED), later)
+        later = choose((found.status == Status.INFEASIBLE) & later.was_feasible, later.ended(Status.STALLED), later)
+        later = choose(is_solved & ~best.converged, later.ended(Status.STALLED, Stall.INACCURATE), later)
         if earlier is not None:
             later = earlier.followed_by(
                 model, later, later.is_settled | model.meter.expired() | context.log.interrupted, tol

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,7 +14,6 @@ from torchcon.core.clock import OutOfTime
 from torchcon.driver import loop
 from torchcon.driver.advance import SOLUTION, Horizon
 from torchcon.driver.context import SolveContext
-from torchcon.driver.log import ContinuedLog
 from torchcon.driver.outcome import Outcome
 from torchcon.model.base import Model
 from torchcon.result import Status
@@ -53,12 +52,8 @@ class Restarts(Stage):
 
     def _restarted(self, model: Model, x: Tensor, numbers: Tensor, earlier: Outcome, context: SolveContext) -> Outcome:
         """The run counts if it is solved, or is the first to be feasible. It may also have led onto a plateau."""
-        log, left = (
-            ContinuedLog(context.log, model, earlier.iterations),
-            context.max_iterations - earlier.iterations.max(),
-        )
         task = loop.Task(self.solver, budget=self.budget, polishes=self.polishes)
-        later = loop.run(task, model, x, replace(context, log=log, max_iterations=int(left)))
+        later = loop.run(task, model, x, context.continued(model, earlier.iterations))
         is_better = (later.status == Status.CONVERGED) | (later.was_feasible & ~earlier.was_feasible)
         context.restarts.update(zip(model.rows[is_better].tolist(), numbers[is_better].tolist(), strict=True))
         wins = is_better | (later.status == Status.INTERRUPTED) | (later.status == Status.TIME_LIMIT)

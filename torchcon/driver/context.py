@@ -1,11 +1,12 @@
 """What all the stages and chunks of one solve share."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, Self
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol, Self
 
 from torch import Tensor
 
-from torchcon.driver.log import IterationLog
+from torchcon.driver.log import ContinuedLog, IterationLog
 from torchcon.driver.outcome import Outcome
 from torchcon.model.base import Model
 from torchcon.optimality.kkt_check import Verdict
@@ -57,6 +58,18 @@ class SolveContext:
     @property
     def allows_restarts(self) -> bool:
         return self.kink_test is None or self.kink_test.allows_restarts
+
+    def continued(
+        self,
+        model: Model,
+        spent: Tensor,
+        budget: int | None = None,
+        own_constraints: Callable[[Tensor], Tensor] = lambda each: each,
+        **changes: Any,
+    ) -> Self:
+        """For a later run on the rows of ``model``, which have ``spent`` some iterations. See ``ContinuedLog``."""
+        left = max(min(self.max_iterations - int(spent.max()), budget or self.max_iterations), 0)
+        return replace(self, log=ContinuedLog(self.log, model, spent, own_constraints), max_iterations=left, **changes)
 
     def index_of(self, method: MethodName) -> int:
         if method not in self.methods:

@@ -14,7 +14,6 @@ from torchcon.batch.rows import Rows, choose, indices, on_rows
 from torchcon.batch.tensors import ROUNDING, dot, epsilon, infinity_norm, times
 from torchcon.core.clock import OutOfTime
 from torchcon.driver.context import SolveContext, may_go_on
-from torchcon.driver.log import ContinuedLog
 from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.globalisation.progress import Stall
 from torchcon.globalisation.restoration import minimise_violation
@@ -169,8 +168,7 @@ def _continued(run: Run, model: UserModel, earlier: Sized, sizes: Tensor, contex
     model = model.with_sizes(sizes).replace(given_start=start, warm=warm)
     with suppress(OutOfTime), model.meter.interrupting():
         model = model.replace(greatest_unit=_least_unbalanced_terms(model, before, tol))
-    log, left = ContinuedLog(context.log, model, spent), context.max_iterations - int(spent.max())
-    later = _round(run, model, before.best.x, replace(context, log=log, max_iterations=left))
+    later = _round(run, model, before.best.x, context.continued(model, spent))
 
     after = later.outcome
     is_refuted = (before.status == Status.INFEASIBLE) & after.was_feasible

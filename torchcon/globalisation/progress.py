@@ -40,10 +40,12 @@ class Stall(IntEnum):
     KINK = 15
     UNITS = 16
     SLOW = 17
+    INACCURATE = 18
 
 
 EXPLANATIONS = {
     Stall.SLOW: "each method has gained too slowly, as on the way to a minimum at infinity, which bounds would prevent",
+    Stall.INACCURATE: "the lifted problem was solved, but not accurately enough for the problem as written",
     Stall.NO_GAIN: f"the last {WINDOW} iterations gained nothing",
     Stall.NO_DESCENT: "neither the objective nor its gradient falls any more",
     Stall.TINY_STEPS: "the steps no longer move x",

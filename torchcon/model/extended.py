@@ -40,12 +40,15 @@ class ExtendedModel(TorchModel):
         bounds: tuple[Tensor, Tensor],
         parameters: Parameters,
         codegen: bool | str,
+        groups: Sequence[int],
     ) -> None:
+        """The further variables come in ``groups`` of these lengths."""
         preparation = written.analysis.once((problem, Preparation), Preparation) if written.is_prepared else None
         assert not isinstance(preparation, Exception)
         layout = Layout("x", variables, 1)
         super().__init__(problem, layout, variables, bounds, parameters or None, written.meter, codegen, preparation)
         self.rows, self.written_counts = written.rows, (written.m_eq, written.m)
+        self.groups = [*written.groups, *groups]
         self.cones = Cones([*written.cones.shifted(self.m_eq - written.m_eq).groups, *self.cones.groups])
 
     def padded(self, sizes: Tensor | None) -> Tensor | None:

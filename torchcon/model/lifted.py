@@ -35,7 +35,8 @@ class LiftedModel(ExtendedModel):
         )
         kept = written.analysis.once("lifted problem", problem)
         assert isinstance(kept, Problem)
-        super().__init__(kept, written, start, (lower, upper), as_parameters(inputs), written.codegen and "auto")
+        codegen = written.codegen and "auto"
+        super().__init__(kept, written, start, (lower, upper), as_parameters(inputs), codegen, lifted.sizes)
         self.x_scale, self.is_rewriting = self.padded(written.x_scale), written.is_rewriting
 
     def extended(self, x: Tensor) -> Tensor:

@@ -96,7 +96,7 @@ def _pooled(model: UserModel, sizes: Tensor) -> Tensor:
             return tensor
         return tensor[:, :: tensor.shape[1] // _LONG_TENSOR].median(1, keepdim=True).values.expand_as(tensor)
 
-    return torch.cat([pooled(tensor) for tensor in sizes.split(model.variables.sizes, 1)], 1)
+    return torch.cat([pooled(tensor) for tensor in sizes.split(model.groups, 1)], 1)
 
 
 def _representable(model: UserModel, sizes: Tensor) -> Tensor:

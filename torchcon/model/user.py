@@ -44,6 +44,8 @@ class UserModel(Model):
         super().__init__(*bounds, equality.size, scalars + self.matrices.size, rows, meter)
         self.cones = self.matrices.cones(scalars)
         self.variables, self.equality, self.inequality = variables, equality, inequality
+        self.groups = list(variables.sizes)
+        """The lengths of the runs of variables that are of one kind, such as the entries of one tensor."""
         self.structures: set[str] = set()
         """Those in which derivatives have been computed, and the special solvers that ran. They select the notes."""
         self.x_scale: Tensor | None = None

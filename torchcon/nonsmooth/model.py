@@ -48,7 +48,7 @@ class RewrittenModel(ExtendedModel):
         self, rewriting: Rewriting, written: TorchModel, variables: Tensor, parameters: Parameters, codegen: bool | str
     ) -> None:
         bounds = rewriting.bounds(written.lower.to(variables), written.upper.to(variables))
-        super().__init__(rewriting.problem, written, variables, bounds, parameters, codegen)
+        super().__init__(rewriting.problem, written, variables, bounds, parameters, codegen, rewriting.variables.sizes)
         self.rewriting, self.places = rewriting, torch.arange(len(variables), device=variables.device)
         # Around a smoothed kink the functions bend as sharply as the smoothing, whatever the size of x.
         self.x_scale = self.padded(

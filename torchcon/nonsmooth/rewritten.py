@@ -1,18 +1,23 @@
 """Solves some rows in a smooth rewriting, and brings the answer before the KKT check of the problem as written."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcon.batch.rows import choose, indices, on_rows
-from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, random_step, seeded_random_vector
+from torchcon.batch.tensors import (
+    ROUNDING,
+    epsilon,
+    infinity_norm,
+    non_finite_to_zero,
+    random_step,
+    seeded_random_vector,
+)
 from torchcon.derivatives.checks import AGREEMENT
 from torchcon.driver.chunks import solve_model
-from torchcon.driver.context import SolveContext
-from torchcon.driver.log import ContinuedLog
+from torchcon.driver.context import SolveContext, may_go_on
 from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.globalisation.progress import Stall
 from torchcon.model.extended import as_parameters, inputs_of
@@ -32,8 +37,9 @@ from torchcon.trace.kinks.program import KinkedTape
 
 _TOLERANCE_SHARE, _LOOSEST_TOLERANCE = 0.1, 1e-7
 """A rewriting is solved to this share of the tolerance, and at least so well that its active kinks are clear."""
-_TIGHTENING = 0.03
-"""The residuals of many epigraphs add up. If that is why the KKT check fails, the tolerance shrinks by this."""
+_MARGIN = 0.3
+"""The residuals of many epigraphs add up, and their units are not the user's. If that is why the KKT check fails, the
+run goes on until its error has shrunk by the check's shortfall, and by this."""
 _ITERATIONS = 500
 """The budget of one rewriting."""
 _FIRST_RADIUS, _LOCAL_RADIUS = 0.1, 1e-4
@@ -146,25 +152,28 @@ class Rewriter:
         self, rewriting: Rewriting, model: TorchModel, x: Tensor, spent: Tensor, branches: Tensor | None = None
     ) -> _Run | None:
         """None if the method does not take this rewriting."""
-        context, tol = self._context, self._tol
-        inner, start = self._built(rewriting, model, x, branches)
-        if (method := self._method.for_rewritten(inner, tol)) is None:
+        context, (inner, start) = self._context, self._built(rewriting, model, x, branches)
+        if self._method.for_rewritten(inner, self._tol) is None:
             return None
-        log = ContinuedLog(context.log, model, spent, inner.written_constraints)
-        left = max(min(context.max_iterations - int(spent.max()), _ITERATIONS), 0)
-        inner, found = solve_model(method, inner, start, replace(context, tol=tol, max_iterations=left, log=log))
+        inner, found = self._solved_to(self._tol, model, inner, start, spent)
         context.notes[:0] = [note for note in [_note(rewriting), *inner.notes()] if note not in context.notes]
+        certificate = self._certified(model, inner, found.best)
+        verdict = certificate.verdict
+        is_loose = (found.status == Status.CONVERGED) & ~verdict.converged & (verdict.error < context.tol**0.5)
+        if len(rows := indices(is_loose & may_go_on(model, found, context))):
+            own, first = model.take(rows), found.take(rows)
+            wanted = _MARGIN * first.best.error * (context.tol / verdict.error[rows]).clamp_max(1)
+            tol = max(float(wanted.min()), ROUNDING * epsilon(start))
+            sizes = inner.variable_size.expand_as(start)
+            warm = inner.replace(x_scale=sizes, warm=found.best.multipliers).take(rows)
+            warm, later = self._solved_to(tol, own, warm, first.best.x, spent[rows] + first.iterations)
+            closer = self._certified(own, warm, later.best)
+            is_closer = closer.verdict.converged | (later.status == Status.INTERRUPTED)
+            found = found.put(rows, first.followed_by(warm, later, is_closer, context.tol))
+            certificate = certificate.put(rows, choose(is_closer, closer, certificate.take(rows)))
 
-        if rewriting.smoothed:
-            inner = inner.smoothed_by(Smoothing(**inner.latest))
         best, n = found.best, model.n
-        subgradients = subgradients_from(rewriting, inner.observe(best.x, best.multipliers))
-        point = best.x[:, :n], inner.written_constraints(best.multipliers), subgradients
-        certificate = certified(rewriting, model, inner.params or {}, *point, _unit(model, best), context.tol)
         verdict = _with_own_values(model, certificate.verdict, list(rewriting.plan.implied))
-        explained = max(context.tol / _TIGHTENING, tol * sum(leaf.groups for leaf in rewriting.lifted))
-        if ((found.status == Status.CONVERGED) & ~verdict.converged & (verdict.error < explained)).any():
-            self._tol = _TIGHTENING * tol
         is_solved = verdict.converged & ((found.status == Status.CONVERGED) | (best.error <= context.tol))
         is_solved &= ~_has_concave_epigraph(rewriting, model, certificate, context.tol)
         status = found.status.masked_fill(found.status == Status.CONVERGED, int(Status.STALLED)).masked_fill(
@@ -178,6 +187,23 @@ class Rewriter:
             was_feasible=verdict.violation <= context.tol,
         )
         return _Run(outcome, certificate, best if inner.cones and rewriting.has_only_epigraphs else None)
+
+    def _solved_to(
+        self, tol: float, model: TorchModel, inner: RewrittenModel, start: Tensor, spent: Tensor
+    ) -> tuple[RewrittenModel, Outcome]:
+        """The rewriting with its last smoothing, and its outcome."""
+        context = self._context.continued(model, spent, _ITERATIONS, inner.written_constraints, tol=tol)
+        inner, found = solve_model(self._method.for_rewritten(inner, tol), inner, start, context)
+        if inner.rewriting.smoothed:
+            inner = inner.smoothed_by(Smoothing(**{name: each[inner.places] for name, each in inner.latest.items()}))
+        return inner, found
+
+    def _certified(self, model: TorchModel, inner: RewrittenModel, best: Verdict) -> Certificate:
+        subgradients = subgradients_from(inner.rewriting, inner.observe(best.x, best.multipliers))
+        point = best.x[:, : model.n], inner.written_constraints(best.multipliers), subgradients
+        sizes = inner.variable_size.expand_as(best.x)[:, : model.n].log2().round().exp2()
+        unit = _unit(model, best, sizes)
+        return certified(inner.rewriting, model, inner.params or {}, *point, sizes, unit, self._context.tol)
 
     def _built(
         self, rewriting: Rewriting, model: TorchModel, x: Tensor, branches: Tensor | None
@@ -276,9 +302,9 @@ def _is_unbounded_as_written(model: TorchModel, outcome: Outcome, tol: float) ->
     return follow_ray(sized, start, end - start, tol).unbounded
 
 
-def _unit(model: TorchModel, best: Verdict) -> Tensor:
+def _unit(model: TorchModel, best: Verdict, sizes: Tensor) -> Tensor:
     """At a kink the pieces' gradients can cancel, so that of one piece gives the objective's size."""
-    slope = infinity_norm(model.path.products(best.x[:, : model.n].to(model.lower)).gradient())
+    slope = infinity_norm(sizes * model.path.products(best.x[:, : model.n].to(model.lower)).gradient())
     return best.unit.clamp_max(1).maximum(non_finite_to_zero(slope).double())
 
 

@@ -16,7 +16,6 @@ from torchcon.core.clock import OutOfTime
 from torchcon.driver import chunks, loop
 from torchcon.driver.chunks import solve_model
 from torchcon.driver.context import MethodName, SolveContext, may_go_on
-from torchcon.driver.log import ContinuedLog
 from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.globalisation.progress import Stall
 from torchcon.model.sizes import variable_sizes
@@ -137,16 +136,12 @@ def _without_false_minima(model: TorchModel, outcome: Outcome, rows: Tensor, tol
 
 
 def _as_written_again(method: Method, model: TorchModel, x: Tensor, earlier: Outcome, context: SolveContext) -> Outcome:
-    log, left = (
-        ContinuedLog(context.log, model, earlier.iterations),
-        context.max_iterations - int(earlier.iterations.max()),
-    )
     kink_test = _patient(model.analysis.kinks()) if method.smooths_kinks else None
     is_matrix_free = _is_matrix_free(method, model)
     if is_matrix_free or model.is_network:  # First-order steps go on gaining among kinks, so they resume.
         model, x = model.replace(warm=earlier.best.multipliers), earlier.best.x
         kink_test = None if is_matrix_free else kink_test
-    model, later = solve_model(method, model, x, replace(context, log=log, max_iterations=left, kink_test=kink_test))
+    model, later = solve_model(method, model, x, context.continued(model, earlier.iterations, kink_test=kink_test))
     later = _without_false_minima(model, later, _on_kink(model, later), context.tol)
     is_refuted = (later.status == Status.INFEASIBLE) & earlier.was_feasible
     later = choose(is_refuted, later.ended(Status.STALLED, Stall.KINK), later)

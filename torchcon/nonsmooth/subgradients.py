@@ -16,7 +16,7 @@ from torchcon.model.base import Model, Point, Values
 from torchcon.model.extended import Parameters, as_inputs
 from torchcon.nonsmooth.rewriting import Observation, Rewriting
 from torchcon.nonsmooth.treatment import Key, Leaf, Plan, Treatment, flattened, slopes
-from torchcon.optimality.kkt_check import Verdict, check_kkt
+from torchcon.optimality.kkt_check import Verdict, check_kkt, in_users_units
 from torchcon.trace.kinks.atoms import gap
 
 
@@ -58,10 +58,13 @@ class _WithSubgradients(Model):
 
     structure = "matrix_free"
 
-    def __init__(self, rewriting: Rewriting, written: Model, parameters: Parameters, subgradients: Tensor) -> None:
-        bounds = written.lower.double(), written.upper.double()
+    def __init__(
+        self, rewriting: Rewriting, written: Model, parameters: Parameters, subgradients: Tensor, sizes: Tensor
+    ) -> None:
+        """Its variables are the user's, divided by the ``sizes``."""
+        bounds = written.lower / sizes, written.upper / sizes
         super().__init__(*bounds, written.m_eq, written.m, written.rows, written.meter)
-        self.cones = written.cones
+        self.cones, self.variable_scale = written.cones, sizes
         self.rewriting, self.parameters, self.subgradients = rewriting, parameters, subgradients
 
     def evaluate(self, x: Tensor) -> Values:
@@ -84,7 +87,9 @@ class _WithSubgradients(Model):
 
         with torch.enable_grad():
             leaves = x.detach().requires_grad_(), x.new_zeros(len(x), rewriting.groups.size, requires_grad=True)
-            outputs, arguments, gaps = over_rows(one, *leaves, self.subgradients, *as_inputs(self.parameters))
+            outputs, arguments, gaps = over_rows(
+                one, self.users_x(leaves[0]), leaves[1], self.subgradients, *as_inputs(self.parameters)
+            )
             gradient, weights = slopes(weight * outputs[:, 0].sum() + (outputs[:, 1:] * multipliers).sum(), leaves)
         values = outputs.detach()
         return _Pass(x, values[:, 0], values[:, 1:], gradient, None, arguments, gaps.detach(), weights)
@@ -110,11 +115,16 @@ def certified(
     x: Tensor,
     multipliers: Tensor,
     subgradients: Tensor,
+    sizes: Tensor,
     unit: Tensor,
     tol: float,
 ) -> Certificate:
-    """The verdict on x. Residuals are relative to the ``unit``, or to the objective's subgradient if that is more."""
-    model = _WithSubgradients(rewriting, written, parameters, subgradients).replace(objective_unit=unit)
+    """The verdict on x, in variables of these ``sizes``, which are powers of two.
+
+    Residuals are relative to the ``unit``, or to the objective's subgradient if that is more.
+    """
+    model = _WithSubgradients(rewriting, written, parameters, subgradients, sizes).replace(objective_unit=unit)
+    x = x / sizes
     point = model.linearize(x)
     # The subgradients have cancelled the gradient's terms, which the solve of the rewriting has seen.
     verdict = check_kkt(model, point, multipliers, tol, is_located=torch.ones_like(unit, dtype=torch.bool))
@@ -125,7 +135,7 @@ def certified(
         error=verdict.error.maximum((products / verdict.unit).nan_to_num(torch.inf, torch.inf)),
         converged=verdict.converged & (products <= tol * verdict.unit),
     )
-    return Certificate(verdict, point.arguments, subgradients, weights)
+    return Certificate(in_users_units(model, verdict), point.arguments, subgradients, weights)
 
 
 def moved_to(
@@ -133,7 +143,7 @@ def moved_to(
 ) -> Certificate:
     """The atoms of one row at another point. A subgradient that is none there gives way to autograd's slope."""
     model, multipliers = (
-        _WithSubgradients(rewriting, written, parameters, found.subgradients),
+        _WithSubgradients(rewriting, written, parameters, found.subgradients, torch.ones_like(x)),
         found.verdict.multipliers,
     )
     point = model.weighted(x, 1.0, multipliers)

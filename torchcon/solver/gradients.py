@@ -178,5 +178,6 @@ def _local_model(
         else:
             extra, problem = {}, Rewriting(program, rewriting.plan, rewriting.leaves, False, captured).problem
         unprepared = written.replace(is_prepared=False)  # The problem is new in each call, so none is kept for it.
-        local = ExtendedModel(problem, unprepared, x, limits, as_parameters(plain) | extra, codegen and "auto")
+        groups = [] if conic is None else rewriting.variables.sizes
+        local = ExtendedModel(problem, unprepared, x, limits, as_parameters(plain) | extra, codegen and "auto", groups)
     return local, Inputs(as_parameters(given) | extra or None, (lower, upper), captured)

@@ -44,9 +44,9 @@ class StandardALM(SubproblemSolver[ALMState]):
                rho_{k+1}    = rho if k = 0 or V_{k+1} <= tau V_k, and gamma rho otherwise
 
     Beyond the paper, unless ``as_printed``: steep functions are scaled; subproblem tolerances start loose and tighten
-    with V; rho stays once V is a tenth of ``tol``; the multipliers are corrected for rounding; an unbounded
-    subproblem is repeated with a larger rho; and where rho has grown a hundredfold without lowering the violation,
-    that alone is minimised, to restart from there or to prove infeasibility.
+    with V; rho stays once each entry of V is a tenth of ``tol``; the multipliers are corrected for rounding; an
+    unbounded subproblem is repeated with a larger rho; and where rho has grown a hundredfold without lowering the
+    violation, that alone is minimised, to restart from there or to prove infeasibility.
 
     A variant overrides ``safeguarded_multipliers``, ``subproblem`` or ``next_penalty``.
 
@@ -211,7 +211,7 @@ class StandardALM(SubproblemSolver[ALMState]):
 
     def _safeguarded(self, model: Model, old: ALMState, new: ALMState, descent: Descent) -> ALMState:
         """What is beyond the paper, applied to the printed step from ``old`` to ``new``."""
-        is_settled = new.V * infinity_norm(1 / model.constraint_unit) <= INNER_SHARE * self.tolerance(new.V)
+        is_settled = infinity_norm(new.violations / model.constraint_unit) <= INNER_SHARE * self.tolerance(new.V)
         penalty = _where(is_settled | self._is_penalty_delayed(model, new, descent), old.penalty, new.penalty)
         gamma = _number(self.gamma, new.V)
         penalty = _where(descent.diverged, gamma.clamp_min(_GROWTH_AFTER_DIVERGENCE) * old.penalty, penalty)
