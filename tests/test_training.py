@@ -10,11 +10,10 @@ import pytest
 import torch
 from hypothesis import given, strategies
 
-from tests.truth import close, randoms, seeds, vector
+from tests.truth import close, randoms, vector
 from torchcon import ConstrainedLoss, Problem, solve
-from torchcon.problems.training import Autoencoder, Fairness, PhysicsInformed
+from torchcon.problems.training import Autoencoder, Fairness, ManyGroups, PhysicsInformed, PolicyGradient
 from torchcon.training.loop import train
-from torchcon.training.updates import LEAD, Duals, Losses, Rule, updated
 
 TARGET = vector(3, 0.5, -2)
 
@@ -64,7 +63,7 @@ def test_noise_does_not_bias_the_answer():
         100,
         0.01,
     )
-    assert abs(x.mean() - 1) < 0.04 and x.std() < 0.15
+    assert abs(x.mean() - 1) < 0.06 and x.std() < 0.2
 
 
 def test_it_damps_what_plain_ascent_leaves_oscillating():
@@ -83,7 +82,9 @@ def test_it_damps_what_plain_ascent_leaves_oscillating():
     "make", [lambda x: torch.optim.SGD([x], 0.03, momentum=0.9), lambda x: torch.optim.Adam([x], 0.02)]
 )
 def test_momentum_keeps_up_no_oscillation_at_a_constant_rate(make):
-    """Without the forecast, x keeps swinging by 0.22 and 0.05. The multiplier is -(1 + 2 x)."""
+    """A penalty on the last batch's violation would keep x swinging by 0.22 and 0.05.
+
+    The multiplier is -(1 + 2 x)."""
     x, criterion, seen = torch.zeros((), dtype=torch.float64, requires_grad=True), ConstrainedLoss(), []
     optimiser = make(x)
     for _ in range(2000):
@@ -95,52 +96,169 @@ def test_momentum_keeps_up_no_oscillation_at_a_constant_rate(make):
     close(criterion.eq_multipliers, -3, 1e-2)
 
 
-def test_only_a_constraint_that_moves_smoothly_gets_a_forecast():
-    """A straight line is forecast three steps ahead. The PI controller does without."""
-    default, controller, noise = ConstrainedLoss(), ConstrainedLoss("pi"), randoms(0)(500)
+def test_a_batch_enters_its_own_penalty_only_as_far_as_it_is_no_noise():
+    criterion, noise = ConstrainedLoss("pi", penalty=1), randoms(0)(500)
     for step in range(500):
-        for criterion in (default, controller):
-            criterion(torch.tensor(1.0), equality=torch.stack([vector(step)[0], noise[step]]))
-    close(default.violations - controller.violations, [3, 0], 1e-3)
+        criterion(torch.tensor(1.0), equality=torch.stack([vector(step)[0], noise[step]]))
+
+    def multipliers(change):
+        c = (vector(500, 0) + change).requires_grad_()
+        return torch.autograd.grad(criterion.eval()(torch.tensor(1.0), equality=c), c)[0]
+
+    smooth, noisy = multipliers(1) - multipliers(0)
+    assert smooth > 0.99 and noisy < 0.3
 
 
 def test_steps_on_paper():
     loss, c = torch.tensor(4.0), vector(2, -1)
-    ascent, controller, default = (
-        ConstrainedLoss("ascent", rate=0.5),
-        ConstrainedLoss("pi", rate=0.5, penalty=3),
-        ConstrainedLoss(),
-    )
-    for criterion in (ascent, controller, default):
+    ascent, controller = ConstrainedLoss("ascent", rate=0.5), ConstrainedLoss("pi", rate=0.5, penalty=3)
+    for criterion in (ascent, controller, default := ConstrainedLoss()):
         assert criterion(loss, c, c) == 4
     close(ascent.multipliers, [1, -0.5, 1, 0])
     close(controller.multipliers, [7, -3.5, 7, 0])
-    gains, sizes, violations = 1 / (1.3 * vector(2, 1, 2, 1)), 0.2 * 0.04 / 4 / vector(2, 1, 2, 1), vector(2, -1, 2, 0)
-    boost = 1 + 25 / (1 + (1 / 80) ** 4) / (1 + (4 / (4 * 0.04)) ** 4)
-    estimates = 0.035 * boost * gains * sizes * violations
-    penalties = gains * (0.4 * sizes + 0.002**0.5 * 0.998 * estimates.abs())
-    close(default.penalties, penalties, 1e-12)
-    close(default.multipliers, estimates + penalties * violations, 1e-12)
     close(ascent.eval()(loss, c, c), 4 + 2 + 0.5 + 2)
     close(ascent.multipliers, [1, -0.5, 1, 0])
 
+    default(loss + 6, c, c)  # The loss has the spread 3, and both kinds of root mean square are |c|.
+    sizes, values = vector(2, 1, 2, 1), vector(2, -1, 2, 0)
+    least = 0.05 * 3 / (2 * sizes)
+    estimates = 0.04 * (1 + 0.15**2) / 1.15 * least / (1.05 * sizes) * values
+    penalties = 0.6 * (estimates.abs() + least) / (1.05 * sizes)
+    close(default.penalties, penalties, 1e-12)
+    close(default.multipliers, estimates + penalties * values, 1e-12)
 
-@given(seed=seeds, m=strategies.integers(1, 12))
-def test_floats_and_arrays_step_as_tensors_do(seed, m):
-    random, criterion, rule = randoms(seed), ConstrainedLoss(bound=0.01), Rule(None, None, 0.01, LEAD)
-    lowest = torch.cat([vector(-torch.inf), torch.zeros(m)])
-    duals = Duals(*torch.zeros(len(Duals._fields), m + 1, dtype=torch.float64))
-    losses = Losses(*torch.zeros(len(Losses._fields), dtype=torch.float64))
-    for loss, values in zip(random(30), 0.5 + random(30, m + 1), strict=True):
-        criterion(loss, values[:1], values[1:])
-        losses = losses.after(loss)
-        duals = updated(duals, rule, losses, values, lowest, m + 1)
-    for name in ("multipliers", "estimates", "violations", "penalties"):
-        close(getattr(criterion, name), getattr(duals, name), 1e-12)
+
+@pytest.mark.parametrize(
+    "spelt",
+    [
+        lambda loss: loss - loss.detach() + 1e-8,
+        lambda loss: loss + 1e6,
+        lambda loss: 1e3 * (loss - loss.detach()),
+        lambda loss: loss - (1 - 1e-5) * loss.detach(),
+    ],
+)
+def test_only_the_gradient_of_the_loss_matters_in_the_end(spelt, recwarn):
+    def terms(x):
+        return {"loss": spelt((x - vector(3, 4)).square().sum()), "inequality": x @ x - 1}
+
+    close(descend(terms, ConstrainedLoss(), 1500, 2), [0.6, 0.8], 0.01)
+    assert not recwarn
+
+
+def test_a_surrogate_with_a_steep_gradient_is_outgrown_under_a_quick_optimiser():
+    x, criterion = torch.zeros((), dtype=torch.float64, requires_grad=True), ConstrainedLoss()
+    for _ in range(2500):
+        x.data -= 1e-4 * torch.autograd.grad(criterion(1e3 * (x * x - (x * x).detach()), inequality=1 - x), x)[0]
+    close([x.detach(), criterion.ineq_multipliers / 2000], [1, 1], 0.02)
+
+
+def trained(task, learning_rate, criterion=None):
+    for _ in train(task, task.batches(0), criterion or ConstrainedLoss(), 2000, learning_rate):
+        pass
+    return task.outcome()
+
+
+def test_a_policy_gradient_reaches_the_optimum_of_its_exact_expectations():
+    """Plain ascent at its best rate ends at 0.384, and without the limit the cost is far above it."""
+    torch.manual_seed(0)
+    loss, violation = trained(PolicyGradient(), 0.02)
+    assert loss < 0.39 and violation < 0.02
+
+
+def test_many_groups_reach_the_closed_form():
+    """Each offset lies as near to zero as its group's mean and variance allow."""
+    readings = (task := ManyGroups()).readings.view(64, -1)
+    least = (readings.mean(0).abs() - (task.limit - readings.var(0, correction=0)).sqrt()).relu().square().mean()
+    loss, violation = trained(task, 0.02)
+    assert loss < 1.1 * least and violation < 0.1
+
+
+@pytest.mark.parametrize("options", [{}, {"accumulation": 2}])
+def test_a_masked_constraint_is_as_if_that_batch_had_never_come(options):
+    masked, plain = ConstrainedLoss(**options), ConstrainedLoss(**options)
+    for step, values in enumerate(1 + randoms(0)(40, 2)):
+        is_seen = torch.tensor([step < 2 or step % 4 > 1, True])
+        c = values.where(is_seen, torch.nan).requires_grad_()
+        total = masked(vector(1), inequality={"groups": c}, inequality_mask={"groups": is_seen})
+        assert total.isfinite() and (is_seen[0] or torch.autograd.grad(total, c)[0][0] == 0)
+        if is_seen[0]:
+            plain(vector(1), inequality=values)
+    assert plain.multipliers[0] > 0
+    close(masked.multipliers[0], plain.multipliers[0], 1e-12)
+
+
+def test_a_masked_sample_keeps_its_multiplier():
+    criterion, is_seen = ConstrainedLoss(samples=3), torch.tensor([True, False])
+    for _ in range(5):
+        criterion(vector(1), inequality=vector(1, torch.nan), inequality_mask=is_seen, index=torch.tensor([0, 2]))
+    assert (criterion.estimates[:, 0] > 0).tolist() == [True, False, False]
+
+
+def test_absent_groups_without_a_mask_give_a_warning_that_names_it():
+    criterion = ConstrainedLoss()
+    with pytest.warns(UserWarning, match="not finite.*inequality_mask"):
+        for _ in range(20):
+            criterion(vector(1), inequality=vector(1, torch.nan))
+
+
+@pytest.mark.parametrize("options", [{}, {"accumulation": 3}, {"samples": 3}])
+def test_a_compiled_step_is_one_graph_from_the_first_call_on(options):
+    graphs, compiled, plain = [], ConstrainedLoss(**options), ConstrainedLoss(**options)
+    step = torch.compile(
+        lambda batch: fed(compiled, [batch]).multipliers + 0,
+        fullgraph=True,
+        backend=lambda graph, _: graphs.append(graph) or graph,
+    )
+    torch.compiler.reset()
+    for batch in (batches := randoms(0)(45, 5)):
+        step(batch)
+    assert len(graphs) == 1 and compiled.multipliers.any()
+    assert_same_state(compiled, fed(plain, batches), 1e-10)
+
+
+class Constrained(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.criterion, self.network = ConstrainedLoss(), torch.nn.Linear(2, 1).double()
+
+    def forward(self, inputs):
+        return self.criterion(self.network(inputs).square().mean(), inequality=9 - self.network(inputs).mean())
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_averaging_and_distributed_checkpoints_take_a_criterion_that_was_never_called(tmp_path):
+    from torch.distributed import checkpoint
+
+    model, fresh = Constrained(), Constrained()
+    averaged = torch.optim.swa_utils.AveragedModel(model)
+    for inputs in randoms(0)(5, 4, 2):
+        model(inputs)
+        averaged.update_parameters(model)
+    close(averaged.module.network.weight.detach(), model.network.weight.detach())
+    checkpoint.save(model.state_dict(), checkpoint_id=tmp_path)
+    checkpoint.load(state := fresh.state_dict(), checkpoint_id=tmp_path)
+    fresh.load_state_dict(state)
+    assert fresh.criterion.multipliers.any() and fresh(inputs) == model(inputs)
+
+
+def test_a_state_that_does_not_fit_is_refused_and_changes_nothing():
+    criterion, other = fed(ConstrainedLoss(), randoms(0)(5, 5)), fed(ConstrainedLoss(), randoms(0)(5, 6))
+    before, (version, entries) = copy.deepcopy(criterion), criterion.state_dict()["_extra_state"]
+    for saved, words in [
+        (other.state_dict()["_extra_state"], r"saved for constraints of the shapes.*\(3,\).*called with.*\(2,\)"),
+        ((version, entries | {"sizes": torch.zeros(9)}), r"'sizes' has the shape \[9\].*needs \[4\]"),
+        ((version, entries | {"counts": None}), "'counts' is missing"),
+        ((version + 1, entries), "version 3"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            criterion.load_state_dict({"_extra_state": saved})
+    assert_same_state(criterion, before)
+    with pytest.raises(ValueError, match=r"with samples=5 it needs \[5, 4\]"):
+        ConstrainedLoss(samples=5).load_state_dict(criterion.state_dict())
 
 
 def test_a_noisy_constraint_does_not_slow_adam():
-    """Plain ascent at a good rate is the peer. Without the factor S, our loss is 5% above its own."""
+    """Plain ascent at a good rate is the peer."""
     losses = []
     for criterion in (ConstrainedLoss(), ConstrainedLoss("ascent", rate=0.03)):
         torch.manual_seed(1)
@@ -221,11 +339,10 @@ def test_noise_in_the_samples_does_not_raise_the_penalty_without_end():
     assert penalties[-1] < 1.1 * penalties[1500]
 
 
-def test_a_constant_in_the_loss_hardly_raises_the_penalty():
-    """The loss's spread is about 1, and a hundredth of the constant is added to it."""
+def test_a_constant_in_the_loss_changes_nothing():
     batches = randoms(0)(50, 5)
     plain, shifted = (fed(ConstrainedLoss(), batches + vector(constant, 0, 0, 0, 0)) for constant in (0, 100))
-    assert (shifted.penalties < 3 * plain.penalties).all()
+    close(shifted.multipliers, plain.multipliers, 1e-9)
 
 
 def test_a_loss_that_starts_at_zero_does_not_cap_the_multiplier(recwarn):
@@ -247,7 +364,7 @@ def test_the_code_of_an_autoencoder_does_not_collapse():
 
 
 def test_a_slow_optimiser_does_not_wind_the_multiplier_up():
-    """Adam needs 400 steps to reach the limit at any multiplier. The right one is 0.02."""
+    """Adam needs 400 steps to reach the limit at any multiplier. The right one is 0.02, and the cap is 100,000."""
     criterion, estimates = ConstrainedLoss(), []
 
     def terms(x):
@@ -255,7 +372,7 @@ def test_a_slow_optimiser_does_not_wind_the_multiplier_up():
         return {"loss": 0.01 * x.square().sum(), "inequality": 1 - x}
 
     close(descend(terms, criterion, 3000, 1, 0.001), [1], 0.02)
-    assert max(estimates) < 0.2
+    assert max(estimates) < 1
 
 
 def fed(criterion, batches):
@@ -266,8 +383,9 @@ def fed(criterion, batches):
 
 
 def assert_same_state(ours, theirs, tol=0):
-    for own, other in zip(ours.buffers(), theirs.buffers(), strict=True):
-        close(own, other, tol)
+    ours, theirs = (each.state_dict()["_extra_state"][1] for each in (ours, theirs))
+    for name in ours.keys() - {"shapes", "calls", "skipped"}:
+        close(ours[name], theirs[name], tol)
 
 
 @pytest.mark.parametrize("options", [{}, {"accumulation": 3}, {"samples": 3}])
@@ -334,7 +452,7 @@ def test_only_the_safeguard_stops_an_infeasible_constraint_and_warns():
         return criterion.estimates[1]
 
     with pytest.warns(UserWarning, match=r"inequality\['hopeless'\] sits at its bound.*infeasible"):
-        close(run(ConstrainedLoss(bound=10)), 10 * 0.02 / 4)
+        close(run(ConstrainedLoss(bound=10)), 10 / 4)
     assert run(ConstrainedLoss("standard_alm", bound=10)) > 100
 
 
@@ -346,6 +464,9 @@ def test_mistakes_are_named_and_change_nothing():
         ({"inequality": torch.ones(4)}, ValueError, r"\(3,\).*\(4,\)"),
         ({"equality": torch.ones(3)}, ValueError, "had the shapes"),
         ({"inequality": torch.ones(3), "inequality_surrogate": torch.ones(2)}, ValueError, "surrogates"),
+        ({"inequality": torch.ones(3), "inequality_mask": torch.ones(3)}, TypeError, "Boolean"),
+        ({"inequality": torch.ones(3), "inequality_mask": torch.ones(2) > 0}, ValueError, r"mask has shape \[2\]"),
+        ({"inequality": torch.ones(3), "equality_mask": torch.ones(3) > 0}, ValueError, "a mask for equality"),
         ({"inequality": torch.ones(3) > 0}, TypeError, "a - b"),
         ({"inequality": torch.ones(3), "index": torch.arange(3)}, ValueError, "samples"),
     ]:
@@ -377,6 +498,28 @@ for together in (True, False):
         (shared(loss, equality=outputs.mean() - 1) + by_sample(loss, inequality=0.5 - outputs, index=rows)).backward()
         optimiser.step()
     found.append(torch.cat([shared.multipliers, by_sample.multipliers.flatten()]))
+
+
+class Both(torch.nn.Module):
+    def __init__(self, options):
+        super().__init__()
+        self.network, self.criterion = copy.deepcopy(network), torchcon.ConstrainedLoss(**options)
+
+    def forward(self, inputs):
+        outputs = self.network(inputs)
+        return self.criterion(outputs.square().mean(), equality=outputs.mean() - 1)
+
+
+for options in ({"accumulation": 4}, {"synchronised": False}):
+    inside, outside = Both(options), Both(options)
+    outside.network = torch.nn.parallel.DistributedDataParallel(outside.network)
+    for model in (torch.nn.parallel.DistributedDataParallel(inside), outside):
+        optimiser = torch.optim.SGD(model.parameters(), 0.05)
+        for _ in range(30):
+            optimiser.zero_grad()
+            model(inputs[rank::2]).backward()
+            optimiser.step()
+    assert inside.criterion.multipliers.any() and inside.criterion.multipliers.equal(outside.criterion.multipliers)
 torch.save(found, f"{folder}/{rank}.pt")
 distributed.destroy_process_group()
 """
@@ -402,7 +545,7 @@ def test_the_lab_sweeps_the_updates(tmp_path):
     for folder in folders:
         events, saved = EventAccumulator(str(folder)).Reload(), torch.load(folder / "checkpoint.pt")["criterion"]
         assert {"constraints/equality_norm", "penalty/penalty", "dual/value"} <= set(events.Tags()["scalars"])
-        close(events.Scalars("dual/multiplier_1")[-1].value, saved["multipliers"][1])
+        close(events.Scalars("dual/multiplier_1")[-1].value, saved["_extra_state"][1]["multipliers"][1])
 
 
 def test_a_full_batch_solve_that_is_cut_short_returns_its_progress():

@@ -1,13 +1,12 @@
 """Reads the constraints that a ``ConstrainedLoss`` is called with, and names the mistakes in them."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcon.batch.layout import leaves
+from torchcon.batch.layout import Layout, leaves, map_leaves
 
 KINDS = ("equality", "inequality")
 
@@ -15,10 +14,8 @@ Shapes = list[dict[str, tuple[int, ...]]]
 """For each kind, the shape of each tensor by its name, without the batch dimension."""
 
 
-def flattened(
-    constraints: Sequence[Any], batch: tuple[int, ...], dtype: torch.dtype, expected: Shapes | None
-) -> tuple[Tensor, Shapes]:
-    """The ``constraints`` of both kinds as ``[*batch, m]``, and their shapes, which must be the ``expected`` ones."""
+def flattened(constraints: Sequence[Any], batch: tuple[int, ...], dtype: torch.dtype) -> tuple[Tensor, Shapes]:
+    """The ``constraints`` of both kinds as ``[*batch, m]``, and their shapes."""
     found = [{} if tree is None else dict(leaves(tree, kind)) for kind, tree in zip(KINDS, constraints, strict=True)]
     for name, leaf in (found[0] | found[1]).items():
         if not isinstance(leaf, Tensor) and not isinstance(leaf, bool):
@@ -30,31 +27,52 @@ def flattened(
                 f"{name} has shape {list(leaf.shape)}, but must lead with the {batch[0]} entries of index."
             )
     shapes = [{name: tuple(leaf.shape[len(batch) :]) for name, leaf in each.items()} for each in found]
-    if expected is not None and shapes != expected:
-        raise _changed_shapes(expected[0] | expected[1], shapes[0] | shapes[1])
     parts = [_as_rows(leaf, batch, dtype) for each in found for leaf in each.values()]
     if not parts:
         raise ValueError("Give equality, inequality or both.")
     return parts[0] if len(parts) == 1 else torch.cat(parts, -1), shapes
 
 
-def _changed_shapes(old: dict[str, tuple[int, ...]], new: dict[str, tuple[int, ...]]) -> ValueError:
+def flattened_masks(masks: Sequence[Any], shapes: Shapes, values: Tensor) -> Tensor | None:
+    """Shaped like the flat ``values``, or None if there is no mask."""
+    if masks[0] is None and masks[1] is None:
+        return None
+    found = {name: leaf for kind, tree in zip(KINDS, masks, strict=True) for name, leaf in leaves(tree, kind)}
+    batch, parts = values.shape[:-1], []
+    for name, shape in (shapes[0] | shapes[1]).items():
+        mask, wanted = found.pop(name, None), (*batch, *shape)
+        if mask is None or isinstance(mask, bool):
+            mask = values.new_full((), mask is not False, dtype=torch.bool)
+        if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+            raise TypeError(f"The mask of {name} must be a Boolean tensor, such as counts > 0.")
+        if mask.ndim and mask.shape != wanted:
+            raise ValueError(f"{name} has shape {list(wanted)}, but its mask has shape {list(mask.shape)}.")
+        parts.append(mask.to(values.device, non_blocking=mask.is_cpu).expand(wanted).reshape(*batch, -1))
+    if unknown := [name for name, mask in found.items() if mask is not None]:
+        raise ValueError(f"There is a mask for {unknown[0]}, but the constraints are {list(shapes[0] | shapes[1])}.")
+    return torch.cat(parts, -1)
+
+
+def require_same(expected: Shapes, found: Shapes) -> None:
+    if found == expected:
+        return
+    old, new = expected[0] | expected[1], found[0] | found[1]
     advice = "Take a mean over the batch, or give each sample its own multipliers with samples and index."
     if old.keys() != new.keys():
         advice = "Give the same constraints as in the first call or the checkpoint, or make a new ConstrainedLoss."
-    return ValueError(f"The constraints had the shapes {old}, but now they or their surrogates have {new}. {advice}")
+    raise ValueError(f"The constraints had the shapes {old}, but now they or their surrogates have {new}. {advice}")
 
 
-def warn_of_missing_gradients(constraints: list[Any]) -> None:
-    """It is no error, since a constraint may depend on layers that are frozen at first."""
-    for kind, tree in zip(KINDS, constraints, strict=True):
-        for name, leaf in leaves(tree, kind):
-            if leaf is not None and not leaf.requires_grad:
-                warnings.warn(
-                    f"torchcon: {name} has no gradient, so training cannot meet it. Leave out any .detach(), or for "
-                    f"a count or a rate, give a smooth stand-in as {kind}_surrogate.",
-                    stacklevel=2,
-                )
+def nestings(constraints: Sequence[Any]) -> list[Any]:
+    """Their lists and dicts, without the tensors."""
+    return [[] if tree is None else map_leaves(lambda _: 0, tree) for tree in constraints]
+
+
+def layouts(nestings: list[Any], shapes: Shapes) -> list[Layout]:
+    examples = (torch.empty(shape, device="meta") for kind in shapes for shape in kind.values())
+    return [
+        Layout(kind, map_leaves(lambda _: next(examples), tree)) for kind, tree in zip(KINDS, nestings, strict=True)
+    ]
 
 
 def _as_rows(leaf: Tensor, batch: tuple[int, ...], dtype: torch.dtype) -> Tensor:

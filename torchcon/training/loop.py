@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcon.problems.training import Task
+
 
 def train(
-    task: torch.nn.Module,
+    task: Task,
     batches: Iterable[Tensor],
     criterion: Callable[..., Tensor],
     steps: int,
@@ -20,7 +22,7 @@ def train(
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps, final_rate)
     for _, rows in zip(range(steps), batches, strict=False):
         optimiser.zero_grad()
-        criterion(*(terms := task(rows))).backward()
+        criterion(*(terms := task(rows)), **task.masks(rows)).backward()
         optimiser.step()
         schedule.step()
         yield terms

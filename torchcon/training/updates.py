@@ -1,265 +1,214 @@
-"""How the multipliers of a ``ConstrainedLoss`` move. The constants were tuned on small training tasks.
+"""How the multipliers of a ``ConstrainedLoss`` move. Its docstring has the equations.
 
-The arithmetic takes tensors, NumPy arrays and floats alike. For a few constraints on the CPU, arrays cost a fifth as
-much as tensors, and floats less again.
+The arithmetic takes tensors and NumPy arrays alike, since for a few constraints on the CPU arrays cost a fifth as much.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
+import torch
 
 Array = Any
 
-PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.4, 0.035
-"""A recent violation changes a multiplier by the first share of its size at once, and by the second in each step."""
-DAMPING = 1.0
-"""Where a constraint costs nothing to meet, it and its multiplier swing like an undamped oscillator. The penalty gains
-this factor times the ratio of their amplitudes. A factor of 2 would damp the swing critically."""
-LEAD = 3
-"""The optimiser's momentum makes a constraint answer its multiplier late, so a penalty alone can keep up a quick
-oscillation. The penalty therefore acts on a forecast, up to this many steps ahead, of a constraint that moves smoothly.
-"""
-LEAST_SIZE = 0.2
-"""A multiplier's size counts as at least this share of the loss's over a typical violation, shared among them all."""
-LEAST_SPREAD = 0.01
-"""The loss's size is its spread, which no added constant changes, and this share of its mean in case it is level."""
-LEAST_VIOLATION = 0.3
-"""The gains rise as the recent violations fall, so that a small one is not left standing. This share of a typical
-violation is added to them, which limits the rise."""
-LEAST_TRADE = 0.1
-"""In the test for windup, the loss counts as having changed by at least this share of its size."""
-BOOST, BOOST_STEPS, COLLAPSE = 25, 80, 4
-"""A loss such as a regulariser may start near its least value, and vanish at once. Its size is then far too small a
-guide to the multipliers, so for some steps they grow up to so many times as fast. The loss counts as collapsed below
-the last number times its size, divided by the steps so far."""
-LEVEL_WEIGHT, SIZE_WEIGHT, RECENT_WEIGHT, EARLIER_WEIGHT, SLOW_WEIGHT = 0.3, 0.035, 0.02, 0.01, 0.002
-"""The newest entry's weight in the moving averages. The slow ones span a whole swing of a multiplier."""
-LEAST_SIGNAL, RECOVERY = 0.06, 12
-"""Noise in a constraint would pass into the gradients, so it lowers the weight of each batch, down to the first share.
-A drift restores that weight in the ascent, by the second factor on its square."""
-SAMPLE_GAIN, OWN_GAIN = 1.1, 0.2
-"""For constraints by sample: the proportional gains on the size of all multipliers, and on a sample's own."""
-SAMPLE_LEAST_SIZE, SAMPLE_LEAST_VIOLATION = 0.7, 0.04
-SAMPLE_RATE, SAMPLE_STEPS = 0.45, 30
-"""A sample's rate of ascent is at most this share of its penalty, and half of that if its turns are so far apart."""
-_FEW = 8
-"""Up to so many constraints are updated one by one, as floats."""
-
-
-class Duals(NamedTuple):
-    """The first three have an entry for each constraint, or for each of every sample."""
-
-    multipliers: Array
-    estimates: Array
-    violations: Array
-    penalties: Array
-    means: Array
-    earlier_means: Array
-    recent_squares: Array
-    """The violations' mean over recent batches and over twice as many, and their recent mean square."""
-    mean_squares: Array
-    """Their mean square over all batches."""
-    levels: Array
-    variances: Array
-    """Their mean over the last few batches, and their variance about it."""
-    latest: Array
-    slopes: Array
-    persistences: Array
-    """Their last value and last change, and from -1 to 1, how often a change has had the sign of the one before."""
-    drifts: Array
-    centres: Array
-    swings: Array
-    """The estimates' slow mean, and their variance about it."""
-    sizes: Array
-
-
-class Losses(NamedTuple):
-    """What is known of the loss. Each field is a number."""
-
-    batches: Array
-    mean: Array
-    variance: Array
-    size: Array
-    """It never falls, since a loss that has settled, or vanished, says little about the multipliers."""
-    recent_mean: Array
-    earlier_mean: Array
-    collapse: Array
-    """From 0 to 1, as far as the ``BOOST`` applies."""
-
-    def after(self, loss: Array) -> "Losses":
-        batches = self.batches + 1
-        mean = _averaged(self.mean, loss, 1 / batches)
-        variance = _averaged(self.variance, (loss - self.mean) * (loss - mean), 1 / batches)
-        size = _at_least(abs(variance) ** 0.5 + LEAST_SPREAD * abs(mean), self.size)
-        is_tiny = _below_one(batches * loss / (COLLAPSE * _or_one(size))) * (size > 0)
-        return Losses(
-            batches,
-            mean,
-            variance,
-            size,
-            _averaged(self.recent_mean, loss, _at_least(1 / batches, RECENT_WEIGHT)),
-            _averaged(self.earlier_mean, loss, _at_least(1 / batches, EARLIER_WEIGHT)),
-            _below_one(batches / BOOST_STEPS) * is_tiny,
-        )
-
-
-class Packed(NamedTuple):
-    """The ``Duals`` and ``Losses`` in few arrays, since each that is read or written adds to the cost of a step."""
-
-    multipliers: Array
-    estimates: Array
-    violations: Array
-    penalties: Array
-    statistics: Array
-    losses: Array
-
-    @staticmethod
-    def shapes(own: tuple[int, ...]) -> list[tuple[int, ...]]:
-        """For multipliers of the shape ``own``."""
-        return [own, own, own, own[-1:], (len(Duals._fields) - _PUBLIC, own[-1]), (len(Losses._fields),)]
-
-    @staticmethod
-    def of(duals: Sequence[Any], losses: Losses) -> "Packed":
-        return Packed._make([*duals[:_PUBLIC], duals[_PUBLIC:], losses])
-
-    def duals(self) -> Duals:
-        """Of tensors, these are views."""
-        return Duals(*self[:_PUBLIC], *self.statistics)
-
-
-_PUBLIC = Packed._fields.index("statistics")
-"""The number of fields that are attributes of the criterion."""
+MEMORY = 20
+"""The steps over which a recent average is taken. Optimisers with momentum answer a multiplier in about so many."""
+RATE = 0.04
+"""The share by which a clear violation raises its multiplier in a step. The answer to that comes within a doubling."""
+PENALTY = 0.6
+"""The share that it adds at once. Half of this is the damping ratio of a constraint that costs nothing to meet."""
+FLOOR = 0.05
+"""The size of a multiplier, and that of a violation, count as at least this share of their natural ones."""
+NOISY = 0.15
+"""Where the squared mean violation is below this share of its mean square, the rate falls towards this share too."""
+BOOST = 10
+"""A loss that has become so many times flatter does not feel the multipliers, so they grow so many times as fast."""
+DOMINANCE, PATIENCE = 3, 100_000
+"""A multiplier waits if its term is so many times the loss's spread, and the violation will end in so many steps."""
+MARGIN = 2
+"""A noisy inequality is aimed so many standard errors inside its limit."""
+OWN_SHARE = 0.2
+"""With samples, so much of each one's estimate adds to the size of all, since a few may bear all the weight."""
+_TINY = 1e-150
 
 
 class Rule(NamedTuple):
     rate: float | None
     penalty: float | None
-    """These two are fixed, or None to follow the sizes of the loss, the violations and the multipliers."""
+    """These two are fixed, or None to follow the sizes of the violations and the multipliers."""
     bound: float | None
-    lead: float
+    margin: float
 
 
-def updated(old: Duals, rule: Rule, losses: Losses, violations: Array, lowest: Array, m: int) -> Duals:
-    """One step for constraints that every batch estimates. The ``losses`` include this batch's.
+class Duals(NamedTuple):
+    """Each has an entry for each constraint. With samples, the first three have a row of them for each."""
 
-    ``lowest`` is each multiplier's lower limit, and ``m`` the number of all constraints, of which these may be a part.
-    """
-    share, squares = 1 / losses.batches, violations * violations
-    weight = _at_least(share, RECENT_WEIGHT)
-    means = _averaged(old.means, violations, weight)
-    earlier_means = _averaged(old.earlier_means, violations, _at_least(share, EARLIER_WEIGHT))
-    recent_squares = _averaged(old.recent_squares, squares, weight)
+    multipliers: Array
+    estimates: Array
+    violations: Array
+    """The recent mean, or a sample's last value."""
+    penalties: Array
+    signals: Array
+    """The share of the recent mean square that is no noise."""
+    sizes: Array
+    counts: Array
+    latest: Array
+    slow_means: Array
+    greatest_falls: Array
+    """Of late, how far the recent mean has been nearer to zero than the slow one."""
+    recent_squares: Array
+    recent_products: Array
+    """Of each violation with the one before, in which independent noise cancels."""
+    mean_squares: Array
+
+
+BY_SAMPLE = Duals._fields.index("penalties")
+
+
+class Losses(NamedTuple):
+    """What is known of the loss. Each field is a number."""
+
+    loss_count: Array
+    loss_mean: Array
+    loss_variance: Array
+    recent_loss: Array
+    slow_loss: Array
+    recent_variance: Array
+
+    def after(self, loss: Array) -> "Losses":
+        count = self.loss_count + 1
+        mean = _averaged(self.loss_mean, loss, 1 / count)
+        variance = _averaged(self.loss_variance, (loss - self.loss_mean) * (loss - mean), 1 / count)
+        weight = _at_least(1 / count, 1 / MEMORY)
+        recent = _averaged(self.recent_loss, loss, weight)
+        slow = _averaged(self.slow_loss, loss, _at_least(1 / count, 0.5 / MEMORY))
+        recent_variance = _averaged(self.recent_variance, (loss - self.recent_loss) ** 2 * (count > 1), weight)
+        return Losses(count, mean, variance, recent, slow, recent_variance)
+
+    def spread(self, rounding: float) -> Array:
+        """A loss that varies only by ``rounding`` is a surrogate whose value says nothing. Its spread counts as 1."""
+        spread = abs(self.loss_variance) ** 0.5
+        return spread + (spread <= rounding) * (self.loss_count > 1)
+
+    def flatness(self) -> Array:
+        """From 0 to 1. A loss that has never varied has not become flat."""
+        share = (self.recent_variance + _TINY) / (abs(self.loss_variance) + _TINY)
+        return _at_least(1 - BOOST * share**0.5, 0.0)
+
+
+def multipliers_at(duals: Duals, violations: Array, lowest: Array) -> Array:
+    """The batch's own violation enters only as far as it is no noise, since noise would bias the gradient."""
+    return _at_least(duals.estimates + duals.penalties * _averaged(duals.violations, violations, duals.signals), lowest)
+
+
+def updated(old: Duals, rule: Rule, losses: Losses, spread: Array, violations: Array, lowest: Array) -> Duals:
+    """One step for constraints that a batch estimates. ``lowest`` is each multiplier's lower limit."""
+    counts, squares = old.counts + 1, violations * violations
+    share = 1 / counts
+    weight, is_later = _at_least(share, 1 / MEMORY), counts > 1
     mean_squares = _averaged(old.mean_squares, squares, share)
-    boost = 1 + BOOST * losses.collapse * (means * means / _or_one(recent_squares)) ** 2
-    sizes = _averaged(old.sizes, abs(old.estimates), boost * SIZE_WEIGHT)
-    typical, recent, loss_size = _root(mean_squares), recent_squares**0.5, _or_one(losses.size)
-    unit, raised_sizes = recent + LEAST_VIOLATION * typical, sizes + LEAST_SIZE / m * loss_size / typical
+    typical = _or_one(mean_squares) ** 0.5
+    least_size, least_unit = FLOOR * spread / (len(lowest) ** 0.5 * typical), FLOOR * typical
+    falls = _at_least((old.slow_means - old.violations) * old.violations, 0.0) / (abs(old.violations) + _TINY)
 
-    # A departure from the last few batches is noise, or an oscillation that is too quick for a multiplier to follow.
-    change = (violations - old.levels) * (share < 1)
-    levels = violations - (1 - LEVEL_WEIGHT) * change
-    variances = _averaged(old.variances, change * change * (1 - LEVEL_WEIGHT / 2), weight)
-    signal = _at_least(_at_least(1 - variances / _or_one(recent_squares), 0.0) ** 2, LEAST_SIGNAL)
+    # The rate rests on earlier batches, since one that knew this batch's noise would bias the estimate.
+    rate = rule.rate
+    if rate is None:
+        clear, noisy = old.slow_means * old.slow_means, NOISY * old.recent_squares + _TINY
+        boost = losses.flatness() * clear / (typical * typical)
+        gain = (clear + NOISY * noisy) / (clear + noisy) * (1 + BOOST * boost) * ~_waits(old, losses, spread, falls)
+        rate = RATE * gain * (old.sizes + least_size) / (old.recent_squares**0.5 + least_unit) * is_later
+    errors = (_at_least(old.recent_squares - old.recent_products, 0.0) * share) ** 0.5 * (lowest == 0)
+    estimates = _safeguarded(old.estimates + rate * (violations + rule.margin * errors), rule, spread, typical, lowest)
 
-    # Near a minimum of the Lagrangian, the loss changes by the multiplier times the fall in the violation. If it
-    # changes much less, the optimiser is already moving as fast as it can, and a larger multiplier would overshoot.
-    fall = _at_least((earlier_means - means) * means, 0.0) / _or_one(abs(means))
-    windup = sizes * fall / (abs(losses.recent_mean - losses.earlier_mean) + LEAST_TRADE * loss_size)
-
-    gain = boost * INTEGRAL_GAIN * _at_most(signal + RECOVERY * old.drifts * old.drifts, 1.0) / (1 + windup * windup)
-    estimates = _ascended(old.estimates, rule, gain * raised_sizes / unit, violations, lowest, loss_size / typical)
-    # A slack is no drift once the multiplier has fallen to zero.
-    drifts = _averaged(old.drifts, violations / _or_one(recent) * (estimates > lowest), SLOW_WEIGHT)
-    centres = _averaged(old.centres, estimates, SLOW_WEIGHT)
-    swings = _averaged(old.swings, (estimates - centres) * (estimates - centres), SLOW_WEIGHT)
-
-    # The changes that sampling noise makes tend to alternate in sign, so a noisy constraint gets no forecast.
-    slopes = (violations - old.latest) * (share < 1)
-    persistences = _averaged(old.persistences, 2.0 * (slopes * old.slopes > 0) - 1, RECENT_WEIGHT)
-    filtered = _averaged(means, violations, signal) + rule.lead * _at_least(persistences, 0.0) * slopes
-    penalties = _unless_fixed((PROPORTIONAL_GAIN * raised_sizes + DAMPING * swings**0.5) / unit, rule.penalty)
-    public = _at_least(estimates + penalties * filtered, lowest), estimates, filtered, penalties
-    moments = means, earlier_means, recent_squares, mean_squares, levels, variances
-    return Duals(*public, *moments, violations, slopes, persistences, drifts, centres, swings, sizes)
-
-
-def updated_by_sample(old: Duals, rule: Rule, losses: Losses, violations: Array, lowest: Array, steps: float) -> Duals:
-    """One step for the tensors of a batch's samples. The ascent makes up for the ``steps`` until their next turn."""
-    # Most samples have room to spare, which counts only as far as their multipliers can still fall.
-    residuals = _at_least(violations, (lowest - old.estimates) / _or_one(_penalties_by_sample(old, rule)))
-    weight = _at_least(1 / losses.batches, RECENT_WEIGHT)
-    new = old._replace(
-        multipliers=multipliers_by_sample(old, rule, violations, lowest),
-        violations=violations,
-        recent_squares=_averaged(old.recent_squares, residuals.square().mean(0), weight),
-        mean_squares=_averaged(old.mean_squares, violations.square().mean(0), 1 / losses.batches),
-        sizes=_averaged(old.sizes.square(), old.estimates.square().mean(0), weight).sqrt(),
+    sizes = _at_least(_averaged(old.sizes, abs(estimates), 1 / MEMORY), abs(estimates))
+    recent_squares = _averaged(old.recent_squares, squares, weight)
+    products = _averaged(old.recent_products, violations * _averaged(violations, old.latest, is_later), weight)
+    new = Duals(
+        old.multipliers,
+        estimates,
+        _averaged(old.violations, violations, weight),
+        _unless_fixed(PENALTY * (sizes + least_size) / (recent_squares**0.5 + least_unit), rule.penalty),
+        _at_most(_at_least(products, 0.0) / (recent_squares + _TINY), 1.0),
+        sizes,
+        counts,
+        violations,
+        _averaged(old.slow_means, violations, _at_least(share, 0.5 / MEMORY)),
+        _at_least(_averaged(old.greatest_falls, falls, 0.25 / MEMORY), falls),
+        recent_squares,
+        products,
+        mean_squares,
     )
-    natural_sizes = _natural_sizes(new, losses)
-    raised_sizes = new.sizes + SAMPLE_LEAST_SIZE / len(lowest) * natural_sizes
-    new = new._replace(penalties=_unless_fixed(SAMPLE_GAIN * raised_sizes / _unit_by_sample(new), rule.penalty))
-    rate = SAMPLE_RATE * steps / (steps + SAMPLE_STEPS) * _penalties_by_sample(new, rule)
-    return new._replace(estimates=_ascended(old.estimates, rule, rate, violations, lowest, natural_sizes))
+    return Duals(multipliers_at(new, violations, lowest), *new[1:])
 
 
-def multipliers_by_sample(duals: Duals, rule: Rule, violations: Array, lowest: Array) -> Array:
-    """A sample's own value has no noise, so it stands in the penalty as it is."""
-    return _at_least(duals.estimates + _penalties_by_sample(duals, rule) * violations, lowest)
+def _waits(old: Duals, losses: Losses, spread: Array, falls: Array) -> Array:
+    """Whether the optimiser is on its way as fast as it can go, so that a larger multiplier would only overshoot.
+
+    Near a minimum of the Lagrangian, the loss would rise by the multiplier times the fall in the violation.
+    """
+    violations = abs(old.violations)
+    keeps_falling = (2 * falls > old.greatest_falls) & (PATIENCE / MEMORY * falls > violations)
+    is_unpaid = old.sizes * falls > 2 * (losses.recent_loss - losses.slow_loss)
+    is_measured = spread * spread < 2 * losses.loss_variance  # A surrogate's value shows nothing.
+    return keeps_falling & is_unpaid & is_measured & (old.sizes * violations > DOMINANCE * spread)
 
 
-def updated_on_host(old: Packed, rule: Rule, batch: Array, lowest: Array) -> Packed:
-    """``updated`` from NumPy arrays, to arrays or sequences. The ``batch`` holds the loss and then the violations."""
-    losses, m = Losses(*old.losses.tolist()).after(float(batch[0])), len(lowest)
-    if m > _FEW:
-        return Packed.of(updated(old.duals(), rule, losses, batch[1:], lowest, m), losses)
-    fields = [*(each.tolist() for each in old[:_PUBLIC]), *old.statistics.tolist()]
-    singles = [
-        updated(Duals(*own), rule, losses, violation, limit, m)
-        for violation, limit, *own in zip(batch.tolist()[1:], lowest.tolist(), *fields, strict=True)
-    ]
-    return Packed.of(list(zip(*singles, strict=True)), losses)
+def updated_by_sample(
+    old: Duals, rule: Rule, spread: Array, violations: Array, lowest: Array, is_seen: Array, steps: float
+) -> Duals:
+    """One step for the tensors of a batch's samples, whose next turn comes after so many ``steps``."""
+
+    def mean_square(values: Array) -> Array:
+        return (values.square() * is_seen).sum(0) / is_seen.sum(0).clamp_min(1)
+
+    # Most samples have room to spare, which counts only as far as their multipliers can still fall.
+    residuals = _at_least(violations, (lowest - old.estimates) / _or_one(with_own_penalties(old, rule).penalties))
+    counts = old.counts + 1
+    weight = _at_least(1 / counts, 1 / MEMORY)
+    new = old._replace(
+        multipliers=multipliers_at(with_own_penalties(old, rule), violations, lowest),
+        violations=violations,
+        signals=torch.ones_like(counts),
+        sizes=_averaged(old.sizes.square(), mean_square(old.estimates), weight).sqrt(),
+        counts=counts,
+        recent_squares=_averaged(old.recent_squares, mean_square(residuals), weight),
+        mean_squares=_averaged(old.mean_squares, mean_square(violations), 1 / counts),
+    )
+    typical = _or_one(new.mean_squares) ** 0.5
+    sizes = new.sizes + spread / (len(lowest) ** 0.5 * typical)
+    new = new._replace(penalties=_unless_fixed(sizes / _unit(new), rule.penalty))
+    rate = rule.rate or with_own_penalties(new, rule).penalties * steps / (2 * (steps + 1 / RATE))
+    return new._replace(estimates=_safeguarded(old.estimates + rate * violations, rule, spread, typical, lowest))
 
 
-def bounds(duals: Duals, losses: Losses, bound: float) -> Array:
-    return bound * _natural_sizes(duals, losses)
+def with_own_penalties(duals: Duals, rule: Rule) -> Duals:
+    """With a penalty for each sample."""
+    own = OWN_SHARE * abs(duals.estimates) / _unit(duals)
+    return duals if rule.penalty is not None else duals._replace(penalties=duals.penalties + own)
 
 
-def _natural_sizes(duals: Duals, losses: Losses) -> Array:
-    """The multipliers at which a typical violation weighs as much as the loss."""
-    return _or_one(losses.size) / _root(duals.mean_squares)
+def bounds(bound: float, spread: Array, mean_squares: Array) -> Array:
+    """A loss may vary little only because the multipliers are still too small, so its spread counts as 1 at least."""
+    return bound * _at_least(spread, 1.0) / _or_one(mean_squares) ** 0.5
 
 
-def _ascended(old: Array, rule: Rule, rate: Array, violations: Array, lowest: Array, natural_sizes: Array) -> Array:
-    estimates = _at_least(old + (rate if rule.rate is None else rule.rate) * violations, lowest)
+def _safeguarded(estimates: Array, rule: Rule, spread: Array, typical: Array, lowest: Array) -> Array:
     if rule.bound is None:
-        return estimates
-    limits = rule.bound * natural_sizes
-    return _at_most(_at_least(estimates, -limits), limits)
+        return _at_least(estimates, lowest)
+    limits = bounds(rule.bound, spread, typical * typical)
+    return _at_most(_at_least(estimates, _at_least(-limits, lowest)), limits)
 
 
-def _unit_by_sample(duals: Duals) -> Array:
-    return duals.recent_squares**0.5 + SAMPLE_LEAST_VIOLATION * _root(duals.mean_squares)
-
-
-def _penalties_by_sample(duals: Duals, rule: Rule) -> Array:
-    """A sample's penalty also follows its own estimate, since a few samples may bear all the weight."""
-    return duals.penalties + OWN_GAIN * abs(duals.estimates) / _unit_by_sample(duals) * (rule.penalty is None)
+def _unit(duals: Duals) -> Array:
+    return duals.recent_squares**0.5 + FLOOR * _or_one(duals.mean_squares) ** 0.5
 
 
 def _averaged(average: Array, newest: Array, weight: Array) -> Array:
     return average + weight * (newest - average)
 
 
-def _below_one(values: Array) -> Array:
-    """A smooth test of the size: near 1 where it holds, and near 0 where it fails."""
-    return 1 / (1 + values**4)
-
-
 def _unless_fixed(values: Array, fixed: float | None) -> Array:
     return values if fixed is None else 0 * values + fixed
-
-
-def _root(squares: Array) -> Array:
-    return _or_one(squares) ** 0.5
 
 
 def _or_one(sizes: Array) -> Array:
@@ -268,8 +217,8 @@ def _or_one(sizes: Array) -> Array:
 
 
 def _at_least(values: Array, limit: Array) -> Array:
-    return max(values, limit) if isinstance(values, float) else values.clip(min=limit)
+    return values.clamp(min=limit) if isinstance(values, torch.Tensor) else np.maximum(values, limit)
 
 
 def _at_most(values: Array, limit: Array) -> Array:
-    return min(values, limit) if isinstance(values, float) else values.clip(max=limit)
+    return values.clamp(max=limit) if isinstance(values, torch.Tensor) else np.minimum(values, limit)

@@ -1,0 +1,3 @@
+_target_: torchcon.problems.training.Coverage
+limit: 0.1
+width: 32

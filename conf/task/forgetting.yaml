@@ -1,0 +1,3 @@
+_target_: torchcon.problems.training.Forgetting
+limit: 0.05
+width: 32

@@ -1,0 +1,2 @@
+_target_: torchcon.problems.training.LoadBalance
+limit: 0.2

@@ -1,0 +1,2 @@
+_target_: torchcon.problems.training.Moments
+width: 32

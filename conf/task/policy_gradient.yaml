@@ -1,0 +1,2 @@
+_target_: torchcon.problems.training.PolicyGradient
+limit: 0.4

@@ -1,0 +1,3 @@
+_target_: torchcon.problems.training.PowerControl
+limit: 1.0
+width: 32

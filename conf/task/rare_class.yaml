@@ -1,0 +1,3 @@
+_target_: torchcon.problems.training.RareClass
+limit: 0.3
+width: 24
