@@ -82,16 +82,12 @@ def solving(make: Callable[[], Any], device: torch.device, **options: Any) -> Ca
     return call
 
 
-def training_step(device: torch.device) -> Call:
+def training_step(device: torch.device, is_constrained: bool = True) -> Call:
     torch.set_default_dtype(torch.float32)
     with torch.device(device):
         task = training.Fairness()
-    criterion, optimiser, batches = (
-        torchcon.ConstrainedLoss(),
-        torch.optim.SGD(task.parameters(), 0.01),
-        task.batches(0),
-    )
-    index = next(batches).to(device)
+    criterion = torchcon.ConstrainedLoss() if is_constrained else lambda loss, _, inequality: loss + inequality.sum()
+    optimiser, index = torch.optim.SGD(task.parameters(), 0.01), next(task.batches(0)).to(device)
 
     def call() -> str:
         optimiser.zero_grad()
@@ -119,7 +115,8 @@ def works(largest: int) -> Iterator[tuple[str, Callable[[torch.device], Call]]]:
     for variables in (largest, 10 * largest) if largest >= 10**6 else (200_000,):
         make = partial(families.many_variables, variables)
         yield f"{variables:,} variables without matrices", partial(solving, make, tol=1e-6)
-    yield "a training step", training_step
+    yield "a training step of 5,000 weights", training_step
+    yield "the same training step with fixed multipliers", partial(training_step, is_constrained=False)
 
 
 def seconds(call: Call, device: torch.device) -> float:

@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 
-from tests.device.chosen import DEVICE
+from tests.device.chosen import DEVICE, IS_REAL
 from tests.truth import close, randoms
 from torchcon import ConstrainedLoss, Problem, solve
 from torchcon.problems import families, training
@@ -50,3 +50,25 @@ def test_the_shipped_problems_are_made_on_the_default_device():
         indices = next(training.Fairness().batches(0))
         assert indices.device == DEVICE and solve(problem, x0, **arguments).success.all()
     close(arguments["params"].cpu(), on_cpu)
+
+
+@pytest.mark.skipif(not IS_REAL, reason="Only CUDA can compile a step, and raise where the host would wait.")
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_a_masked_training_step_never_waits_for_the_device(is_compiled):
+    values, found = 1 + randoms(0)(45, 3), []
+    for device in ("cpu", DEVICE):
+        criterion, batches = ConstrainedLoss(), values.to(device).requires_grad_()
+
+        def step(batch, criterion=criterion):
+            return criterion(batch[0], inequality=batch[1:], inequality_mask=batch[1:] < 2)
+
+        run = torch.compile(step, fullgraph=True) if is_compiled and device != "cpu" else step
+        run(batches[0].clone())
+        torch.cuda.set_sync_debug_mode("error")
+        try:
+            for row in range(1, len(batches)):
+                run(batches[row].clone()).backward()
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+        found.append(torch.cat([criterion.multipliers, batches.grad.flatten()]).cpu())
+    close(*found)
