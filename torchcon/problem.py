@@ -23,6 +23,8 @@ class Problem:
         upper (default None): the same. Where it equals ``lower``, the variable is fixed.
         semidefinite (default None): returns a symmetric or Hermitian matrix that must be positive semidefinite, a stack
             of them, or a list, tuple or dict of those.
+        integer (default None): the variables that must be whole: True, a Boolean mask that broadcasts to one instance
+            of x, or a dict of either with some of x's keys.
 
     Raises:
         TypeError: if one of the functions cannot be called.
@@ -34,6 +36,7 @@ class Problem:
     lower: Any = None
     upper: Any = None
     semidefinite: Callable[..., Any] | None = None
+    integer: Any = None
 
     def __post_init__(self) -> None:
         for name in FUNCTIONS:

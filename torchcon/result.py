@@ -73,6 +73,7 @@ class Result:
         last_x: the last iterate, whichever point x is. It carries no gradient, and is None in a run saved without it.
         semidefinite_multipliers: structured like the output of ``semidefinite``, or None. Each such matrix Y is
             positive semidefinite, and adds ``-Re tr(Y M)`` to L.
+        bound: with integers, the least objective that the search has not ruled out; otherwise None.
     """
 
     x: Any
@@ -95,6 +96,12 @@ class Result:
     notes: str = ""
     last_x: Any = None
     semidefinite_multipliers: Any = None
+    bound: Tensor | None = None
+
+    @property
+    def gap(self) -> Tensor | None:
+        """With integers, the objective minus the ``bound``. It means something only where x is feasible."""
+        return None if self.bound is None else self.objective.detach() - self.bound
 
     @property
     def success(self) -> bool | Tensor:
@@ -141,6 +148,8 @@ class Result:
             head = f"Result: {self.status.name}. {self.message}"
             lines = {"method": str(self.method), "x": _brief(self.x)}
         lines["objective"] = _span(self.objective, ".10g")
+        if self.bound is not None:
+            lines["bound"] = _span(self.bound, ".10g")
         for name in ("feasibility", "stationarity", "complementarity"):
             lines[name] = _span(getattr(self, name), ".1e")
         lines["iterations"] = f"{_span(self.iterations, 'd')} (inner: {_span(self.inner_iterations, 'd')})"

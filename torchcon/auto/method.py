@@ -23,7 +23,9 @@ from torchcon.methods.interior.smoothing import SmoothedInteriorPoint
 from torchcon.model.base import Model
 from torchcon.model.structure import Structure
 from torchcon.nonsmooth.model import RewrittenModel
-from torchcon.result import Status
+from torchcon.result import Result, Status
+from torchcon.search.integers import solve_with_integers
+from torchcon.solver.arguments import Arguments
 from torchcon.solver.base import Solver
 
 _STORAGES = {"dense": "dense matrices", "sparse": "sparse matrices", "matrix_free": "no matrices"}
@@ -99,6 +101,9 @@ class Auto(Solver[State]):
         structure = self.structure_for(model)
         has_matrices = structure != "matrix_free" and model.has_hessian
         return SmoothedInteriorPoint(tol=tol, structure=structure) if has_matrices else None
+
+    def search(self, given: Arguments) -> Result:
+        return solve_with_integers(self, given)
 
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:
         stages = plan(problem := Structure(model), self)

@@ -41,6 +41,10 @@ class Clock:
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
 
+    def remaining(self) -> float | None:
+        """The seconds that are left, as the ``time_limit`` of a further solve, which must be positive."""
+        return None if self._limit == math.inf else max(self._limit - self.elapsed(), math.ulp(0))
+
     def share_spent(self) -> float:
         """The part of the limit that has passed, which is zero if there is none."""
         return self.elapsed() / self._limit

@@ -61,6 +61,8 @@ class Constancy(NamedTuple):
     """Those of the Jacobian."""
     constraints_are_linear: bool = False
     objective_is_quadratic: bool = False
+    is_quadratic: bool = False
+    """Whether all the functions are."""
 
 
 class Analysis:
@@ -402,7 +404,7 @@ class Analysis:
         degrees = find_degrees(self.tape, _LARGEST_STEP)
         varying = np.flatnonzero(degrees[1:] > LINEAR)
         rows = torch.from_numpy(varying).to(self.start.device)
-        return Constancy(rows, len(varying) == 0, bool(degrees[0] <= QUADRATIC))
+        return Constancy(rows, len(varying) == 0, bool(degrees[0] <= QUADRATIC), bool(degrees.max() <= QUADRATIC))
 
 
 def _want_gradient(outputs: Any) -> bool:

@@ -19,7 +19,7 @@ from torchcon.diagnosis.report import Diagnosis
 from torchcon.inner.curvature import hessian_or_differences
 from torchcon.model.base import Point
 from torchcon.model.build import build_model
-from torchcon.model.inputs import read_start
+from torchcon.model.inputs import read_bounds, read_integers, read_start
 from torchcon.model.modules import module_as_variables
 from torchcon.model.sizes import sizes_at_answer
 from torchcon.model.slacks import BoundsAsConstraints
@@ -43,6 +43,8 @@ def diagnose(
 ) -> Diagnosis:
     """Print and return what holds at x: the KKT conditions, constraint qualifications, and curvature.
 
+    Integer variables are held at the nearest whole numbers.
+
     Args:
         problem: the functions and bounds.
         x: the point, structured like a start. It need not be a solution, or feasible.
@@ -64,10 +66,23 @@ def diagnose(
     buffers: dict[int, tuple[Tensor, Tensor]] = {}
     with isolated(x, params), torch.no_grad(), noting_buffers(buffers), ExitStack() as stack:
         stack.callback(restore_buffers, buffers)
-        report = _diagnose(*module_as_variables(problem, x), params, tol, x_scale)
+        problem, x = module_as_variables(problem, x)
+        report = _diagnose(_with_integers_held(problem, x), x, params, tol, x_scale)
     if verbose:
         print(report)
     return report
+
+
+def _with_integers_held(problem: Problem, x: Any) -> Problem:
+    """They are fixed at the nearest whole numbers within their bounds."""
+    if getattr(problem, "integer", None) is None:
+        return problem
+    variables, flat = read_start(x, False)
+    is_integer = read_integers(problem.integer, variables, flat, False)
+    bounds = read_bounds(problem.lower, problem.upper, variables, flat, False)
+    whole = flat.round().clamp(bounds[0].ceil(), bounds[1].floor())
+    lower, upper = (variables.unflatten(whole.where(is_integer, each)[0]) for each in bounds)
+    return replace(problem, lower=lower, upper=upper, integer=None)
 
 
 def _model(problem: Problem, x: Any, params: Any, n: int, x_scale: Any = None) -> UserModel:

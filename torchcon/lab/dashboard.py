@@ -19,6 +19,7 @@ _TAGS = {
     "stationarity": "dual/stationarity",
     "dual_value": "dual/value",
     "penalty": "penalty/penalty",
+    **{name: f"search/{name}" for name in ("bound", "gap", "nodes", "open_nodes")},
 }
 _SPANS_DECADES = {
     *RESIDUALS,
@@ -50,6 +51,7 @@ _LAYOUT = {
         "log10 of complementarity": "constraints/log10_complementarity",
         "log10 of the equality and inequality norms": "constraints/log10_(in)?equality_norm",
     },
+    "Integers": {"Best answer and bound": "(primal/objective|search/bound)", "Open nodes": "search/open_nodes"},
     "Matrix inequalities": {
         "Least eigenvalue": "constraints/least_eigenvalue",
         "Eigenvalues of the multipliers": r"dual/multiplier_eigenvalues_\d+",

@@ -137,6 +137,24 @@ def read_sizes(x_scale: Any, layout: Layout, x: Tensor, batched: bool) -> Tensor
     return sizes.where(sizes.isfinite(), torch.nan)
 
 
+def read_integers(integer: Any, layout: Layout, x: Tensor, batched: bool) -> Tensor:
+    """Which variables are integers, as ``[n]``. All the rows of a batch share that."""
+
+    def convert(name: str, value: Any) -> Tensor:
+        mask = _tensor(name, False if value is None else value, "cpu")
+        if mask.dtype != torch.bool:
+            raise TypeError(f"{name} must be True, False or a Boolean mask, and not indices or other numbers.")
+        return mask.to(x)
+
+    shaped, batch = layout.unflatten(x if batched else x[0]), (len(x),) if batched else ()
+    masks = layout.flatten(_bound("integer", _convert("integer", integer, convert), shaped, 0), x, batch).reshape(
+        x.shape
+    )
+    if (masks != masks[0]).any():
+        raise ValueError("integer must be the same in every row of a batch.")
+    return masks[0] > 0
+
+
 def _bound(name: str, bound: Any, x: Any, default: float) -> Any:
     if isinstance(x, dict):
         given = bound if isinstance(bound, Mapping) else dict.fromkeys(x, bound)

@@ -190,8 +190,9 @@ def _gradients(solutions: _Solutions, names: Tensor, objective: Tensor, *others:
     twins, count = solutions.by_row + solutions.shared, len(solutions.by_row)
     if not pairs or not twins:
         return [None] * len(twins)
-    outputs, seeds = zip(*pairs, strict=True)
-    found: list[Any] = list(torch.autograd.grad(outputs, twins, seeds, retain_graph=True, allow_unused=True))
+    with torch.enable_grad():  # Given seeds, torch would first import SymPy, which takes half a second.
+        total = torch.stack([(output * seed.detach()).sum().double() for output, seed in pairs]).sum()
+    found: list[Any] = list(torch.autograd.grad(total, twins, retain_graph=True, allow_unused=True))
 
     is_asked = torch.zeros_like(names, dtype=torch.bool).index_copy(0, solutions.rows, asked | (objective != 0))
     is_lost = torch.zeros_like(is_asked)

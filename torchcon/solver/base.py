@@ -193,6 +193,10 @@ class Solver(WithOptions, Generic[S]):
             given = Arguments(problem, x0, params, batched, warm_start, watch, x_scale, PREPARATIONS.get().get(self))
             return call(self, given)[0]
 
+    def search(self, given: Arguments) -> Result:
+        """The result for the ``given`` arguments of a problem with integers. Only ``auto`` overrides this."""
+        raise OutsideClassError(f"{self.name} does not take integer variables. Use method='auto'.")
+
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:
         """Work on the rows of ``model`` from ``x``, until each has a final status. Only ``auto`` overrides this.
 

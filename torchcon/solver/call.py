@@ -47,6 +47,10 @@ _NO_CONES = (
 
 def call(solver: "Solver[Any]", given: Arguments) -> tuple[Result, UserModel | None]:
     solver = solver.with_numbers()
+    if (integer := getattr(given.problem, "integer", None)) is not None and integer is not False:
+        if is_transformed():
+            raise RuntimeError("A solve with integers cannot run inside torch.func or forward mode. Call backward().")
+        return solver.search(given), None
     if is_transformed():
         if solver.unroll:
             raise RuntimeError("An unrolled solve cannot run inside torch.func or forward mode. Call backward().")

@@ -11,6 +11,7 @@ from torchcon.globalisation.progress import EXPLANATIONS, Stall
 from torchcon.model.torch_model import TorchModel
 from torchcon.model.user import UserModel
 from torchcon.result import Status
+from torchcon.trace.counts import constraints_count
 from torchcon.trace.kinks.program import KinkedTape
 
 _NAMED_CONSTRAINTS = 5
@@ -50,6 +51,11 @@ _JUMPS = (
     "The value of {jumps} jumps, and its derivative is zero, so no step can aim for a better one. Use a smooth "
     "stand-in, such as tanh for sign, or fix that value and solve for each choice."
 )
+_COUNT = (
+    "A constraint counts entries, and a count has no slope to follow. Give each entry a switch: with the variables "
+    '{"x": x, "on": on}, write x.abs() <= limit * on and on.sum() <= k as inequalities, bound on by 0 and 1, and pass '
+    'integer={"on": True} to the Problem.'
+)
 _KINK = "x is at a kink or a jump, where no step makes progress."
 _NOT_REWRITTEN = "Its kinks cannot be rewritten, because {obstacle}. Use tensor operations such as abs, max and relu."
 _UNRESOLVED = "It may come from {operations}. Write a choice with abs, max or relu, or smooth the function."
@@ -83,6 +89,8 @@ def write_messages(model: UserModel, outcome: Outcome, context: SolveContext) ->
             parts = [_NOISY] if stall == Stall.KINK else [*parts, _NOISY]
         elif program is not None:
             parts.append(_about_kinks(program, status, stall, is_rewritten, context.rewrites_kinks))
+        if status != Status.CONVERGED and isinstance(model, TorchModel) and constraints_count(model.analysis.tape):
+            parts.append(_COUNT)
         if row in context.restarts:
             parts.append(_RESTARTED.format(count=context.restarts[row]))
         if row in context.handovers:

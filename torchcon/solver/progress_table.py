@@ -20,6 +20,9 @@ _WORST = (*RESIDUALS, "equality_norm", "inequality_norm", "V")
 _COLUMNS = {
     "iteration": (9, "d"),
     "objective": (16, ".8e"),
+    "bound": (16, ".8e"),
+    "nodes": (9, ".0f"),
+    "open_nodes": (10, ".0f"),
     "feasibility": (11, ".2e"),
     "stationarity": (12, ".2e"),
     "complementarity": (15, ".2e"),

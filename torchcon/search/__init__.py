@@ -1,0 +1,1 @@
+"""Integer variables, by branch and bound on batches of relaxations."""

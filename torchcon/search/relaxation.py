@@ -1,0 +1,124 @@
+"""The problem without its integers, analysed once, and solved for many nodes as one batch."""
+
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcon.batch.layout import rows_of
+from torchcon.batch.rows import Rows
+from torchcon.batch.tensors import non_finite_to_zero
+from torchcon.core.clock import Clock
+from torchcon.derivatives.code import Code
+from torchcon.model.build import build_model
+from torchcon.model.inputs import read_bounds, read_params, read_sizes, read_start
+from torchcon.model.meter import KINDS
+from torchcon.model.preparation import Preparation
+from torchcon.model.torch_model import TorchModel
+from torchcon.problem import FUNCTIONS, Problem
+from torchcon.result import Result
+from torchcon.search.convexity import is_proved_convex
+from torchcon.search.propagation import LinearRows
+from torchcon.solver.arguments import Arguments
+from torchcon.solver.base import Solver
+from torchcon.solver.call import call
+
+_ENTRIES_AT_ONCE, _NARROWEST, _WIDEST = 30_000, 4, 256
+"""A round has about so many variables and constraints, which outweigh its overhead, within these numbers of nodes."""
+_DENSE_JACOBIAN = 10**6
+_UNROLLED = 10**5
+_PUSH = 0.01
+
+
+@dataclass
+class Points(Rows):
+    """What a solve has found in each row."""
+
+    x: Tensor
+    objective: Tensor
+    multipliers: Tensor
+    feasibility: Tensor
+    stationarity: Tensor
+    complementarity: Tensor
+    bound_multipliers: Tensor
+    """The upper one minus the lower one."""
+    status: Tensor
+
+
+class Relaxation:
+    def __init__(self, solver: Solver[Any], given: Arguments, is_integer: Tensor) -> None:
+        self._solver, self._given, self.preparation = solver, given, given.preparation or Preparation()
+        self.clock, (self.variables, self.start) = Clock(solver.time_limit), read_start(given.x0, given.batched)
+        x, self.is_integer, self.tol = self.start, is_integer, solver.tolerance(self.start)
+        self.lower, self.upper = read_bounds(given.problem.lower, given.problem.upper, self.variables, x, given.batched)
+        self._params = read_params(given.params, x, given.batched)
+        self._sizes = read_sizes(given.x_scale, self.variables, x, given.batched)
+
+        # The analysis is that of a whole round, for which a larger scalar graph pays than for one node.
+        rows = torch.arange(len(x), device=x.device)
+        owners = rows[torch.arange(max(_width(x.shape[1]), len(x)), device=x.device) % len(x)]
+        own = self._arguments(owners, self.lower[owners], self.upper[owners], x[owners])
+        model, inside = build_model(*own[:4], solver.time_limit, solver.codegen, self.preparation, solver.rewrite_kinks)
+        assert isinstance(model, TorchModel)
+        if solver.codegen == "auto" and _pays_to_compile(model):
+            self._solver = copy(solver)
+            self._solver.codegen = True
+        self.model, self.clock = model.take(rows), Clock(model.meter.remaining())
+        self.width, inside = _width(model.n + model.m), self.model.interior(inside[rows], _PUSH)
+        storage = "dense" if model.n * model.m <= _DENSE_JACOBIAN else "sparse" if model.is_sparse() else "matrix_free"
+        self.linear_rows = LinearRows.of(self.model.stored_as(storage), inside, self.tol)
+        self.is_convex = is_proved_convex(self.model, inside)
+        self.spent = {name: torch.zeros_like(rows) for name in (*KINDS, "iterations")}
+        self._latest: Result | None = None
+
+    def problem(self, lower: Any, upper: Any) -> Problem:
+        return Problem(**{role: getattr(self._given.problem, role) for role in FUNCTIONS}, lower=lower, upper=upper)
+
+    def solved(
+        self, owners: Tensor, lower: Tensor, upper: Tensor, x: Tensor, warm: Tensor | None, budget: int
+    ) -> Points:
+        solver, given = copy(self._solver), self._arguments(owners, lower, upper, x)
+        solver.max_iterations, solver.time_limit = budget, self.clock.remaining()
+        solver.review = solver.review and warm is None and not self.is_convex.all()
+        if warm is not None and self._latest is not None:
+            given = given._replace(warm_start=replace(self._latest, objective=x[:, 0], **self.model.split(warm)))
+        is_first = self._latest is None
+        self._latest, model = call(solver, given)
+        assert model is not None
+        result, self.clock = self._latest, Clock(model.meter.remaining())
+        if is_first:  # A node starts from a solution, whose zeros would all be probed for their sizes.
+            self._sizes = torch.ones_like(self.start).index_copy(0, owners, model.variable_size.expand_as(x))
+        for name, counts in dict[str, Any](result.evaluations, iterations=result.iterations).items():
+            self.spent[name].index_add_(0, owners, counts)
+        x, pressing_up, pressing_down = (
+            self.variables.flatten(each, x, (len(x),))
+            for each in (result.x, result.upper_multipliers, result.lower_multipliers)
+        )
+        figures = result.feasibility, result.stationarity, result.complementarity
+        assert isinstance(result.status, Tensor)
+        return Points(
+            x, result.objective, model.read_multipliers(result), *figures, pressing_up - pressing_down, result.status
+        )
+
+    def terms(self, x: Tensor) -> Tensor:
+        """The objective's size at these points of the problems, which no added constant changes."""
+        gradient = self.model.stored_as("matrix_free").linearize(x).gradient
+        return non_finite_to_zero(gradient * x.abs().maximum(self.is_integer)).abs().sum(1)
+
+    def _arguments(self, owners: Tensor, lower: Tensor, upper: Tensor, x: Tensor) -> Arguments:
+        shaped = self.variables.unflatten
+        sizes = None if self._sizes is None else shaped(self._sizes[owners].nan_to_num(torch.inf))
+        problem, params = self.problem(shaped(lower), shaped(upper)), rows_of(self._params, owners)
+        return Arguments(problem, shaped(x), params, True, None, None, sizes, self.preparation)
+
+
+def _pays_to_compile(model: TorchModel) -> bool:
+    """Over thousands of nodes, the compiled loop repays even dense products, if they are small."""
+    is_small = model.activations + model.analysis.multiplications <= _UNROLLED and model.n**2 <= _UNROLLED
+    return is_small and not (model.is_compiled or model.has_kinks) and isinstance(model.analysis.code(True), Code)
+
+
+def _width(size: int) -> int:
+    return min(max(_ENTRIES_AT_ONCE // size, _NARROWEST), _WIDEST)
