@@ -78,7 +78,7 @@ class Placed(torch.Tensor):
         result = operation(*mapped(on_host, args), **{key: mapped(on_host, value) for key, value in kwargs.items()})
         if name == "linalg_cholesky_ex":  # CUDA takes a NaN for a positive pivot.
             result[1].masked_fill_(on_host(args[0]).isnan().any(-1).any(-1), 0)
-        if leaves:
+        if leaves or result is None:
             return result
         if name.endswith("_") and not name.endswith("__") and torch.Tag.inplace_view not in operation.tags:
             return args[0]

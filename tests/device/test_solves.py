@@ -101,6 +101,16 @@ def test_matrix_inequalities(method):
     close(ours.cpu(), theirs, 1e-5)
 
 
+@pytest.mark.parametrize("codegen", ["auto", False])
+def test_integers(codegen):
+    targets = torch.tensor([[1.4, 0.3], [2.8, -1.2]], dtype=torch.float64).to(DEVICE).requires_grad_()
+    problem = Problem(lambda x, p: (x - p).square().sum(), None, lambda x, p: x[0] - 2.5, integer=[True, False])
+    result = solve(problem, 0 * targets.detach(), params=targets, batched=True, codegen=codegen)
+    assert result.success.all() and result.bound.device == DEVICE
+    close(result.x.detach().cpu(), [[1, 0.3], [2, -1.2]])
+    close(torch.autograd.grad(result.x.sum(), targets)[0].cpu(), [[0, 1], [0, 1]])
+
+
 def test_a_layer_of_quadratic_programs_with_a_nan_row():
     problem, data, x, *_ = planted(0, 12, 3, 9, False)
     data["Q"][0] = torch.nan

@@ -12,6 +12,7 @@ from torchcon.batch.rows import Rows
 from torchcon.batch.tensors import non_finite_to_zero
 from torchcon.core.clock import Clock
 from torchcon.derivatives.code import Code
+from torchcon.methods.interior.method import InteriorPoint
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_bounds, read_params, read_sizes, read_start
 from torchcon.model.meter import KINDS
@@ -79,9 +80,12 @@ class Relaxation:
     def solved(
         self, owners: Tensor, lower: Tensor, upper: Tensor, x: Tensor, warm: Tensor | None, budget: int
     ) -> Points:
+        """A ``warm`` solve starts from its parent's solution and these multipliers, and so from no saddle."""
         solver, given = copy(self._solver), self._arguments(owners, lower, upper, x)
+        solver.review = solver.review and warm is None
+        if warm is not None and self.is_convex.all() and (self.model.is_compiled or solver.codegen is True):
+            solver = InteriorPoint(tol=self.tol, codegen=solver.codegen)  # Its verdict needs no second opinion.
         solver.max_iterations, solver.time_limit = budget, self.clock.remaining()
-        solver.review = solver.review and warm is None and not self.is_convex.all()
         if warm is not None and self._latest is not None:
             given = given._replace(warm_start=replace(self._latest, objective=x[:, 0], **self.model.split(warm)))
         is_first = self._latest is None
