@@ -290,3 +290,14 @@ def test_a_bound_on_an_eigenvalue_is_met_without_matrices_in_any_units(unit, wei
     result = solve(problem, unit * torch.eye(12, dtype=torch.float64), structure="matrix_free")
     assert result.success
     close(result.x / unit, vectors * values.relu() @ vectors.T)
+
+
+def test_the_max_cut_relaxations_of_two_odd_cycles():
+    """Each variable enters one entry of a block. A cycle of length n has the value n cos^2(pi / 2n)."""
+    n, weights = 31, vector(1, 3)
+    ring = torch.eye(n, dtype=torch.float64).roll(1, 0)
+    laplacians = weights[:, None, None] * (2 * torch.eye(n) - ring - ring.T) / 4
+    problem = Problem(lambda x: x.sum(), semidefinite=lambda x: x.diag_embed() - laplacians)
+    result = solve(problem, torch.zeros(2, n, dtype=torch.float64), method="interior_point")
+    assert result.success and result.iterations < 15
+    close(result.x.sum(1), weights * n * vector(torch.pi / (2 * n)).cos().square())

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchcon.batch.cones import Blocks, Cones, Spectrum
 from torchcon.batch.rows import Rows, choose, on_rows, until_done
-from torchcon.batch.sparse import dense
+from torchcon.batch.sparse import Matrix, dense
 from torchcon.batch.tensors import dot, epsilon, finite, identity, infinity_norm, per_row, times, transpose_times
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation.filter import Filter, FilterTest
@@ -74,7 +74,7 @@ class _NewtonSystem(Rows):
     root: Tensor | None
     """If there is one, the ``kkt`` system is in the variables ``root dx``, in which the Gram matrix is the identity."""
     hessian: Tensor
-    jacobian: Tensor
+    jacobian: Matrix
     gradient: Tensor
     m_eq: int
 
@@ -82,9 +82,9 @@ class _NewtonSystem(Rows):
     def at(model: Model, state: ConicState, scaling: Scaling) -> "_NewtonSystem":
         point, y, m_eq, root = state.point, state.multipliers, model.m_eq, None
         hessian, jacobian = dense(state.curvature.matrix(model, point, y)), point.dense_jacobian
-        columns, normals = scaling.columns(jacobian), jacobian[:, :m_eq]
-        diagonal = epsilon(y) * columns.square().sum(1)
-        if state.is_inexact.any() and not hessian.any():
+        normals, sparse, is_inexact = jacobian[:, :m_eq], scaling.sparse_form(jacobian), bool(state.is_inexact.any())
+        if is_inexact and not hessian.any():
+            diagonal = epsilon(y) * (columns := scaling.columns(jacobian)).square().sum(1)
             proximal = _PROXIMAL * model.gradient_unit(point).unsqueeze(1) / point.x.abs().clamp_min(1).square()
             root = torch.linalg.qr(
                 torch.cat([columns, (proximal + _QR_FLOOR * diagonal).sqrt().diag_embed()], 1), "r"
@@ -92,10 +92,16 @@ class _NewtonSystem(Rows):
             normals = torch.linalg.solve_triangular(root, normals, upper=True, left=False)
             gram, floor = identity(point.x), 0 * diagonal
         else:
-            gram, floor = columns.mT @ columns, model.n * diagonal + epsilon(y) * (diagonal == 0)
+            if is_inexact or sparse is None:
+                gram = (columns := scaling.columns(jacobian)).mT @ columns
+            else:
+                gram = scaling.gram(sparse)
+            diagonal = epsilon(y) * gram.diagonal(0, 1, 2)
+            floor = model.n * diagonal + epsilon(y) * (diagonal == 0)
         given = hessian + gram, normals, floor, torch.zeros_like(y[:, :m_eq])
         kkt = factorise_kkt(*given, last_regularisation=state.regularisation, trust_small_pivots=True)
-        return _NewtonSystem(scaling, kkt, root, hessian, jacobian, model.lagrangian_gradient(point, y), m_eq)
+        gradient = model.lagrangian_gradient(point, y)
+        return _NewtonSystem(scaling, kkt, root, hessian, jacobian if sparse is None else sparse, gradient, m_eq)
 
     def _solve(self, top: Tensor, bottom: Tensor) -> tuple[Tensor, Tensor]:
         if self.root is None:

@@ -10,7 +10,12 @@ from torch import Tensor
 
 from torchcon.batch.cones import Cones, Spectrum, symmetrised
 from torchcon.batch.decompositions import decomposed
-from torchcon.batch.rows import Rows
+from torchcon.batch.rows import Rows, indices
+from torchcon.batch.sparse import Pattern, SparseMatrix
+from torchcon.batch.tensors import outer
+
+_PAIR = 300
+"""BLAS does so many multiplications in the time of gathering and summing one pair of the Jacobian's entries."""
 
 
 def log_determinant(cones: Cones, slacks: Tensor) -> Tensor:
@@ -68,6 +73,29 @@ class Scaling(Rows):
             weights = (2.0 - (rows == columns).to(own)).sqrt().unsqueeze(1)
             parts.append(scaled.flatten(2, 3).index_select(2, rows * order + columns).mul_(weights).flatten(1, 2))
         return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+
+    def gram(self, jacobian: SparseMatrix) -> Tensor:
+        """That of the ``columns``, from each pair of entries in a block (Fujisawa, Kojima and Nakata 1997)."""
+        (batch, _, n), rows = jacobian.shape, jacobian.pattern.rows
+        gram = jacobian.values.new_zeros(batch, n, n)
+        for group, inverse in zip(self.cones.groups, self.cones.matrices(self.inverses), strict=True):
+            own, order, weights = indices((rows >= group.start) & (rows < group.end)), group.order, inverse.mT @ inverse
+            places, variables, values = rows[own] - group.start, jacobian.pattern.columns[own], jacobian.values[:, own]
+            blocks, sides = (places // order**2).unsqueeze(1), (places // order % order, places % order)
+            left, right = (weights[:, blocks, each.unsqueeze(1), each] for each in sides)
+            terms = left * right * outer(values, values) * (blocks == blocks.T)
+            gram.index_add_(2, variables, terms.new_zeros(batch, n, len(own)).index_add_(1, variables, terms))
+        return gram
+
+    def sparse_form(self, jacobian: Tensor) -> SparseMatrix | None:
+        """None unless its ``gram`` costs less than the ``columns``."""
+        pattern, work = jacobian.any(0), sum(group.size * group.order**3 for group in self.cones.groups)
+        if _PAIR * int(pattern.count_nonzero()) ** 2 > 2 * jacobian.shape[2] * work:
+            return None
+        rows, columns = pattern.nonzero().T.contiguous()
+        return SparseMatrix(
+            jacobian[:, rows, columns], Pattern(rows, columns, (len(pattern), jacobian.shape[2]), False)
+        )
 
     def product(self, a: Tensor, b: Tensor) -> Tensor:
         """The symmetrised product of each pair of blocks."""
