@@ -74,6 +74,7 @@ class Result:
         semidefinite_multipliers: structured like the output of ``semidefinite``, or None. Each such matrix Y is
             positive semidefinite, and adds ``-Re tr(Y M)`` to L.
         bound: with integers, the least objective that the search has not ruled out; otherwise None.
+        gap: with integers, the objective minus the ``bound``. It is infinite if x is no answer.
     """
 
     x: Any
@@ -97,11 +98,7 @@ class Result:
     last_x: Any = None
     semidefinite_multipliers: Any = None
     bound: Tensor | None = None
-
-    @property
-    def gap(self) -> Tensor | None:
-        """With integers, the objective minus the ``bound``. It means something only where x is feasible."""
-        return None if self.bound is None else self.objective.detach() - self.bound
+    gap: Tensor | None = None
 
     @property
     def success(self) -> bool | Tensor:

@@ -218,3 +218,46 @@ def test_mistakes_are_named():
 def test_a_count_in_a_constraint_is_shown_its_integer_form(count):
     result = solve(Problem(lambda x: (x - 1).square().sum(), inequality=lambda x: count(x) - 1), [0.5, 0.2, 0.3])
     assert not result.success and 'integer={"on": True}' in result.message
+
+
+@pytest.mark.parametrize("dtype, offset", [(torch.float64, 1.7e9), (torch.float32, 5000)])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_variable_with_an_offset_does_not_widen_the_gap(dtype, offset, seed):
+    values, weights = (4 + 3 * randoms(seed)(2, 8).abs()).round().to(dtype)
+    problem = Problem(
+        lambda v: v["end"] - offset - values @ v["on"],
+        inequality=lambda v: weights @ v["on"] - 22,
+        lower={"end": offset, "on": 0},
+        upper={"on": 1},
+        integer={"on": True},
+    )
+    result, every = solve(problem, {"end": values[0] + offset, "on": 0 * values}), choices(8).to(dtype)
+    assert result.success and values @ result.x["on"] == (every @ values)[every @ weights <= 22].max()
+
+
+def test_a_ray_without_whole_points_is_not_called_unbounded():
+    result = solve(Problem(lambda x: -x[0], lambda x: 2 * x[0] - 2 * x[1] - 1, lower=0, integer=True), [0, 0])
+    assert result.status is Status.STALLED and result.gap == torch.inf and "may need bounds" in result.message
+
+
+@pytest.mark.parametrize(
+    "objective, upper, least",
+    [(lambda x: 3 * x - x.sqrt(), 5, 0), (lambda x: x - 0.2 * x.log(), 5, 1), (lambda x: -x, 0.3 / 0.1, 3)],
+)
+def test_an_integer_on_the_edge_of_its_domain(objective, upper, least):
+    result = solve(Problem(objective, lower=0, upper=upper, integer=True), [2])
+    assert result.success and result.x == least
+
+
+def test_a_choice_that_leaves_no_interior_is_still_found():
+    problem = Problem(
+        lambda v: (v[0] - 1) ** 2 + 2 * v[1],
+        None,
+        lambda v: v[0] ** 2 - 4 * v[1],
+        [None, 0],
+        [None, 1],
+        None,
+        [False, True],
+    )
+    result = solve(problem, [0.5, 0.5])
+    assert result.x[1] == 0 and abs(result.objective - 1) < 1e-3

@@ -19,7 +19,7 @@ from torchcon.diagnosis.report import Diagnosis
 from torchcon.inner.curvature import hessian_or_differences
 from torchcon.model.base import Point
 from torchcon.model.build import build_model
-from torchcon.model.inputs import read_bounds, read_integers, read_start
+from torchcon.model.inputs import read_bounds, read_integers, read_start, whole_bounds
 from torchcon.model.modules import module_as_variables
 from torchcon.model.sizes import sizes_at_answer
 from torchcon.model.slacks import BoundsAsConstraints
@@ -80,7 +80,7 @@ def _with_integers_held(problem: Problem, x: Any) -> Problem:
     variables, flat = read_start(x, False)
     is_integer = read_integers(problem.integer, variables, flat, False)
     bounds = read_bounds(problem.lower, problem.upper, variables, flat, False)
-    whole = flat.round().clamp(bounds[0].ceil(), bounds[1].floor())
+    whole = flat.round().clamp(*whole_bounds(*bounds, is_integer))
     lower, upper = (variables.unflatten(whole.where(is_integer, each)[0]) for each in bounds)
     return replace(problem, lower=lower, upper=upper, integer=None)
 

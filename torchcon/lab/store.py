@@ -21,8 +21,8 @@ from torchcon.history import History
 from torchcon.result import Result, Status
 
 FORMAT_VERSION = 3
-"""Format 2 lacks only the result's semidefinite_multipliers and bound, and format 1 also its notes and last_x. These
-then take their defaults."""
+"""Format 2 lacks only the result's semidefinite_multipliers, bound and gap, and format 1 also its notes and last_x.
+These then take their defaults."""
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

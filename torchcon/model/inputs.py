@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import Layout, leaves, map_leaves
+from torchcon.batch.tensors import ROUNDING, epsilon
 from torchcon.core.memory import HELD_VECTORS, require_vectors
 
 _RESULT_VECTORS = 20
@@ -153,6 +154,16 @@ def read_integers(integer: Any, layout: Layout, x: Tensor, batched: bool) -> Ten
     if (masks != masks[0]).any():
         raise ValueError("integer must be the same in every row of a batch.")
     return masks[0] > 0
+
+
+def whole_bounds(lower: Tensor, upper: Tensor, is_integer: Tensor) -> tuple[Tensor, Tensor]:
+    """An integer's are moved inwards, unless they miss a whole number by rounding alone. They may then cross."""
+
+    def raised(bound: Tensor) -> Tensor:
+        is_whole = (bound - bound.round()).abs() <= ROUNDING * epsilon(bound) * bound.abs()
+        return bound.round().where(is_whole, bound.ceil()).where(is_integer, bound)
+
+    return raised(lower), -raised(-upper)
 
 
 def _bound(name: str, bound: Any, x: Any, default: float) -> Any:

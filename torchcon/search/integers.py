@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcon.batch.tensors import infinity_norm
 from torchcon.core.clock import Clock
 from torchcon.core.host import isolated, noting_buffers, restore_buffers
 from torchcon.driver.log import IterationLog
@@ -31,6 +32,7 @@ _LOCAL = (
     "x is the best of all choices of the integers, as far as local solutions show. The relaxation is not known to be "
     "convex, so a lower point may exist."
 )
+_UNCERTIFIED = "The search is complete, but with these integers fixed the KKT check fails."
 _INFEASIBLE = "No point with whole integers meets the constraints."
 _LOCALLY_INFEASIBLE = (
     "No point with whole integers was found, and local solutions show none. The relaxation is not known to be convex, "
@@ -40,7 +42,8 @@ _ENDINGS = {
     Status.UNBOUNDED: "The objective falls without limit at points with whole integers.",
     Status.MAX_ITERATIONS: "The search has had max_iterations rounds.",
     Status.TIME_LIMIT: "The time limit was reached.",
-    Status.STALLED: "Some choices of the integers could not be solved, and so are not ruled out.",
+    Status.STALLED: "Some choices of the integers could not be solved, and so are not ruled out. The functions may "
+    "not be finite there, or an integer may need bounds.",
     Status.INTERRUPTED: "The callback stopped the search.",
 }
 
@@ -51,7 +54,8 @@ def solve_with_integers(solver: Solver[Any], given: Arguments) -> Result:
     given, solver = given._replace(problem=replace(problem, integer=None), x0=x0), copy(solver)
     if not is_integer.any():
         result = call(solver, given)[0]
-        return replace(result, bound=result.objective.detach().where(torch.as_tensor(result.success), -torch.inf))
+        bound = result.objective.detach().where(torch.as_tensor(result.success), -torch.inf)
+        return replace(result, bound=bound, gap=_gap(result.objective.detach(), bound))
     with isolated(x0, given.params), torch.no_grad():
         is_moved = device != HOST and moves_to_host(solver, given, device)
     if is_moved:
@@ -93,7 +97,7 @@ def _last_solve(solver: Solver[Any], given: Arguments, tree: Tree) -> Result:
     """It gives the KKT check and the gradients. A problem without an answer gets its root's integers, rounded."""
     relaxation, solver, x = tree.relaxation, copy(solver), tree.best.x
     lower, upper = read_bounds(given.problem.lower, given.problem.upper, relaxation.variables, x, given.batched)
-    whole = x.round().clamp(relaxation.lower.ceil(), relaxation.upper.floor()) + 0.0
+    whole = x.round().clamp(relaxation.lower, relaxation.upper) + 0.0
 
     def shaped(continuous: Tensor) -> Any:
         flat = whole.where(relaxation.is_integer, continuous)
@@ -112,22 +116,34 @@ def _reported(tree: Tree, last: Result, rounds: Tensor, limit: Status, batched: 
             values if batched else values[0] if isinstance(values, list) or values.is_floating_point() else int(values)
         )
 
-    own, objective = torch.as_tensor(last.status, device=rounds.device).reshape(-1), last.objective.detach().reshape(-1)
-    has_answer, is_solved = tree.best.objective < torch.inf, own == Status.CONVERGED
+    relaxation, objective = tree.relaxation, last.objective.detach().reshape(-1)
+    x = (
+        relaxation.variables.flatten(last.x, relaxation.start, (len(rounds),) * batched)
+        .detach()
+        .reshape(len(rounds), -1)
+    )
+    outside = infinity_norm((relaxation.lower - x).maximum(x - relaxation.upper).clamp_min(0))
+    has_answer, is_solved = (
+        tree.best.objective < torch.inf,
+        torch.as_tensor(last.success).to(outside.device) & (outside == 0),
+    )
+    is_solved |= has_answer & (relaxation.is_integer | (relaxation.lower == relaxation.upper)).all(1)
+    is_complete = (tree.unresolved >= tree.cutoff) & (has_answer | ~is_solved)
     status = torch.full_like(rounds, Status.INFEASIBLE).masked_fill(has_answer, Status.CONVERGED)
-    status = status.masked_fill((tree.unresolved < tree.cutoff) | (has_answer & ~is_solved), Status.STALLED)
-    is_in_bounds = (tree.relaxation.lower.ceil() <= tree.relaxation.upper.floor())[:, tree.relaxation.is_integer].all(1)
-    is_solved &= is_in_bounds
-    status = status.masked_fill(is_solved & ~has_answer, Status.STALLED).masked_fill(tree.open_counts > 0, limit)
-    status = status.masked_fill(tree.is_unbounded, Status.UNBOUNDED)
-    bound = tree.bound.minimum(objective.where(is_solved, torch.inf))
-    columns = status, tree.relaxation.is_convex, is_solved | has_answer, bound, objective
+    status = status.masked_fill(~is_complete | (has_answer & ~is_solved), Status.STALLED)
+    status = status.masked_fill(tree.open_counts > 0, limit).masked_fill(tree.is_unbounded, Status.UNBOUNDED)
+    answer = objective.where(is_solved | has_answer, torch.inf)
+    bound = tree.bound.minimum(answer)
+    figures = (each.tolist() for each in (status, relaxation.is_convex, is_complete, bound, _gap(answer, bound)))
+    columns = *figures, (answer < torch.inf).tolist(), last.message if batched else [last.message]
     spent = dict(tree.relaxation.spent)
     return replace(
         last,
         status=status if batched else Status(int(status)),
-        message=shown([_message(*row) for row in zip(*(each.tolist() for each in columns), strict=True)]),
+        message=shown([_message(*row) for row in zip(*columns, strict=True)]),
         bound=shown(bound),
+        gap=shown(_gap(answer, bound)),
+        feasibility=last.feasibility.maximum(shown(outside)),
         method=shown([NAME] * len(status)),
         iterations=shown(rounds),
         inner_iterations=shown(spent.pop("iterations")),
@@ -135,13 +151,17 @@ def _reported(tree: Tree, last: Result, rounds: Tensor, limit: Status, batched: 
     )
 
 
-def _message(status: int, is_convex: bool, has_answer: bool, bound: float, objective: float) -> str:
+def _message(
+    status: int, is_convex: bool, is_complete: bool, bound: float, gap: float, has_answer: bool, last: str
+) -> str:
     if status == Status.CONVERGED:
-        return _GLOBAL if is_convex else _LOCAL
+        return f"{_GLOBAL if is_convex else _LOCAL} The gap is {gap:.1g}."
     if status == Status.INFEASIBLE:
         return _INFEASIBLE if is_convex else _LOCALLY_INFEASIBLE
     if status == Status.UNBOUNDED:
         return _ENDINGS[Status.UNBOUNDED]
-    answer = f"x is the best answer so far, with a gap of {objective - bound:.3g}" if has_answer else "x is no answer"
+    if status == Status.STALLED and is_complete:
+        return f"{_UNCERTIFIED} {last}"
+    ending = f"x is the best answer so far, with a gap of {gap:.3g}" if has_answer else "x is no answer"
     basis = "" if is_convex else ", which rests on local solutions"
-    return f"{_ENDINGS[Status(status)]} {answer}. The bound is {bound:.10g}{basis}."
+    return f"{_ENDINGS[Status(status)]} {ending}. The bound is {bound:.10g}{basis}."

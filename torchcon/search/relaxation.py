@@ -9,22 +9,24 @@ from torch import Tensor
 
 from torchcon.batch.layout import rows_of
 from torchcon.batch.rows import Rows
-from torchcon.batch.tensors import non_finite_to_zero
+from torchcon.batch.tensors import infinity_norm, non_finite_to_zero
 from torchcon.core.clock import Clock
 from torchcon.derivatives.code import Code
+from torchcon.globalisation.progress import Stall
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.model.build import build_model
-from torchcon.model.inputs import read_bounds, read_params, read_sizes, read_start
+from torchcon.model.inputs import read_bounds, read_params, read_sizes, read_start, whole_bounds
 from torchcon.model.meter import KINDS
 from torchcon.model.preparation import Preparation
 from torchcon.model.torch_model import TorchModel
+from torchcon.optimality.kkt_check import duality_gap
 from torchcon.problem import FUNCTIONS, Problem
-from torchcon.result import Result
+from torchcon.result import Result, Status
 from torchcon.search.convexity import is_proved_convex
 from torchcon.search.propagation import LinearRows
 from torchcon.solver.arguments import Arguments
 from torchcon.solver.base import Solver
-from torchcon.solver.call import call
+from torchcon.solver.call import result_and_answer
 
 _ENTRIES_AT_ONCE, _NARROWEST, _WIDEST = 30_000, 4, 256
 """A round has about so many variables and constraints, which outweigh its overhead, within these numbers of nodes."""
@@ -39,12 +41,13 @@ class Points(Rows):
 
     x: Tensor
     objective: Tensor
+    """Less its duality gap, by which an interior point lies above the minimum."""
     multipliers: Tensor
+    bound_multipliers: Tensor
+    """The upper one minus the lower one."""
     feasibility: Tensor
     stationarity: Tensor
     complementarity: Tensor
-    bound_multipliers: Tensor
-    """The upper one minus the lower one."""
     status: Tensor
 
 
@@ -54,13 +57,14 @@ class Relaxation:
         self.clock, (self.variables, self.start) = Clock(solver.time_limit), read_start(given.x0, given.batched)
         x, self.is_integer, self.tol = self.start, is_integer, solver.tolerance(self.start)
         self.lower, self.upper = read_bounds(given.problem.lower, given.problem.upper, self.variables, x, given.batched)
+        self.lower, self.upper = whole_bounds(self.lower, self.upper, is_integer)
         self._params = read_params(given.params, x, given.batched)
         self._sizes = read_sizes(given.x_scale, self.variables, x, given.batched)
 
         # The analysis is that of a whole round, for which a larger scalar graph pays than for one node.
         rows = torch.arange(len(x), device=x.device)
         owners = rows[torch.arange(max(_width(x.shape[1]), len(x)), device=x.device) % len(x)]
-        own = self._arguments(owners, self.lower[owners], self.upper[owners], x[owners])
+        own = self._arguments(owners, self.lower[owners], self.upper.maximum(self.lower)[owners], x[owners])
         model, inside = build_model(*own[:4], solver.time_limit, solver.codegen, self.preparation, solver.rewrite_kinks)
         assert isinstance(model, TorchModel)
         if solver.codegen == "auto" and _pays_to_compile(model):
@@ -89,27 +93,28 @@ class Relaxation:
         if warm is not None and self._latest is not None:
             given = given._replace(warm_start=replace(self._latest, objective=x[:, 0], **self.model.split(warm)))
         is_first = self._latest is None
-        self._latest, model = call(solver, given)
-        assert model is not None
-        result, self.clock = self._latest, Clock(model.meter.remaining())
+        self._latest, (model, outcome, *_) = result_and_answer(solver, given)
+        best, self.clock = outcome.best, Clock(model.meter.remaining())
         if is_first:  # A node starts from a solution, whose zeros would all be probed for their sizes.
             self._sizes = torch.ones_like(self.start).index_copy(0, owners, model.variable_size.expand_as(x))
-        for name, counts in dict[str, Any](result.evaluations, iterations=result.iterations).items():
+        for name, counts in (model.meter.counts | {"iterations": outcome.iterations}).items():
             self.spent[name].index_add_(0, owners, counts)
-        x, pressing_up, pressing_down = (
-            self.variables.flatten(each, x, (len(x),))
-            for each in (result.x, result.upper_multipliers, result.lower_multipliers)
-        )
-        figures = result.feasibility, result.stationarity, result.complementarity
-        assert isinstance(result.status, Tensor)
-        return Points(
-            x, result.objective, model.read_multipliers(result), *figures, pressing_up - pressing_down, result.status
-        )
 
-    def terms(self, x: Tensor) -> Tensor:
-        """The objective's size at these points of the problems, which no added constant changes."""
+        # A minimum needs no multipliers to bound a node, and a node without free variables needs only its values.
+        has_failed = (outcome.status == Status.STALLED) | (outcome.status == Status.NON_FINITE)
+        is_point = (lower == upper).all(1) & has_failed
+        is_defined = best.objective.isfinite() & ~best.constraints.isnan().any(1)
+        is_minimum = outcome.has_stalled(Stall.MINIMUM_WITHOUT_MULTIPLIERS) | (is_point & (best.feasibility == 0))
+        status = outcome.status.masked_fill(is_minimum, Status.CONVERGED)
+        status = status.masked_fill(is_point & ~is_defined, Status.INFEASIBLE)
+        objective = best.objective - non_finite_to_zero(duality_gap(model, best))
+        y, z = non_finite_to_zero(best.multipliers), non_finite_to_zero(best.bound_multipliers)
+        return Points(best.x, objective, y, z, best.feasibility, best.stationarity, best.complementarity, status)
+
+    def slopes(self, x: Tensor) -> Tensor:
+        """The objective's greatest by an integer, at these points of the problems."""
         gradient = self.model.stored_as("matrix_free").linearize(x).gradient
-        return non_finite_to_zero(gradient * x.abs().maximum(self.is_integer)).abs().sum(1)
+        return infinity_norm(non_finite_to_zero(gradient[:, self.is_integer]))
 
     def _arguments(self, owners: Tensor, lower: Tensor, upper: Tensor, x: Tensor) -> Arguments:
         shaped = self.variables.unflatten

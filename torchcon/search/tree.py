@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import concatenate, indices
-from torchcon.batch.tensors import ROUNDING, epsilon, per_row
+from torchcon.batch.tensors import epsilon, per_row
 from torchcon.result import Status
 from torchcon.search.nodes import Nodes, PseudoCosts, dives, ranks
 from torchcon.search.relaxation import Points, Relaxation
 
 _BRIEF, _FULL = 60, 1000
 """The iterations of a node's first solve, and of the second that it gets if that fails and it is still wanted."""
-_GAP = 10
-"""A node is closed if it cannot gain so many tolerances, relative to the objective's terms."""
+_LEAST_GAP = 1e-7
+"""A node is closed if it cannot gain this share, or the tolerance, of what the integers do to the objective."""
 MOST_ENTRIES = 2 * 10**7
 """Once the open nodes hold so many numbers, the deepest go first, so that no more gather than along a few paths."""
 
@@ -20,14 +20,14 @@ MOST_ENTRIES = 2 * 10**7
 class Tree:
     def __init__(self, relaxation: Relaxation) -> None:
         self.relaxation, self._places, x = relaxation, indices(relaxation.is_integer), relaxation.start
-        lower, upper = relaxation.lower[:, self._places].ceil(), relaxation.upper[:, self._places].floor()
+        lower, upper = relaxation.lower[:, self._places], relaxation.upper[:, self._places]
         zero, endless, y = per_row(x, 0, torch.long), per_row(x, torch.inf), relaxation.model.first_multipliers()
-        self.best = Points(x, endless, y, endless, endless, endless, 0 * x, zero + Status.STALLED)
+        self.best = Points(x, endless, y, 0 * x, endless, endless, endless, zero + Status.STALLED)
         """The best answer of each problem. Until there is one, its objective is infinite and x solves the root."""
         self.solved, self.is_unbounded = zero.clone(), zero > 0
         self.unresolved, self._closed = endless.clone(), endless.clone()
-        """The least floor of the leaves that could not be solved, and of the nodes that were closed by theirs."""
-        self._costs, self._terms, self._root = PseudoCosts(lower), 0 * x[:, 0], -endless
+        """The least floor of the nodes that could be neither solved nor split, and that of the closed ones."""
+        self._costs, self._slopes, self._root = PseudoCosts(lower), 0 * x[:, 0], -endless
         owners = torch.arange(len(x), device=x.device)
         self.open = self._tightened(
             Nodes(owners, lower, upper, -endless, x, y, zero, zero, 0 * x[:, 0], zero > 0, zero > 0)
@@ -37,8 +37,8 @@ class Tree:
     def cutoff(self) -> Tensor:
         """The objective below which a node is worth solving."""
         best = self.best.objective
-        size = self._terms + (best - self._root).abs().nan_to_num(0.0, 0.0)
-        allowance = _GAP * self.relaxation.tol * size + ROUNDING * epsilon(best) * best.abs().nan_to_num(0.0, 0.0)
+        size = self._slopes + (best - self._root).abs().nan_to_num(0.0, 0.0)
+        allowance = max(self.relaxation.tol, _LEAST_GAP) * size + epsilon(best) * best.abs().nan_to_num(0.0, 0.0)
         return (best - allowance).masked_fill(self.is_unbounded, -torch.inf)
 
     @property
@@ -84,7 +84,7 @@ class Tree:
 
     def _note_roots(self, roots: Nodes, found: Points) -> None:
         x = self.best.x.index_copy(0, roots.owners, found.x)
-        self.best, self._terms = self.best.replace(x=x), self.relaxation.terms(x)
+        self.best, self._slopes = self.best.replace(x=x), self.relaxation.slopes(x)
         self._root[roots.owners] = found.objective.where(found.status == Status.CONVERGED, -torch.inf)
 
     def _followers(self, nodes: Nodes, found: Points) -> list[Nodes]:
@@ -96,11 +96,15 @@ class Tree:
         self._costs.learn(nodes, found.objective.where(is_solved, torch.nan))
 
         values = found.x[:, self._places]
-        is_endless_answer = is_endless & (values == values.round()).all(1)
+        # Far out on a ray every number is whole, and a violation may be lost in rounding.
+        is_endless_answer = is_endless & (values == values.round()).all(1) & (found.feasibility <= self.relaxation.tol)
+        is_far = values.abs() * epsilon(values) ** 0.5 > 1
+        is_too_far = is_endless & ~is_endless_answer & is_far.any(1) & (is_far | (nodes.lower == nodes.upper)).all(1)
         self._keep_answers(nodes.owners, found, (is_solved & is_leaf) | is_endless_answer)
         self.is_unbounded[nodes.owners[is_endless_answer]] = True
         is_lost = is_failure & nodes.has_failed
-        self.unresolved.scatter_reduce_(0, nodes.owners, nodes.floor.where(is_lost & is_leaf, torch.inf), "amin")
+        is_left = ((is_lost | is_endless) & is_leaf | is_too_far) & ~nodes.is_dive
+        self.unresolved.scatter_reduce_(0, nodes.owners, nodes.floor.where(is_left, torch.inf), "amin")
         waiting = nodes.replace(has_failed=nodes.has_failed | is_failure).where(is_cut | (is_failure & ~is_lost))
 
         is_kept = is_solved.unsqueeze(1)
@@ -110,8 +114,9 @@ class Tree:
             multipliers=found.multipliers * is_kept,
         )
         nodes = self._by_reduced_costs(nodes, found.bound_multipliers[:, self._places] * is_kept)
-        values = values.where(is_kept, nodes.x[:, self._places]).clamp(nodes.lower, nodes.upper)
-        is_parent = (is_solved | is_endless | is_lost) & ~is_leaf
+        values = values.where(is_kept | (is_endless.unsqueeze(1) & ~is_far), nodes.x[:, self._places].round())
+        values = values.clamp(nodes.lower, nodes.upper)
+        is_parent = (is_solved | is_endless | is_lost) & ~(is_leaf | is_too_far)
         is_whole = ((values - values.round()).abs() <= (accuracy := self.relaxation.tol**0.5)).all(1)
         is_first = ranks(nodes.owners, nodes.floor.where(is_parent & ~nodes.is_dive, torch.inf)) == 0
         is_diving, is_inner = is_parent & (is_whole | is_first | nodes.is_dive), is_parent & ~nodes.is_dive

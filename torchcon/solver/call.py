@@ -54,12 +54,12 @@ def call(solver: "Solver[Any]", given: Arguments) -> tuple[Result, UserModel | N
     if is_transformed():
         if solver.unroll:
             raise RuntimeError("An unrolled solve cannot run inside torch.func or forward mode. Call backward().")
-        return solve_transformed(lambda own: _called(solver, own)[1], given), None
-    result, answer = _called(solver, given)
+        return solve_transformed(lambda own: result_and_answer(solver, own)[1], given), None
+    result, answer = result_and_answer(solver, given)
     return result, answer.model
 
 
-def _called(solver: "Solver[Any]", given: Arguments) -> tuple[Result, Answer]:
+def result_and_answer(solver: "Solver[Any]", given: Arguments) -> tuple[Result, Answer]:
     try:
         return _called_once(solver, given)
     except CompilationError as error:

@@ -38,8 +38,8 @@ class Alerts:
         if has_skipped:
             self._warn_once(
                 "skips",
-                "many batches have a constraint that is not finite, and those change no multiplier. Where a batch does "
-                "not show a constraint, such as that of an absent group, give equality_mask or inequality_mask.",
+                "many batches have a loss or a constraint that is not finite, and those change no multiplier. Where a "
+                "batch does not show a constraint, as for an absent group, give equality_mask or inequality_mask.",
             )
         if any(are_at_bound):
             place, m_eq = are_at_bound.index(True), layouts[0].size

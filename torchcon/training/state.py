@@ -12,7 +12,7 @@ from torchcon.training.updates import BY_SAMPLE, Duals, Losses
 VERSION = 2
 NAMES = (*Duals._fields, *Losses._fields, "lowest", "gathered", "calls", "skipped")
 """``lowest`` holds the multipliers' lower limits, and ``gathered`` the sums of one step's batches and their counts.
-The last two count the calls in training mode, and the updates that were lost to a constraint that was not finite."""
+The last two count the calls in training mode, and the updates that were lost to a value that was not finite."""
 
 State = dict[str, Tensor]
 Saved = tuple[int, dict[str, Any]]

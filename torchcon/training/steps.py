@@ -63,7 +63,7 @@ class Step(NamedTuple):
             means, state["gathered"][:] = _means(batch), 0
             _write([state["gathered"]], [batch], ~is_due)
         is_finite = (means * means).sum() < np.inf
-        state["skipped"] += is_due & ~is_finite & (abs(means[0]) < np.inf)
+        state["skipped"] += is_due & ~is_finite
         losses = old_losses.after(means[0])
         new = updates.updated(old, self.rule, losses, losses.spread(self.rounding), means[1:], state["lowest"])
         _write(old, new, is_due & is_finite & (batch[1, 1:] > 0))
@@ -76,7 +76,7 @@ class Step(NamedTuple):
         spread, is_finite = losses.spread(self.rounding), (loss.square().sum() + values.square().sum()).isfinite()
         new = updates.updated_by_sample(old, self.rule, spread, values, state["lowest"], is_seen, steps)
         state["calls"] += 1
-        state["skipped"] += (~is_finite & loss.isfinite().all()) / self.accumulation
+        state["skipped"] += ~is_finite / self.accumulation
         _write(old_losses, losses, is_finite)
         _write(old[BY_SAMPLE:], new[BY_SAMPLE:], is_finite & is_seen.any(0))
         _write(old[:BY_SAMPLE], new[:BY_SAMPLE], is_finite & is_seen)
