@@ -8,18 +8,19 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import rows_of
-from torchcon.batch.rows import Rows
+from torchcon.batch.rows import Rows, choose, on_rows
 from torchcon.batch.tensors import infinity_norm, non_finite_to_zero
 from torchcon.core.clock import Clock
 from torchcon.derivatives.code import Code
 from torchcon.globalisation.progress import Stall
 from torchcon.methods.interior.method import InteriorPoint
+from torchcon.model.base import Model
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_bounds, read_params, read_sizes, read_start, whole_bounds
 from torchcon.model.meter import KINDS
 from torchcon.model.preparation import Preparation
 from torchcon.model.torch_model import TorchModel
-from torchcon.optimality.kkt_check import duality_gap
+from torchcon.optimality.kkt_check import Verdict, duality_gap
 from torchcon.problem import FUNCTIONS, Problem
 from torchcon.result import Result, Status
 from torchcon.search.convexity import is_proved_convex
@@ -107,9 +108,17 @@ class Relaxation:
         is_minimum = outcome.has_stalled(Stall.MINIMUM_WITHOUT_MULTIPLIERS) | (is_point & (best.feasibility == 0))
         status = outcome.status.masked_fill(is_minimum, Status.CONVERGED)
         status = status.masked_fill(is_point & ~is_defined, Status.INFEASIBLE)
+        best = on_rows(status == Status.UNBOUNDED, self._rounded_if_as_low, best, model, best)
         objective = best.objective - non_finite_to_zero(duality_gap(model, best))
         y, z = non_finite_to_zero(best.multipliers), non_finite_to_zero(best.bound_multipliers)
         return Points(best.x, objective, y, z, best.feasibility, best.stationarity, best.complementarity, status)
+
+    def _rounded_if_as_low(self, model: Model, far: Verdict) -> Verdict:
+        """For points far out on a ray, whose objectives are hugely negative."""
+        values = model.evaluate(far.x.round().where(self.is_integer, far.x))
+        violation = infinity_norm(model.excess(values.constraints))
+        is_as_low = (violation <= self.tol) & (values.objective < far.objective / 2)
+        return choose(is_as_low, far.replace(x=values.x, feasibility=violation), far)
 
     def slopes(self, x: Tensor) -> Tensor:
         """The objective's greatest by an integer, at these points of the problems."""
