@@ -21,7 +21,7 @@ from torch import Tensor
 import torchcon
 from torchcon.lab.tables import markdown
 from torchcon.problems import training
-from torchcon.training.loop import train
+from torchcon.problems.training.loop import train
 
 
 class Setting(NamedTuple):

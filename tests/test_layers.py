@@ -18,6 +18,7 @@ LAYERS = [
         "prepare",
         "shortcut",
         "auto",
+        "search",
         "continuation",
         "multistart",
         "diagnosis",

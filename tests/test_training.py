@@ -13,7 +13,7 @@ from hypothesis import given, strategies
 from tests.truth import close, randoms, vector
 from torchcon import ConstrainedLoss, Problem, solve
 from torchcon.problems.training import Autoencoder, Fairness, ManyGroups, PhysicsInformed, PolicyGradient
-from torchcon.training.loop import train
+from torchcon.problems.training.loop import train
 
 TARGET = vector(3, 0.5, -2)
 

@@ -18,8 +18,8 @@ from torchcon.lab.naming import register_resolvers, settings
 from torchcon.lab.series import MULTIPLIER_CAP
 from torchcon.lab.terminal import show_location
 from torchcon.problems.training import Task, Terms
+from torchcon.problems.training.loop import train
 from torchcon.training import ConstrainedLoss
-from torchcon.training.loop import train
 
 register_resolvers()
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcon.problems.training import Task
+from torchcon.problems.training.task import Task
 
 
 def train(
