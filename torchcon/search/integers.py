@@ -117,16 +117,10 @@ def _reported(tree: Tree, last: Result, rounds: Tensor, limit: Status, batched: 
         )
 
     relaxation, objective = tree.relaxation, last.objective.detach().reshape(-1)
-    x = (
-        relaxation.variables.flatten(last.x, relaxation.start, (len(rounds),) * batched)
-        .detach()
-        .reshape(len(rounds), -1)
-    )
+    x = relaxation.variables.flatten(last.x, relaxation.start, (len(rounds),) * batched).detach()
     outside = infinity_norm((relaxation.lower - x).maximum(x - relaxation.upper).clamp_min(0))
-    has_answer, is_solved = (
-        tree.best.objective < torch.inf,
-        torch.as_tensor(last.success).to(outside.device) & (outside == 0),
-    )
+    has_answer = tree.best.objective < torch.inf
+    is_solved = torch.as_tensor(last.success).to(outside.device) & (outside == 0)
     is_solved |= has_answer & (relaxation.is_integer | (relaxation.lower == relaxation.upper)).all(1)
     is_complete = (tree.unresolved >= tree.cutoff) & (has_answer | ~is_solved)
     status = torch.full_like(rounds, Status.INFEASIBLE).masked_fill(has_answer, Status.CONVERGED)
@@ -134,15 +128,15 @@ def _reported(tree: Tree, last: Result, rounds: Tensor, limit: Status, batched: 
     status = status.masked_fill(tree.open_counts > 0, limit).masked_fill(tree.is_unbounded, Status.UNBOUNDED)
     answer = objective.where(is_solved | has_answer, torch.inf)
     bound = tree.bound.minimum(answer)
-    figures = (each.tolist() for each in (status, relaxation.is_convex, is_complete, bound, _gap(answer, bound)))
-    columns = *figures, (answer < torch.inf).tolist(), last.message if batched else [last.message]
-    spent = dict(tree.relaxation.spent)
+    gap, spent = _gap(answer, bound), dict(relaxation.spent)
+    figures = (each.tolist() for each in (status, relaxation.is_convex, is_complete, bound, gap, answer < torch.inf))
+    columns = *figures, last.message if batched else [last.message]
     return replace(
         last,
         status=status if batched else Status(int(status)),
         message=shown([_message(*row) for row in zip(*columns, strict=True)]),
         bound=shown(bound),
-        gap=shown(_gap(answer, bound)),
+        gap=shown(gap),
         feasibility=last.feasibility.maximum(shown(outside)),
         method=shown([NAME] * len(status)),
         iterations=shown(rounds),

@@ -12,6 +12,7 @@ from torchcon.batch.rows import Rows, choose, on_rows
 from torchcon.batch.tensors import infinity_norm, non_finite_to_zero
 from torchcon.core.clock import Clock
 from torchcon.derivatives.code import Code
+from torchcon.driver.start import BOUND_PUSH
 from torchcon.globalisation.progress import Stall
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.model.base import Model
@@ -32,8 +33,9 @@ from torchcon.solver.call import result_and_answer
 _ENTRIES_AT_ONCE, _NARROWEST, _WIDEST = 30_000, 4, 256
 """A round has about so many variables and constraints, which outweigh its overhead, within these numbers of nodes."""
 _DENSE_JACOBIAN = 10**6
+"""Up to so many entries, the linear constraints are read from a dense one."""
 _UNROLLED = 10**5
-_PUSH = 0.01
+"""Up to so many operations, and entries of a Hessian, the functions are compiled whatever a single solve would do."""
 
 
 @dataclass
@@ -55,7 +57,7 @@ class Points(Rows):
 class Relaxation:
     def __init__(self, solver: Solver[Any], given: Arguments, is_integer: Tensor) -> None:
         self._solver, self._given, self.preparation = solver, given, given.preparation or Preparation()
-        self.clock, (self.variables, self.start) = Clock(solver.time_limit), read_start(given.x0, given.batched)
+        self.variables, self.start = read_start(given.x0, given.batched)
         x, self.is_integer, self.tol = self.start, is_integer, solver.tolerance(self.start)
         self.lower, self.upper = read_bounds(given.problem.lower, given.problem.upper, self.variables, x, given.batched)
         self.lower, self.upper = whole_bounds(self.lower, self.upper, is_integer)
@@ -72,7 +74,7 @@ class Relaxation:
             self._solver = copy(solver)
             self._solver.codegen = True
         self.model, self.clock = model.take(rows), Clock(model.meter.remaining())
-        self.width, inside = _width(model.n + model.m), self.model.interior(inside[rows], _PUSH)
+        self.width, inside = _width(model.n + model.m), self.model.interior(inside[rows], BOUND_PUSH)
         storage = "dense" if model.n * model.m <= _DENSE_JACOBIAN else "sparse" if model.is_sparse() else "matrix_free"
         self.linear_rows = LinearRows.of(self.model.stored_as(storage), inside, self.tol)
         self.is_convex = is_proved_convex(self.model, inside)
