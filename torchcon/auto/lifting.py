@@ -51,7 +51,7 @@ class Lifting(Stage):
         spent = torch.zeros_like(places) if earlier is None else earlier.iterations
         own = context.continued(model, spent, self.budget, lifted.written_constraints, tol=self.tolerance_share * tol)
         lifted, found = solve_model(replace(self.solver, tol=own.tol), lifted, start, own)
-        lifted.choices.pop("storage", None)
+        lifted.choices.storage = ""
         context.notes += [note for note in lifted.notes() if note not in context.notes]
 
         is_solved = found.status == Status.CONVERGED

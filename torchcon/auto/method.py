@@ -76,10 +76,11 @@ class Auto(Solver[State]):
 
     def structure_for(self, model: Model) -> str:
         storage = storage_for(Structure(model), self)
-        if storage.is_lifted:
-            model.choices["lifting"] = f"The plan lifted the problem, since {storage.reason}."
-        else:
-            model.choices["storage"] = f"The plan took {_STORAGES[storage.name]}, since {storage.reason}."
+        chosen = "lifted the problem" if storage.is_lifted else f"took {_STORAGES[storage.name]}"
+        model.choices.storage, model.choices.is_lifted = (
+            f"The plan {chosen}, since {storage.reason}.",
+            storage.is_lifted,
+        )
         return storage.name
 
     def structure_for_gradients(self, model: Model) -> str:
@@ -108,7 +109,7 @@ class Auto(Solver[State]):
     def run(self, model: Model, x: Tensor, context: SolveContext) -> Outcome:
         stages = plan(problem := Structure(model), self)
         first = next(stages)
-        model.choices.setdefault("method", f"It began with {first.solver.name}, since {first.reason}.")
+        model.choices.method = model.choices.method or f"It began with {first.solver.name}, since {first.reason}."
         if self.restarts and not takes_compiled_loop(problem):
             self.warn_if_set("restarts", "on a problem that the compiled loop does not take")
         if not first.is_in_compiled_loop(model):  # Later stages, and the review, then need not measure it again.

@@ -5,14 +5,13 @@ It reads the problem's structure and the options, and never a callback or a cloc
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from torchcon.auto import costs
 from torchcon.auto.costs import FEW_SECONDS, NOTICEABLE, SECOND, SMALL
 from torchcon.auto.lifting import Lifting
 from torchcon.auto.restarts import Restarts
-from torchcon.auto.stages import Stage
+from torchcon.auto.stages import MULTIPLIER_BOUND, Stage, unit_free_alm
 from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
 from torchcon.driver.advance import DEAD_END, NEEDS_STEP, PAUSED
 from torchcon.inner.stiffness import is_preconditioned
@@ -30,10 +29,6 @@ from torchcon.model.structure import Structure
 from torchcon.solver.base import Solver
 
 INTERIOR_POINT, _GAUSS_NEWTON = InteriorPoint(), InteriorPoint(hessian="gauss_newton")
-
-_MULTIPLIER_BOUND = 1e30
-"""The bound is in the user's units, in which an ordinary multiplier can exceed the method's default."""
-_alm = partial(SafeguardedALM, multiplier_bound=_MULTIPLIER_BOUND)
 
 _TRAINING_BUDGET, _FIRST_ORDER_PATIENCE = 100, 10
 """The subproblems for L-BFGS where Newton's method can take over, and those in which it must halve its error."""
@@ -124,7 +119,7 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
     if problem.has_cones:
         yield from _with_cones(problem, options)
         return
-    if problem.storage == "matrix_free" and problem.model.is_lifted:
+    if problem.storage == "matrix_free" and problem.model.choices.is_lifted:
         yield Lifting(options.with_structure("sparse"), 500, tolerance_share=0.1)
         yield Lifting(options.with_structure("sparse"), 100, from_best=True, tolerance_share=1e-3)
     if problem.is_traced and problem.storage != "matrix_free" and problem.is_quadratic_program:
@@ -151,7 +146,7 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
         yield from _by_interior_point(problem, options, 500, 4 * _PATIENCE)
         yield Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), 1000)
         structure = "matrix_free" if problem.storage == "sparse" else None
-        yield Stage(_alm(tol=tol), 100, structure=structure, doubts_infeasibility=False)
+        yield Stage(unit_free_alm(tol=tol), 100, structure=structure, doubts_infeasibility=False)
     else:
         yield from _for_a_small_problem(problem, options)
 
@@ -159,15 +154,15 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
 def _with_cones(problem: Structure, options: Options) -> Iterator[Stage]:
     """Interior-point steps are few whatever the conditioning, but each forms a dense Jacobian and its Gram matrix."""
     interior = Stage(ConicInteriorPoint(tol=options.tol), 200, structure="dense", patience=_PATIENCE)
-    alm = _alm(tol=options.tol, rho0=1, tau=0.1, inner="newton_cg", inner_reduction=0.1)
+    alm = unit_free_alm(tol=options.tol, rho0=1, tau=0.1, inner="newton_cg", inner_reduction=0.1)
     if problem.storage == "dense":
         yield replace(interior, reason="it takes few steps, whatever the conditioning")
         if problem.is_quadratic_program:  # It has no other local solution, so only the last digits can be missing.
-            brief = _alm(tol=options.tol, max_inner_iterations=_BRIEF_SUBPROBLEM)
+            brief = unit_free_alm(tol=options.tol, max_inner_iterations=_BRIEF_SUBPROBLEM)
             yield Stage(brief, _BRIEF_BUDGET, from_best=True, patience=_BRIEF_PATIENCE // 2)
         else:
-            yield Stage(_alm(tol=options.tol), 40, from_best=True)
-            yield Stage(_alm(tol=options.tol), 100)
+            yield Stage(unit_free_alm(tol=options.tol), 40, from_best=True)
+            yield Stage(unit_free_alm(tol=options.tol), 100)
         return
     first = Stage(alm, 100, reason="it needs only projections onto the cone, and products")
     if options.structure == "auto" and costs.conic_step(problem) <= _SLOW_CONIC_STEP:
@@ -241,7 +236,7 @@ def _for_a_small_problem(problem: Structure, options: Options) -> Iterator[Stage
     yield Stage(
         InteriorPoint(tol=tol, barrier="monotone", scaling=False), 300, structure="dense", patience=2 * _PATIENCE
     )
-    yield Stage(_alm(tol=tol), 40, structure="dense")
+    yield Stage(unit_free_alm(tol=tol), 40, structure="dense")
     yield Stage(SQP(tol=tol), 300, from_best=True, structure="dense")
     yield Stage(one(tol=tol), None, from_best=True, structure="dense")
 
@@ -250,11 +245,11 @@ def _without_matrices(problem: Structure, options: Options) -> Iterator[Stage]:
     tol, is_as_written = options.tol, not problem.is_rewriting
     if is_preconditioned(problem.n, problem.m):
         alm: SafeguardedALM = NormalisedALM(
-            tol=tol, multiplier_bound=_MULTIPLIER_BOUND, inner="lbfgs", rho0=5, tau=0.1, inner_reduction=0.1
+            tol=tol, multiplier_bound=MULTIPLIER_BOUND, inner="lbfgs", rho0=5, tau=0.1, inner_reduction=0.1
         )
         stage = Stage(alm, 25, reason="L-BFGS can be preconditioned by so few constraints")
     else:
-        alm = _alm(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1)
+        alm = unit_free_alm(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1)
         stage = Stage(alm, 40, reason="Newton's steps by conjugate gradients need only products")
     is_only_large = options.structure == "auto" and is_as_written and _begins_with_products(problem)
     may_factorise = is_only_large and problem.n <= _MOST_FACTORISED
@@ -273,7 +268,7 @@ def _without_matrices(problem: Structure, options: Options) -> Iterator[Stage]:
     if is_hopeful and not _objection_to_a_factor(problem):
         yield from _stored_as("sparse", problem, options)
     yield stage
-    yield Stage(_alm(tol=tol, inner="newton_cg"), 100, from_best=True)
+    yield Stage(unit_free_alm(tol=tol, inner="newton_cg"), 100, from_best=True)
 
 
 def _is_rough(problem: Structure) -> bool:
@@ -321,7 +316,7 @@ def _for_training(problem: Structure, options: Options) -> Iterator[Stage]:
         yield Stage(InteriorPoint(tol=options.tol), 100, from_best=True, structure="dense")
     else:
         yield _first_order_stage(options, _TRAINING_BUDGET)
-    yield Stage(_alm(tol=options.tol, inner="newton_cg"), 100, from_best=True)
+    yield Stage(unit_free_alm(tol=options.tol, inner="newton_cg"), 100, from_best=True)
 
 
 def _first_order_stage(options: Options, budget: int | None, patience: int | None = None) -> Stage:
@@ -330,7 +325,7 @@ def _first_order_stage(options: Options, budget: int | None, patience: int | Non
     Short subproblems bring the multipliers along from the start. A weak penalty lets a network leave the flat
     region around its initial weights, and it is raised in earnest only in the second half of the stage.
     """
-    solver = _alm(
+    solver = unit_free_alm(
         tol=options.tol,
         max_iterations=min(options.max_iterations, budget or options.max_iterations),
         inner="lbfgs",

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcon.auto.costs import SMALL, affords_review
-from torchcon.auto.stages import Stage
+from torchcon.auto.stages import Stage, unit_free_alm
 from torchcon.batch.rows import choose, indices, on_rows
 from torchcon.core.clock import OutOfTime
 from torchcon.driver.context import SolveContext, may_go_on
@@ -15,7 +15,6 @@ from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.driver.start import measured
 from torchcon.driver.state import State
 from torchcon.globalisation.progress import Stall
-from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.sqp import SQP
 from torchcon.model.base import Model
@@ -71,7 +70,7 @@ def _has_fallen(before: Outcome, after: Outcome, tol: float) -> Tensor:
 
 def _resuming(model: Model, tol: float) -> Stage:
     if model.structure == "matrix_free" or model.cones:
-        return Stage(SafeguardedALM(tol=tol), _RESUMED_ITERATIONS)
+        return Stage(unit_free_alm(tol=tol), _RESUMED_ITERATIONS)
     if model.n + model.m <= SMALL:
         return Stage(SQP(tol=tol), _RESUMED_ITERATIONS, structure="dense")
     return Stage(InteriorPoint(tol=tol), _RESUMED_ITERATIONS)

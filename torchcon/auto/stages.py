@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,12 +19,17 @@ from torchcon.driver.outcome import Outcome
 from torchcon.driver.start import measured
 from torchcon.driver.termination import is_same_point
 from torchcon.globalisation.progress import Stall
+from torchcon.methods.alm import SafeguardedALM
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.model.base import Model
 from torchcon.optimality.linearity import nonlinear_constraints
 from torchcon.optimality.neighbours import lower_neighbour
 from torchcon.result import Status
 from torchcon.solver.base import Solver
+
+MULTIPLIER_BOUND = 1e30
+"""The bound is in the user's units, in which an ordinary multiplier can exceed the method's default."""
+unit_free_alm = partial(SafeguardedALM, multiplier_bound=MULTIPLIER_BOUND)
 
 _LESS_INFEASIBLE = 0.99
 """A second verdict of infeasibility replaces the first if its violation is below this share of the first's."""

@@ -9,7 +9,7 @@ from torchcon.batch.tensors import infinity_norm, weighted_gram
 from torchcon.diagnosis import dense
 from torchcon.diagnosis.report import Diagnosis
 from torchcon.inner.curvature import hessian_or_differences
-from torchcon.model.base import Point
+from torchcon.model.points import Point
 from torchcon.model.slacks import BoundsAsConstraints
 from torchcon.model.units import with_units
 from torchcon.model.user import UserModel

@@ -17,10 +17,10 @@ from torchcon.diagnosis.cones import with_cones
 from torchcon.diagnosis.kinks import at_kinks
 from torchcon.diagnosis.report import Diagnosis
 from torchcon.inner.curvature import hessian_or_differences
-from torchcon.model.base import Point
 from torchcon.model.build import build_model
 from torchcon.model.inputs import read_bounds, read_integers, read_start, whole_bounds
 from torchcon.model.modules import module_as_variables
+from torchcon.model.points import Point
 from torchcon.model.sizes import sizes_at_answer
 from torchcon.model.slacks import BoundsAsConstraints
 from torchcon.model.units import with_units

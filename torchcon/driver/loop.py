@@ -20,7 +20,8 @@ from torchcon.driver.start import measured, usable_start
 from torchcon.driver.state import RUNNING, State
 from torchcon.driver.termination import Termination, conclude, has_diverged
 from torchcon.globalisation.progress import WINDOW, Stall
-from torchcon.model.base import Model, Values
+from torchcon.model.base import Model
+from torchcon.model.points import Values
 from torchcon.model.user import UserModel
 from torchcon.optimality.at_rest import checked_at_rest
 from torchcon.optimality.kkt_check import Verdict, check_kkt, in_users_units, without_derivatives

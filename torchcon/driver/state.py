@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcon.batch.rows import Rows
 from torchcon.batch.tensors import per_row
 from torchcon.globalisation.progress import ProgressMonitor, Stall
-from torchcon.model.base import Point
+from torchcon.model.points import Point
 from torchcon.result import Status
 
 RUNNING = -1

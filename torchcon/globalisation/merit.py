@@ -17,7 +17,8 @@ from torchcon.globalisation.line_search import (
     sufficient,
     with_cancellation,
 )
-from torchcon.model.base import Model, Point, Values
+from torchcon.model.base import Model
+from torchcon.model.points import Point, Values
 
 WEIGHT_MARGIN = 1.5
 """A weight exceeds its multiplier by this factor; the merit function is exact for any factor above 1."""

@@ -13,7 +13,8 @@ from torchcon.batch.tensors import dot, finite, infinity_norm, non_finite_to_zer
 from torchcon.core.clock import OutOfTime
 from torchcon.linalg.dense import least_squares
 from torchcon.linalg.kkt import factorise_kkt
-from torchcon.model.base import Model, Point, Values
+from torchcon.model.base import Model
+from torchcon.model.points import Point, Values
 
 _MOST_CORRECTIONS, _STEPS_ALONG = 20, 10
 _SLACK_SHARE = 0.5

@@ -13,7 +13,8 @@ from torchcon.globalisation.progress import Stall
 from torchcon.inner.minimisers import MINIMISERS, suitable_minimiser
 from torchcon.inner.minimisers.levenberg_marquardt import SparseLevenbergMarquardt
 from torchcon.inner.subproblem import Violation
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.model.scaled import with_unit_constraints
 from torchcon.result import Status
 

@@ -9,8 +9,9 @@ from torchcon.batch.rows import Rows
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import dot, non_finite_to_zero, per_row
 from torchcon.inner.quasi_newton import bfgs, damped_bfgs, has_curvature
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
 from torchcon.model.differenced_hessian import differenced_hessian
+from torchcon.model.points import Point
 
 _GREATEST_RESCALING = 1e4
 """The first pair may scale the identity up or down by this factor."""

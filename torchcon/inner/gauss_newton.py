@@ -16,7 +16,8 @@ from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import dot, infinity_norm, per_row, times, transpose_times
 from torchcon.derivatives.path import Residuals
 from torchcon.inner.curvature import Curvature
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 
 FIRST_DAMPING, LEAST_DAMPING, GREATEST_DAMPING = 2.0, 1e-9, 1e3
 """The damping over the gradient. Its reciprocal bounds the relative length of a step, so the first changes no sign."""
@@ -24,7 +25,6 @@ RELAXATION, TIGHTENING = 5, 4
 """Its fall after a whole step, and its rise after one that the search has shortened."""
 SLOW_SHARE = 0.99
 """A step that leaves this share of the sum of squares is slow. Earlier, Newton's steps find poor local minima."""
-NOTE = "For a sum of squares, the curvature was that of Gauss and Newton, with damping."
 
 
 @dataclass
@@ -37,7 +37,7 @@ class GaussNewtonCurvature(Curvature):
 
     @staticmethod
     def first(model: Model, x: Tensor) -> "GaussNewtonCurvature":
-        model.origin.choices["curvature"] = NOTE
+        model.origin.choices.takes_gauss_newton = True
         limit = -torch.inf if model.warm is not None and _affords_hessian(model) else torch.inf
         return GaussNewtonCurvature(model.linearize_residuals(x), per_row(x, FIRST_DAMPING), per_row(x, limit))
 

@@ -9,7 +9,8 @@ from torchcon.batch.rows import Rows, choose, until_done
 from torchcon.batch.tensors import euclidean_norm, identity, non_finite_to_zero, transpose_times
 from torchcon.inner.convexification import convexify
 from torchcon.inner.quadratic_program import QPSolution, QuadraticProgram
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 
 _ON_BOUND = 1e-9
 """A variable within this relative distance of a bound is on it."""

@@ -9,7 +9,8 @@ from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, dot, epsilon, non_finite_to_zero
 from torchcon.inner.quasi_newton import MOST_STORED_ENTRIES
 from torchcon.inner.subproblem import AugmentedLagrangian
-from torchcon.model.base import Model, Point, constraint_gradient
+from torchcon.model.base import Model, constraint_gradient
+from torchcon.model.points import Point
 
 _MOST_CONSTRAINTS = 32
 """Up to so many constraints the Jacobian is worth its backward passes."""

@@ -12,7 +12,8 @@ from torchcon.batch.rows import Rows
 from torchcon.batch.tensors import ROUNDING, dot, epsilon, infinity_norm, per_row, times
 from torchcon.derivatives.autograd import backward
 from torchcon.derivatives.products import Stiffness
-from torchcon.model.base import Model, Point, Values, stiffened
+from torchcon.model.base import Model, stiffened
+from torchcon.model.points import Point, Values
 
 
 @dataclass

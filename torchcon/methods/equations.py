@@ -15,8 +15,9 @@ from torchcon.globalisation.progress import ProgressMonitor, Stall, has_not_move
 from torchcon.globalisation.restoration import LeastViolation, restore_feasibility
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
 from torchcon.methods.paper import PaperMethod
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
 from torchcon.model.embedding import Deformed
+from torchcon.model.points import Point
 from torchcon.model.scaled import scale_by_gradients
 from torchcon.model.slacks import LEAST_SQUARED_SLACK, Slacks, equalities_only
 from torchcon.optimality.multipliers import fitted_multipliers

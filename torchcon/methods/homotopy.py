@@ -20,8 +20,9 @@ from torchcon.batch.tensors import euclidean_norm, identity, infinity_norm, per_
 from torchcon.core.options import require_between, require_choice, require_flag
 from torchcon.inner.quasi_newton import structured_kkt_update
 from torchcon.methods.equations import EquationSolver, EquationState
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
 from torchcon.model.embedding import Deformed
+from torchcon.model.points import Point
 
 _FIRST_STRIDE, _SHORTEST_STRIDE, _STRIDE_CUT = 0.1, 1e-3, 4
 """Steps in w along the path. A failed correction divides the stride by the last."""

@@ -12,7 +12,8 @@ from torchcon.driver.state import State
 from torchcon.globalisation.progress import Stall
 from torchcon.inner.minimisers import Descent
 from torchcon.methods.subproblems import ROUNDING_PATIENCE, SubproblemSolver
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.model.scaled import scale_by_gradients
 from torchcon.result import Status
 

@@ -14,7 +14,8 @@ from torchcon.globalisation.progress import Stall, has_not_moved
 from torchcon.globalisation.restoration import LeastViolation, restore_feasibility
 from torchcon.inner.curvature import Curvature, SecantCurvature
 from torchcon.inner.gauss_newton import GaussNewtonCurvature
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.model.scaled import scale_by_gradients
 from torchcon.solver.base import Solver
 

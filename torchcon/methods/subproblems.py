@@ -14,7 +14,8 @@ from torchcon.inner.minimisers.base import Tolerance
 from torchcon.inner.minimisers.optimiser import MakeOptimiser, TorchOptimiser
 from torchcon.inner.subproblem import Separable, Subproblem
 from torchcon.methods.paper import PaperMethod
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.optimality.multipliers import corrected_for_rounding
 from torchcon.optimality.unbounded import follow_ray
 from torchcon.result import Status

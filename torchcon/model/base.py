@@ -1,7 +1,6 @@
 """The seam between methods and problems."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import torch
@@ -11,10 +10,6 @@ from torchcon.batch.cones import Cones, Operator
 from torchcon.batch.rows import Rows
 from torchcon.batch.sparse import Matrix, dense
 from torchcon.batch.tensors import (
-    ROUNDING,
-    dot,
-    epsilon,
-    finite,
     infinity_norm,
     per_row,
     times,
@@ -23,63 +18,9 @@ from torchcon.batch.tensors import (
 )
 from torchcon.derivatives.path import Residuals
 from torchcon.derivatives.products import Stiffness
+from torchcon.model.choices import Choices
 from torchcon.model.meter import Meter
-
-
-@dataclass
-class Values(Rows):
-    """The functions' values at x. ``constraints`` holds the equalities, then the inequalities."""
-
-    x: Tensor
-    objective: Tensor
-    constraints: Tensor
-
-    def is_finite(self) -> Tensor:
-        return self.objective.isfinite() & finite(self.constraints) & finite(self.x)
-
-    def values(self) -> "Values":
-        """The values alone, without any derivatives."""
-        return Values(self.x, self.objective, self.constraints)
-
-
-@dataclass
-class Point(Values):
-    """Values and first derivatives."""
-
-    gradient: Tensor
-    jacobian: Matrix | None
-    """``[batch, m, n]``. It is dense, unless the method's ``structure_for`` asks for a sparse one or for none."""
-
-    @property
-    def matrix_free(self) -> bool:
-        return self.jacobian is None
-
-    @property
-    def formed_jacobian(self) -> Matrix:
-        """The Jacobian, for code that takes either storage."""
-        if self.jacobian is None:
-            raise ValueError("A matrix-free model forms no Jacobian; use Model.pullback and Model.products.")
-        return self.jacobian
-
-    @property
-    def dense_jacobian(self) -> Tensor:
-        return dense(self.formed_jacobian)
-
-    def is_finite(self) -> Tensor:
-        is_finite = super().is_finite() & finite(self.gradient)
-        return is_finite if self.jacobian is None else is_finite & finite(self.jacobian)
-
-    def noise(self, weights: Tensor, rounding: Tensor | None = None) -> Tensor:
-        """The error that rounding alone may leave in ``f + weights . c``."""
-        terms = self.objective.abs() + dot(self.gradient.abs(), self.x.abs())
-        return ROUNDING * epsilon(terms) * terms + dot(weights.abs(), self.rounding() if rounding is None else rounding)
-
-    def rounding(self) -> Tensor:
-        """The error that rounding alone may leave in each constraint's value."""
-        terms = self.constraints.abs()
-        if self.jacobian is not None:
-            terms = terms + times(self.jacobian.abs(), self.x.abs())
-        return ROUNDING * epsilon(self.x) * terms
+from torchcon.model.points import Point, Values
 
 
 class Model(Rows):
@@ -122,7 +63,7 @@ class Model(Rows):
         is_measured: whether the units of the functions have been found.
         is_rewriting: whether the model is a smooth form of a problem with kinks.
         is_near_kink: the test of which points lie near a kink, or None if there is no kink.
-        choices: sentences for ``result.notes`` on what ``auto`` has chosen. They are read from the ``origin``.
+        choices: what has been chosen for the solve. It is read from the ``origin``.
     """
 
     shared: ClassVar[tuple[str, ...]] = ("is_equality", "choices")
@@ -143,7 +84,7 @@ class Model(Rows):
         self.given_start: Tensor | None = None
         self.warm: Tensor | None = None
         self.is_near_kink: Callable[..., Tensor] | None = None
-        self.choices: dict[str, str] = {}
+        self.choices = Choices()
 
     @property
     def origin(self) -> "Model":
@@ -159,11 +100,6 @@ class Model(Rows):
     def is_quadratic_program(self) -> bool:
         """Whether the objective is known to be quadratic and the constraints linear."""
         return False
-
-    @property
-    def is_lifted(self) -> bool:
-        """Whether ``auto`` takes its matrices from the problem with variables for this one's narrow maps."""
-        return "lifting" in self.choices
 
     @property
     def is_network(self) -> bool:

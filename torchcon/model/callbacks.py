@@ -19,8 +19,8 @@ from torchcon.derivatives.callbacks import (
     values_at,
 )
 from torchcon.derivatives.products import Stiffness
-from torchcon.model.base import Point, Values
 from torchcon.model.meter import Meter
+from torchcon.model.points import Point, Values
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchcon.derivatives.differences import differentiate
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 
 _JACOBIAN_ENTRIES = 10**7
 """The Jacobians of several points are held at once, but no more entries than this."""

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.tensors import dot, identity
-from torchcon.model.base import Model, Point, Reformulation, Values
+from torchcon.model.base import Model, Reformulation
+from torchcon.model.points import Point, Values
 
 
 class Deformed(Reformulation):

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchcon.batch.sparse import Matrix
 from torchcon.derivatives.autograd import backward
-from torchcon.model.base import Point, Reformulation, Values
+from torchcon.model.base import Reformulation
+from torchcon.model.points import Point, Values
 from torchcon.model.torch_model import TorchModel
 
 

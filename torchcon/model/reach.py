@@ -15,7 +15,7 @@ from torchcon.batch.sparse import SparseMatrix
 from torchcon.batch.tensors import dot, euclidean_norm, finite, non_finite_to_zero, seeded_random_vector
 from torchcon.core.clock import check_time
 from torchcon.derivatives.differenced_slopes import UNDEFINED
-from torchcon.model.base import Point
+from torchcon.model.points import Point
 from torchcon.model.units import REACH
 from torchcon.model.user import UserModel
 

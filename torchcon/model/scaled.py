@@ -10,7 +10,8 @@ from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import euclidean_norm, infinity_norm, non_finite_to_zero, seeded_random_vector
 from torchcon.derivatives.path import Residuals
 from torchcon.derivatives.products import Stiffness
-from torchcon.model.base import Model, Point, Reformulation, Values, constraint_gradient
+from torchcon.model.base import Model, Reformulation, constraint_gradient
+from torchcon.model.points import Point, Values
 from torchcon.model.units import constraints_where_defined, linearized_nearby
 
 STEEP = 100.0

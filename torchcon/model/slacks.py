@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchcon.batch.rows import indices
 from torchcon.batch.tensors import identity
-from torchcon.model.base import Model, Point, Reformulation, Values
+from torchcon.model.base import Model, Reformulation
+from torchcon.model.points import Point, Values
 from torchcon.model.user import UserModel
 
 LEAST_SQUARED_SLACK = 0.01

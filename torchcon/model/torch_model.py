@@ -21,8 +21,8 @@ from torchcon.derivatives.path import Path, Residuals
 from torchcon.derivatives.products import Stiffness
 from torchcon.derivatives.sized_path import SizedPath
 from torchcon.derivatives.tensor_path import TensorPath
-from torchcon.model.base import Point, Values
 from torchcon.model.meter import Meter
+from torchcon.model.points import Point, Values
 from torchcon.model.preparation import Preparation
 from torchcon.model.user import UserModel
 from torchcon.problem import Problem
@@ -181,8 +181,8 @@ class TorchModel(UserModel):
         return share <= _SPARSE_SHARE
 
     def notes(self) -> list[str]:
-        if self.is_lifted:  # The lifted model has notes of its own.
-            return [self.choices["lifting"]]
+        if self.choices.is_lifted:  # The lifted model has notes of its own.
+            return [self.choices.storage]
         why_dense = [] if "sparse" in self.structures else self._why_dense
         return [*self.path.notes(self.structures), *super().notes(), *why_dense]
 

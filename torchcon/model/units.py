@@ -8,7 +8,8 @@ from torch import Tensor
 from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import infinity_norm, non_finite_to_zero, random_step, seeded_random_vector, times
 from torchcon.derivatives.differenced_slopes import UNDEFINED
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 
 SMALL = 0.1
 """A function whose gradient stays below this, at the start and near it, has that size as its unit. Others have 1."""

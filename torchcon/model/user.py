@@ -11,9 +11,10 @@ from torchcon.batch.rows import on_rows
 from torchcon.batch.sparse import Matrix, SparseMatrix
 from torchcon.batch.tensors import epsilon, finite, non_finite_to_zero, per_row, random_step
 from torchcon.derivatives.semidefinite import MatrixLayout
-from torchcon.model.base import Model, Point, Values
+from torchcon.model.base import Model
 from torchcon.model.differenced_hessian import differenced_hessian
 from torchcon.model.meter import Meter
+from torchcon.model.points import Point, Values
 from torchcon.result import Result
 
 _DIFFERENCED = 500
@@ -151,12 +152,12 @@ class UserModel(Model):
 
     @property
     def took_quasi_newton(self) -> bool:
-        return self.lacks_hessian and "curvature" not in self.choices
+        return self.lacks_hessian and not self.choices.takes_gauss_newton
 
     def notes(self) -> list[str]:
         """Sentences that say how the derivatives were computed and held."""
         used = [sentence for structure, sentence in _LINEAR_ALGEBRA.items() if structure in self.structures]
-        return [*self.choices.values(), *used]
+        return [*self.choices.notes(), *used]
 
     def label(self, index: int) -> str:
         """The user's name for a constraint."""

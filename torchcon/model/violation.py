@@ -6,7 +6,8 @@ from torch import Tensor
 from torchcon.batch.sparse import Matrix, Pattern, SparseMatrix
 from torchcon.batch.tensors import dot, transpose_times
 from torchcon.derivatives.path import Residuals
-from torchcon.model.base import Model, Point, Reformulation, Values
+from torchcon.model.base import Model, Reformulation
+from torchcon.model.points import Point, Values
 
 
 class SquaredViolation(Reformulation):

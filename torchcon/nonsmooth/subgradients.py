@@ -12,8 +12,9 @@ from torch import Tensor
 from torchcon.batch.rows import Rows
 from torchcon.batch.tensors import infinity_norm, non_finite_to_zero
 from torchcon.derivatives.autograd import over_rows
-from torchcon.model.base import Model, Point, Values
+from torchcon.model.base import Model
 from torchcon.model.extended import Parameters, as_inputs
+from torchcon.model.points import Point, Values
 from torchcon.nonsmooth.rewriting import Observation, Rewriting
 from torchcon.nonsmooth.treatment import Key, Leaf, Plan, Treatment, flattened, slopes
 from torchcon.optimality.kkt_check import Verdict, check_kkt, in_users_units

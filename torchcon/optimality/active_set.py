@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows
 from torchcon.batch.tensors import infinity_norm
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.model.scaled import estimated_lengths
 
 _ALIKE = 30

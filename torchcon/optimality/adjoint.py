@@ -28,8 +28,8 @@ from torchcon.batch.tensors import (
 from torchcon.linalg.kkt import factorise_kkt
 from torchcon.linalg.minres import minres
 from torchcon.linalg.range_space import RangeSpace
-from torchcon.model.base import Point
 from torchcon.model.lifted import lifted_model
+from torchcon.model.points import Point
 from torchcon.model.torch_model import TorchModel
 from torchcon.optimality.active_set import ActiveSet
 from torchcon.optimality.faces import Faces
@@ -108,7 +108,7 @@ class Linearised:
         self._matrices: tuple[Matrix, Matrix] | None
         self._lifted: tuple[Matrix, Matrix] | None = None
         if point.jacobian is None:
-            if model.is_lifted and (lifted := lifted_model(model)) is not None:
+            if model.choices.is_lifted and (lifted := lifted_model(model)) is not None:
                 self._lifted, self._m_eq = lifted.linearised(model, point.x, multipliers), model.m_eq
             at, self._matrices, one = model.path.products(point.x), None, per_row(point.x, 1.0)
             along = at.directional(one, multipliers)

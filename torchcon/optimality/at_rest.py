@@ -13,7 +13,8 @@ from torchcon.batch.tensors import ROUNDING, dot, epsilon, infinity_norm, non_fi
 from torchcon.derivatives.differenced_slopes import UNDEFINED
 from torchcon.derivatives.differences import balanced_width
 from torchcon.globalisation.projection import return_to_feasible
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.model.reach import ORDINARY
 from torchcon.model.scaled import with_unit_constraints
 from torchcon.model.units import SMALL

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchcon.batch.rows import on_rows
 from torchcon.batch.tensors import ROUNDING, epsilon, infinity_norm, seeded_random_vector
 from torchcon.derivatives.differenced_slopes import UNDEFINED
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.optimality.own_terms import Terms, gains
 from torchcon.optimality.second_order import LOCATED_POWER, step_against
 

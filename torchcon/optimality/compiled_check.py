@@ -11,8 +11,9 @@ from torch import Tensor
 from torchcon.batch.sparse import Pattern, SparseMatrix
 from torchcon.core.host import isolated
 from torchcon.derivatives.code import compile_values
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
 from torchcon.model.meter import Meter
+from torchcon.model.points import Point
 from torchcon.optimality.kkt_check import first_look
 from torchcon.trace.graph.program import Program
 from torchcon.trace.recording import record

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import ROUNDING, epsilon, infinity_norm, seeded_random_vector
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 
 CLEARLY_DEGENERATE = 0.03
 """A constant above this is no regular solution's, however loose the tolerance."""

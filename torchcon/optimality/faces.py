@@ -12,7 +12,8 @@ from torch import Tensor
 from torchcon.batch.cones import Cones, Spectrum
 from torchcon.batch.rows import Rows
 from torchcon.batch.tensors import infinity_norm, per_row
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 
 _VAGUE = 10
 """An eigenvalue of Y - C, in relative units, may have either sign below so many square roots of the tolerance."""

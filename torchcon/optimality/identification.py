@@ -14,7 +14,8 @@ from torch import Tensor
 from torchcon.batch.rows import Rows, choose, on_rows, until_done
 from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import epsilon, finite, infinity_norm, non_finite_to_zero, per_row, times, transpose_times
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.optimality.active_set import ActiveSet, nearer_bounds, strongly_active, weakly_active
 from torchcon.optimality.adjoint import Solve, active_set_solver
 from torchcon.optimality.sharpening import sharpened

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows, on_rows
 from torchcon.batch.tensors import ROUNDING, ROUNDING_MARGIN, dot, epsilon, infinity_norm
-from torchcon.model.base import Model, Point, Values
+from torchcon.model.base import Model
+from torchcon.model.points import Point, Values
 from torchcon.model.user import UserModel
 from torchcon.optimality.cancellation import hides_long_step
 from torchcon.optimality.degeneracy import Estimate, limit_for, rate_of_change, rests_on_exploding_multipliers

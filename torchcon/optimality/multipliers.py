@@ -8,7 +8,8 @@ from torchcon.batch.tensors import epsilon, infinity_norm
 from torchcon.inner.subproblem import Separable
 from torchcon.linalg.dense import fit_columns
 from torchcon.linalg.kkt import factorise_kkt
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 
 GREATEST_ESTIMATE = 1e3
 """lambda_max of Wächter and Biegler (2006)."""

@@ -22,7 +22,8 @@ from torchcon.batch.tensors import (
     transpose_times,
 )
 from torchcon.derivatives.differenced_slopes import UNDEFINED
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.model.units import REACH, SMALL
 
 _MARGIN = 1 / SMALL

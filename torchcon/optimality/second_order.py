@@ -23,7 +23,8 @@ from torchcon.batch.tensors import (
 from torchcon.derivatives.differences import balanced_width
 from torchcon.inner.curvature import hessian_or_differences
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.model.scaled import Scaled
 from torchcon.optimality.active_set import ActiveSet, strongly_active
 from torchcon.optimality.negative_curvature import by_products, negative_curvature

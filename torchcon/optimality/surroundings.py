@@ -19,7 +19,8 @@ from torchcon.batch.tensors import (
     seeded_random_vector,
 )
 from torchcon.derivatives.differenced_slopes import UNDEFINED
-from torchcon.model.base import Model, Values
+from torchcon.model.base import Model
+from torchcon.model.points import Values
 from torchcon.optimality.kkt_check import TOTAL_ALLOWANCE, Verdict, check_kkt, duality_gap
 from torchcon.optimality.neighbours import feasible_near
 from torchcon.optimality.second_order import flat_part

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchcon.batch.rows import Rows, choose, until_done
 from torchcon.batch.tensors import divergence_threshold, dot, epsilon, infinity_norm, per_row
 from torchcon.globalisation.projection import return_to_feasible
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 
 _STRIDE_GROWTH, _MOST_STRIDES = 4, 200
 _UNDIMINISHED = 0.9

@@ -106,7 +106,7 @@ def _host_iteration(model: TorchModel, storage: str) -> float:
     copies, tape = _COPIED_ENTRY * sum(each[0].numel() for each in tensors_of(model.params)), model.analysis.tape
     if model.has_kinks:
         return copies + _AUTOGRAD_ENTRY * tape.activations() + model.analysis.multiplications
-    if storage == "sparse" or model.is_lifted:
+    if storage == "sparse" or model.choices.is_lifted:
         return copies
     if storage == "matrix_free":
         return copies + _VECTOR_PASSES * (model.n + model.m)

@@ -13,7 +13,7 @@ from torchcon.core.clock import OutOfTime
 from torchcon.globalisation.line_search import Line, Trial, wolfe
 from torchcon.globalisation.progress import ProgressMonitor
 from torchcon.inner.subproblem import Subproblem
-from torchcon.model.base import Point
+from torchcon.model.points import Point
 
 Tolerance = Tensor | Callable[[Tensor], Tensor]
 """A limit on the residual, or a function that gives it from the first residual."""

@@ -13,7 +13,7 @@ from torchcon.globalisation.line_search import Line, Trial, wolfe
 from torchcon.inner.minimisers.base import LONGEST_STEP, Descent, Iterate, Minimiser, Tolerance
 from torchcon.inner.minimisers.variable_metric import VariableMetric
 from torchcon.inner.subproblem import Subproblem
-from torchcon.model.base import Point, Values
+from torchcon.model.points import Point, Values
 
 _FIRST_STEP = 0.1
 """The first trial along a direction, relative to the size of x."""

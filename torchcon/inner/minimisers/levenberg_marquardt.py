@@ -18,7 +18,7 @@ from torchcon.inner.minimisers.base import (
 )
 from torchcon.inner.subproblem import Separable, Subproblem
 from torchcon.linalg.kkt import factorise_kkt
-from torchcon.model.base import Point
+from torchcon.model.points import Point
 
 FIRST_DAMPING, DAMPING_FACTOR, LEAST_DAMPING, GREATEST_DAMPING = 1e-4, 10, 1e-12, 1e8
 """Marquardt's rule (1963): the damping falls by the factor after a full step, and rises by it after a short one."""

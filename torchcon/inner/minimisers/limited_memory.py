@@ -22,7 +22,7 @@ from torchcon.inner.minimisers.base import (
 from torchcon.inner.quasi_newton import curvature_threshold, storage_dtype
 from torchcon.inner.stiffness import Stiffness
 from torchcon.inner.subproblem import AugmentedLagrangian, MergedLagrangian, Subproblem
-from torchcon.model.base import Point
+from torchcon.model.points import Point
 
 _STIFFENING = 2
 """Pairs are dropped when the penalty grows by more than this factor."""

@@ -24,7 +24,7 @@ from torchcon.inner.minimisers.base import LONGEST_STEP, Iterate, Minimiser
 from torchcon.inner.subproblem import Separable, Subproblem
 from torchcon.linalg.box import BoxQuadratic
 from torchcon.linalg.dense import make_definite
-from torchcon.model.base import Point, Values
+from torchcon.model.points import Point, Values
 
 _RADIUS_GROWTH, _RADIUS_CUT, _LEAST_RADIUS = 4, 10, 1e-4
 """The radius is at least the first times the last step, and a shortened step may divide it by the second."""

@@ -15,7 +15,7 @@ from torchcon.inner.minimisers.base import (
 )
 from torchcon.inner.subproblem import Subproblem
 from torchcon.linalg.conjugate_gradients import truncated_cg
-from torchcon.model.base import Point
+from torchcon.model.points import Point
 
 _GREATEST_DAMPING = 1e-2
 

@@ -12,7 +12,7 @@ from torchcon.batch.tensors import divergence_threshold, infinity_norm, non_fini
 from torchcon.globalisation.progress import ProgressMonitor
 from torchcon.inner.minimisers.base import Descent, Iterate, Minimiser, Tolerance, projected_residual
 from torchcon.inner.subproblem import Subproblem
-from torchcon.model.base import Point
+from torchcon.model.points import Point
 
 MakeOptimiser = Callable[[list[Tensor]], torch.optim.Optimizer]
 

@@ -19,7 +19,7 @@ from torchcon.inner.minimisers.base import (
 from torchcon.inner.quasi_newton import bfgs_inverse, has_curvature
 from torchcon.inner.subproblem import Subproblem
 from torchcon.linalg.dense import solve_square
-from torchcon.model.base import Point
+from torchcon.model.points import Point
 
 
 @dataclass

@@ -14,7 +14,7 @@ from torchcon.batch.rows import choose
 from torchcon.batch.tensors import per_row
 from torchcon.inner.minimisers import Descent, Minimiser
 from torchcon.inner.subproblem import Subproblem
-from torchcon.model.base import Point
+from torchcon.model.points import Point
 
 Selection = Callable[[Minimiser, Subproblem, Point, Tensor], Descent]
 """``rule(minimiser, subproblem, last_point, k)``, where k is the index of the iterate to be found."""

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchcon.driver.state import State
-from torchcon.model.base import Point
+from torchcon.model.points import Point
 
 
 @dataclass

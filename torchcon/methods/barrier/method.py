@@ -18,8 +18,9 @@ from torchcon.inner.minimisers import Descent
 from torchcon.inner.minimisers.newton import NewtonMemory
 from torchcon.methods.barrier.terms import TERMS, BarrierFunction
 from torchcon.methods.subproblems import INNER_SHARE, ROUNDING_PATIENCE, SubproblemSolver
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
 from torchcon.model.embedding import Deformed
+from torchcon.model.points import Point
 from torchcon.model.slacks import without_bounds
 from torchcon.result import Status
 

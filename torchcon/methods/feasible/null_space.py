@@ -22,7 +22,8 @@ from torchcon.inner.subproblem import AugmentedLagrangian
 from torchcon.linalg.dense import least_squares, solve_square
 from torchcon.linalg.null_space import elimination_basis, orthonormal_basis
 from torchcon.methods.paper import PaperMethod
-from torchcon.model.base import Model, Point, Reformulation, Values
+from torchcon.model.base import Model, Reformulation
+from torchcon.model.points import Point, Values
 from torchcon.optimality.linearity import require_linear_constraints
 from torchcon.optimality.multipliers import fitted_multipliers
 from torchcon.result import Status

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchcon.batch.tensors import dot
 from torchcon.globalisation.line_search import Line, Trial
 from torchcon.linalg.dense import solve_square
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 
 FEASIBILITY_SHARE = 0.01
 """Iterates are kept feasible to this share of the tolerance."""

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon
 from torchcon.linalg.factors import SMALL_PIVOT_POWER
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 
 _SWAPS_PER_ROW, _WORTHWHILE_GAIN = 10, 2
 _LEAST_ROOM = 1e-20

@@ -25,7 +25,8 @@ from torchcon.linalg.kkt import KKTSystem, factorise_kkt
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.scaling import Scaling, log_determinant
 from torchcon.methods.newton_type import NewtonTypeSolver, NewtonTypeState
-from torchcon.model.base import Model, Values
+from torchcon.model.base import Model
+from torchcon.model.points import Values
 from torchcon.model.slacks import without_bounds
 
 _LEAST_FRACTION, _GREATEST_FRACTION = 0.9, 0.99

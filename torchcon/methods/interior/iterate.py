@@ -15,7 +15,8 @@ from torchcon.batch.tensors import dot, epsilon, infinity_norm
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
 from torchcon.methods.interior import constants
 from torchcon.methods.newton_type import NewtonTypeState
-from torchcon.model.base import Model, Point, Values
+from torchcon.model.base import Model
+from torchcon.model.points import Point, Values
 
 
 def is_large(model: Model) -> bool:

@@ -14,7 +14,8 @@ from torchcon.inner.gauss_newton import GaussNewtonCurvature
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.iterate import Direction, NewtonSystem
 from torchcon.methods.interior.state import InteriorState
-from torchcon.model.base import Model, Point, Values
+from torchcon.model.base import Model
+from torchcon.model.points import Point, Values
 
 
 @dataclass

@@ -17,7 +17,8 @@ from torchcon.inner.curvature import Curvature
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.interior.state import InteriorState
 from torchcon.methods.newton_type import TINY_STEP
-from torchcon.model.base import Model, Point, Reformulation
+from torchcon.model.base import Model, Reformulation
+from torchcon.model.points import Point
 from torchcon.nonsmooth.model import RewrittenModel, SmoothedNorms
 from torchcon.nonsmooth.rewriting import Smoothing
 from torchcon.optimality.kkt_check import first_look

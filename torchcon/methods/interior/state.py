@@ -10,7 +10,8 @@ from torchcon.globalisation.filter import Filter
 from torchcon.methods.interior.barrier_parameter import BarrierParameter
 from torchcon.methods.interior.constants import MU_TO_MARGIN, NEAR_BOUND, SLACK_PUSH
 from torchcon.methods.interior.iterate import Gaps, PrimalDual, is_large
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.optimality.multipliers import first_estimate
 
 

@@ -11,7 +11,8 @@ from torchcon.inner.quasi_newton import powell_damping
 from torchcon.linalg.box import BoxQuadratic
 from torchcon.methods.limited_memory_sqp.inverse_hessian import InverseHessian
 from torchcon.methods.limited_memory_sqp.long_vectors import inner_products, plus_combination, products_with
-from torchcon.model.base import Model, Point, constraint_gradient
+from torchcon.model.base import Model, constraint_gradient
+from torchcon.model.points import Point
 
 _REGULARISATION = 1e-5
 """This share of its diagonal is added to the dual program's matrix, which dependent constraints make singular."""

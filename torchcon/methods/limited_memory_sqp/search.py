@@ -9,7 +9,8 @@ from torchcon.batch.rows import Rows
 from torchcon.batch.tensors import dot, infinity_norm, non_finite_to_zero
 from torchcon.globalisation.line_search import Line, Trial, backtrack
 from torchcon.methods.limited_memory_sqp.quadratic_model import Proposal
-from torchcon.model.base import Model, Point, Values
+from torchcon.model.base import Model
+from torchcon.model.points import Point, Values
 
 _MOST_TRIALS = 10
 

@@ -35,7 +35,8 @@ from torchcon.methods.martensson.multiplier_functions import (
     UsersOwn,
 )
 from torchcon.methods.multiplier_base import C_GROWTH, MultiplierSolver, MultiplierState
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.model.slacks import Slacks, equalities_only
 from torchcon.optimality.multipliers import fitted_multipliers
 from torchcon.result import Status

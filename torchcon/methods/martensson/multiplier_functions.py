@@ -10,7 +10,8 @@ from torchcon.batch.tensors import dot, epsilon, identity, non_finite_to_zero, o
 from torchcon.derivatives.autograd import Autograd
 from torchcon.inner.subproblem import Subproblem
 from torchcon.linalg.dense import solve_square
-from torchcon.model.base import Model, Point, Values
+from torchcon.model.base import Model
+from torchcon.model.points import Point, Values
 
 _ROUNDINGS = 4
 

@@ -21,7 +21,8 @@ from torchcon.inner.minimisers.variable_metric import Metric, free_direction
 from torchcon.inner.quasi_newton import bfgs_inverse, has_curvature
 from torchcon.methods.multiplier_base import MultiplierSolver, MultiplierState
 from torchcon.methods.nakayama_orimo.lagrangian import SmoothLagrangian
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 
 _LONGEST_BETA = 100
 

@@ -13,7 +13,8 @@ from torchcon.linalg.fill import Fill
 from torchcon.linalg.normal_equations import NormalEquations
 from torchcon.methods.interior.constants import NEAR_BOUND
 from torchcon.methods.quadratic.run import Reduced
-from torchcon.model.base import Model, Point
+from torchcon.model.base import Model
+from torchcon.model.points import Point
 from torchcon.model.scaled import STEEP
 
 _INDEPENDENT_POWER = 0.4

@@ -14,7 +14,6 @@ from torchcon.driver.log import RECORDED, listed_columns, table_of
 from torchcon.globalisation.line_search import FAINT_POWER
 from torchcon.globalisation.progress import STILL_POWER, resting_move
 from torchcon.history import Table
-from torchcon.inner.gauss_newton import NOTE
 from torchcon.kernels.compilation import compiled
 from torchcon.kernels.lanes import WIDTH
 from torchcon.linalg.fill import LONG_FACTORISATION
@@ -60,7 +59,7 @@ class Runner:
         origin.structures.add("compiled loop")
         is_gauss_newton = options.hessian == "gauss_newton" and model.residual_count > 0
         if is_gauss_newton:
-            origin.choices["curvature"] = NOTE
+            origin.choices.takes_gauss_newton = True
         self.model, self.terms, self.plan = (
             model,
             origin.compiled_path.terms.numpy(),
