@@ -13,7 +13,7 @@ from torchcon.auto.lifting import Lifting
 from torchcon.auto.restarts import Restarts
 from torchcon.auto.stages import MULTIPLIER_BOUND, Stage, unit_free_alm
 from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
-from torchcon.driver.advance import DEAD_END, NEEDS_STEP, PAUSED
+from torchcon.driver.advance import DEAD_END, DEGENERATE, NEEDS_STEP, PAUSED
 from torchcon.inner.stiffness import is_preconditioned
 from torchcon.linalg.fill import MOST_MULTIPLICATIONS
 from torchcon.methods.alm import SafeguardedALM
@@ -143,10 +143,7 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
         is_training = is_as_written and costs.is_training(problem)
         yield from (_for_training if is_training else _without_matrices)(problem, options)
     elif problem.n + problem.m > SMALL:
-        yield from _by_interior_point(problem, options, 500, 4 * _PATIENCE)
-        yield Stage(InteriorPoint(tol=tol, barrier="monotone", scaling=False), 1000)
-        structure = "matrix_free" if problem.storage == "sparse" else None
-        yield Stage(unit_free_alm(tol=tol), 100, structure=structure, doubts_infeasibility=False)
+        yield from _for_a_large_problem(problem, options)
     else:
         yield from _for_a_small_problem(problem, options)
 
@@ -183,7 +180,7 @@ def _for_a_quadratic_program(problem: Structure, options: Options) -> Iterator[S
     if is_presolved and not problem.is_warm and problem.has_free_variables:
         if _has_cheap_steps(problem):
             brief = _interior_stage(problem, options, _PATIENCE, None)
-            yield replace(brief, hands_on=(PAUSED, NEEDS_STEP, DEAD_END))
+            yield replace(brief, hands_on=(PAUSED, DEGENERATE, NEEDS_STEP, DEAD_END))
         yield Stage(method, 300, structure="sparse", is_sequential=True, reason=reason)
     elif problem.storage == "dense" and problem.m_eq < problem.n and not takes_compiled_loop(problem):
         yield Stage(method, 50, reason=reason)
@@ -194,10 +191,36 @@ def _for_equations(problem: Structure, options: Options) -> Iterator[Stage]:
         yield Stage(GaussNewton(tol=options.tol), 200, reason="there are more equations than variables")
 
 
+def _for_a_large_problem(problem: Structure, options: Options) -> Iterator[Stage]:
+    """Here a restart costs as much as a run on the augmented Lagrangian, which is far likelier to help."""
+    if problem.m == 0 or costs.affords_gauss_newton(problem):
+        yield from _by_interior_point(problem, options, 500, 4 * _PATIENCE)
+        yield from _on_augmented_lagrangian(problem, options, 1000)
+    else:
+        stage = _interior_stage(problem, options, 1500, 4 * _PATIENCE)
+        yield replace(stage, hands_on=(DEGENERATE, DEAD_END))
+        yield from _on_augmented_lagrangian(problem, options, 1000)
+        yield replace(stage, budget=500, from_best=True)
+        if _has_restarts(problem, options):
+            yield Restarts(stage.solver, 200, polishes=options.review, count=options.restarts, is_for_dead_ends=False)
+        if problem.m_eq == problem.n:
+            yield from _for_equations(problem, options)
+    yield Stage(InteriorPoint(tol=options.tol, barrier="monotone", scaling=False), 1000)
+
+
+def _on_augmented_lagrangian(problem: Structure, options: Options, budget: int) -> Iterator[Stage]:
+    if problem.m:
+        yield Stage(InteriorPoint(tol=options.tol, barrier="augmented"), budget, awaits_multipliers=True)
+
+
+def _has_restarts(problem: Structure, options: Options) -> bool:
+    return options.restarts > 0 and _has_cheap_steps(problem) and not problem.model.has_costly_hessian
+
+
 def _by_interior_point(problem: Structure, options: Options, budget: int, patience: int) -> Iterator[Stage]:
     """Restarts come before any other method, and before the proof that a dead end is one, since they cost far less."""
     stage, is_compiled = _interior_stage(problem, options, budget, patience), takes_compiled_loop(problem)
-    has_restarts = options.restarts and _has_cheap_steps(problem) and not problem.model.has_costly_hessian
+    has_restarts = _has_restarts(problem, options)
     if costs.affords_gauss_newton(problem):
         solver, is_costly = replace(_GAUSS_NEWTON, tol=options.tol), problem.model.has_costly_hessian
         own = _STEPS_FOR_A_HESSIAN if is_costly else budget
@@ -227,6 +250,10 @@ def _for_a_small_problem(problem: Structure, options: Options) -> Iterator[Stage
     else:
         one, other, reason = other, one, "it is the quicker from a warm start, or on a BFGS model"
         yield Stage(one(tol=tol), 200, patience=_PATIENCE, reason=reason)
+    if takes_compiled_loop(problem):
+        yield from (
+            replace(each, doubts_infeasibility=False) for each in _on_augmented_lagrangian(problem, options, 300)
+        )
     yield Stage(other(tol=tol), 100, from_best=True, structure="dense", patience=_PATIENCE)
     if problem.m == 0 and costs.affords_gauss_newton(problem):
         # A fit that has come so far is on a very long valley, often an endless one, where no other method is quicker.

@@ -56,6 +56,9 @@ class Stage:
     """These two are those of ``loop.Task``."""
     is_for_dead_ends: bool = False
     """Whether it takes only the rows that an earlier stage has handed on."""
+    awaits_multipliers: bool = False
+    """Whether it goes on while its multipliers seem to explode, since a growing penalty looks like that. It then
+    leaves alone a minimum that has none."""
     is_sequential: bool = False
     """Whether its method gets one row at a time."""
     displacement: float = 0.0
@@ -68,12 +71,13 @@ class Stage:
         """Which of the rows that earlier stages have left open it works on."""
         infeasible = outcome.status == Status.INFEASIBLE
         if self.is_for_dead_ends:
-            return outcome.has_stalled(Stall.RESTORATIONS)
+            return outcome.has_stalled(Stall.HANDED_ON)
         if self.from_best:
             return outcome.best.error.isfinite() & ~infeasible
+        is_taken = ~(outcome.has_stalled(Stall.MINIMUM_WITHOUT_MULTIPLIERS) & self.awaits_multipliers)
         if infeasible.any() and (not self.doubts_infeasibility or _is_linear(model, x)):
-            return ~infeasible
-        return torch.ones_like(infeasible)
+            return is_taken & ~infeasible
+        return is_taken
 
     def iterate(
         self, model: Model, x: Tensor, earlier: Outcome | None, context: SolveContext
@@ -99,7 +103,7 @@ class Stage:
             x = choose(earlier.has_stalled(Stall.LOWER_NEIGHBOUR), earlier.best.x, x)
         if self.displacement:
             x = stored.nudged(x, random_step(x, self.displacement))
-        is_impatient = self.budget is not None
+        is_impatient = self.budget is not None and not self.awaits_multipliers
         task = loop.Task(self.solver, earlier, self.budget, is_impatient, self.patience, self.hands_on, self.polishes)
         for finished in loop.iterate(task, stored, x, context):
             if finished is not None:

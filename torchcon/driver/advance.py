@@ -10,10 +10,11 @@ from torchcon.batch.rows import Rows
 from torchcon.history import Table
 from torchcon.optimality.kkt_check import Verdict
 
-UNSTARTED, UNFINISHED, PAUSED, NEEDS_STEP, DEAD_END, INTERRUPTED, SOLUTION, STRICT_MINIMUM = range(8)
+UNSTARTED, UNFINISHED, PAUSED, DEGENERATE, NEEDS_STEP, DEAD_END, INTERRUPTED, SOLUTION, STRICT_MINIMUM = range(9)
 """Why an advance has left a row. The first two mean that the time ran out. A paused row is at its horizon, or at an
-iterate that the loop should see. The next two need the method's own ``step``, the second after a restoration.
-Only an advance from the start ends with one of the last two, which are claims for the KKT check to judge."""
+iterate that the loop should see; a degenerate one has multipliers that seem to explode. The next two need the method's
+own ``step``, the second after a restoration. Only an advance from the start ends with one of the last two, which are
+claims for the KKT check to judge."""
 _MOST_OPERATIONS = 2 * 10**9
 
 

@@ -144,7 +144,7 @@ def iterate(task: Task, model: Model, x: Tensor, context: SolveContext) -> Itera
         else:
             yield None
 
-        running = (_advanced if is_compiled else _stepped)(method, index, running, context)
+        running = _advanced(task, index, running, context) if is_compiled else _stepped(method, index, running, context)
 
 
 def _stepped(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
@@ -193,12 +193,12 @@ def _with_rows_handed_on(
         return outcome
     ending = advance.ending.masked_fill(advance.steps >= (task.budget or context.max_iterations), DEAD_END)
     is_handed_on = is_open & torch.isin(ending, ending.new_tensor(task.hands_on)) & may_go_on(model, outcome, context)
-    return choose(is_handed_on, outcome.ended(Status.STALLED, Stall.RESTORATIONS), outcome)
+    return choose(is_handed_on, outcome.ended(Status.STALLED, Stall.HANDED_ON), outcome)
 
 
-def _advanced(method: Method, index: int, running: _Running, context: SolveContext) -> _Running:
+def _advanced(task: Task, index: int, running: _Running, context: SolveContext) -> _Running:
     """Several compiled steps in each row, or where none can be taken, one ordinary step."""
-    model, outcome, tol = running.model, running.outcome, context.tol
+    method, model, outcome, tol = task.method, running.model, running.outcome, context.tol
     horizon = running.termination.horizon(outcome, context.log.is_watched, tol)
     if running.kinks is not None:
         horizon.steps = horizon.steps.minimum(running.kinks.next_look - outcome.iterations)
@@ -207,6 +207,10 @@ def _advanced(method: Method, index: int, running: _Running, context: SolveConte
         return running
     needs_step = (advance.steps == 0) & ((advance.ending == NEEDS_STEP) | (advance.ending == DEAD_END))
     running = _after(advance, index, running, tol)
+    if DEAD_END in task.hands_on and context.allows_restarts:
+        is_handed_on = needs_step & (advance.ending == DEAD_END)
+        running = running.replace(state=running.state.give_up(is_handed_on, Stall.HANDED_ON))
+        needs_step &= ~is_handed_on
     return on_rows(needs_step, _stepped, running, method, index, running, context)
 
 

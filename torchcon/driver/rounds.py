@@ -26,7 +26,7 @@ from torchcon.optimality.kkt_check import duality_gap, in_users_units
 from torchcon.optimality.own_terms import probed_terms, unbalanced
 from torchcon.result import Status
 
-_MOST_ROUNDS = 5
+_MOST_ROUNDS, _BRIEF_RUN = 5, 200
 _FAR_OFF = 1e3
 """A failure is put down to the sizes if one of them is wrong by more than this factor where the method ended."""
 
@@ -56,6 +56,10 @@ def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext
 
     context = replace(context, may_resize=True)
     found = _round(run, model, x, context)
+    if model.x_scale is None and (has_stalled := found.outcome.status == Status.STALLED).any():
+        is_due = has_stalled & ((x == 0) & (found.sizes != 1)).any(1) & _may_depend_on_units(found.outcome)
+        is_due &= ~found.outcome.has_stalled(Stall.UNITS) & may_go_on(model, found.outcome, context)
+        found = on_rows(is_due, _in_users_variables, found, run, model, found, context)
     in_doubt = found.outcome.best.is_coarse | (found.outcome.status != Status.CONVERGED)
     for _ in range(_MOST_ROUNDS - 1):
         if not in_doubt.any():
@@ -73,6 +77,21 @@ def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext
     with suppress(OutOfTime), model.meter.interrupting():
         return on_rows(is_large, _without_offsets, found, run, model, found, context)
     return found
+
+
+def _in_users_variables(run: Run, model: UserModel, found: Sized, context: SolveContext) -> Sized:
+    """Sizes that were guessed at zero can mislead: along a chain of differences, they are those of one link.
+
+    So a row that has stalled in them gets a brief run as it is written. Only the KKT check keeps the sizes.
+    """
+    before, tol = found.outcome, context.tol
+    assert model.given_start is not None
+    later = run(model, model.given_start, context.continued(model, before.iterations, _BRIEF_RUN, may_resize=False))
+    is_higher = (before.best.violation <= tol) & (later.best.objective > before.best.objective)
+    wins = ((later.status == Status.CONVERGED) & ~is_higher) | (later.status == Status.INTERRUPTED)
+    return found.replace(
+        outcome=before.followed_by(model, choose(wins, later, later.replace(best=before.best)), wins, tol)
+    )
 
 
 def _without_offsets(run: Run, model: UserModel, found: Sized, context: SolveContext) -> Sized:

@@ -237,9 +237,8 @@ def _explained(model: Model, outcome: Outcome, watch: MultiplierWatch, tol: floa
     """Two causes of a failure lie in the problem: it may have no multipliers there, or no feasible point."""
     is_degenerate = watch.explains_failure(model, outcome.best, tol)
     outcome = outcome.replace(stall=outcome.stall.masked_fill(is_degenerate, Stall.NO_MULTIPLIERS))
-    maybe_infeasible = (
-        (outcome.status == Status.STALLED) & ~outcome.was_feasible & (outcome.stall != Stall.NO_MULTIPLIERS)
-    )
+    is_tested = (outcome.stall == Stall.NO_MULTIPLIERS) | (outcome.stall == Stall.HANDED_ON)
+    maybe_infeasible = (outcome.status == Status.STALLED) & ~outcome.was_feasible & ~is_tested
     return on_rows(maybe_infeasible, _tested_for_infeasibility, outcome, model, outcome, tol)
 
 

@@ -41,6 +41,7 @@ class Stall(IntEnum):
     UNITS = 16
     SLOW = 17
     INACCURATE = 18
+    HANDED_ON = 19
 
 
 EXPLANATIONS = {
@@ -56,6 +57,7 @@ EXPLANATIONS = {
     Stall.FIXED_PENALTY: "the subproblem at this fixed penalty has a minimiser that is no solution",
     Stall.DIVERGENCE: "the iterates or their subproblems diverge",
     Stall.RESTORATIONS: "restoring feasibility again and again has not helped",
+    Stall.HANDED_ON: "the first method met a dead end, and left it to others",
     Stall.NO_FEASIBLE_START: "the method needs a feasible or an interior start, and found none",
 }
 

@@ -6,6 +6,7 @@ arithmetic may depend on another lane. The functions here are the forms for one 
 """
 
 import math
+from fractions import Fraction
 from typing import Annotated, Any
 
 import numpy as np
@@ -27,6 +28,11 @@ def where(mask: Mask, chosen: Number, other: Number) -> Number:
 
 def any_lane(mask: Mask) -> bool:
     return bool(mask)
+
+
+def fused(a: Number, b: Number, c: Number) -> Number:
+    """``a * b + c``, rounded once."""
+    return float(Fraction(a) * Fraction(b) + Fraction(c))
 
 
 def width_of(number: Number) -> int:

@@ -16,6 +16,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, make_con
 from torchcon.kernels.lanes import (
     WIDTH,
     any_lane,
+    fused,
     lane_of,
     lanes_at,
     put_lanes,
@@ -115,8 +116,9 @@ def _lowered(emit: Callable[..., Any], context: Any, builder: Any, signature: An
 
 
 def _intrinsic(name: str, builder: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(_DOUBLES, [each.type for each in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), arguments)
+    own = arguments[0].type
+    kind, name = ir.FunctionType(own, [own] * len(arguments)), f"llvm.{name}.{f'v{WIDTH}' * (own == _DOUBLES)}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
 def _arithmetic(name: str, builder: Any, a: Any, b: Any) -> Any:
@@ -187,6 +189,8 @@ def _define_all() -> None:
 
     select, size = ir.IRBuilder.select, ir.IntType(64)
     _define(where, LANES(MASKS, LANES, LANES), select, (number(types.boolean, number, number), select))
+    fma = partial(_intrinsic, "fma")
+    _define(fused, LANES(LANES, LANES, LANES), fma, (number(number, number, number), fma))
     _define(any_lane, types.boolean(MASKS), _any, (types.boolean(types.boolean), lambda _, mask: mask))
     _define(width_of, index(LANES), lambda *_: size(WIDTH), (index(number), lambda *_: size(1)))
     _define(zero_like, unary, lambda *_: _DOUBLES(None), (number(number), lambda *_: ir.DoubleType()(0)))

@@ -14,15 +14,14 @@ from torchcon.batch.sparse import SparseMatrix
 from torchcon.core.clock import interruptibly
 from torchcon.kernels.compilation import Addresses, FloatRows, Floats, compiled, large_kernel
 from torchcon.kernels.vector_operations import copy
-from torchcon.linalg import compiled_ldl
+from torchcon.linalg import compiled_ldl, precise_ldl
 from torchcon.linalg.compiled_ldl import Analysis, Krylov, Numeric, Symbolic, factorise, refine, substitute
 from torchcon.linalg.factors import Assembled, Factors
 from torchcon.linalg.fill import LONG_FACTORISATION, Fill
 from torchcon.linalg.ordering import kkt_values
-from torchcon.linalg.pivoting import Pivoting, is_poor
-from torchcon.linalg.refinement import ACCURACY
+from torchcon.linalg.refinement import ACCURACY, CLEAR_GAIN, is_poor
 
-_FACTORISE, _SOLVE, _SOLVE_AND_REFINE = range(3)
+_FACTORISE, _FACTORISE_AND_SOLVE, _SOLVE_AND_REFINE, _SOLVE = range(4)
 _TINY = 1e-100
 
 
@@ -59,9 +58,11 @@ def factorise_or_solve(
             if len(stored) > 1:
                 copy(numeric.whole, stored[row])
         else:
+            if task == _FACTORISE_AND_SOLVE:  # The matrix is as it was last factorised.
+                factorise(symbolic, numeric)
             copy(right, solution)
             substitute(symbolic, numeric, solution)
-            figures[row] = refine(symbolic, numeric, krylov, ACCURACY) if task == _SOLVE_AND_REFINE else 0.0
+            figures[row] = 0.0 if task == _SOLVE else refine(symbolic, numeric, krylov, ACCURACY)
         for index in range(len(places)):
             vectors[row, index] = solution[places[index]]
 
@@ -73,14 +74,35 @@ class _Kernel:
     analysis: Analysis
     signs: np.ndarray
     """Those of the pivots, times their shares of the static regularisation."""
-    pivoting: Pivoting
+    _precise: tuple[np.ndarray, precise_ldl.Factors] | None = None
+    """The last matrix that has needed precise factors, and those."""
 
-    def __call__(self, task: int, stored: np.ndarray, given: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    def precisely(self, stored: np.ndarray, right: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """The refined solution of one row, and its relative residual."""
+        symbolic, task = self.analysis.symbolic, _SOLVE_AND_REFINE
+        matrix = stored[0, : sum(compiled_ldl.lengths(symbolic)[:3])]
+        if self._precise is None or not np.array_equal(self._precise[0], matrix):
+            self._precise, task = (matrix, compiled_ldl.new_precise_factors(symbolic)), _FACTORISE_AND_SOLVE
+            precise_ldl.set_in_use(self._precise[1], True)
+        return self(task, stored, right, self._precise[1])
+
+    def __call__(
+        self, task: int, stored: np.ndarray, given: Tensor, precise: precise_ldl.Factors = compiled_ldl.NEVER_PRECISE
+    ) -> tuple[np.ndarray, np.ndarray]:
         symbolic, places, _, fill = self.analysis
         vectors, figures = given.numpy().astype(np.float64, order="C"), np.empty(len(given))
-        workspace = compiled_ldl.workspace(symbolic, stored[0] if len(stored) == 1 else np.empty(stored.shape[1]))
-        arguments = symbolic, *workspace, places, self.signs, task, stored, vectors, figures
-        is_long = task == _FACTORISE and len(stored) * fill.multiplications > LONG_FACTORISATION
+        whole = stored[0] if len(stored) == 1 else np.empty(stored.shape[1])
+        arguments = (
+            symbolic,
+            *compiled_ldl.workspace(symbolic, whole, 1, precise),
+            places,
+            self.signs,
+            task,
+            stored,
+            vectors,
+            figures,
+        )
+        is_long = task <= _FACTORISE_AND_SOLVE and len(stored) * fill.multiplications > LONG_FACTORISATION
         interruptibly(partial(compiled(factorise_or_solve), *arguments), is_long)
         return vectors, figures
 
@@ -95,21 +117,11 @@ class _SparseFactors(Factors):
     least_pivot: Tensor
 
     def solve(self, right: Tensor, refine: bool = True) -> Tensor:
-        stored, (symbolic, places, *_) = self.stored.numpy(), self.kernel.analysis
+        stored = self.stored.numpy()
         solutions, residuals = self.kernel(_SOLVE_AND_REFINE if refine else _SOLVE, stored, right)
-        for row in np.flatnonzero(is_poor(residuals, len(places))):
-            matrix, order = compiled_ldl.workspace(symbolic, stored[row])[0], np.argsort(places)
-            scale, every = np.sqrt(matrix.weights), np.arange(len(places))
-            rows, columns = np.concatenate([every, symbolic.columns]), np.concatenate([every, symbolic.rows])
-            entries = np.concatenate([matrix.diagonal, matrix.upper]) * scale[rows] * scale[columns]
-            vectors = (
-                matrix.regularisation * matrix.weights,
-                right[row].numpy()[order] * scale,
-                solutions[row, order] / scale,
-            )
-            solutions[row, order] = scale * self.kernel.pivoting.improved(
-                (rows, columns), entries, *vectors, residuals[row]
-            )
+        for row in np.flatnonzero(is_poor(residuals, right.shape[1])):
+            solution, residual = self.kernel.precisely(stored[row : row + 1], right[row : row + 1])
+            solutions[row] = solution[0] if residual[0] <= CLEAR_GAIN * residuals[row] else solutions[row]
         return torch.from_numpy(solutions).to(right)
 
     def solve_many(self, rights: Tensor) -> Tensor:
@@ -149,5 +161,5 @@ def assemble_compiled(
         is_kept[:, places] = keep.numpy()
         entries *= np.concatenate([is_kept[:, symbolic.rows] & is_kept[:, symbolic.columns], is_kept], 1)
     signs = np.concatenate([np.ones(n), -np.ones(m) if is_definite is None else np.where(is_definite, -_TINY, -1.0)])
-    kernel = _Kernel(analysis, signs, Pivoting())
+    kernel = _Kernel(analysis, signs)
     return _Sparse(kernel, torch.from_numpy(entries))

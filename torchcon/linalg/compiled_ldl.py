@@ -20,7 +20,7 @@ from torchcon.kernels.lanes import (
     where,
 )
 from torchcon.kernels.vector_operations import copy, fill
-from torchcon.linalg import supernodal
+from torchcon.linalg import precise_ldl, supernodal
 from torchcon.linalg.fill import Fill
 from torchcon.linalg.ordering import TINY, by_levels, eliminated_kkt, kkt_entries, ordered
 from torchcon.linalg.refinement import LEAST_GAIN, MOST_STEPS
@@ -35,6 +35,7 @@ _CACHED = 2000
 """Up to this order, the factors stay in the processor's cache in any ordering."""
 _SUPERNODAL_WORK, _SUPERNODAL_FILL = 3 * 10**5, 15
 """Supernodes pay beyond so many multiplications in all, and so many for each entry of L. Lanes cannot use them."""
+NEVER_PRECISE = precise_ldl.new_factors(0, 0)
 
 
 @by_reference
@@ -71,6 +72,8 @@ class Numeric(NamedTuple):
     inverse_pivots: Numbers
     scratch: Numbers
     supernodal: supernodal.Scratch
+    precise: precise_ldl.Factors
+    """While they are in use, they take the place of the plain ones. Lanes never use them."""
 
 
 @by_reference
@@ -147,10 +150,16 @@ def parts_of(whole: np.ndarray, sizes: list[int]) -> list[np.ndarray]:
     return [whole[end - size : end] for size, end in zip(sizes, itertools.accumulate(sizes), strict=True)]
 
 
-def workspace(symbolic: Symbolic, whole: np.ndarray, width: int = 1) -> tuple[Numeric, Krylov]:
+def new_precise_factors(symbolic: Symbolic) -> precise_ldl.Factors:
+    return precise_ldl.new_factors(len(symbolic.starts) - 1, int(symbolic.factor_starts[-1]))
+
+
+def workspace(
+    symbolic: Symbolic, whole: np.ndarray, width: int = 1, precise: precise_ldl.Factors = NEVER_PRECISE
+) -> tuple[Numeric, Krylov]:
     size = len(symbolic.starts) - 1
     scratch, vectors = new_numbers((size,), width), new_numbers((3 + 2 * MOST_STEPS, size), width, is_zero=False)
-    parts = whole, *parts_of(whole, lengths(symbolic)), scratch, supernodal.new_scratch(symbolic.supernodes)
+    parts = whole, *parts_of(whole, lengths(symbolic)), scratch, supernodal.new_scratch(symbolic.supernodes), precise
     return Numeric._make(parts), Krylov(*vectors[:3], vectors[3:-MOST_STEPS], vectors[-MOST_STEPS:])  # type: ignore[call-arg]
 
 
@@ -181,6 +190,11 @@ def set_pivot(numeric: Numeric, place: int, entry: Number, off_diagonal: Number,
 @in_lanes(lambda symbolic, numeric: _factorise_by_rows(symbolic, numeric))
 def factorise(symbolic: Symbolic, numeric: Numeric) -> Number:
     """Without pivoting. It returns the number of negative pivots."""
+    if precise_ldl.are_in_use(numeric.precise):
+        starts, rows, upper, diagonal = symbolic.starts, symbolic.rows, numeric.upper, numeric.diagonal
+        return precise_ldl.factorise(
+            starts, rows, symbolic.factor_starts, upper, diagonal, numeric.regularisation, numeric.precise
+        )
     if len(symbolic.supernodes.firsts) == 0:
         return _factorise_by_rows(symbolic, numeric)
     pivots, regularisation, negative = numeric.inverse_pivots, numeric.regularisation, 0.0
@@ -226,7 +240,9 @@ def _factorise_by_rows(symbolic: Symbolic, numeric: Numeric) -> Number:
 @in_lanes(lambda symbolic, numeric, vector: _substitute_by_entries(symbolic, numeric, vector))
 def substitute(symbolic: Symbolic, numeric: Numeric, vector: Numbers) -> None:
     """Solve with the factors, in place."""
-    if len(symbolic.supernodes.firsts) == 0:
+    if precise_ldl.are_in_use(numeric.precise):
+        precise_ldl.substitute(symbolic.factor_starts, numeric.precise, vector)
+    elif len(symbolic.supernodes.firsts) == 0:
         _substitute_by_entries(symbolic, numeric, vector)
     else:
         supernodal.substitute(symbolic.supernodes, numeric.factor, numeric.inverse_pivots, numeric.supernodal, vector)

@@ -1,4 +1,4 @@
-"""A sparse LDL' factorisation that pivots, from feral, for the systems that a fixed order of elimination fails on."""
+"""A sparse LDL' factorisation that pivots, from feral, for the systems that qdldl solves poorly."""
 
 from typing import Any
 
@@ -7,20 +7,10 @@ import torch
 from torch import Tensor
 
 from torchcon.core.clock import check_time
-from torchcon.linalg.refinement import ACCURACY, POOR_RESIDUAL, refined
+from torchcon.linalg.refinement import ACCURACY, CLEAR_GAIN, REGULARISATION_SHARE, refined
 
-_LEAST_ORDER = 200
-"""Refinement fails on a smaller system only if it is as good as singular, and ``auto`` then turns to dense matrices."""
-_CLEAR_GAIN = 0.01
-"""In a system that may be singular, pivoting must leave at most this share of the residual, or it magnifies noise."""
-_REGULARISATION_SHARE = 1e-5
-"""Pivoting needs only this share of the static regularisation, which is often what has spoilt the solution."""
 _DENSE_ROW = 1000
 """Pivots are not delayed in a matrix with a longer row, since all its neighbours might join it in one dense block."""
-
-
-def is_poor(residuals: np.ndarray, order: int) -> np.ndarray:
-    return (residuals > POOR_RESIDUAL) & (order > _LEAST_ORDER)
 
 
 class Pivoting:
@@ -47,7 +37,7 @@ class Pivoting:
 
         lower, diagonal = scipy.sparse.coo_matrix((entries, places)), entries[: len(right)]
         if not np.array_equal(entries, self._entries):
-            added = np.pad(_REGULARISATION_SHARE * regularisation, (0, len(entries) - len(right)))
+            added = np.pad(REGULARISATION_SHARE * regularisation, (0, len(entries) - len(right)))
             self._has_factors = self._factorised(scipy.sparse.csc_matrix((entries + added, places)))
             self._entries = entries
         if not self._has_factors:
@@ -59,7 +49,7 @@ class Pivoting:
 
         given = torch.from_numpy(right)[None]
         other = refined(times, lambda b: torch.from_numpy(self._solver.solve(b[0].numpy()))[None], given, ACCURACY)
-        return other[0].numpy() if (times(other) - given).norm() <= _CLEAR_GAIN * residual * given.norm() else solution
+        return other[0].numpy() if (times(other) - given).norm() <= CLEAR_GAIN * residual * given.norm() else solution
 
     def _factorised(self, triangle: Any) -> bool:
         import feral

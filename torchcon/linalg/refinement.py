@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from torch import Tensor
 
 from torchcon.batch.rows import maybe_any
@@ -11,10 +12,18 @@ Operator = Callable[[Tensor], Tensor]
 
 MOST_STEPS, ACCURACY = 10, 1e-10
 """Refinement ends after so many steps, or at this relative residual."""
-POOR_RESIDUAL = 1e-6
-"""A system that is solved no better after refinement is factorised again with pivoting."""
+POOR_RESIDUAL, _LEAST_ORDER = 1e-6, 200
+"""A system that is solved no better after refinement is factorised again, more carefully, if its order is above this.
+A smaller one is then as good as singular, and ``auto`` turns to dense matrices."""
+CLEAR_GAIN, REGULARISATION_SHARE = 0.01, 1e-5
+"""The careful factors must leave at most the first share of the residual, or they only magnify noise in a singular
+system. They need only the second share of the static regularisation, which is often what has spoilt the solution."""
 LEAST_GAIN = 0.9
 """A step must leave at most this share of the residual. One that does not is dropped, and ends the refinement."""
+
+
+def is_poor(residuals: np.ndarray, order: int) -> np.ndarray:
+    return (residuals > POOR_RESIDUAL) & (order > _LEAST_ORDER)
 
 
 def refined(times: Operator, solve: Operator, right: Tensor, accuracy: float, most_steps: int = MOST_STEPS) -> Tensor:

@@ -21,8 +21,8 @@ from torchcon.linalg.compiled_ldl import STATIC_REGULARISATION
 from torchcon.linalg.factors import Assembled, Factors, equilibrate
 from torchcon.linalg.fill import LONG_FACTORISATION
 from torchcon.linalg.ordering import eliminated_kkt, kkt_entries, kkt_values
-from torchcon.linalg.pivoting import Pivoting, is_poor
-from torchcon.linalg.refinement import ACCURACY, refined
+from torchcon.linalg.pivoting import Pivoting
+from torchcon.linalg.refinement import ACCURACY, is_poor, refined
 
 _RETRIES_PER_ROW, _RETRY_GROWTH = 4, 30
 

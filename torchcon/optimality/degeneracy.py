@@ -19,8 +19,6 @@ from torchcon.model.points import Point
 
 CLEARLY_DEGENERATE = 0.03
 """A constant above this is no regular solution's, however loose the tolerance."""
-_ROUNDING_ALLOWANCE = 10
-"""The part of the constant that comes from rounding cannot be iterated away, so it may be this much larger."""
 LEAST_RATE_POWER = 0.25
 """r is the size of the objective's gradient, but at least this power of the tolerance, in the objective's unit."""
 _CURVATURE_MARGIN = 10
@@ -78,7 +76,8 @@ def exceeds(
     x, limit = point.x, limit + torch.zeros_like(rate)
     rounding = infinity_norm(y * point.rounding()) / ROUNDING
     product = torch.maximum(infinity_norm(model.complementarity(y, point.constraints)), complementarity)
-    discount = limit / (_ROUNDING_ALLOWANCE * limit).clamp_max(CLEARLY_DEGENERATE)
+    # The part that comes from rounding cannot be iterated away, so it counts only if it is clearly too large.
+    discount = limit / CLEARLY_DEGENERATE
     product = torch.maximum(product - ROUNDING * rounding, discount * rounding)
     # A longer step than delta is still short, and keeps the change clear of rounding.
     delta = product / rate

@@ -51,11 +51,10 @@ def fitted_multipliers(model: Model, point: Point) -> Tensor:
 def first_estimate(model: Model, point: Point, force: Tensor, known: Tensor) -> Tensor:
     """Least-squares multipliers of the equalities at a start, given ``known`` ones and the bounds' ``force``.
 
-    An estimate so large that it can only come from nearly dependent gradients is replaced by zero. So is that
-    of a sparse model, where it would need a symbolic factorisation of its own.
+    An estimate so large that it can only come from nearly dependent gradients is replaced by zero.
     """
     zero = torch.zeros_like(known)
-    if model.m_eq == 0 or model.structure == "sparse":
+    if model.m_eq == 0:
         return zero
     x, used = point.x, model.is_equality.expand_as(known)
     system = factorise_kkt(

@@ -44,7 +44,7 @@ class BarrierParameter(Rows):
             distance = torch.maximum(infeasibility, infinity_norm(products - mu.unsqueeze(1) * layout.real) / unit)
             solved = ~self.adaptive & (distance <= constants.SUBPROBLEM_ERROR * mu)
             adaptive = adaptive | (solved & progress)
-            mu = torch.where(solved, torch.minimum(mu / constants.MU_DIVISOR, mu.pow(constants.MU_POWER)), mu)
+            mu = torch.where(solved, next_mu(mu), mu)
             mu = torch.where(
                 self.adaptive, (constants.MONOTONE_START * mean).clamp_max(constants.GREATEST_MU), mu
             ).clamp_min(least)
@@ -61,6 +61,11 @@ class BarrierParameter(Rows):
             ).unsqueeze(1)
         errors = choose(adaptive, torch.cat([self.errors[:, 1:], error.unsqueeze(1)], 1), self.errors)
         return BarrierParameter(mu if products.shape[1] else least, adaptive, errors), target
+
+
+def next_mu(mu: Tensor) -> Tensor:
+    """By the monotone rule."""
+    return torch.minimum(mu / constants.MU_DIVISOR, mu.pow(constants.MU_POWER))
 
 
 def least_mu(model: Model, tol: float) -> float:

@@ -39,8 +39,6 @@ DUAL_REGULARISATION_POWER = 0.25
 """Dependent constraints are regularised in proportion to this power of mu: kappa_c of WB."""
 LEAST_FRACTION_TO_BOUNDARY = 0.99
 """tau_min of WB."""
-GREATEST_MULTIPLIER_STEP = 1e7
-"""In a large problem, the equalities are regularised by their residual over this."""
 LARGE_STEP_ACCURACY = 1e-9
 """The relative residual to which the compiled loop refines a large problem's Newton step."""
 LONGEST_STEP = 1e3
@@ -70,6 +68,14 @@ STRAINED_MULTIPLIER, STRAINED_REGULARISATION, STRAINED_VIOLATION = 1e3, 1, 0.1
 the first two factors, while the violation is below the third number."""
 STABILISATION_SHARE, GREATEST_STABILISATION = 1e-3, 1e-2
 """After a strained step, the equalities are regularised by this share of the KKT error, up to a limit."""
+
+# The augmented Lagrangian
+FIRST_COMPLIANCE, LEAST_COMPLIANCE = 1e-5, 1e-30
+"""The inverse of the penalty: at first, relative to the objective's gradient, and at the least."""
+PENALTY_GROWTH, RELAXATION_GAIN = 10, 0.25
+"""Each subproblem has so many times the last one's penalty. mu falls if the violation has fallen to this share."""
+LONGEST_SUBPROBLEM = 20
+"""One whose violation has not fallen so far ends after so many steps."""
 
 # A strict minimum
 FULL_STEP = 0.9

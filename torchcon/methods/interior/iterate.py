@@ -14,6 +14,7 @@ from torchcon.batch.sparse import Matrix
 from torchcon.batch.tensors import dot, epsilon, infinity_norm
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
 from torchcon.methods.interior import constants
+from torchcon.methods.interior.augmentation import Augmentation
 from torchcon.methods.newton_type import NewtonTypeState
 from torchcon.model.base import Model
 from torchcon.model.points import Point, Values
@@ -61,17 +62,15 @@ class Gaps(Rows):
         entries = entries[:, self.bounds :]
         return torch.nn.functional.pad(entries, (self.m_eq, 0)) if self.m_eq else entries
 
-    def residual(self, values: Values, gaps: Tensor) -> Tensor:
-        """``(h, g + s)``."""
-        return values.constraints + self.on_constraints(gaps)
+    def residual(self, values: Values, gaps: Tensor, relaxation: Tensor | None = None) -> Tensor:
+        """``(h, g + s)``, less any ``relaxation``."""
+        residual = values.constraints + self.on_constraints(gaps)
+        return residual if relaxation is None else residual - relaxation
 
     def stationarity(self, gradient: Tensor, duals: Tensor) -> Tensor:
         """The size of the Lagrangian's ``gradient`` once the bounds' duals are added."""
         gradient = self.on_variables(gradient, -duals * self.real)
         return infinity_norm(gradient if self.free is None else gradient * self.free)
-
-    def barrier(self, values: Values, gaps: Tensor, mu: Tensor) -> Tensor:
-        return values.objective + mu * (self.damping * gaps - self.real * gaps.log()).sum(1)
 
 
 @dataclass
@@ -85,6 +84,11 @@ class PrimalDual(NewtonTypeState):
     """The last positive amount that was added to the Hessian's diagonal."""
     is_stabilised: Tensor
     """Whether the equalities are regularised in every step."""
+    augmentation: Augmentation | None
+
+    def residual(self) -> Tensor:
+        relaxation = None if self.augmentation is None else self.augmentation.relaxation
+        return self.layout.residual(self.point, self.gaps, relaxation)
 
 
 @dataclass
@@ -93,6 +97,7 @@ class Direction(Rows):
     multipliers: Tensor
     gaps: Tensor
     duals: Tensor
+    relaxation: Tensor | None
 
 
 @dataclass
@@ -106,19 +111,20 @@ class NewtonSystem(Rows):
     gradient: Tensor
     """``grad f + J'y``."""
     residual: Tensor
+    augmentation: Augmentation | None
+    multipliers: Tensor
 
     @staticmethod
     def at(model: Model, state: PrimalDual, hessian: Matrix, mu: Tensor) -> "NewtonSystem":
         layout, point, gaps, duals = state.layout, state.point, state.gaps, state.duals
-        gradient, residual = model.lagrangian_gradient(point, state.multipliers), layout.residual(point, gaps)
+        gradient, residual = model.lagrangian_gradient(point, state.multipliers), state.residual()
         dual_diagonal = layout.on_constraints(gaps / duals)
+        if state.augmentation is not None:
+            dual_diagonal = dual_diagonal + state.augmentation.compliance.unsqueeze(1)
         if layout.m_eq and maybe_any(state.is_stabilised):
             error = torch.maximum(layout.stationarity(gradient, duals), infinity_norm(residual))
             stabilisation = (constants.STABILISATION_SHARE * error).clamp_max(constants.GREATEST_STABILISATION)
             dual_diagonal = dual_diagonal + (stabilisation * state.is_stabilised).unsqueeze(1) * model.is_equality
-        if layout.m_eq and is_large(model):
-            relaxation = infinity_norm(residual) / constants.GREATEST_MULTIPLIER_STEP
-            dual_diagonal = dual_diagonal + relaxation.unsqueeze(1) * model.is_equality
         damping = state.curvature.damping(model, point, state.multipliers)
         kkt = factorise_kkt(
             hessian,
@@ -130,7 +136,7 @@ class NewtonSystem(Rows):
             last_regularisation=state.last_regularisation,
             dual_regularisation=epsilon(mu) ** 0.5 * mu.pow(constants.DUAL_REGULARISATION_POWER),
         )
-        return NewtonSystem(layout, kkt, gaps, duals, gradient, residual)
+        return NewtonSystem(layout, kkt, gaps, duals, gradient, residual, state.augmentation, state.multipliers)
 
     def direction(self, target: Tensor, residual: Tensor | None = None, refine: bool = True) -> Direction:
         """The step after which, to first order, each product ``gap * dual`` equals its ``target``."""
@@ -138,6 +144,8 @@ class NewtonSystem(Rows):
         wanted = target * layout.real / gaps
         pull = wanted - duals
         residual = self.residual if residual is None else residual
+        if (own := self.augmentation) is not None:
+            residual = residual + own.misfit(self.multipliers)
         dx, dy = self.kkt.solve(
             layout.on_variables(-self.gradient, wanted - target * layout.damping),
             -residual - layout.on_constraints(pull * gaps / duals),
@@ -148,9 +156,15 @@ class NewtonSystem(Rows):
         slack_duals = dy[:, layout.m_eq :]
         d_gaps = torch.cat([to_bounds, (pull[:, bounds:] - slack_duals) * gaps[:, bounds:] / duals[:, bounds:]], 1)
         d_duals = torch.cat([pull[:, :bounds] - duals[:, :bounds] / gaps[:, :bounds] * to_bounds, slack_duals], 1)
-        return Direction(dx, dy, d_gaps * layout.real, d_duals * layout.real)
+        d_relaxation = None if own is None else own.compliance.unsqueeze(1) * dy - own.misfit(self.multipliers)
+        return Direction(dx, dy, d_gaps * layout.real, d_duals * layout.real, d_relaxation)
+
+    def barrier(self, values: Values, gaps: Tensor, relaxation: Tensor | None, mu: Tensor) -> Tensor:
+        phi = values.objective + mu * (self.layout.damping * gaps - self.layout.real * gaps.log()).sum(1)
+        return phi if self.augmentation is None or relaxation is None else phi + self.augmentation.term(relaxation)
 
     def slope(self, point: Point, direction: Direction, mu: Tensor) -> Tensor:
         """The barrier function's derivative along a direction."""
-        layout = self.layout
-        return dot(point.gradient, direction.x) + mu * dot(layout.damping - layout.real / self.gaps, direction.gaps)
+        layout, own = self.layout, self.augmentation
+        slope = dot(point.gradient, direction.x) + mu * dot(layout.damping - layout.real / self.gaps, direction.gaps)
+        return slope if own is None or direction.relaxation is None else slope + own.slope(direction.relaxation)

@@ -21,7 +21,8 @@ from torchcon.inner.curvature import Curvature
 from torchcon.inner.predictor_corrector import WARM_MU_SHARE
 from torchcon.linalg.factors import condensed_order
 from torchcon.methods.interior import constants
-from torchcon.methods.interior.barrier_parameter import BarrierParameter, least_mu
+from torchcon.methods.interior.augmentation import Augmentation
+from torchcon.methods.interior.barrier_parameter import BarrierParameter, least_mu, next_mu
 from torchcon.methods.interior.compiled.packing import advance
 from torchcon.methods.interior.conic import ConicInteriorPoint
 from torchcon.methods.interior.iterate import Gaps, NewtonSystem, is_large
@@ -62,15 +63,14 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
     - On a small problem, it also restores if, near the feasible set, large multipliers of equalities make the Hessian
       very indefinite. Until the next restoration, it then regularises them in proportion to the KKT error, as
       stabilised SQP does (Wright 1998).
-    - A large problem's equalities are always regularised a little, in proportion to the violation. Far from the
-      feasible set their linearisation may not fit within the bounds, and would make the multipliers explode.
-    - Sparse problems start their equalities' multipliers at zero, not at the least-squares estimate. Large ones
+    - Sparse problems estimate their equalities' multipliers only after a restoration, and else start at 0. Large ones
       start with slacks and duals that are nearer to the central path.
     - The shared KKT check decides convergence, and scale factors are powers of two.
 
     Options:
         mu0: the first barrier parameter. A warm start takes its own from the KKT error, up to this.
-        barrier: the rule for mu: ``"adaptive"``, or ``"monotone"`` for the paper's.
+        barrier: the rule for mu: ``"adaptive"``; ``"monotone"`` for the paper's; or ``"augmented"``, which also moves
+            the constraints into an augmented Lagrangian whose penalty grows as mu falls, for degenerate problems.
         structure: ``"dense"`` or ``"sparse"`` matrices, or ``"auto"`` to look for sparsity where it could pay.
     """
 
@@ -81,7 +81,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_between("mu0", self.mu0, 0)
-        require_choice("barrier rule", self.barrier, ["adaptive", "monotone"])
+        require_choice("barrier rule", self.barrier, ["adaptive", "monotone", "augmented"])
         require_choice("structure", self.structure, ["auto", "dense", "sparse"])
         if self.structure == "sparse" and self.hessian == "bfgs":
             raise ValueError("A BFGS matrix is dense; structure='sparse' needs exact Hessians.")
@@ -131,11 +131,14 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
 
     def step(self, model: Model, state: InteriorState) -> InteriorState:
         # A-4
+        state = self._with_subproblem(model, state)
         hessian = state.curvature.matrix(model, state.point, state.multipliers)
         system = NewtonSystem.at(model, state, hessian, state.barrier.mu)
 
         # A-3
-        barrier, target = state.barrier.updated(system, self._least_mu(model, state.point.x), state.short_steps == 0)
+        barrier, target = state.barrier, state.barrier.mu.unsqueeze(1).expand_as(state.gaps)
+        if state.augmentation is None:
+            barrier, target = barrier.updated(system, self._least_mu(model, state.point.x), state.short_steps == 0)
         direction = system.direction(target)
 
         # A-5
@@ -153,15 +156,21 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
 
         # A-6
         new = on_most_rows(found.accepted, self._accepted, new, model, new, found, search.fraction_to_boundary)
-        is_short = new.move <= self.tolerance(new.move) ** 0.5
+        tol = self.tolerance(new.move)
+        is_short = new.move <= tol**0.5
         new = new.replace(
             next_move=_next_move(model, new, system).where(is_short, new.move) if maybe_any(is_short) else new.move
         )
 
         # A-9
         new, is_blocked = _watched(state, new, found, search.test.theta)
-        is_strained = found.accepted & _is_strained(model, new)
-        return on_rows(~found.accepted | is_blocked | is_strained, self._restored, new, model, new, is_strained)
+        is_blocked, is_strained = is_blocked | ~found.accepted, found.accepted & _is_strained(model, new)
+        if (own := new.augmentation) is not None:  # It can meet its constraints at once.
+            is_relaxed = ~found.accepted & (search.test.theta > search.test.theta_noise)
+            own = own.replace(relaxation=own.relaxation + is_relaxed.unsqueeze(1) * system.residual)
+            new = new.replace(augmentation=own, filter=new.filter.cleared(is_relaxed))
+            is_blocked = (is_blocked | own.has_exploded(new.point, new.multipliers, tol)) & ~is_relaxed
+        return on_rows(is_blocked | is_strained, self._restored, new, model, new, is_strained)
 
     @property
     def has_compiled_loop(self) -> bool:
@@ -193,12 +202,30 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
     def _least_mu(self, model: Model, x: Tensor) -> Tensor:
         return model.objective_unit.clamp_max(1) * least_mu(model, self.tolerance(x))
 
-    def _state_at(self, model: Model, layout: Gaps, x: Tensor, mu: Tensor, warm: Tensor | None) -> InteriorState:
+    def _with_subproblem(self, model: Model, state: InteriorState) -> InteriorState:
+        """An augmented Lagrangian enters the Newton matrix, so it is brought up to date first, and mu with it."""
+        if state.augmentation is None:
+            return state
+        layout, mu, x, y = state.layout, state.barrier.mu, state.point.x, state.multipliers
+        mean = ((layout.real * state.duals).sum(1) + y.abs().sum(1)) / (layout.count + model.m)
+        stationarity = layout.stationarity(model.lagrangian_gradient(state.point, y), state.duals)
+        error = stationarity.maximum(infinity_norm(layout.real * (state.gaps * state.duals - mu.unsqueeze(1))))
+        error = (error / (mean / constants.MULTIPLIER_UNIT).clamp_min(1)).maximum(infinity_norm(state.residual()))
+        is_at_rest = (state.step_size > constants.FULL_STEP) & (state.move <= epsilon(x) ** 0.5)
+        is_solved = (error <= constants.SUBPROBLEM_ERROR * mu) | is_at_rest
+        own, is_new, has_gained = state.augmentation.updated(is_solved, y, self.tolerance(x))
+        barrier = state.barrier.replace(mu=next_mu(mu).maximum(self._least_mu(model, x)).where(has_gained, mu))
+        return state.replace(augmentation=own, barrier=barrier, filter=state.filter.cleared(is_new))
+
+    def _state_at(
+        self, model: Model, layout: Gaps, x: Tensor, mu: Tensor, warm: Tensor | None, is_restart: bool = False
+    ) -> InteriorState:
         point, zero = model.linearize(x), per_row(x, 0.0)
         if warm is None:
-            gaps, duals, multipliers = cold_start(model, layout, point, mu, self.mu0)
+            gaps, duals, multipliers = cold_start(model, layout, point, mu, self.mu0, is_restart)
         else:
             gaps, duals, multipliers = warm_start(model, layout, point, mu, warm)
+        residual = layout.residual(point, gaps)
         return InteriorState(
             point,
             multipliers,
@@ -207,11 +234,12 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
             gaps=gaps,
             duals=duals,
             barrier=BarrierParameter.first(mu, self.barrier == "adaptive"),
-            filter=Filter.starting_at(layout.residual(point, gaps).abs().sum(1), model.m),
+            filter=Filter.starting_at(residual.abs().sum(1), model.m),
             regularisation=zero,
             last_regularisation=zero,
             is_stabilised=zero > 0,
-            needs_pivoting=zero > 0,
+            is_precise=zero > 0,
+            augmentation=Augmentation.first(point, multipliers, residual) if self.barrier == "augmented" else None,
             step_size=zero,
             move=zero + torch.inf,
             next_move=zero + torch.inf,
@@ -231,6 +259,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         multipliers = torch.cat([equality, duals[:, state.layout.bounds :]], 1)
         new = self.moved(model, state, point, multipliers, found.t, found.is_whole, state.regularisation == 0).replace(
             gaps=found.gaps,
+            augmentation=state.augmentation and state.augmentation.replace(relaxation=found.relaxation),
             duals=duals,
             step_size=found.t,
             move=infinity_norm((point.x - state.point.x) / point.x.abs().clamp_min(1)),
@@ -248,7 +277,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
                 found.point.x,
                 model.interior(found.point.x, (constants.MU_TO_MARGIN * mu).unsqueeze(1)),
             )
-            return self._state_at(model, state.layout, x, mu, None).replace(is_stabilised=is_strained)
+            return self._state_at(model, state.layout, x, mu, None, is_restart=True).replace(is_stabilised=is_strained)
 
         return self.restored(model, state, restart)
 
@@ -257,7 +286,7 @@ def _next_move(model: Model, state: InteriorState, system: NewtonSystem) -> Tens
     """By the simplified Newton step, which keeps the last factors. The last step may only have crossed a valley."""
     layout, point = state.layout, state.point
     gradient = layout.on_variables(model.lagrangian_gradient(point, state.multipliers), -state.duals * layout.real)
-    step = system.kkt.solve(-gradient, -layout.residual(point, state.gaps), refine=False)[0]
+    step = system.kkt.solve(-gradient, -state.residual(), refine=False)[0]
     return infinity_norm(step / point.x.abs().clamp_min(1))
 
 
@@ -267,7 +296,8 @@ def _kept_as_it_was(state: InteriorState) -> InteriorState:
 
 def _is_strained(model: Model, state: InteriorState) -> Tensor:
     """Near dependent gradients, the linearised equalities forbid moves along the feasible set, and Newton crawls."""
-    if model.m_eq == 0 or is_large(model) or not maybe_any(state.regularisation > constants.STRAINED_REGULARISATION):
+    may_be = model.m_eq > 0 and not is_large(model) and state.augmentation is None
+    if not (may_be and maybe_any(state.regularisation > constants.STRAINED_REGULARISATION)):
         return torch.zeros_like(state.is_stabilised)
     unit = infinity_norm(state.point.gradient).clamp_min(1)
     is_heavy = infinity_norm(state.multipliers[:, : model.m_eq]) > constants.STRAINED_MULTIPLIER * unit

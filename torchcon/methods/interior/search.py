@@ -24,6 +24,8 @@ class Candidate(Rows):
     t: Tensor
     values: Values
     gaps: Tensor
+    relaxation: Tensor | None
+    residual: Tensor
     theta: Tensor
     is_whole: Tensor
     """Whether the search has not shortened it."""
@@ -47,8 +49,8 @@ class Search(Rows):
     def along(
         model: Model, state: InteriorState, system: NewtonSystem, direction: Direction, mu: Tensor, target: Tensor
     ) -> "Search":
-        point = state.point
-        theta, phi = system.residual.abs().sum(1), state.layout.barrier(point, state.gaps, mu)
+        point, relaxation = state.point, None if state.augmentation is None else state.augmentation.relaxation
+        theta, phi = system.residual.abs().sum(1), system.barrier(point, state.gaps, relaxation, mu)
         slope, rounding = system.slope(point, direction, mu), point.rounding()
         noise = with_cancellation(point.noise(state.multipliers, rounding), phi, slope, model.objective_unit)
         # A new mu makes a new barrier problem. The filter is also cleared when it has kept the steps short for long.
@@ -77,14 +79,17 @@ class Search(Rows):
     def _attempt(self, direction: Direction, t: Tensor, judged_as: Tensor) -> Candidate:
         layout, step = self.system.layout, t.unsqueeze(1)
         values = self.model.evaluate(self.model.project(self.point.x + step * direction.x))
-        gaps = self.system.gaps + step * direction.gaps
+        gaps, own, relaxation = self.system.gaps + step * direction.gaps, self.system.augmentation, None
+        if own is not None and direction.relaxation is not None:
+            relaxation = own.relaxation + step * direction.relaxation
         if self.model.m > self.model.m_eq:
             # A slack below its constraint's room can be raised, which lowers both theta and phi.
-            room = torch.nn.functional.pad(-values.constraints[:, self.model.m_eq :], (layout.bounds, 0))
-            gaps = torch.maximum(gaps, room)
-        theta = layout.residual(values, gaps).abs().sum(1)
-        accepted = self.test.accepts(judged_as, theta, layout.barrier(values, gaps, self.mu))
-        return Candidate(direction, t, values, gaps, theta, accepted, accepted, accepted)
+            room = -values.constraints if relaxation is None else relaxation - values.constraints
+            gaps = torch.maximum(gaps, torch.nn.functional.pad(room[:, self.model.m_eq :], (layout.bounds, 0)))
+        residual = layout.residual(values, gaps, relaxation)
+        theta = residual.abs().sum(1)
+        accepted = self.test.accepts(judged_as, theta, self.system.barrier(values, gaps, relaxation, self.mu))
+        return Candidate(direction, t, values, gaps, relaxation, residual, theta, accepted, accepted, accepted)
 
     def _shorten(self, last: Candidate) -> Candidate:
         t = last.t / torch.where(last.t > constants.QUICK_SHORTENING_BELOW, 2, 4)
@@ -98,7 +103,7 @@ class Search(Rows):
 
         def again(context: _Correction, state: _Corrected) -> _Corrected:
             search, last = context.search, state.candidate
-            residual = last.t.unsqueeze(1) * state.residual + search.system.layout.residual(last.values, last.gaps)
+            residual = last.t.unsqueeze(1) * state.residual + last.residual
             system, curvature, is_bent = search.system, search.curvature, torch.zeros_like(last.done)
             if isinstance(curvature, GaussNewtonCurvature):
                 bend = curvature.bend(search.model, search.point, last.values.x)

@@ -28,11 +28,13 @@ class InteriorState(PrimalDual):
     """An estimate of the next one's, once the steps are short."""
     short_steps: Tensor
     """How many steps in a row were shortened."""
-    needs_pivoting: Tensor
-    """Whether poorly solved systems have held up the compiled loop, which from then on leaves them to this one."""
+    is_precise: Tensor
+    """Whether the compiled loop has turned to its precise factorisation."""
 
 
-def cold_start(model: Model, layout: Gaps, point: Point, mu: Tensor, mu0: float) -> tuple[Tensor, Tensor, Tensor]:
+def cold_start(
+    model: Model, layout: Gaps, point: Point, mu: Tensor, mu0: float, is_restart: bool
+) -> tuple[Tensor, Tensor, Tensor]:
     """The gaps, duals and multipliers of Section 3.6 of the paper. A restart with a smaller mu has smaller duals.
 
     Among many gaps, some pair far from the central path would block every step. So in a large problem a violated
@@ -47,6 +49,8 @@ def cold_start(model: Model, layout: Gaps, point: Point, mu: Tensor, mu0: float)
     if is_large(model):
         duals = duals * infinity_norm(point.gradient).clamp_min(1).unsqueeze(1) / gaps.clamp_min(1)
     known, force = layout.on_constraints(duals), layout.on_variables(torch.zeros_like(point.x), -duals * layout.real)
+    if model.structure == "sparse" and not is_restart:  # The estimate takes a factorisation, and seldom saves one.
+        return gaps, duals, known
     return gaps, duals, known + first_estimate(model, point, force, known)
 
 

@@ -11,8 +11,8 @@ from torchcon.linalg.compiled_ldl import Krylov, Numeric, Symbolic
 from torchcon.trace.graph.interpreter import Instructions
 
 MU, ADAPTIVE, REGULARISATION, LAST_REGULARISATION, STEP_SIZE, MOVE, SHORT_STEPS = range(7)
-STALLS, STALL_REASON, SMALL_THETA, CEILING, STABILISED, NEEDS_PIVOTING, ERROR_BEFORE_POOR_STEP = range(7, 14)
-DAMPING, SLOW_ABOVE, RESTORATIONS, INNER_ITERATIONS = range(14, 18)
+STALLS, STALL_REASON, SMALL_THETA, CEILING, STABILISED, PRECISE = range(7, 13)
+COMPLIANCE, AIM, AGE, DAMPING, SLOW_ABOVE, RESTORATIONS, INNER_ITERATIONS = range(13, 20)
 """The entries of ``Iterate.scalars``."""
 GAP_COUNT, LEAST_MU = range(2)
 """The entries of ``Data.scalars``."""
@@ -42,10 +42,11 @@ class Settings(NamedTuple):
     least_mu: float
     """In a row whose objective has the unit 1."""
     is_adaptive: bool
+    is_augmented: bool
     is_gauss_newton: bool
     has_hessian: bool
     scales: bool
-    estimates_multipliers: bool
+    is_sparse: bool
     is_large: bool
     is_warm: bool
     claims: bool
@@ -112,6 +113,8 @@ class Iterate(NamedTuple):
     multipliers: Numbers
     gaps: Numbers
     duals: Numbers
+    anchor: Numbers
+    relaxation: Numbers
     errors: Numbers
     thetas: Numbers
     phis: Numbers
@@ -162,6 +165,7 @@ class Direction(NamedTuple):
     multipliers: Numbers
     gaps: Numbers
     duals: Numbers
+    relaxation: Numbers
 
 
 @by_reference
@@ -169,6 +173,7 @@ class Trial(NamedTuple):
     x: Numbers
     values: Numbers
     gaps: Numbers
+    relaxation: Numbers
     residual: Numbers
 
 

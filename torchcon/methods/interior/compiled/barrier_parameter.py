@@ -37,6 +37,11 @@ def kkt_error(shape: Shape, work: Work, unit: Number) -> Number:
 
 
 @inlined
+def next_mu(mu: Number) -> Number:
+    return min(mu / constants.MU_DIVISOR, mu**constants.MU_POWER)
+
+
+@inlined
 def _probe(shape: Shape, work: Work, system: System, mean: Number) -> Number:
     """Mehrotra's mu. His corrector is left in ``work.target``."""
     iterate, point, affine, target = work.iterate, work.point, work.direction, work.target
@@ -73,7 +78,7 @@ def choose_mu(shape: Shape, work: Work, system: System, is_regularised: Mask) ->
     mu = where(was_adaptive, min(constants.MONOTONE_START * mean, constants.GREATEST_MU), old)
     is_solved = ~was_adaptive & (max(infeasibility, spread / unit) <= constants.SUBPROBLEM_ERROR * old)
     if any_lane(is_solved):
-        mu = where(is_solved, min(old / constants.MU_DIVISOR, old**constants.MU_POWER), mu)
+        mu = where(is_solved, next_mu(old), mu)
     mu, is_adaptive = max(mu, least), (was_adaptive | is_solved) & has_progressed
     if len(target) and any_lane(is_adaptive):
         bounded = min(infeasibility, 1.0)

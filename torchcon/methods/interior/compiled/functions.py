@@ -46,7 +46,8 @@ def differentiate(shape: Shape, work: Work) -> Mask:
     for entry in range(len(jacobian)):
         jacobian[entry] = slope = scales[1 + rows[entry]] * sizes[columns[entry]] * registers[outputs[first + entry]]
         lagrangian[columns[entry]] += slope * work.iterate.multipliers[rows[entry]]
-    check = point.values[0] + residual_of(shape, point.values, work.iterate.gaps, point.residual)
+    iterate = work.iterate
+    check = point.values[0] + residual_of(shape, point.values, iterate.gaps, iterate.relaxation, point.residual)
     for index in range(len(lagrangian)):
         check += lagrangian[index]  # Even a multiplier of zero passes on an entry that is not finite.
     return math.isfinite(check)
@@ -67,10 +68,12 @@ def violation(shape: Shape, values: Numbers) -> Number:
 
 
 @inlined
-def residual_of(shape: Shape, values: Numbers, gaps: Numbers, residual: Numbers) -> Number:
-    """Fill in ``(h, g + s)``, and return its 1-norm, theta."""
+def residual_of(shape: Shape, values: Numbers, gaps: Numbers, relaxation: Numbers, residual: Numbers) -> Number:
+    """Fill in ``(h, g + s)`` less any ``relaxation``, and return its 1-norm, theta."""
     theta, offset = 0.0, len(shape.columns) - shape.m_eq
     for row in range(len(residual)):
         residual[row] = values[1 + row] + gaps[offset + row] if row >= shape.m_eq else values[1 + row]
+        if len(relaxation):
+            residual[row] -= relaxation[row]
         theta += abs(residual[row])
     return theta

@@ -16,6 +16,7 @@ from torchcon.linalg.compiled_ldl import factorise, measure_rows, refine, set_pi
 from torchcon.linalg.refinement import ACCURACY
 from torchcon.methods.interior import constants
 from torchcon.methods.interior.compiled.arrays import (
+    COMPLIANCE,
     LAST_REGULARISATION,
     MU,
     Data,
@@ -58,6 +59,8 @@ def assemble(
         entries[first + places[shape.columns[gap]]] += data.real[gap] * duals[gap] / gaps[gap]
     for gap in range(bounds, len(gaps)):
         entries[first + places[n + shape.m_eq + gap - bounds]] = -gaps[gap] / duals[gap]
+    for row in range(len(iterate.relaxation)):
+        entries[first + places[n + row]] -= iterate.scalars[COMPLIANCE]
     return math.isfinite(check)
 
 
@@ -146,7 +149,15 @@ def find_direction(
         right[places[shape.columns[gap]]] += shape.signs[gap] * pull
     for gap in range(bounds, len(gaps)):
         right[places[n + offset + gap]] -= target[gap] / duals[gap] - gaps[gap]
+    for row in range(len(iterate.relaxation)):
+        misfit = iterate.relaxation[row] - iterate.scalars[COMPLIANCE] * (
+            iterate.multipliers[row] - iterate.anchor[row]
+        )
+        right[places[n + row]] -= misfit
+        direction.relaxation[row] = -misfit
     miss = solve(system, direction, is_refined)
+    for row in range(len(iterate.relaxation)):
+        direction.relaxation[row] += iterate.scalars[COMPLIANCE] * direction.multipliers[row]
     for gap in range(bounds):
         direction.gaps[gap] = data.real[gap] * shape.signs[gap] * direction.x[shape.columns[gap]]
         direction.duals[gap] = data.real[gap] * (

@@ -10,13 +10,15 @@ from torchcon.kernels.lanes import (
     any_lane,
     where,
 )
-from torchcon.kernels.vector_operations import copy
-from torchcon.linalg.refinement import POOR_RESIDUAL
+from torchcon.kernels.vector_operations import copy, fill
+from torchcon.linalg.compiled_ldl import factorise
+from torchcon.linalg.precise_ldl import set_in_use
+from torchcon.linalg.refinement import CLEAR_GAIN, POOR_RESIDUAL
 from torchcon.methods.interior import constants
-from torchcon.methods.interior.compiled import arrays
+from torchcon.methods.interior.compiled import arrays, augmentation
 from torchcon.methods.interior.compiled.arrays import Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.barrier_parameter import choose_mu, kkt_error
-from torchcon.methods.interior.compiled.functions import differentiate, violation
+from torchcon.methods.interior.compiled.functions import differentiate, linearize, violation
 from torchcon.methods.interior.compiled.gauss_newton import (
     add_damped_product,
     linearize_residuals,
@@ -57,6 +59,7 @@ def _accept(shape: Shape, work: Work, test: Test, t: Number, still: float) -> Ma
     copy(trial.x, iterate.x)
     copy(trial.values, work.point.values)
     copy(trial.gaps, iterate.gaps)
+    copy(trial.relaxation, iterate.relaxation)
     scalars[arrays.STEP_SIZE], scalars[arrays.MOVE] = t, move
     scalars[arrays.SHORT_STEPS] = where(t < constants.SHORT_STEP, scalars[arrays.SHORT_STEPS] + 1, 0.0)
     return (t < TINY_STEP) | ~has_moved
@@ -92,35 +95,41 @@ def _is_strained(shape: Shape, work: Work) -> Mask:
 
 
 @inlined
-def _regularise_equalities(shape: Shape, work: Work, system: System, settings: Settings) -> None:
+def _stabilise(shape: Shape, work: Work, system: System) -> None:
     """As in ``NewtonSystem.at``."""
-    if settings.is_large:
-        amount = infinity_norm(work.point.residual) / constants.GREATEST_MULTIPLIER_STEP
-    else:
-        amount = min(constants.STABILISATION_SHARE * kkt_error(shape, work, 1.0), constants.GREATEST_STABILISATION)
-        amount *= work.iterate.scalars[arrays.STABILISED]
+    amount = min(constants.STABILISATION_SHARE * kkt_error(shape, work, 1.0), constants.GREATEST_STABILISATION)
+    amount *= work.iterate.scalars[arrays.STABILISED]
     for row in range(shape.m_eq):
         system.entries[len(system.numeric.upper) + system.places[len(work.iterate.x) + row]] = -amount
 
 
 @inlined
-def _note_accuracy(work: Work, miss: Number, t: Number) -> None:
-    """Keep the error if this was a full step along a poorly solved direction."""
-    is_poor = (miss > POOR_RESIDUAL) & (t > constants.FULL_STEP)
-    work.iterate.scalars[arrays.ERROR_BEFORE_POOR_STEP] = where(is_poor, work.judged.scalars[arrays.ERROR], 0.0)
+def _refined_direction(shape: Shape, work: Work, system: System) -> Number:
+    gradient, residual = work.point.lagrangian_gradient, work.point.residual
+    return find_direction(shape, work.data, work.iterate, gradient, residual, work.target, system, work.direction, True)
 
 
-@inlined
-def note_progress(work: Work) -> None:
-    """Once a step has been measured: a poor one that has not halved the error calls for pivoting."""
-    scalars = work.iterate.scalars
-    before, after = scalars[arrays.ERROR_BEFORE_POOR_STEP], work.judged.scalars[arrays.ERROR]
-    scalars[arrays.NEEDS_PIVOTING] = where((before > 0) & (after > before / 2), 1.0, scalars[arrays.NEEDS_PIVOTING])
+@in_lanes(lambda shape, work, system, miss: where(miss > POOR_RESIDUAL, math.nan, miss))
+def _with_better_factors(shape: Shape, work: Work, system: System, miss: Number) -> Number:
+    """Solve again with the other precision, and keep to the better one. For that a row must leave the lanes."""
+    scalars, was_precise = work.iterate.scalars, work.iterate.scalars[arrays.PRECISE] > 0
+    set_in_use(system.numeric.precise, not was_precise)
+    factorise(system.symbolic, system.numeric)
+    other = _refined_direction(shape, work, system)
+    scalars[arrays.PRECISE] = is_precise = miss <= CLEAR_GAIN * other if was_precise else other <= CLEAR_GAIN * miss
+    set_in_use(system.numeric.precise, is_precise)
+    return other if is_precise != was_precise else _refined_direction(shape, work, system)
 
 
-@in_lanes(lambda shape, work, system, settings, is_strained: False)
-def _restored(shape: Shape, work: Work, system: System, settings: Settings, is_strained: Mask) -> Mask:
+@in_lanes(lambda shape, work, system, settings, is_strained, may_relax: False)
+def _restored(shape: Shape, work: Work, system: System, settings: Settings, is_strained: Mask, may_relax: Mask) -> Mask:
     """Restoration is rare and long, so a row that needs it leaves the lanes."""
+    if may_relax and settings.is_augmented:
+        for row in range(len(work.iterate.relaxation)):
+            work.iterate.relaxation[row] += work.point.residual[row]
+        fill(work.iterate.thetas, math.inf)
+        work.counters[arrays.GRADIENTS] -= 1  # It only repeats the last one.
+        return linearize(shape, work)
     is_restored = restore(shape, work, system, settings)
     work.iterate.scalars[arrays.STABILISED] = is_strained
     return is_restored
@@ -132,27 +141,31 @@ def step(shape: Shape, work: Work, system: System, settings: Settings, running: 
     data, iterate, point, scalars = work.data, work.iterate, work.point, work.iterate.scalars
 
     # A-4
+    if settings.is_augmented:
+        augmentation.update(shape, work, settings)
     squares = linearize_residuals(work, settings)
     is_exact = (squares > scalars[arrays.SLOW_ABOVE]) | (not settings.is_gauss_newton)
     running &= assemble(shape, work.functions, data, iterate, point, system, is_exact)
     if settings.is_gauss_newton:
         running &= add_damped_product(work, system, is_exact)
-    if settings.is_large or any_lane(scalars[arrays.STABILISED] > 0):
-        _regularise_equalities(shape, work, system, settings)
+    if any_lane(scalars[arrays.STABILISED] > 0):
+        _stabilise(shape, work, system)
+    set_in_use(system.numeric.precise, any_lane(running & (scalars[arrays.PRECISE] > 0)))
     regularisation = correct_inertia(data, iterate, system, settings.eps, 0.0, running)
     running &= ~math.isnan(regularisation)
 
     # A-3
-    mu = choose_mu(shape, work, system, regularisation > 0)
-    gradient, residual = point.lagrangian_gradient, point.residual
-    miss = find_direction(shape, data, iterate, gradient, residual, work.target, system, work.direction, True)
+    mu = scalars[arrays.MU] if settings.is_augmented else choose_mu(shape, work, system, regularisation > 0)
+    miss = _refined_direction(shape, work, system)
+    if settings.is_large and any_lane(running & (miss > POOR_RESIDUAL)):
+        miss = _with_better_factors(shape, work, system, miss)
+        running &= ~math.isnan(miss)
     is_poor = running & ~(miss <= settings.worst_residual)
     if any_lane(is_poor):  # The dense factors would have shown a small pivot.
         dual = where(is_poor, least_dual_regularisation(iterate, settings.eps), 0.0)
         regularisation = correct_inertia(data, iterate, system, settings.eps, dual, running)
-        miss = find_direction(shape, data, iterate, gradient, residual, work.target, system, work.direction, True)
+        miss = _refined_direction(shape, work, system)
         running &= ~math.isnan(regularisation) & (miss <= settings.worst_residual)
-    running &= (miss <= POOR_RESIDUAL) | (scalars[arrays.NEEDS_PIVOTING] == 0)
     if not any_lane(running):
         return running
 
@@ -161,8 +174,6 @@ def step(shape: Shape, work: Work, system: System, settings: Settings, running: 
     found = search(shape, work, system, test, running, is_exact)
     work.counters[arrays.HESSIANS] += is_exact
     update_damping(work, squares, found.is_whole, (regularisation == 0) & settings.has_hessian)
-    if settings.is_large:
-        _note_accuracy(work, miss, found.t)
 
     # A-7
     augment_filter(iterate, test, found.t)
@@ -171,13 +182,17 @@ def step(shape: Shape, work: Work, system: System, settings: Settings, running: 
 
     # A-6
     is_blocked, is_strained = ~(found.t > 0), False
+    may_relax = is_blocked & (test.theta > test.theta_noise)
     if any_lane(~is_blocked):
         is_tiny = _accept(shape, work, test, found.t, settings.still)
         running &= differentiate(shape, work)
-        is_strained = False if settings.is_large else _is_strained(shape, work)
+        if settings.is_augmented:
+            is_blocked |= augmentation.has_exploded(work, settings.tol)
+        elif not settings.is_large:
+            is_strained = _is_strained(shape, work)
         is_blocked |= _needs_restoration(work, test, found, is_tiny) | is_strained
 
     # A-9
     if any_lane(running & is_blocked):
-        running &= ~is_blocked | _restored(shape, work, system, settings, is_strained)
+        running &= ~is_blocked | _restored(shape, work, system, settings, is_strained, may_relax)
     return running

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcon.driver.advance import UNFINISHED, Advance, Beginning, Horizon
 from torchcon.globalisation.filter import Filter
 from torchcon.inner.gauss_newton import GaussNewtonCurvature
+from torchcon.methods.interior.augmentation import Augmentation
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.plan import iterate_sizes
 from torchcon.methods.interior.compiled.runner import Options, Runner
@@ -75,12 +76,14 @@ def _side_by_side(vectors: list[Tensor], scalars: list[Tensor]) -> np.ndarray:
 
 
 def _packed(state: InteriorState) -> np.ndarray:
-    barrier, monitor = state.barrier, state.progress_monitor
-    vectors = [state.point.x, state.multipliers, state.gaps, state.duals, barrier.errors]
-    vectors += [state.filter.thetas, state.filter.phis]
+    barrier, monitor, own = state.barrier, state.progress_monitor, state.augmentation
+    vectors = [state.point.x, state.multipliers, state.gaps, state.duals]
+    vectors += [] if own is None else [own.anchor, own.relaxation]
+    vectors += [barrier.errors, state.filter.thetas, state.filter.phis]
     scalars = [barrier.mu, barrier.adaptive, state.regularisation, state.last_regularisation, state.step_size]
     scalars += [state.move, state.short_steps, monitor.count, monitor.reason, state.filter.small, state.filter.ceiling]
-    scalars += [state.is_stabilised, state.needs_pivoting, torch.zeros_like(state.move)]
+    scalars += [state.is_stabilised, state.is_precise]
+    scalars += [torch.zeros_like(state.move)] * 3 if own is None else [own.compliance, own.aim, own.age]
     curvature, move = state.curvature, state.move
     scalars += [curvature.factor, curvature.slow_above] if isinstance(curvature, GaussNewtonCurvature) else [move, move]
     return _side_by_side(vectors, [*scalars, state.restorations, state.inner_iterations])
@@ -88,12 +91,14 @@ def _packed(state: InteriorState) -> np.ndarray:
 
 def _unpacked(shape: arrays.Shape, model: Model, state: InteriorState, advance: Advance) -> InteriorState:
     """The kernel may have held further rows, with bounds that these lack."""
-    layout, sizes = state.layout, iterate_sizes(model.n, model.m, len(shape.columns) + model.m - model.m_eq)
-    x, multipliers, gaps, duals, errors, thetas, phis, scalars = advance.iterates.to(model.lower).split(sizes, 1)
+    layout, relaxed = state.layout, 0 if state.augmentation is None else model.m
+    sizes = iterate_sizes(model.n, model.m, len(shape.columns) + model.m - model.m_eq, relaxed)
+    x, multipliers, gaps, duals, *vectors, scalars = advance.iterates.to(model.lower).split(sizes, 1)
+    anchor, relaxation, errors, thetas, phis = vectors
     is_own = np.isin((shape.columns + 1.0) * shape.signs, ((layout.columns + 1) * layout.signs.double()).numpy())
     own = torch.nn.functional.pad(torch.from_numpy(is_own), (0, model.m - model.m_eq), value=True)
     mu, adaptive, regularisation, last_regularisation, step_size, move, *rest = scalars.T.contiguous()
-    short_steps, stalls, reason, small, ceiling, stabilised, needs_pivoting, _, *rest = rest
+    short_steps, stalls, reason, small, ceiling, stabilised, precise, compliance, aim, age, *rest = rest
     (damping, slow_above, restorations, inner_iterations), x, curvature = rest, x.contiguous(), state.curvature
     if isinstance(curvature, GaussNewtonCurvature):
         curvature = GaussNewtonCurvature(model.linearize_residuals(x), damping, slow_above)
@@ -108,7 +113,8 @@ def _unpacked(shape: arrays.Shape, model: Model, state: InteriorState, advance: 
         regularisation=regularisation,
         last_regularisation=last_regularisation,
         is_stabilised=stabilised > 0,
-        needs_pivoting=needs_pivoting > 0,
+        is_precise=precise > 0,
+        augmentation=state.augmentation and Augmentation(anchor, relaxation, compliance, aim, age),
         step_size=step_size,
         move=move,
         # A small problem is cheap to review. A large one is taken to converge superlinearly.

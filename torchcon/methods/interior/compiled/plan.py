@@ -53,7 +53,7 @@ class Plan:
         self.steps_at_once = max(1, _OPERATIONS_AT_ONCE // self.cost)
         self._pattern = [each.numpy().astype(np.uint32) for each in (jacobian.rows, jacobian.columns)]
         self._random = seeded_random_vector(torch.empty(n, dtype=torch.float64, device="cpu")).numpy()
-        self._spare: dict[tuple[int, int, int], tuple[Work, System]] = {}
+        self._spare: dict[tuple[int, ...], tuple[Work, System]] = {}
 
     @staticmethod
     def of(code: Code) -> "Plan":
@@ -71,50 +71,52 @@ class Plan:
 
     @contextmanager
     def workspace(
-        self, gaps: int, width: int, line: int, for_this_solve: dict[Any, Any]
+        self, gaps: int, relaxed: int, width: int, line: int, for_this_solve: dict[Any, Any]
     ) -> Iterator[tuple[Work, System]]:
         """One that no other thread uses. A large one is kept ``for_this_solve``, and a small one for later ones too.
 
-        ``line`` is the length of a line of the history that it holds.
+        It holds so many ``relaxed`` constraints, and a ``line`` of the history has that length.
         """
         spare = self._spare if self.cost <= _KEPT_COST else for_this_solve
-        own = spare.pop((gaps, width, line), None) or self._new_workspace(gaps, width, line)
+        own = spare.pop(sizes := (gaps, relaxed, width, line), None) or self._new_workspace(*sizes)
         yield own
-        spare[gaps, width, line] = own
+        spare[sizes] = own
 
-    def _new_workspace(self, gaps: int, width: int, line: int) -> tuple[Work, System]:
+    def _new_workspace(self, gaps: int, relaxed: int, width: int, line: int) -> tuple[Work, System]:
         def views(*sizes: int) -> list[Any]:
             """A new vector, and then its parts."""
             whole = new_numbers((sum(sizes),), width)
             return [whole, *compiled_ldl.parts_of(whole, list(sizes))]
 
         m, n, size, counters = self.m, self.n, self.n + self.m, arrays.AT_START + 1
-        registers = self._program.new_registers(width)
+        registers, iterate = self._program.new_registers(width), iterate_sizes(n, m, gaps, relaxed)
         data = arrays.Data(*views(*self.data_sizes(gaps)))
         outputs = self._program.outputs, self.hessian_outputs, *self._triangle
         parts = [
             arrays.Functions._make([*self._stages, *outputs, registers, data.variable_scales]),
             data,
-            arrays.Iterate(*views(*iterate_sizes(n, m, gaps))),
+            arrays.Iterate(*views(*iterate)),
             arrays.Point(*views(1 + m, n, len(self.jacobian_places), n, m)[1:]),
             arrays.Squares._make([*self._squares, *views(*self._residuals)[1:]]),
             arrays.Judged(*views(n, m, m, arrays.WEIGHT + 1)),
             arrays.Judged(*views(n, m, m, arrays.UNIT + 1)),
-            arrays.Direction(*views(n, m, gaps, gaps)),
-            arrays.Direction(*views(n, m, gaps, gaps)),
-            arrays.Trial(*views(n, 1 + m, gaps, m)[1:]),
-            *views(gaps, m, n, 1 + m, counters, n, sum(iterate_sizes(n, m, gaps)), counters)[1:],
+            arrays.Direction(*views(n, m, gaps, gaps, relaxed)),
+            arrays.Direction(*views(n, m, gaps, gaps, relaxed)),
+            arrays.Trial(*views(n, 1 + m, gaps, relaxed, m)[1:]),
+            *views(gaps, m, n, 1 + m, counters, n, sum(iterate), counters)[1:],
         ]
         steps = min(_LONGEST_TRAIL if width == 1 else _STEPS_IN_LANES, self.steps_at_once)
         work = Work._make([*parts, new_numbers((steps, line), width, is_zero=False)])
         entries, whole = views(len(self.symbolic.rows) + size, sum(compiled_ldl.lengths(self.symbolic)))[1:]
         signs = np.ones(size)
         signs[self.places[n:]] = -1
-        numeric, krylov = compiled_ldl.workspace(self.symbolic, whole, width)
+        numeric, krylov = compiled_ldl.workspace(
+            self.symbolic, whole, width, compiled_ldl.new_precise_factors(self.symbolic)
+        )
         numeric = numeric._replace(upper=entries[: len(self.symbolic.rows)])
         places = self.places, self.hessian_places, self.jacobian_places
         return work, System(self.symbolic, numeric, krylov, *places, signs, entries)
 
 
-def iterate_sizes(n: int, m: int, gaps: int) -> list[int]:
-    return [n, m, gaps, gaps, constants.REFERENCES, ENTRIES, ENTRIES, arrays.INNER_ITERATIONS + 1]
+def iterate_sizes(n: int, m: int, gaps: int, relaxed: int) -> list[int]:
+    return [n, m, gaps, gaps, relaxed, relaxed, constants.REFERENCES, ENTRIES, ENTRIES, arrays.INNER_ITERATIONS + 1]

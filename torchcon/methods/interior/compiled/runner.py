@@ -75,6 +75,7 @@ class Runner:
         else:
             self.shape = self.plan.shape(model.m_eq, layout.columns.numpy(), layout.signs.numpy())
         self.gaps, self._is_watched = len(self.shape.columns) + model.m - model.m_eq, horizon.is_watched
+        self.relaxed = model.m * (options.barrier == "augmented")
         self._counters = np.zeros((len(self.rows), arrays.AT_START + 1))
         self._counters[:, arrays.MOST_STEPS] = horizon.steps_within(self.plan.cost).numpy()
         self._counters[:, arrays.LEAST_WEIGHT], tol, is_watched = np.inf, horizon.tol, horizon.is_watched
@@ -92,10 +93,11 @@ class Runner:
             mu0=options.mu0,
             least_mu=least_mu(model, tol),
             is_adaptive=options.barrier == "adaptive",
+            is_augmented=options.barrier == "augmented",
             is_gauss_newton=is_gauss_newton,
             has_hessian=not model.has_costly_hessian,
             scales=bool(options.scaling),
-            estimates_multipliers=model.m_eq > 0 and model.structure != "sparse",
+            is_sparse=model.structure == "sparse",
             is_large=is_large(model),
             is_warm=model.warm is not None,
             claims=layout is None,
@@ -114,7 +116,7 @@ class Runner:
         """If the time runs out before a row has started, its start stands as its best point."""
         (count, n), m, given = starts.shape, self.model.m, [terms, self.lower, self.upper, self.variable_scales]
         data = np.empty((count, sum(self.plan.data_sizes(self.gaps))))
-        iterates = np.empty((count, sum(iterate_sizes(n, m, self.gaps))))
+        iterates = np.empty((count, sum(iterate_sizes(n, m, self.gaps, self.relaxed))))
         points = np.ones((count, 2 * n + 4 * m + arrays.UNIT + 2))
         np.concatenate(given, 1, out=data[:, : terms.shape[1] + 3 * n])
         iterates[:, :n], iterates[:, n : n + m] = starts, 0.0 if warm is None else warm
@@ -141,8 +143,8 @@ class Runner:
         found: dict[int, list[Table]] = {}
 
         def serve() -> None:
-            records = batch.records
-            with self.plan.workspace(self.gaps, width, records.shape[1], self._workspaces) as (work, system):
+            records, sizes = batch.records, (self.gaps, self.relaxed, width)
+            with self.plan.workspace(*sizes, records.shape[1], self._workspaces) as (work, system):
                 least = width * len(work.trail) + min(settings.steps_at_once, _TYPICAL_STEPS * size)
                 for start in starts:
                     own = [array[start : start + size] for array in batch[:-1]] if is_split else batch[:-1]

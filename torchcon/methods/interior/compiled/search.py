@@ -19,6 +19,7 @@ from torchcon.kernels.lanes import (
 )
 from torchcon.kernels.vector_operations import copy, copy_where, dot
 from torchcon.methods.interior import constants
+from torchcon.methods.interior.compiled import augmentation
 from torchcon.methods.interior.compiled.arrays import (
     CEILING,
     MU,
@@ -93,7 +94,8 @@ def prepare_test(shape: Shape, work: Work, mu: Number, settings: Settings) -> Te
         noise += abs(point.gradient[variable] * iterate.x[variable])
     for gap in range(len(iterate.gaps)):
         slope += mu * (data.damping[gap] - data.real[gap] / iterate.gaps[gap]) * direction.gaps[gap]
-    phi = _barrier(data, point.values[0], iterate.gaps, mu)
+    slope += augmentation.slope_along(iterate, direction.relaxation)
+    phi = _barrier(data, point.values[0] + augmentation.term(iterate, iterate.relaxation), iterate.gaps, mu)
     faint = settings.faint * (abs(phi) + data.units[0] * data.scales[0])
     noise = ROUNDING * eps * noise + where(abs(slope) < faint, faint, 0.0)
 
@@ -119,15 +121,21 @@ def _attempt(
     evaluate(functions, trial.x, data.scales, trial.values)
     for gap in range(len(trial.gaps)):
         trial.gaps[gap] = iterate.gaps[gap] + t * direction.gaps[gap]
-    for gap in range(len(shape.columns), len(trial.gaps)):
-        trial.gaps[gap] = max(trial.gaps[gap], -trial.values[1 + shape.m_eq + gap - len(shape.columns)])
-    return residual_of(shape, trial.values, trial.gaps, trial.residual)
+    for row in range(len(trial.relaxation)):
+        trial.relaxation[row] = iterate.relaxation[row] + t * direction.relaxation[row]
+    for row in range(shape.m_eq, len(trial.residual)):
+        gap, room = len(shape.columns) + row - shape.m_eq, -trial.values[1 + row]
+        trial.gaps[gap] = max(trial.gaps[gap], room + trial.relaxation[row] if len(trial.relaxation) else room)
+    return residual_of(shape, trial.values, trial.gaps, trial.relaxation, trial.residual)
 
 
 @helper
 def _accepts(work: Work, test: Test, t: Number, theta: Number) -> Mask:
-    theta = theta - test.theta_noise
-    phi = _barrier(work.data, work.trial.values[0], work.trial.gaps, test.mu) - test.phi_noise
+    theta, objective = (
+        theta - test.theta_noise,
+        work.trial.values[0] + augmentation.term(work.iterate, work.trial.relaxation),
+    )
+    phi = _barrier(work.data, objective, work.trial.gaps, test.mu) - test.phi_noise
     is_allowed = (theta <= work.iterate.scalars[CEILING]) & math.isfinite(phi)
     is_allowed &= phi - test.phi < filter.EXPLOSION * max(abs(test.phi), filter.LEAST_PHI)
     for entry in range(len(work.iterate.thetas)):

@@ -11,11 +11,12 @@ from torchcon.kernels.compilation import helper, inlined
 from torchcon.kernels.lanes import (
     Mask,
     Number,
+    any_lane,
     where,
 )
 from torchcon.kernels.vector_operations import copy, fill
 from torchcon.methods.interior import constants
-from torchcon.methods.interior.compiled import arrays
+from torchcon.methods.interior.compiled import arrays, augmentation
 from torchcon.methods.interior.compiled.arrays import Data, Settings, Shape, System, Work
 from torchcon.methods.interior.compiled.functions import linearize, residual_of, violation
 from torchcon.methods.interior.compiled.iterate import factorised, infinity_norm, solve
@@ -62,7 +63,8 @@ def _complete(shape: Shape, work: Work, settings: Settings, mu: Number) -> None:
     for entry in range(len(point.jacobian)):
         pull = point.jacobian[entry] * iterate.multipliers[shape.jacobian_rows[entry]]
         point.lagrangian_gradient[shape.jacobian_columns[entry]] += pull
-    size = max(residual_of(shape, point.values, iterate.gaps, point.residual), 1.0)
+    fill(iterate.relaxation, 0.0)
+    size = max(residual_of(shape, point.values, iterate.gaps, iterate.relaxation, point.residual), 1.0)
     fill(iterate.errors, math.inf if settings.is_adaptive else 0.0)
     fill(iterate.thetas, math.inf)
     fill(iterate.phis, math.inf)
@@ -73,6 +75,8 @@ def _complete(shape: Shape, work: Work, settings: Settings, mu: Number) -> None:
     scalars[arrays.SLOW_ABOVE] = -math.inf if settings.is_warm and settings.has_hessian else math.inf
     scalars[arrays.SMALL_THETA] = filter.SMALL_THETA * size
     scalars[arrays.CEILING] = filter.CEILING * max(size, len(point.residual) / filter.CONSTRAINTS_PER_UNIT)
+    if settings.is_augmented:
+        augmentation.begin(work)
 
 
 @helper
@@ -119,7 +123,7 @@ def cold_start(shape: Shape, work: Work, system: System, settings: Settings, mu:
             iterate.duals[gap] = dual / max(iterate.gaps[gap], 1.0)
     for row in range(shape.m_eq, len(iterate.multipliers)):
         iterate.multipliers[row] = iterate.duals[offset + row]
-    if settings.estimates_multipliers:
+    if shape.m_eq > 0 and (not settings.is_sparse or any_lane(iterate.scalars[arrays.RESTORATIONS] > 0)):
         _estimate_multipliers(shape, work, system)
     _complete(shape, work, settings, mu)
 

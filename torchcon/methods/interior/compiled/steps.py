@@ -4,11 +4,12 @@ import math
 
 from torchcon.batch.tensors import ROUNDING_MARGIN
 from torchcon.driver import multiplier_watch, outcome, termination
-from torchcon.driver.advance import DEAD_END, NEEDS_STEP, PAUSED, SOLUTION, STRICT_MINIMUM, UNFINISHED
+from torchcon.driver.advance import DEAD_END, DEGENERATE, NEEDS_STEP, PAUSED, SOLUTION, STRICT_MINIMUM, UNFINISHED
 from torchcon.driver.start import BOUND_PUSH
 from torchcon.kernels.compilation import helper, inlined
 from torchcon.kernels.lanes import Mask, Number, Numbers, any_lane, where
 from torchcon.kernels.vector_operations import copy, copy_where, fill
+from torchcon.linalg.precise_ldl import set_in_use
 from torchcon.methods.interior.compiled import arrays
 from torchcon.methods.interior.compiled.arrays import (
     DELTA,
@@ -24,7 +25,7 @@ from torchcon.methods.interior.compiled.arrays import (
 from torchcon.methods.interior.compiled.functions import evaluate, linearize, violation
 from torchcon.methods.interior.compiled.iterate import infinity_norm
 from torchcon.methods.interior.compiled.lockstep import resume, set_aside
-from torchcon.methods.interior.compiled.method import note_progress, step
+from torchcon.methods.interior.compiled.method import step
 from torchcon.methods.interior.compiled.polishing import is_full_step, polish
 from torchcon.methods.interior.compiled.residuals import measure, record
 from torchcon.methods.interior.compiled.scaling import find_scales, find_units
@@ -44,6 +45,7 @@ def start(shape: Shape, work: Work, system: System, settings: Settings) -> Mask:
     data, iterate, counters, values = work.data, work.iterate, work.counters, work.point.values
     fill(data.scales, 1.0)
     fill(iterate.scalars, 0.0)
+    set_in_use(system.numeric.precise, False)
     evaluate(work.functions, iterate.x, data.scales, values)
     counters[arrays.AT_START] = where(violation(shape, values) <= settings.tol, values[0], math.inf)
     lay_out(shape, data)
@@ -125,7 +127,8 @@ def _ending(work: Work, settings: Settings, last_error: Number, is_degenerate: M
     is_solved = (error <= settings.tol) | (is_still & is_full_step(work) & (error > _LEVEL * last_error))
     is_due = is_solved | is_far | is_degenerate | (counters[arrays.STEPS] >= counters[arrays.MOST_STEPS])
     is_due |= is_still & (error > last_error / 2) & (not settings.claims)
-    return where(is_solved & ~is_far & settings.claims, SOLUTION, where(is_due, PAUSED, UNFINISHED))
+    pause = where(is_degenerate & ~is_far, DEGENERATE, PAUSED)
+    return where(is_solved & ~is_far & settings.claims, SOLUTION, where(is_due, pause, UNFINISHED))
 
 
 @helper
@@ -143,12 +146,11 @@ def iterate(shape: Shape, work: Work, system: System, settings: Settings, is_fin
         has_stepped = step(shape, work, system, settings, running)
         counters[arrays.STEPS] += 1
         measure(shape.m_eq, work, settings)
-        note_progress(work)
         record(shape.m_eq, work, settings, work.trail[line])
         _keep(work, settings, has_stepped, _is_better(work, settings))
         # Only a whole step is kept, so that other code can repeat one that was given up.
         set_aside(work, has_stepped)
-        signs = where(_seems_degenerate(work, settings, delta, weight), signs + 1, 0.0)
+        signs = where(_seems_degenerate(work, settings, delta, weight) & (not settings.is_augmented), signs + 1, 0.0)
         own = _ending(work, settings, error, signs >= (_SIGNS if settings.claims else 1))
         failure = where(work.iterate.scalars[arrays.RESTORATIONS] > 0, DEAD_END, NEEDS_STEP)
         ending = where(has_stepped, own, where(running, failure, ending))
