@@ -5,6 +5,7 @@ It reads the problem's structure and the options, and never a callback or a cloc
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from torchcon.auto import costs
@@ -47,6 +48,8 @@ _QUICK_CONIC_STEP, _SLOW_CONIC_STEP = 2 * SECOND, 4 * FEW_SECONDS
 """BLAS takes a tenth of a second for the first, and a few seconds for the second."""
 _SMALL_PROGRAM = 150
 """On a quadratic program of up to so many variables and constraints, only overheads count."""
+_PRESOLVED_STEP = 5 * 10**6
+"""The overhead of a predictor-corrector step, with its share of the presolve."""
 
 
 class Options(Protocol):
@@ -178,7 +181,7 @@ def _for_a_quadratic_program(problem: Structure, options: Options) -> Iterator[S
     may_compile = problem.is_on_cpu and options.codegen is not False
     is_presolved = may_be_sparse and may_compile and problem.n + problem.m > _SMALL_PROGRAM
     if is_presolved and not problem.is_warm and problem.has_free_variables:
-        if _has_cheap_steps(problem):
+        if _has_cheap_steps(problem, _PRESOLVED_STEP):
             brief = _interior_stage(problem, options, _PATIENCE, None)
             yield replace(brief, hands_on=(PAUSED, DEGENERATE, NEEDS_STEP, DEAD_END))
         yield Stage(method, 300, structure="sparse", is_sequential=True, reason=reason)
@@ -259,11 +262,11 @@ def _for_a_small_problem(problem: Structure, options: Options) -> Iterator[Stage
         # A fit that has come so far is on a very long valley, often an endless one, where no other method is quicker.
         yield Stage(replace(_GAUSS_NEWTON, tol=tol), None, from_best=True, patience=4 * _PATIENCE)
         return
-    yield Stage(other(tol=tol), 300, structure="dense", patience=2 * _PATIENCE)
-    yield Stage(
-        InteriorPoint(tol=tol, barrier="monotone", scaling=False), 300, structure="dense", patience=2 * _PATIENCE
-    )
-    yield Stage(unit_free_alm(tol=tol), 40, structure="dense")
+    # Where all the restarts have failed, other methods from the same start find no feasible point either.
+    afresh = partial(Stage, structure="dense", doubts_infeasibility=not _has_restarts(problem, options))
+    yield afresh(other(tol=tol), 300, patience=2 * _PATIENCE)
+    yield afresh(InteriorPoint(tol=tol, barrier="monotone", scaling=False), 300, patience=2 * _PATIENCE)
+    yield afresh(unit_free_alm(tol=tol), 40)
     yield Stage(SQP(tol=tol), 300, from_best=True, structure="dense")
     yield Stage(one(tol=tol), None, from_best=True, structure="dense")
 
@@ -378,8 +381,8 @@ def _is_thin(problem: Structure) -> bool:
     return patterns is not None and len(patterns[1].rows) <= _THIN_HESSIAN * problem.n
 
 
-def _has_cheap_steps(problem: Structure) -> bool:
-    return takes_compiled_loop(problem) and costs.compiled_step(problem, CHEAP_STEP) <= CHEAP_STEP
+def _has_cheap_steps(problem: Structure, limit: float = CHEAP_STEP) -> bool:
+    return takes_compiled_loop(problem) and costs.compiled_step(problem, limit) <= limit
 
 
 def _pays_to_use_secants(problem: Structure) -> bool:

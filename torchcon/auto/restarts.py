@@ -19,6 +19,8 @@ from torchcon.model.base import Model
 from torchcon.result import Status
 
 _STEPS_OF_ALL_RESTARTS = 1700
+_ROWS_IN_A_WAVE = 64
+"""With more rows than this, the overhead of an advance no longer matters."""
 _FIRST_DISPLACEMENT, _DISPLACEMENT_GROWTH = 0.1, 2
 """Relative to a variable's range, or to its size if that is less or it has none. It grows until it is 1."""
 _REACH = 3
@@ -32,21 +34,34 @@ class Restarts(Stage):
     count: int = 0
     is_for_dead_ends: bool = True
 
+    def takes(self, model: Model, x: Tensor, outcome: Outcome) -> Tensor:
+        """Whether linear constraints can be met does not depend on the start."""
+        return super().takes(model, x, outcome) & (outcome.was_feasible | (not model.is_quadratic_program))
+
     def iterate(
         self, model: Model, x: Tensor, earlier: Outcome | None, context: SolveContext
     ) -> Iterator[loop.Finished | None]:
         assert earlier is not None and self.budget is not None
         starts, numbers, spent = x.clone(), torch.zeros_like(model.rows), earlier.iterations.clone()
-        allowed = min(context.max_iterations, _STEPS_OF_ALL_RESTARTS) - self.budget
+        allowed, tried = min(context.max_iterations, _STEPS_OF_ALL_RESTARTS) - self.budget, 0
         with suppress(OutOfTime), model.meter.interrupting():
-            for restart in range(self.count * context.allows_restarts):
-                if len(rows := indices((numbers == 0) & (spent <= allowed))) == 0 or model.meter.expired():
+            while tried < self.count * context.allows_restarts and not model.meter.expired():
+                if len(rows := indices((numbers == 0) & (spent <= allowed))) == 0:
                     break
-                own = model.take(rows)
-                starts[rows] = start = _displaced(own, x[rows], restart)
-                found = self.solver.advance(own, start, Horizon(0 * rows + self.budget, context.tol, False))
+                # One advance takes several starts of each row, as many as have failed so far.
+                wave = range(tried, min(tried + max(min(tried, _ROWS_IN_A_WAVE // len(rows)), 1), self.count))
+                copies = model.take(each := rows.repeat_interleave(len(wave)))
+                own = _displaced(copies, x[each], wave)
+                found = self.solver.advance(copies, own, Horizon(0 * each + self.budget, context.tol, False))
                 assert found is not None
-                numbers[rows], spent[rows] = (restart + 1) * (found.ending >= SOLUTION), spent[rows] + found.steps + 1
+                steps = found.steps.view(len(rows), -1) + 1
+                before = spent[rows].unsqueeze(1) + steps.cumsum(1) - steps
+                is_found, first = ((found.ending >= SOLUTION).view_as(steps) & (before <= allowed)).max(1)
+                starts[rows], numbers[rows] = (
+                    own.view(*steps.shape, -1)[range(len(rows)), first],
+                    (tried + first + 1) * is_found,
+                )
+                spent[rows], tried = spent[rows] + steps.sum(1), wave.stop
         outcome = on_rows(numbers > 0, self._restarted, earlier, model, starts, numbers, earlier, context)
         yield loop.Finished(torch.arange(len(x), device=x.device), outcome)
 
@@ -62,10 +77,15 @@ class Restarts(Stage):
         return earlier.followed_by(model, later, wins, context.tol)
 
 
-def _displaced(model: Model, x: Tensor, restart: int) -> Tensor:
-    """Each row moves by the same shares of its room, so that its fate does not depend on the other rows."""
-    shares, reach = x.new_tensor(np.random.default_rng(restart).uniform(-1, 1, model.n)), _REACH * x.abs().clamp_min(1)
+def _displaced(model: Model, x: Tensor, restarts: range) -> Tensor:
+    """The rows take the ``restarts`` in turn. One moves all by the same shares of their room, whatever the others are."""
+    draws = np.array([np.random.default_rng(restart).uniform(-1, 1, model.n) for restart in restarts])
+    lengths = np.minimum(_FIRST_DISPLACEMENT * _DISPLACEMENT_GROWTH ** np.minimum(restarts, 16), 1.0)
+    shares, reach = (
+        x.new_tensor(lengths[:, None] * draws).repeat(len(x) // len(restarts), 1),
+        _REACH * x.abs().clamp_min(1),
+    )
     room = torch.where(shares > 0, model.upper - x, x - model.lower).minimum(reach)
     # A variable on a bound moves the other way.
     room = room.where(room > 0, -(model.upper - model.lower).minimum(reach))
-    return model.project(x + min(_FIRST_DISPLACEMENT * _DISPLACEMENT_GROWTH ** min(restart, 16), 1.0) * shares * room)
+    return model.project(x + shares * room)

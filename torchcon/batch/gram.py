@@ -24,14 +24,15 @@ class Gram:
         """A given ``pattern`` of the product must hold all the pairs."""
         rows, columns = (each.cpu().numpy().astype(np.int32) for each in (factor.rows, factor.columns))
         n, device, entries = factor.shape[1], factor.rows.device, np.arange(len(rows), dtype=np.int32)
-        counts = entries + 1 - np.searchsorted(rows, rows).astype(np.int32)
+        lengths = np.bincount(rows)
+        counts = entries + 1 - (lengths.cumsum() - lengths).astype(np.int32)[rows]
         self.left = entries.repeat(counts)
         self.right = np.arange(len(self.left), dtype=np.int32) + (entries + 1 - counts.cumsum(dtype=np.int32)).repeat(
             counts
         )
         if pattern is None:
             ones = _csr_array()((np.ones(len(rows), bool), (rows, columns)), shape=factor.shape)
-            product = (ones.T @ ones).tocsr().sorted_indices().tocoo()
+            product = (ones.T.tocsr() @ ones).tocsc().T.tocoo()  # Transposing a symmetric matrix sorts it.
             own = (torch.from_numpy(each).to(device, torch.long) for each in (product.row, product.col))
             pattern = Pattern(*own, (n, n), factor.is_compiled)  # type: ignore[call-arg, arg-type]
         high, low = pattern.rows.cpu().numpy(), pattern.columns.cpu().numpy()

@@ -207,7 +207,11 @@ class Analysis(Recording):
     @cached_property
     def _budget(self) -> Budget:
         m = sum(self.functions.layouts[role].size for role in ROLES[1:])
-        budget = self.once(("budget", self._batch), lambda: graph_budget(self.tape, m, self._batch))
+
+        def work() -> Budget:
+            return graph_budget(self.tape, m, self._batch, self.multiplications, lambda: self.constancy().is_quadratic)
+
+        budget = self.once(("budget", self._batch), work)
         assert isinstance(budget, Budget)
         return budget
 

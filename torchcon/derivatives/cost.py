@@ -4,6 +4,7 @@ They depend on the problem alone. The times were measured on one core; only thei
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torchcon.derivatives.colouring import MOST_COLOURS
@@ -23,6 +24,10 @@ _ENTRY = 4e-9
 _FIXED_STEPS = 5
 """The tensor path's own work, in tensor operations."""
 _HOT_BATCH = 1024
+COMPILED_DENSE_ORDER = 150
+"""Beyond this order, LAPACK factorises a dense matrix faster than the compiled loop does."""
+ROWS_FOR_LANES, _GAIN_OF_LANES = 128, 4
+"""Fewer rows would not repay the loading of the kernel for SIMD lanes, which is so many times as fast."""
 FEW_CONSTRAINTS = 100
 _LEAST_GROWTH, _DENSE_GROWTH, _LINEAR_GROWTH = 5, 25, 3
 """How many nodes a scalar operation brings with its derivatives: at the least, in a dense product, and in one that
@@ -59,8 +64,8 @@ def prefers_products(n: int, m: int) -> bool:
     return n > 10**5 and m <= FEW_CONSTRAINTS
 
 
-def graph_budget(tape: Tape, m: int, batch: int) -> Budget:
-    """The size up to which the scalar graph is quicker than autograd on tensors."""
+def graph_budget(tape: Tape, m: int, batch: int, terms: float, is_quadratic: Callable[[], bool]) -> Budget:
+    """The size up to which the scalar graph is quicker than autograd, for a tape with so many ``terms`` in products."""
     n = tape.inputs[0].shape[0]
     colours = 1 if prefers_products(n, m) else min(n, MOST_COLOURS)
     node = _BUILD / _ITERATIONS + batch * _INSTRUCTION
@@ -70,4 +75,8 @@ def graph_budget(tape: Tape, m: int, batch: int) -> Budget:
     # BLAS does a dense product at next to no cost, so unrolling it must be paid for by the dispatch that is saved.
     is_bent = n <= _FEW_VARIABLES or has_bent_product(tape)
     dense_terms = dispatch / (node * (_DENSE_GROWTH if is_bent else _LINEAR_GROWTH))
+    if terms > dense_terms and n + m <= COMPILED_DENSE_ORDER and is_quadratic():
+        # Its derivatives are its own matrices, and the compiled loop takes the linear algebra too.
+        node = _BUILD / _ITERATIONS + batch * _INSTRUCTION / (_GAIN_OF_LANES if batch >= ROWS_FOR_LANES else 1)
+        dense_terms = dispatch / (node * _LINEAR_GROWTH)
     return Budget(nodes // _LEAST_GROWTH, dense_terms, nodes, batch >= _HOT_BATCH)

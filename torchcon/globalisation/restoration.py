@@ -77,8 +77,9 @@ def minimise_violation(model: Model, x: Tensor, tol: float) -> LeastViolation:
         return choose(is_lower, new, old).replace(iterations=old.iterations + new.iterations)
 
     found = descend(model, x)
-    has_ended = found.iterations < MOST_ITERATIONS
+    # The violation of linear constraints is convex, and a search that has not ended has found no point to doubt.
+    is_in_doubt = (found.iterations < MOST_ITERATIONS) & (not model.origin.is_quadratic_program)
     for seed, size in _PERTURBATIONS:
         perturbation = (size * seeded_random_vector(x, seed)).expand_as(x)
-        found = on_rows(has_ended & ~found.feasible, retry, found, model, found, perturbation)
+        found = on_rows(is_in_doubt & ~found.feasible, retry, found, model, found, perturbation)
     return found.replace(infeasible=found.infeasible & (not model.meter.expired()))

@@ -35,6 +35,8 @@ _CACHED = 2000
 """Up to this order, the factors stay in the processor's cache in any ordering."""
 _SUPERNODAL_WORK, _SUPERNODAL_FILL = 3 * 10**5, 15
 """Supernodes pay beyond so many multiplications in all, and so many for each entry of L. Lanes cannot use them."""
+_QUICK_FILL = 100
+"""Analysing an entry of a matrix takes about as long as so many multiplications in a supernode."""
 NEVER_PRECISE = precise_ldl.new_factors(0, 0)
 
 
@@ -124,6 +126,12 @@ def analyse_kkt(hessian: Pattern | None, jacobian: Pattern) -> Analysis:
     if (key := (Analysis, hessian)) not in jacobian.derived:
         jacobian.derived[key] = _analysed(hessian, jacobian)
     return jacobian.derived[key]
+
+
+def is_analysed(hessian: Pattern | None, jacobian: Pattern) -> bool:
+    """Whether that has been done, as for the compiled loop, and a factorisation takes less than another analysis."""
+    known = jacobian.derived.get((Analysis, hessian))
+    return known is not None and known.fill.multiplications <= _QUICK_FILL * len(known.entry_places)
 
 
 def _starts(indices: np.ndarray, size: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from torchcon.batch.sparse import Matrix, SparseMatrix
 from torchcon.batch.tensors import ROUNDING, epsilon, per_row, true_first
 from torchcon.linalg.bordered import assemble_bordered, find_border
 from torchcon.linalg.compiled_kkt import assemble_compiled
+from torchcon.linalg.compiled_ldl import is_analysed
 from torchcon.linalg.factors import SMALL_PIVOT_POWER, Assembled, Factors, assemble_dense
 
 _FEW_CONSTRAINTS = 100
@@ -35,7 +36,8 @@ def assemble_sparse(
     hessian: SparseMatrix | None, jacobian: SparseMatrix, keep: Tensor | None, is_definite: np.ndarray | None = None
 ) -> Assembled:
     """A constraint that ``is_definite`` has a positive e beside a convex Hessian, and so needs no regularisation."""
-    if (border := find_border(None if hessian is None else hessian.pattern, jacobian.pattern)) is not None:
+    patterns = None if hessian is None else hessian.pattern, jacobian.pattern
+    if not is_analysed(*patterns) and (border := find_border(*patterns)) is not None:
         return assemble_bordered(border, hessian, jacobian, keep, is_definite, assemble_sparse)
     if jacobian.pattern.is_compiled:
         return assemble_compiled(hessian, jacobian, keep, is_definite)

@@ -41,13 +41,13 @@ _LARGEST_PSEUDOINVERSE, _SINGULAR_POWER = 1500, 0.7
 """Up to this order one is formed. An eigenvalue below this power of the machine precision counts as zero in it."""
 _PROBES = 3
 """Without a Jacobian, the length of a constraint's gradient is estimated from its slopes in so many directions."""
-_LEAST_CHOLESKY_ORDER = 20
-"""From so many variables on, it pays to try whether the Hessian is positive definite."""
+_LEAST_CHOLESKY_ENTRIES = 400
+"""From so many entries in all the rows' Hessians on, it pays to try whether they are positive definite."""
 
 
 def active_set_solver(hessian: Matrix, jacobian: Matrix, free: Tensor, used: Tensor) -> tuple[Solve, Tensor]:
     """A solver of the system in the ``free`` variables and the ``used`` constraints, and its singular rows."""
-    if not isinstance(hessian, Tensor) or hessian.shape[1] < _LEAST_CHOLESKY_ORDER:
+    if not isinstance(hessian, Tensor) or hessian.numel() < _LEAST_CHOLESKY_ENTRIES:
         return _general_solver(hessian, jacobian, free, used)
     factors = RangeSpace.of(hessian, dense(jacobian), free, used)
     rows = indices(~factors.is_sound)
@@ -62,6 +62,19 @@ def active_set_solver(hessian: Matrix, jacobian: Matrix, free: Tensor, used: Ten
         return u.index_copy(0, rows, other_u), v.index_copy(0, rows, other_v)
 
     return solve, torch.zeros_like(factors.is_sound).index_copy(0, rows, singular)
+
+
+class LastSolver:
+    """``active_set_solver``, which factorises only if the system is not that of the last call."""
+
+    def __init__(self) -> None:
+        self._last: tuple[list[Tensor], tuple[Solve, Tensor]] | None = None
+
+    def __call__(self, hessian: Matrix, jacobian: Matrix, free: Tensor, used: Tensor) -> tuple[Solve, Tensor]:
+        system = [free, used, *(each if isinstance(each, Tensor) else each.values for each in (hessian, jacobian))]
+        if self._last is None or not all(map(torch.equal, system, self._last[0])):
+            self._last = system, active_set_solver(hessian, jacobian, free, used)
+        return self._last[1]
 
 
 def _general_solver(hessian: Matrix, jacobian: Matrix, free: Tensor, used: Tensor) -> tuple[Solve, Tensor]:
@@ -101,7 +114,10 @@ class Linearised:
     backward pass.
     """
 
-    def __init__(self, model: TorchModel, point: Point, multipliers: Tensor, active: ActiveSet) -> None:
+    def __init__(
+        self, model: TorchModel, point: Point, multipliers: Tensor, active: ActiveSet, last: LastSolver | None = None
+    ) -> None:
+        self._last = last or LastSolver()
         self.free, self.used, self.n = active.free, active.constraints, model.n
         self.apply: Solve
         """``(u, v) -> (H u + J'v, J u)``, in all the variables and constraints."""
@@ -149,7 +165,7 @@ class Linearised:
             return self._lifted_solver(*self._lifted)
         if self._matrices is None:
             return self._iterate, per_row(self.lengths, False, torch.bool)
-        return active_set_solver(*self._matrices, self.free, self.used)
+        return self._last(*self._matrices, self.free, self.used)
 
     def _lifted_solver(self, hessian: Matrix, jacobian: Matrix) -> tuple[Solve, Tensor]:
         """The maps' variables are free, and their equalities hold with no right side."""

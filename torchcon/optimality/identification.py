@@ -7,6 +7,7 @@ repeat. Here the constraints and each variable's nearer bound are treated alike,
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from torchcon.batch.tensors import epsilon, finite, infinity_norm, non_finite_to
 from torchcon.model.base import Model
 from torchcon.model.points import Point
 from torchcon.optimality.active_set import ActiveSet, nearer_bounds, strongly_active, weakly_active
-from torchcon.optimality.adjoint import Solve, active_set_solver
+from torchcon.optimality.adjoint import LastSolver, Solve
 from torchcon.optimality.sharpening import sharpened
 
 _MOST_ROUNDS, _MOST_STEPS = 12, 3
@@ -53,7 +54,7 @@ class _Guess(Rows):
     done: Tensor
 
 
-def identify(model: Model, point: Point, multipliers: Tensor, tol: float) -> Identified:
+def identify(model: Model, point: Point, multipliers: Tensor, tol: float, last: LastSolver | None = None) -> Identified:
     """Without second derivatives or matrices, or beside matrix inequalities, the first guess has to do."""
     first, no = strongly_active(model, point, multipliers, tol, margin=1), per_row(point.x, False, torch.bool)
     if point.matrix_free or model.cones or not model.has_hessian or (model.m == model.m_eq and not model.is_bounded):
@@ -61,14 +62,15 @@ def identify(model: Model, point: Point, multipliers: Tensor, tol: float) -> Ide
     active = torch.cat([first.constraints, ~first.free], 1)
     none = torch.zeros_like(active)
     found = _Guess(point.x, multipliers, active, none, none, no.long(), no, no)
+    correct = partial(_corrected, last or LastSolver())
     if model.structure == "sparse":
-        corrected = _corrected(model, found)
+        corrected = correct(model, found)
         corrected = on_rows(~corrected.is_stable, _from_central_path, corrected, model, found, tol)
-        found = until_done(_corrected, model, corrected, _MOST_STEPS)
+        found = until_done(correct, model, corrected, _MOST_STEPS)
         # Where the corrections do not settle, they run away, and the sharpened guess is the better one.
         found = choose(found.is_stable, found, corrected)
     else:
-        found = until_done(_corrected, model, found, _MOST_ROUNDS)
+        found = until_done(correct, model, found, _MOST_ROUNDS)
     active_set, weak = (
         ActiveSet(each[:, : model.m], ~each[:, model.m :], found.x) for each in (found.active, found.weak)
     )
@@ -98,12 +100,12 @@ class _Newton:
         return dx + onto_bounds, torch.cat([dy, self.inwards * pressure], 1)
 
 
-def _corrected(model: Model, guess: _Guess) -> _Guess:
+def _corrected(solver: LastSolver, model: Model, guess: _Guess) -> _Guess:
     x, m, pad = guess.x, model.m, torch.nn.functional.pad
     used, held = guess.active.split([m, model.n], 1)
     point, y = model.linearize(x), guess.multipliers * used
     hessian, jacobian = model.hessian(x, y), point.formed_jacobian
-    solve, singular = active_set_solver(hessian, jacobian, ~held, used)
+    solve, singular = solver(hessian, jacobian, ~held, used)
     (nearer, inwards), zero = nearer_bounds(model, x), torch.zeros_like(x)
     newton = _Newton(hessian, jacobian, solve, inwards)
 

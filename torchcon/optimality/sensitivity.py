@@ -20,7 +20,7 @@ from torchcon.core.host import without_autocast
 from torchcon.derivatives.captured import StandIns, graph_leaves
 from torchcon.model.torch_model import TorchModel
 from torchcon.optimality.active_set import ActiveSet
-from torchcon.optimality.adjoint import ConicLinearised, Linearised, Solve
+from torchcon.optimality.adjoint import ConicLinearised, LastSolver, Linearised, Solve
 from torchcon.optimality.faces import Faces
 from torchcon.optimality.identification import identify
 from torchcon.optimality.kkt_check import Verdict
@@ -116,14 +116,14 @@ def _solutions(
     model: TorchModel, own: Verdict, rows: Tensor, twins: Any, stand_ins: StandIns, tol: float
 ) -> _Solutions:
     model = model.replace(objective_unit=own.unit)
-    found = identify(model, model.linearize(own.x), own.multipliers, tol)
+    found = identify(model, model.linearize(own.x), own.multipliers, tol, last := LastSolver())
     point, y, active = model.linearize(own.x), found.multipliers, found.active
     system: Linearised | None = None
     if model.has_hessian and model.cones:
         faces = Faces(model, point, y, tol)
         system, found = ConicLinearised(model, point, y, active, faces), found.replace(is_settled=~faces.is_weak)
     elif model.has_hessian:
-        system = Linearised(model, point, y, active)
+        system = Linearised(model, point, y, active, last)
     x, z = own.x if system is None else system.x, -model.lagrangian_gradient(point, y) * ~active.free
     is_fixed, (params, (lower, upper)) = model.lower == model.upper, twins
     with torch.enable_grad():

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchcon.batch.rows import choose, maybe_any, on_most_rows, on_rows
 from torchcon.batch.tensors import ROUNDING_MARGIN, epsilon, finite, infinity_norm, per_row, step_to_boundary
 from torchcon.core.options import require_between, require_choice
+from torchcon.derivatives.cost import COMPILED_DENSE_ORDER
 from torchcon.driver.advance import Advance, Horizon
 from torchcon.driver.context import SolveContext
 from torchcon.driver.outcome import Outcome
@@ -34,8 +35,6 @@ from torchcon.optimality.second_order import LOCATED_POWER
 
 _LEAST_SPARSE_ORDER, _LEAST_SPARSE_ENTRIES = 50, 200**2
 """Sparse matrices are looked at from this order on, if the batch's dense ones would have this many entries."""
-_COMPILED_DENSE_ORDER = 150
-"""Beyond this order, LAPACK factorises a dense matrix faster than the compiled loop does."""
 
 
 class InteriorPoint(NewtonTypeSolver[InteriorState]):
@@ -178,7 +177,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
         return self.hessian != "bfgs" and not self.overrides_method_of(InteriorPoint)
 
     def is_compiled(self, model: Model) -> bool:
-        is_too_dense = model.structure == "dense" and model.n + model.m > _COMPILED_DENSE_ORDER
+        is_too_dense = model.structure == "dense" and model.n + model.m > COMPILED_DENSE_ORDER
         is_in_graph = model.origin.is_compiled and (self.hessian == "gauss_newton" or not model.has_costly_hessian)
         return self.has_compiled_loop and is_in_graph and not (is_too_dense or model.cones)
 

@@ -9,6 +9,7 @@ import torch
 
 from torchcon.core.clock import Clock, interruptibly
 from torchcon.core.threads import together
+from torchcon.derivatives.cost import ROWS_FOR_LANES
 from torchcon.driver.advance import PAUSED, UNFINISHED, UNSTARTED, Horizon
 from torchcon.driver.log import RECORDED, listed_columns, table_of
 from torchcon.globalisation.line_search import FAINT_POWER
@@ -32,10 +33,10 @@ CHEAP_STEP = 3 * 10**5
 """A compiled step of so many operations takes as long as the overhead of one on tensors. It has no supernodes."""
 _OPERATIONS_FOR_A_THREAD = 10**6
 """Less work than this is not worth handing to another thread."""
+_OPERATIONS_FOR_LANES = 3 * 10**6
+"""Even a few rows repay the loading of their kernel, if one step in all of them takes so many."""
 _TYPICAL_STEPS, _MOST_ROWS_AT_ONCE = 12, 256
 _SHARES_FOR_A_THREAD = 8
-_ROWS_FOR_LANES = 128
-"""Fewer rows would not repay the loading of another kernel."""
 _POLISHING_STEPS, _POLISHING_OPERATIONS = 20, 6 * 10**6
 """A weakly active pair only halves in each step. Polishing cannot be interrupted, so its cost is limited too."""
 _WORST_RESIDUAL = 1e-4
@@ -128,8 +129,9 @@ class Runner:
 
         Many rows begin in the lanes. Those that cannot finish there go on by themselves.
         """
-        has_lanes = self.settings.claims and len(self.rows) >= _ROWS_FOR_LANES and self.plan.cost <= CHEAP_STEP
-        if not has_lanes:
+        count, cost = len(self.rows), self.plan.cost
+        has_lanes = count >= ROWS_FOR_LANES or (count >= WIDTH and count * cost >= _OPERATIONS_FOR_LANES)
+        if not (has_lanes and self.settings.claims and cost <= CHEAP_STEP):
             return self._run(batch, clock, 1)
         history = self._run(batch, clock, WIDTH)
         return history + self._run(batch, clock, 1) if batch.counters[:, arrays.ENDING].min() < PAUSED else history
