@@ -78,7 +78,7 @@ class Restarts(Stage):
 
 
 def _displaced(model: Model, x: Tensor, restarts: range) -> Tensor:
-    """The rows take the ``restarts`` in turn. One moves all by the same shares of their room, whatever the others are."""
+    """The rows take the ``restarts`` in turn. Each moves all rows by the same shares of their room."""
     draws = np.array([np.random.default_rng(restart).uniform(-1, 1, model.n) for restart in restarts])
     lengths = np.minimum(_FIRST_DISPLACEMENT * _DISPLACEMENT_GROWTH ** np.minimum(restarts, 16), 1.0)
     shares, reach = (

@@ -69,9 +69,9 @@ def minimum_degree(low: np.ndarray, high: np.ndarray, size: int) -> tuple[np.nda
     import scipy.sparse  # Importing SciPy takes a while.
 
     every = np.arange(size)
-    places = np.concatenate([high, every]), np.concatenate([low, every])
+    places = np.concatenate([every, high]), np.concatenate([every, low])  # In this order, SciPy seldom has to sort.
     # With entries off the diagonal that are not zero, feral would pair some unknowns for pivoting.
-    identity = np.concatenate([np.zeros(len(low)), np.ones(size)])
+    identity = np.concatenate([np.ones(size), np.zeros(len(low))])
     matrix = feral.from_scipy(scipy.sparse.csc_matrix((identity, places)))
     found = interruptibly(lambda: feral.analyze(matrix, ordering="amd"), is_long=size >= _LARGE_ORDER)
     return np.asarray(found.perm, np.int32), Fill.of_columns(np.asarray(found.col_counts) - 1)

@@ -86,7 +86,7 @@ def in_given_order(low: np.ndarray, high: np.ndarray, order: np.ndarray, fill: F
 def _graph(low: np.ndarray, high: np.ndarray, size: int) -> Any:
     from scipy.sparse import csr_matrix  # Importing SciPy takes a while.
 
-    ends = low.astype(np.int32), high.astype(np.int32)
+    ends = high.astype(np.int32), low.astype(np.int32)  # In this order, SciPy seldom has to sort.
     return csr_matrix((np.ones(2 * len(low), bool), (np.concatenate(ends), np.concatenate(ends[::-1]))), (size, size))
 
 

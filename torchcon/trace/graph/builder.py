@@ -24,7 +24,7 @@ from torchcon.trace.graph.nodes import (
 from torchcon.trace.graph.operations import ABS, CONSTANT, FLAT, INPUT, ONE, ZERO
 from torchcon.trace.graph.program import Program
 from torchcon.trace.graph.squares import pull_back, weigh_squares
-from torchcon.trace.graph.sweeps import Adjoints, Entries, Tangents, forward, reverse
+from torchcon.trace.graph.sweeps import CELL, Adjoints, Entries, Tangents, forward, reverse
 from torchcon.trace.ragged import ragged_range
 
 _REVERSE_WORK = 12
@@ -167,8 +167,8 @@ class GraphBuilder:
 
     def _reverse(self, seeds: Entries, kind: int, cells: int) -> Entries:
         first, waiting = (np.full(each.max(initial=0) + 1, NONE, np.int32) for each in (seeds.columns, seeds.rows))
-        following, row, term, *found = (np.empty(cells, np.int32) for _ in range(6))
-        work = Adjoints(first, following, row, term, waiting, counters=np.array([-2, 0], np.int32))
+        found = [np.empty(cells, np.int32) for _ in Entries._fields]
+        work = Adjoints(first, np.empty(CELL * cells, np.int32), waiting, counters=np.array([-2, 0], np.int32))
         count = self._run(reverse, self.graph, seeds, kind, work, Entries(*found))
         return Entries(*(column[:count] for column in found))
 

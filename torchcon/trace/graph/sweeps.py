@@ -21,13 +21,12 @@ class Adjoints(NamedTuple):
 
     first: Integers
     """For each node, its list's first cell."""
-    following: Integers
-    row: Integers
-    term: Integers
+    cells: Integers
+    """Each has the next cell's place, a row and a term side by side, since cells are visited in no order."""
     waiting: Integers
     """For each row, the cell of a term that has no partner yet."""
     counters: Integers
-    """The first free cell, and the number of cells taken so far."""
+    """The first free cell, and the room of all that were taken so far."""
 
 
 class Tangents(NamedTuple):
@@ -40,6 +39,7 @@ class Tangents(NamedTuple):
 
 
 _FREE, _TAKEN = 0, 1
+_FOLLOWING, _ROW, _TERM, CELL = range(4)
 
 
 @kernel
@@ -59,7 +59,7 @@ def reverse(graph: Graph, seeds: Entries, kind: int, work: Adjoints, found: Entr
         cell = work.first[node]
         if cell == NONE:
             continue
-        if work.following[cell] != NONE:
+        if work.cells[cell + _FOLLOWING] != NONE:
             _add_up(graph, work, cell)
         is_input = graph.op[node] == INPUT
         a, b = graph.left[node], graph.right[node]
@@ -68,8 +68,8 @@ def reverse(graph: Graph, seeds: Entries, kind: int, work: Adjoints, found: Entr
         by_a = partial(graph, node, LEFT) if graph.depends[a] & kind else ZERO
         by_b = partial(graph, node, RIGHT) if graph.depends[b] & kind and not is_square else ZERO
         while cell != NONE:
-            row, adjoint, following = work.row[cell], work.term[cell], work.following[cell]
-            work.following[cell], work.counters[_FREE] = work.counters[_FREE], cell
+            row, adjoint, following = work.cells[cell + _ROW], work.cells[cell + _TERM], work.cells[cell + _FOLLOWING]
+            work.cells[cell + _FOLLOWING], work.counters[_FREE] = work.counters[_FREE], cell
             if adjoint != ZERO:
                 if is_input:
                     found.rows[count], found.columns[count], found.nodes[count] = row, node, adjoint
@@ -89,16 +89,16 @@ def reverse(graph: Graph, seeds: Entries, kind: int, work: Adjoints, found: Entr
 def _push(work: Adjoints, node: int, row: int, term: int) -> None:
     if term == ZERO:
         return
-    work.counters[_TAKEN] += 1
-    if work.counters[_TAKEN] >= len(work.term):
+    work.counters[_TAKEN] += CELL
+    if work.counters[_TAKEN] >= len(work.cells):
         raise GraphFull
     cell = work.counters[_FREE]
-    # A free cell that is not negative was used before. The others, -2, -3 and so on, stand for 0, 1 and so on.
+    # A free cell that is not negative was used before. The others, -2, -3 and so on, stand for the new ones.
     if cell >= 0:
-        work.counters[_FREE] = work.following[cell]
+        work.counters[_FREE] = work.cells[cell + _FOLLOWING]
     else:
-        work.counters[_FREE], cell = cell - 1, -2 - cell
-    work.row[cell], work.term[cell], work.following[cell] = row, term, work.first[node]
+        work.counters[_FREE], cell = cell - 1, CELL * (-2 - cell)
+    work.cells[cell + _ROW], work.cells[cell + _TERM], work.cells[cell + _FOLLOWING] = row, term, work.first[node]
     work.first[node] = cell
 
 
@@ -112,18 +112,20 @@ def _add_up(graph: Graph, work: Adjoints, first: int) -> None:
     while merging:
         merging, cell = False, first
         while cell != NONE:
-            row = work.row[cell]
-            if work.term[cell] != ZERO:
+            row = work.cells[cell + _ROW]
+            if work.cells[cell + _TERM] != ZERO:
                 partner = work.waiting[row]
                 work.waiting[row] = cell if partner == NONE else NONE
                 if partner != NONE:
-                    work.term[partner] = emit(graph, ADD, work.term[partner], work.term[cell])
-                    work.term[cell], merging = ZERO, True
-            cell = work.following[cell]
+                    work.cells[partner + _TERM] = emit(
+                        graph, ADD, work.cells[partner + _TERM], work.cells[cell + _TERM]
+                    )
+                    work.cells[cell + _TERM], merging = ZERO, True
+            cell = work.cells[cell + _FOLLOWING]
         cell = first
         while cell != NONE:
-            work.waiting[work.row[cell]] = NONE
-            cell = work.following[cell]
+            work.waiting[work.cells[cell + _ROW]] = NONE
+            cell = work.cells[cell + _FOLLOWING]
 
 
 @kernel
