@@ -154,7 +154,9 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
 def _with_cones(problem: Structure, options: Options) -> Iterator[Stage]:
     """Interior-point steps are few whatever the conditioning, but each forms a dense Jacobian and its Gram matrix."""
     interior = Stage(ConicInteriorPoint(tol=options.tol), 200, structure="dense", patience=_PATIENCE)
-    alm = unit_free_alm(tol=options.tol, rho0=1, tau=0.1, inner="newton_cg", inner_reduction=0.1)
+    alm = NormalisedALM(
+        tol=options.tol, multiplier_bound=MULTIPLIER_BOUND, rho0=1, tau=0.1, inner="newton_cg", inner_reduction=0.1
+    )
     if problem.storage == "dense":
         yield replace(interior, reason="it takes few steps, whatever the conditioning")
         if problem.is_quadratic_program:  # It has no other local solution, so only the last digits can be missing.

@@ -104,13 +104,13 @@ def scale_by_gradients(model: Model, x: Tensor, looks_nearby: bool = False) -> M
 
 
 def with_normalised_constraints(model: Model, x: Tensor) -> Model:
-    """``scale_by_gradients`` for a few constraints without a Jacobian, with each gradient brought to unit length.
+    """``scale_by_gradients`` for constraints without a Jacobian, with each gradient brought to unit length.
 
-    A gradient that is long near x must also be long at x for that, since a random move roughens a smooth x.
+    Of a few, one that is long near x must also be long at x for that, since a random move roughens a smooth x.
     """
-    point, nearby = model.linearize(x), estimated_lengths(model, x)
-    wanted, at_x = _wanted_factors(model, point, nearby), torch.zeros_like(nearby)
-    for index in range(model.m):
+    point, nearby = model.linearize(x), model.cones.pooled(estimated_lengths(model, x))
+    wanted, at_x = _wanted_factors(model, point, nearby), nearby.clone()
+    for index in range(0 if model.cones else model.m):
         at_x[:, index] = non_finite_to_zero(euclidean_norm(constraint_gradient(model, point, index)))
     lengths = nearby.minimum(at_x.clamp_min(1)).maximum(nearby / STEEP)
     wanted[:, 1:] = torch.where(lengths > 0, 1 / lengths.clamp_min(LEAST_FACTOR), wanted[:, 1:])
@@ -152,12 +152,13 @@ def estimated_lengths(model: Model, x: Tensor) -> Tensor:
     """The Euclidean length of each constraint's gradient near x, from differences along a few random directions."""
     reach = _PROBE * x.abs().clamp_min(1)
     centre = model.interior(x + _PROBE_OFFSET * reach * seeded_random_vector(x), 2 * _PROBE)
+    reach = reach.median(1, keepdim=True).values  # A variable that moved further than the others would look steeper.
     base = constraints_where_defined(model, centre)
     changes = [
         constraints_where_defined(model, model.project(centre.addcmul(reach, seeded_random_vector(x, seed)))) - base
         for seed in range(1, 1 + max(_LEAST_PROBES, model.m.bit_length()))
     ]
-    return non_finite_to_zero(torch.stack(changes).square().mean(0).sqrt() / reach.mean(1, keepdim=True))
+    return non_finite_to_zero(torch.stack(changes).square().mean(0).sqrt() / reach)
 
 
 def _times(point: Point, objective_factor: Tensor, factors: Tensor) -> Point:

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.rows import Rows
-from torchcon.model.extended import ExtendedModel, Parameters
+from torchcon.model.extended import ExtendedModel, Parameters, as_inputs
 from torchcon.model.torch_model import TorchModel
 from torchcon.nonsmooth.rewriting import Observation, Rewriting, Smoothing
+from torchcon.trace.kinks.atoms import TopEigenvalues
 
 
 class SmoothedNorms(Rows):
@@ -54,6 +55,8 @@ class RewrittenModel(ExtendedModel):
         self.x_scale = self.padded(
             written.variable_size.expand_as(written.lower) if rewriting.smoothed else written.x_scale
         )
+        if any(isinstance(leaf.atom, TopEigenvalues) for leaf in rewriting.lifted):
+            self.x_scale = rewriting.with_sizes_of_spectra(self.x_scale, variables, as_inputs(parameters), written)
         self.norms: SmoothedNorms | None = None
         self.latest = {name: each.clone() for name, each in parameters.items() if not name.isdigit()}
         """The smoothing with which each row took its last step, by its place."""

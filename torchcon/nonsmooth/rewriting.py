@@ -138,6 +138,24 @@ class Rewriting:
         )
         return found.where(found > 0, 1.0)
 
+    def with_sizes_of_spectra(
+        self, sizes: Tensor | None, variables: Tensor, inputs: Sequence[Tensor], written: Model
+    ) -> Tensor:
+        """An ``x_scale`` in which an epigraph of eigenvalues has the size of its matrix's entries.
+
+        Its own value can be far larger, and a method without matrices would then see it move too easily.
+        """
+        sizes = torch.full_like(variables, torch.nan) if sizes is None else sizes.clone()
+        x = variables[:, : self.n]
+        # The scales are for a move of the size of x, which may exceed the size by which x is divided.
+        shares = (written.variable_size / written.size_of(x)).median(1, keepdim=True).values
+        scales = (shares * self.scales(x, inputs, written)).split(self.groups.sizes, 1)
+        own = dict(zip(self.leaves, scales, strict=True))
+        for leaf, part in zip(self.lifted, sizes[:, self.n :].split(self.variables.sizes, 1), strict=True):
+            if isinstance(leaf.atom, TopEigenvalues):
+                part.copy_(own[leaf][:, :1].expand_as(part))
+        return sizes
+
     def observe(self, variables: Tensor, parameters: Parameters, multipliers: Tensor) -> Observation:
         def one(variables: Tensor, before: Tensor, after: Tensor, *values: Tensor) -> tuple[Tensor, Tensor]:
             own = dict(zip(parameters, values, strict=True))

@@ -56,7 +56,8 @@ class StandardALM(SubproblemSolver[ALMState]):
         tau: the penalty stays if V, the measure of infeasibility and complementarity, falls by this factor.
         scaling: whether to scale down functions whose gradient at the start exceeds 100, and scale up very flat ones.
         inner_reduction: if given, a subproblem ends once its gradient has shrunk by this factor, from the geometric
-            mean of its first size and the size at which the last subproblem ended.
+            mean of its first size and the size at which the last subproblem ended. The penalty stays while the relative
+            gradient exceeds V.
         penalty_delay: if given, the share of ``max_iterations`` and of ``time_limit`` during which the penalty stays
             after a subproblem that ran out of steps with a relative gradient above V. A larger penalty would slow
             those steps further.
@@ -212,6 +213,8 @@ class StandardALM(SubproblemSolver[ALMState]):
     def _safeguarded(self, model: Model, old: ALMState, new: ALMState, descent: Descent) -> ALMState:
         """What is beyond the paper, applied to the printed step from ``old`` to ``new``."""
         is_settled = infinity_norm(new.violations / model.constraint_unit) <= INNER_SHARE * self.tolerance(new.V)
+        if self.inner_reduction is not None:  # A larger penalty would only put the gradient further behind.
+            is_settled |= descent.residual > new.V
         penalty = _where(is_settled | self._is_penalty_delayed(model, new, descent), old.penalty, new.penalty)
         gamma = _number(self.gamma, new.V)
         penalty = _where(descent.diverged, gamma.clamp_min(_GROWTH_AFTER_DIVERGENCE) * old.penalty, penalty)
