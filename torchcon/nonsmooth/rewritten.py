@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchcon.batch.rows import choose, indices, on_rows
 from torchcon.batch.tensors import (
-    ROUNDING,
     epsilon,
     infinity_norm,
     non_finite_to_zero,
@@ -40,6 +39,8 @@ _TOLERANCE_SHARE, _LOOSEST_TOLERANCE = 0.1, 1e-7
 _MARGIN = 0.3
 """The residuals of many epigraphs add up, and their units are not the user's. If that is why the KKT check fails, the
 run goes on until its error has shrunk by the check's shortfall, and by this."""
+_TIGHTEST_POWER = 0.75
+"""Rounding keeps a rewriting's error from falling far below this power of the precision."""
 _ITERATIONS = 500
 """The budget of one rewriting."""
 _FIRST_RADIUS, _LOCAL_RADIUS = 0.1, 1e-4
@@ -163,7 +164,7 @@ class Rewriter:
         if len(rows := indices(is_loose & may_go_on(model, found, context))):
             own, first = model.take(rows), found.take(rows)
             wanted = _MARGIN * first.best.error * (context.tol / verdict.error[rows]).clamp_max(1)
-            tol = max(float(wanted.min()), ROUNDING * epsilon(start))
+            tol = max(float(wanted.min()), epsilon(start) ** _TIGHTEST_POWER)
             sizes = inner.variable_size.expand_as(start)
             warm = inner.replace(x_scale=sizes, warm=found.best.multipliers).take(rows)
             warm, later = self._solved_to(tol, own, warm, first.best.x, spent[rows] + first.iterations)

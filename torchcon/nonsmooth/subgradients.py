@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcon.batch.rows import Rows
-from torchcon.batch.tensors import infinity_norm, non_finite_to_zero
+from torchcon.batch.rows import Rows, choose, on_rows
+from torchcon.batch.tensors import dot, infinity_norm, non_finite_to_zero
 from torchcon.derivatives.autograd import over_rows
 from torchcon.model.base import Model
 from torchcon.model.extended import Parameters, as_inputs
@@ -19,6 +19,8 @@ from torchcon.nonsmooth.rewriting import Observation, Rewriting
 from torchcon.nonsmooth.treatment import Key, Leaf, Plan, Treatment, flattened, slopes
 from torchcon.optimality.kkt_check import Verdict, check_kkt, in_users_units
 from torchcon.trace.kinks.atoms import gap
+
+_OVERSTEPS = (2, 8, 32, 128)
 
 
 @dataclass
@@ -125,8 +127,10 @@ def certified(
     Residuals are relative to the ``unit``, or to the objective's subgradient if that is more.
     """
     model = _WithSubgradients(rewriting, written, parameters, subgradients, sizes).replace(objective_unit=unit)
-    x = x / sizes
-    point = model.linearize(x)
+    point = model.linearize(x / sizes)
+    if model.m > model.m_eq and (is_violated := model.violation(point) > tol).any():
+        point = on_rows(is_violated, _moved_inside, point, model, point, multipliers, tol)
+    x = point.x
     # The subgradients have cancelled the gradient's terms, which the solve of the rewriting has seen.
     verdict = check_kkt(model, point, multipliers, tol, is_located=torch.ones_like(unit, dtype=torch.bool))
     weights = model.weighted(x, 1.0, verdict.multipliers).weights if model.m else point.weights
@@ -137,6 +141,21 @@ def certified(
         converged=verdict.converged & (products <= tol * verdict.unit),
     )
     return Certificate(in_users_units(model, verdict), point.arguments, subgradients, weights)
+
+
+def _moved_inside(model: _WithSubgradients, point: _Pass, multipliers: Tensor, tol: float) -> _Pass:
+    """A steep inequality can miss the tolerance at a point that is right to nearly all digits. A tiny step meets it.
+
+    The pieces of a kink fall at different rates along a subgradient, so longer steps are tried too.
+    """
+    forces = multipliers.clamp_min(0) * ~model.is_equality
+    slope = model.pullback(point, forces)
+    step = non_finite_to_zero(slope * (dot(forces, point.constraints.clamp_min(0)) / dot(slope, slope)).unsqueeze(1))
+    for factor in _OVERSTEPS:
+        is_tried = (model.violation(point) > tol) & (factor * infinity_norm(step / model.size_of(point.x)) <= tol)
+        moved = on_rows(is_tried, _WithSubgradients.linearize, point, model, model.project(point.x - factor * step))
+        point = choose(model.violation(moved) <= tol, moved, point)
+    return point
 
 
 def moved_to(
