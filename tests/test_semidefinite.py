@@ -292,6 +292,34 @@ def test_a_bound_on_an_eigenvalue_is_met_without_matrices_in_any_units(unit, wei
     close(result.x / unit, vectors * values.relu() @ vectors.T)
 
 
+@pytest.mark.parametrize("unit, weight, price", [(1e-5, 1e3, 1e4), (1e4, 1e-3, 1e-5), (1, 1e6, 1)])
+def test_a_bound_on_a_spectral_norm_is_met_in_any_units(unit, weight, price):
+    given = randoms(12)(45, 35)
+    left, values, right = torch.linalg.svd(given, full_matrices=False)
+    problem = Problem(
+        lambda x: price * (x / unit - given).square().sum(),
+        inequality=lambda x: weight * (torch.linalg.matrix_norm(x / unit, 2) - 5),
+    )
+    result = solve(problem, 0.1 * unit * given)
+    assert result.success
+    close(result.x / unit, left * values.clamp_max(5) @ right)
+
+
+def test_the_lovasz_number_of_a_paley_graph_without_matrices():
+    """It is the root of the order (Lovász 1979). The matrix is far larger than its multiplier, whose trace is 1."""
+    n, squares = 37, (torch.arange(1, 37).square() % 37).unique()
+    edges = torch.isin(torch.arange(n) - torch.arange(n)[:, None], squares).nonzero().unbind(1)
+
+    def room(x):
+        free = torch.zeros(n, n, dtype=x.dtype).index_put(edges, x[1:])
+        return x[0] * torch.eye(n, dtype=x.dtype) + free + free.T - 1
+
+    x0 = torch.zeros(1 + len(edges[0]), dtype=torch.float64)
+    result = solve(Problem(lambda x: x[0], semidefinite=room), x0, structure="matrix_free")
+    assert result.success and result.inner_iterations < 60
+    close(result.objective, n**0.5)
+
+
 def test_the_max_cut_relaxations_of_two_odd_cycles():
     """Each variable enters one entry of a block. A cycle of length n has the value n cos^2(pi / 2n)."""
     n, weights = 31, vector(1, 3)

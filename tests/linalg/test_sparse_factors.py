@@ -1,4 +1,4 @@
-"""The compiled factorisations and the fallback on pivoting, against dense linear algebra."""
+"""The compiled factorisations and their careful fallbacks, against dense linear algebra."""
 
 import numpy as np
 import pytest
@@ -47,14 +47,23 @@ def second_differences(n):
     return jacobian, x - np.polyval(np.polyfit(np.arange(n), x, 1), np.arange(n))
 
 
+def graded(n):
+    """A dense Jacobian with singular values from 1 to 1e-6. The solution is planted, mostly along the least."""
+    random, m = np.random.default_rng(0), n // 2
+    left, right = (np.linalg.qr(random.normal(size=(rows, m)))[0] for rows in (m, n))
+    values = np.logspace(0, -6, m)
+    return scipy.sparse.coo_array(left * values @ right.T), right @ (1e-6 / values)
+
+
 @pytest.mark.parametrize("is_compiled", [False, True])
-def test_pivoting_solves_what_refinement_cannot(is_compiled):
-    n = 20_000
-    jacobian, x = second_differences(n)
+@pytest.mark.parametrize(("make", "n", "accuracy"), [(second_differences, 20_000, 1e-5), (graded, 160, 1e-3)])
+def test_careful_factors_solve_what_refinement_cannot(make, n, accuracy, is_compiled):
+    """They are in double-double arithmetic on the compiled path, and otherwise pivoted."""
+    jacobian, x = make(n)
     every, places = torch.arange(n), (torch.from_numpy(each).long() for each in (jacobian.row, jacobian.col))
     hessian = SparseMatrix(torch.ones(1, n).double(), Pattern(every, every, (n, n), is_compiled))
     constraints = SparseMatrix(torch.from_numpy(jacobian.data)[None], Pattern(*places, jacobian.shape, is_compiled))
     right = torch.from_numpy(jacobian @ x)[None]
     system = kkt.factorise_kkt(hessian, constraints, 0 * hessian.values, 0 * right)
-    close(system.solve(0 * hessian.values, right)[0][0], x, 1e-5)
+    close(system.solve(0 * hessian.values, right)[0][0], x, accuracy)
     assert (system.solve(0 * hessian.values, right, refine=False)[0][0] - torch.from_numpy(x)).abs().max() > 0.1

@@ -34,7 +34,7 @@ def assert_same_run(problem, x0, options, history_tol=1e-4, **arguments):
     return ours
 
 
-@pytest.mark.parametrize("barrier", ["adaptive", "monotone"])
+@pytest.mark.parametrize("barrier", ["adaptive", "monotone", "augmented"])
 @pytest.mark.parametrize("name", sorted(LIBRARY.keys() - {"hs27"}))
 def test_the_iterates_on_the_library(name, barrier):
     """HS27 is left out, since its path magnifies rounding. The next test solves it."""
@@ -74,7 +74,7 @@ def test_a_run_that_is_cut_short_keeps_the_same_best_point(limit):
 
 
 def test_a_small_singular_row_stays_with_the_restarts(request):
-    """An arm's Jacobian loses rank at its dead ends. A row that asked for pivoting there would go to the torch step."""
+    """An arm's Jacobian loses rank at its dead ends. No row may go to the torch step there."""
     request.addfinalizer(partial(torch.set_default_dtype, torch.get_default_dtype()))
     torch.set_default_dtype(torch.float64)
     problem, x0, arguments = runpy.run_path(str(Path(__file__).parents[2] / "experiments" / "workloads.py"))[

@@ -100,6 +100,11 @@ class Cones:
         """Each block's greatest entry in all its places. Only a factor on a whole block keeps it in the cone."""
         return self.replaced(sizes, (each.amax((-2, -1), keepdim=True) for each in self.matrices(sizes)))
 
+    def sizes(self, vector: Tensor) -> Tensor:
+        """Each block's Frobenius norm in all its places, but at least 1. It is 1 outside the blocks."""
+        norms = (torch.linalg.matrix_norm(each, keepdim=True).clamp_min(1) for each in self.matrices(vector))
+        return self.replaced(torch.ones_like(vector), norms)
+
     def spectra(self, vector: Tensor) -> list[Spectrum]:
         """The last ones are kept, since a value, its gradient and its curvature all need them."""
         for known, spectra in self._latest:

@@ -1,7 +1,7 @@
 """The loop that all inner minimisers share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
@@ -70,6 +70,8 @@ class Minimiser:
     """Steps until the projected gradient is small, or neither it nor the value still falls."""
 
     max_iterations: int = 200
+    enough: float = field(default=0.0, kw_only=True)
+    """A residual that ends the search once it has taken a step, even if the tolerance is lower."""
     patience: ClassVar[int] = 10
     """How many steps without progress end the search."""
 
@@ -80,7 +82,9 @@ class Minimiser:
         zero, no = per_row(residual, 0, torch.long), per_row(residual, False, torch.bool)
         memory = self.initial_memory(point) if memory is None else memory
         monitor = ProgressMonitor.fresh(residual).replace(least_residual=residual)
-        start = Descent(at, memory, tolerance, residual, monitor, zero, no, ~(residual > tolerance))
+        start = Descent(
+            at, memory, tolerance.clamp_min(self.enough), residual, monitor, zero, no, ~(residual > tolerance)
+        )
         return until_done(self._iterate, subproblem, start, self.max_iterations)
 
     def initial_memory(self, point: Point) -> Any:

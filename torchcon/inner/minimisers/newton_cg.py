@@ -38,7 +38,8 @@ class NewtonCG(Minimiser):
     def _direction(self, subproblem: Subproblem, at: Iterate) -> Tensor:
         product = exact = subproblem.hessian_product(at.point)
         if subproblem.model.cones:  # The projection is flat in many directions, until a step has gone some way.
-            damping = infinity_norm(at.gradient).clamp_max(_GREATEST_DAMPING).unsqueeze(1)
+            slope, reach = infinity_norm(at.gradient), infinity_norm(at.point.x).clamp_min(1)
+            damping = (slope.clamp_max(_GREATEST_DAMPING) / reach).unsqueeze(1)
             product = lambda vector: exact(vector) + damping * vector  # noqa: E731
         reduction = per_row(at.value, self.forcing)
         if not subproblem.model.is_bounded:

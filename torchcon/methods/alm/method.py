@@ -57,7 +57,7 @@ class StandardALM(SubproblemSolver[ALMState]):
         scaling: whether to scale down functions whose gradient at the start exceeds 100, and scale up very flat ones.
         inner_reduction: if given, a subproblem ends once its gradient has shrunk by this factor, from the geometric
             mean of its first size and the size at which the last subproblem ended. The penalty stays while the relative
-            gradient exceeds V.
+            gradient exceeds V, in which a matrix counts relative to its norm.
         penalty_delay: if given, the share of ``max_iterations`` and of ``time_limit`` during which the penalty stays
             after a subproblem that ran out of steps with a relative gradient above V. A larger penalty would slow
             those steps further.
@@ -214,7 +214,7 @@ class StandardALM(SubproblemSolver[ALMState]):
         """What is beyond the paper, applied to the printed step from ``old`` to ``new``."""
         is_settled = infinity_norm(new.violations / model.constraint_unit) <= INNER_SHARE * self.tolerance(new.V)
         if self.inner_reduction is not None:  # A larger penalty would only put the gradient further behind.
-            is_settled |= descent.residual > new.V
+            is_settled |= descent.residual > euclidean_norm(new.violations / model.cones.sizes(new.point.constraints))
         penalty = _where(is_settled | self._is_penalty_delayed(model, new, descent), old.penalty, new.penalty)
         gamma = _number(self.gamma, new.V)
         penalty = _where(descent.diverged, gamma.clamp_min(_GROWTH_AFTER_DIVERGENCE) * old.penalty, penalty)

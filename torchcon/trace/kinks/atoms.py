@@ -205,15 +205,19 @@ class TopEigenvalues(Atom):
         )
 
     def epigraph(self, a: Tensor, new: Tensor) -> Epigraph:
-        """The first variable is the length of t I, so that it weighs as much as an entry of the matrix."""
+        """The first variable is the length of t I, so that it weighs as much as an entry of the matrix.
+
+        The cone's violation shifts the atom, whose weight is a sum over the order. So the matrices carry that factor.
+        """
         order, level = math.isqrt(a.shape[1]), new[:, 0] / a.shape[1] ** 0.25
         room = level[:, None, None] * torch.eye(order, dtype=a.dtype, device=a.device) - _matrices(a)
         if self.count == 1:
-            return Epigraph(level, [], (), (room,))
+            return Epigraph(level, [], (), (order * room,))
         counting = torch.arange(order, device=a.device)
         places = 1 + (counting * (counting + 1) // 2).unsqueeze(1) + counting
         excess = new[:, places.tril().maximum(places.tril().T)]
-        return Epigraph(self.count * level + excess.diagonal(0, 1, 2).sum(1), [], (), (room + excess, excess))
+        value = self.count * level + excess.diagonal(0, 1, 2).sum(1)
+        return Epigraph(value, [], (), (order * (room + excess), order * excess))
 
     def bend(self, change: Tensor, a: Tensor, w: Tensor, stiffness: Tensor) -> Tensor:
         """Second-order perturbation theory, in eigenvectors that the matrix and its subgradient share."""
