@@ -56,7 +56,7 @@ def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext
 
     context = replace(context, may_resize=True)
     found = _round(run, model, x, context)
-    if model.x_scale is None and (has_stalled := found.outcome.status == Status.STALLED).any():
+    if model.x_scale is None and model.m_eq and (has_stalled := found.outcome.status == Status.STALLED).any():
         is_due = has_stalled & ((x == 0) & (found.sizes != 1)).any(1) & _may_depend_on_units(found.outcome)
         is_due &= ~found.outcome.has_stalled(Stall.UNITS) & may_go_on(model, found.outcome, context)
         found = on_rows(is_due, _in_users_variables, found, run, model, found, context)
@@ -80,7 +80,7 @@ def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext
 
 
 def _in_users_variables(run: Run, model: UserModel, found: Sized, context: SolveContext) -> Sized:
-    """Sizes that were guessed at zero can mislead: along a chain of differences, they are those of one link.
+    """Sizes that were guessed at zero can mislead: along a chain of equalities, they are those of one link.
 
     So a row that has stalled in them gets a brief run as it is written. Only the KKT check keeps the sizes.
     """
