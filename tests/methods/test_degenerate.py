@@ -66,3 +66,23 @@ def test_an_infeasible_row_fares_in_a_batch_as_it_does_alone():
     assert together.success.equal(squares > 0) and together.status[1] == alone.status == Status.INFEASIBLE
     close(together.x[:3], [[-1, -1], [0, 0], [-2, -2]], 1e-4)
     close(together.x[1], alone.x)
+
+
+def test_a_long_chain_of_differences_from_zero():
+    """The sizes that are guessed at zero are those of one link. The best force pushes, and from some time on brakes."""
+    steps, price = 200, 0.335
+
+    def dynamics(plan):
+        x, v, force = plan.values()
+        moves = x.diff(dim=0) - v[:-1] / steps - force / (2 * steps**2)
+        return [moves, v.diff(dim=0) - force / steps, x[0], v[0] - vector(0.01, 0)]
+
+    problem = Problem(
+        lambda plan: price * plan["v"][-1].square().sum() - plan["x"][-1].square().sum(),
+        dynamics,
+        lambda plan: plan["force"].square().sum(1) - 1,
+    )
+    zero, switch = torch.zeros(steps + 1, 2, dtype=torch.float64), np.linspace(0, 1, 10_001)
+    result = solve(problem, {"x": zero, "v": zero, "force": zero[1:]})
+    assert result.success
+    close(result.objective, min(price * (2 * switch - 0.99) ** 2 - (2 * switch - switch**2 - 0.49) ** 2), 1e-5)

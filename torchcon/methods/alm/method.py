@@ -201,10 +201,13 @@ class StandardALM(SubproblemSolver[ALMState]):
 
         return self.descend(lagrangian, state.point, tolerance, state.memory)
 
+    def _has_given_up(self, descent: Descent) -> Tensor:
+        return ~descent.solved & (descent.iterations < self.max_inner_iterations)
+
     def _checked(self, old: ALMState, new: ALMState, descent: Descent) -> ALMState:
         """End a run whose penalty has exploded, or that is feasible while its minimiser can get no further."""
         tol = self.tolerance(new.V)
-        gave_up = ~descent.solved & (descent.iterations < self.max_inner_iterations)
+        gave_up = self._has_given_up(descent)
         frozen = are_equal(new.point.x, old.point.x) & (old.inner_tol <= INNER_SHARE * tol)
         at_rounding = (_largest(new.penalty) == _largest(old.penalty)) & (gave_up | frozen) & (tol >= new.V)
         new = new.monitored(old.progress_monitor.observed(at_rounding, Stall.ROUNDING), ROUNDING_PATIENCE)
@@ -214,7 +217,8 @@ class StandardALM(SubproblemSolver[ALMState]):
         """What is beyond the paper, applied to the printed step from ``old`` to ``new``."""
         is_settled = infinity_norm(new.violations / model.constraint_unit) <= INNER_SHARE * self.tolerance(new.V)
         if self.inner_reduction is not None:  # A larger penalty would only put the gradient further behind.
-            is_settled |= descent.residual > euclidean_norm(new.violations / model.cones.sizes(new.point.constraints))
+            relative = euclidean_norm(new.violations / model.cones.sizes(new.point.constraints))
+            is_settled |= (descent.residual > relative) & ~self._has_given_up(descent)
         penalty = _where(is_settled | self._is_penalty_delayed(model, new, descent), old.penalty, new.penalty)
         gamma = _number(self.gamma, new.V)
         penalty = _where(descent.diverged, gamma.clamp_min(_GROWTH_AFTER_DIVERGENCE) * old.penalty, penalty)
