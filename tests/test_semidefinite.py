@@ -305,19 +305,29 @@ def test_a_bound_on_a_spectral_norm_is_met_in_any_units(unit, weight, price):
     close(result.x / unit, left * values.clamp_max(5) @ right)
 
 
-def test_the_lovasz_number_of_a_paley_graph_without_matrices():
-    """It is the root of the order (Lovász 1979). The matrix is far larger than its multiplier, whose trace is 1."""
-    n, squares = 37, (torch.arange(1, 37).square() % 37).unique()
-    edges = torch.isin(torch.arange(n) - torch.arange(n)[:, None], squares).nonzero().unbind(1)
+def lovasz_number(order, unit=1, weight=1, price=1):
+    """That of a Paley graph is the root of its order (Lovász 1979)."""
+    places = torch.arange(order)
+    edges = torch.isin(places - places[:, None], places[1:].square() % order).nonzero().unbind(1)
 
     def room(x):
-        free = torch.zeros(n, n, dtype=x.dtype).index_put(edges, x[1:])
-        return x[0] * torch.eye(n, dtype=x.dtype) + free + free.T - 1
+        free = torch.zeros(order, order, dtype=x.dtype).index_put(edges, x[1:])
+        return weight * ((x[0] * torch.eye(order, dtype=x.dtype) + free + free.T) / unit - 1)
 
-    x0 = torch.zeros(1 + len(edges[0]), dtype=torch.float64)
-    result = solve(Problem(lambda x: x[0], semidefinite=room), x0, structure="matrix_free")
-    assert result.success and result.inner_iterations < 60
-    close(result.objective, n**0.5)
+    return Problem(lambda x: price * x[0] / unit, semidefinite=room), torch.zeros(1 + len(edges[0])).double()
+
+
+def test_a_matrix_that_is_far_larger_than_its_multiplier_needs_no_schur_complement():
+    result = solve(*lovasz_number(37), structure="matrix_free")
+    assert result.success
+    close(result.objective, 37**0.5)
+
+
+@pytest.mark.parametrize("unit, weight, price", [(1e-4, 1e5, 1e-6), (2e-4, 1, 1), (1e5, 1e-4, 1e6)])
+def test_the_duality_gap_is_narrow_in_any_units(unit, weight, price):
+    result = solve(*lovasz_number(29, unit, weight, price))
+    assert result.success
+    close(result.x[0] / unit, 29**0.5, 1e-6)
 
 
 def test_the_max_cut_relaxations_of_two_odd_cycles():

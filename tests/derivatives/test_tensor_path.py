@@ -150,11 +150,11 @@ def test_only_the_rows_that_vary_are_computed_again():
 
 
 def test_large_dense_products_stay_with_tensors():
-    problem, x0, p = quadratic_programs(batch=64, n=40)
+    problem, x0, p = quadratic_programs(batch=64, n=160)
     result = solve(problem, x0, params=p, batched=True)
     assert "dense matrix products" in result.notes and "computed once" in result.notes
     matrix = torch.cat([torch.cat([p["Q"], p["A"].mT], 2), F.pad(p["A"], (0, 4))], 1)
-    close(result.x, torch.linalg.solve(matrix, F.pad(-p["q"], (0, 4), value=1))[:, :40])
+    close(result.x, torch.linalg.solve(matrix, F.pad(-p["q"], (0, 4), value=1))[:, :160])
 
 
 @pytest.mark.parametrize("batch", [1, 3])

@@ -5,6 +5,7 @@ import torch
 
 from tests.truth import close, randoms
 from torchcon import Auto, InteriorPoint, Problem, Status, problems, solve
+from torchcon.auto import plan
 from torchcon.problems import families
 
 
@@ -30,7 +31,8 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_callback_sees_the_iterates_of_an_unwatched_solve_and_stops_at_any(name):
+def test_a_callback_sees_the_iterates_of_an_unwatched_solve_and_stops_at_any(name, monkeypatch):
+    monkeypatch.setattr(plan, "_PRESOLVED_STEP", 0)  # Or a sparse program of this size would begin compiled.
     (problem, x0, options), method, seen = CASES[name][0](), CASES[name][1], []
     plain, watched = solve(problem, x0, **options), solve(problem, x0, callback=seen.append, **options)
     assert torch.equal(plain.x, watched.x) and plain.notes == watched.notes and f"began with {method}" in plain.notes

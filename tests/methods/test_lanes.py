@@ -1,5 +1,7 @@
 """Rows that share the lanes of a register get the runs that they have alone."""
 
+import math
+
 import pytest
 import torch
 
@@ -14,7 +16,8 @@ ROWS = 131
 
 def both_ways(monkeypatch, *arguments, **options):
     in_lanes = solve(*arguments, **options)
-    monkeypatch.setattr(runner, "_ROWS_FOR_LANES", 10**9)
+    monkeypatch.setattr(runner, "ROWS_FOR_LANES", math.inf)
+    monkeypatch.setattr(runner, "_OPERATIONS_FOR_LANES", math.inf)
     return in_lanes, solve(*arguments, **options)
 
 

@@ -19,7 +19,7 @@ N = 160
 @pytest.fixture(autouse=True)
 def costly_steps(monkeypatch):
     """These programs are so small that the compiled loop would be tried first."""
-    monkeypatch.setattr(plan, "CHEAP_STEP", 0)
+    monkeypatch.setattr(plan, "_PRESOLVED_STEP", 0)
 
 
 def tensor(matrix):

@@ -73,6 +73,8 @@ def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext
         if len(rows := indices(in_doubt & may_go_on(model, found.outcome, context))) == 0:
             break
         found = found.put(rows, _continued(run, model.take(rows), found.take(rows), sizes[rows], context))
+    if model.cones:
+        found = _with_narrow_gap(run, model, found, context)
     is_large = (found.outcome.status == Status.CONVERGED) & (found.sizes > ORDINARY).any(1)
     with suppress(OutOfTime), model.meter.interrupting():
         return on_rows(is_large, _without_offsets, found, run, model, found, context)
@@ -92,6 +94,21 @@ def _in_users_variables(run: Run, model: UserModel, found: Sized, context: Solve
     return found.replace(
         outcome=before.followed_by(model, choose(wins, later, later.replace(best=before.best)), wins, tol)
     )
+
+
+def _with_narrow_gap(run: Run, model: UserModel, found: Sized, context: SolveContext) -> Sized:
+    """On a cone the last steps gain only linearly, so the duality gap stays near what the sizes allow.
+
+    A row whose whole x is far below its sizes then gets a round in smaller ones. Where x is a mere zero, the
+    objective's terms are no larger than the gap.
+    """
+    best = found.outcome.best
+    gap, share = duality_gap(model, best), infinity_norm(best.x / found.sizes)
+    terms, is_due = best.slope * share, (found.outcome.status == Status.CONVERGED) & (share < 1 / ORDINARY)
+    is_due &= (
+        (gap > ORDINARY * context.tol * terms) & (gap < terms / ORDINARY) & may_go_on(model, found.outcome, context)
+    )
+    return on_rows(is_due, _continued, found, run, model, found, found.sizes * share.unsqueeze(1), context)
 
 
 def _without_offsets(run: Run, model: UserModel, found: Sized, context: SolveContext) -> Sized:
