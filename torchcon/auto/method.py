@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from torchcon.auto.costs import affords_review
-from torchcon.auto.plan import INTERIOR_POINT, plan, storage_for, takes_compiled_loop
+from torchcon.auto.plan import plan, takes_compiled_loop
 from torchcon.auto.review import reviewed
 from torchcon.auto.schedule import Schedule
+from torchcon.auto.storage import INTERIOR_POINT, storage_for
 from torchcon.batch.rows import choose
 from torchcon.core.clock import OutOfTime
 from torchcon.core.options import require_choice, require_count, require_flag
@@ -75,7 +76,7 @@ class Auto(Solver[State]):
         return self.structure != "matrix_free" and not self.overrides_method_of(Auto)
 
     def structure_for(self, model: Model) -> str:
-        storage = storage_for(Structure(model), self)
+        storage = storage_for(Structure(model), self.structure)
         chosen = "lifted the problem" if storage.is_lifted else f"took {_STORAGES[storage.name]}"
         model.choices.storage, model.choices.is_lifted = (
             f"The plan {chosen}, since {storage.reason}.",

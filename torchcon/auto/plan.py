@@ -1,4 +1,4 @@
-"""The one place in which ``auto`` chooses: how derivatives are held, and which methods run in which order.
+"""Which methods ``auto`` runs, and in which order.
 
 It reads the problem's structure and the options, and never a callback or a clock.
 """
@@ -6,19 +6,24 @@ It reads the problem's structure and the options, and never a callback or a cloc
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from torchcon.auto import costs
-from torchcon.auto.costs import FEW_SECONDS, NOTICEABLE, SECOND, SMALL
+from torchcon.auto.costs import FEW_SECONDS, NOTICEABLE, SMALL
 from torchcon.auto.lifting import Lifting
 from torchcon.auto.restarts import Restarts
-from torchcon.auto.stages import MULTIPLIER_BOUND, Stage, unit_free_alm
-from torchcon.derivatives.cost import FEW_CONSTRAINTS, prefers_products
+from torchcon.auto.stages import Stage, normalised_alm, unit_free_alm
+from torchcon.auto.storage import (
+    INTERIOR_POINT,
+    begins_with_products,
+    begins_without_matrices,
+    is_rough,
+    objection_to_a_factor,
+)
+from torchcon.derivatives.cost import prefers_products
 from torchcon.driver.advance import DEAD_END, DEGENERATE, NEEDS_STEP, PAUSED
 from torchcon.inner.stiffness import is_preconditioned
-from torchcon.linalg.fill import MOST_MULTIPLICATIONS
 from torchcon.methods.alm import SafeguardedALM
-from torchcon.methods.alm.normalised import NormalisedALM
 from torchcon.methods.interior.compiled.runner import CHEAP_STEP
 from torchcon.methods.interior.conic import ConicInteriorPoint
 from torchcon.methods.interior.method import InteriorPoint
@@ -29,7 +34,7 @@ from torchcon.methods.sqp import SQP
 from torchcon.model.structure import Structure
 from torchcon.solver.base import Solver
 
-INTERIOR_POINT, _GAUSS_NEWTON = InteriorPoint(), InteriorPoint(hessian="gauss_newton")
+_GAUSS_NEWTON = InteriorPoint(hessian="gauss_newton")
 
 _TRAINING_BUDGET, _FIRST_ORDER_PATIENCE = 100, 10
 """The subproblems for L-BFGS where Newton's method can take over, and those in which it must halve its error."""
@@ -44,8 +49,8 @@ _STEPS_FOR_A_HESSIAN = 100
 """So many Gauss-Newton steps cost about as much as a few with a costly Hessian."""
 _DISPLACEMENT = 1e-3
 """It stands in for the second-order check, which needs matrices."""
-_QUICK_CONIC_STEP, _SLOW_CONIC_STEP = 2 * SECOND, 4 * FEW_SECONDS
-"""BLAS takes a tenth of a second for the first, and a few seconds for the second."""
+_SLOW_CONIC_STEP = 4 * FEW_SECONDS
+"""BLAS takes a few seconds for it."""
 _SMALL_PROGRAM = 150
 """On a quadratic program of up to so many variables and constraints, only overheads count."""
 _PRESOLVED_STEP = 5 * 10**6
@@ -61,51 +66,6 @@ class Options(Protocol):
     review: bool
 
     def with_structure(self, structure: str) -> Solver[Any]: ...
-
-
-class Storage(NamedTuple):
-    name: str
-    reason: str
-    is_lifted: bool = False
-    """Whether the matrices are those of the problem with variables for its narrow maps."""
-
-
-def storage_for(problem: Structure, options: Options) -> Storage:
-    if options.structure == "sparse" and problem.has_cones:
-        raise ValueError("Matrix inequalities take structure='auto', 'dense' or 'matrix_free', and not 'sparse'.")
-    if options.structure != "auto":
-        return Storage(options.structure, "the option structure asks for that")
-    if problem.has_cones:
-        if costs.conic_step(problem) <= _QUICK_CONIC_STEP:
-            return Storage("dense", "the Schur complement of the matrix inequalities is small")
-        return Storage("matrix_free", "the Schur complement of the matrix inequalities is large")
-    if _lifts(problem):
-        return Storage("matrix_free", "its derivatives are sparse once its narrow maps have variables", True)
-    if (
-        problem.n > SMALL
-        and problem.has_sparse_residuals
-        and not (_may_fill_in(problem) or _objection_to_a_factor(problem))
-    ):
-        return Storage("sparse", "each residual depends on few variables")
-    has_costly_hessian = problem.n + problem.m > SMALL and costs.dense_hessian(problem) > SECOND
-    if has_costly_hessian and problem.m <= FEW_CONSTRAINTS and costs.is_training(problem):
-        return Storage("matrix_free", "a Hessian would pass through much data for each variable")
-    if prefers_products(problem.n, problem.m):
-        return Storage("matrix_free", "there are very many variables and few constraints")
-    if _is_rough(problem):
-        return Storage("matrix_free", "second derivatives say little among the kinks of a network")
-    if _may_fill_in(problem):
-        return Storage("matrix_free", "a sparse factor looks likely to fill in")
-    why_not_sparse = "no sparse form would pay"
-    is_sparse = INTERIOR_POINT.structure_for(problem.model) == "sparse" or costs.has_dense_block(problem)
-    is_sparse = is_sparse and not (_begins_without_matrices(problem) and costs.fills_in_densely(problem))
-    if is_sparse and not (why_not_sparse := _objection_to_a_factor(problem)):
-        return Storage("sparse", "few entries of the KKT matrix can be nonzero")
-    if _begins_without_matrices(problem):
-        return Storage("matrix_free", "one step with dense ones would cost as much as hundreds of gradients")
-    if costs.affords_dense(problem) and not (has_costly_hessian and problem.is_network):
-        return Storage("dense", f"they are affordable, and {why_not_sparse}")
-    return Storage("matrix_free", f"dense matrices would cost too much, and {why_not_sparse}")
 
 
 def takes_compiled_loop(problem: Structure) -> bool:
@@ -138,7 +98,7 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
         yield _first_order_stage(options, _TRAINING_BUDGET)
         hessian = "gauss_newton" if costs.affords_gauss_newton(problem) else "auto"
         yield Stage(InteriorPoint(tol=tol, hessian=hessian), 500, from_best=True, patience=4 * _PATIENCE)
-    if options.structure == "auto" and problem.storage == "matrix_free" and _begins_without_matrices(problem):
+    if options.structure == "auto" and problem.storage == "matrix_free" and begins_without_matrices(problem):
         first = next(_without_matrices(problem, options))
         yield replace(first, patience=first.patience or _BRIEF_PATIENCE, displacement=_DISPLACEMENT)
         yield from _stored_as("dense", problem, options)
@@ -154,9 +114,7 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
 def _with_cones(problem: Structure, options: Options) -> Iterator[Stage]:
     """Interior-point steps are few whatever the conditioning, but each forms a dense Jacobian and its Gram matrix."""
     interior = Stage(ConicInteriorPoint(tol=options.tol), 200, structure="dense", patience=_PATIENCE)
-    alm = NormalisedALM(
-        tol=options.tol, multiplier_bound=MULTIPLIER_BOUND, rho0=1, tau=0.1, inner="newton_cg", inner_reduction=0.1
-    )
+    alm = normalised_alm(tol=options.tol, rho0=1, inner="newton_cg")
     if problem.storage == "dense":
         yield replace(interior, reason="it takes few steps, whatever the conditioning")
         if problem.is_quadratic_program:  # It has no other local solution, so only the last digits can be missing.
@@ -276,16 +234,14 @@ def _for_a_small_problem(problem: Structure, options: Options) -> Iterator[Stage
 def _without_matrices(problem: Structure, options: Options) -> Iterator[Stage]:
     tol, is_as_written = options.tol, not problem.is_rewriting
     if is_preconditioned(problem.n, problem.m):
-        alm: SafeguardedALM = NormalisedALM(
-            tol=tol, multiplier_bound=MULTIPLIER_BOUND, inner="lbfgs", rho0=5, tau=0.1, inner_reduction=0.1
-        )
+        alm: SafeguardedALM = normalised_alm(tol=tol, inner="lbfgs", rho0=5)
         stage = Stage(alm, 25, reason="L-BFGS can be preconditioned by so few constraints")
     else:
         alm = unit_free_alm(tol=tol, inner="newton_cg", rho0=1, inner_reduction=0.1)
         stage = Stage(alm, 40, reason="Newton's steps by conjugate gradients need only products")
-    is_only_large = options.structure == "auto" and is_as_written and _begins_with_products(problem)
+    is_only_large = options.structure == "auto" and is_as_written and begins_with_products(problem)
     may_factorise = is_only_large and problem.n <= _MOST_FACTORISED
-    if _is_rough(problem):
+    if is_rough(problem):
         yield stage
         return
     if LimitedMemorySQP.suits(problem.model) and is_as_written:
@@ -297,45 +253,15 @@ def _without_matrices(problem: Structure, options: Options) -> Iterator[Stage]:
         stage.from_best = True
     # An easy problem never gets this far, and so never pays for a sparsity pattern.
     is_hopeful = may_factorise and (not prefers_products(problem.n, problem.m) or _is_thin(problem))
-    if is_hopeful and not _objection_to_a_factor(problem):
+    if is_hopeful and not objection_to_a_factor(problem):
         yield from _stored_as("sparse", problem, options)
     yield stage
     yield Stage(unit_free_alm(tol=tol, inner="newton_cg"), 100, from_best=True)
 
 
-def _is_rough(problem: Structure) -> bool:
-    return problem.n > SMALL and problem.m <= FEW_CONSTRAINTS and problem.is_rectified and not problem.is_rewriting
-
-
 def _stored_as(structure: str, problem: Structure, options: Options) -> Iterator[Stage]:
     stages = plan(Structure(problem.model.stored_as(structure)), options)
     return (replace(stage, structure=stage.structure or structure) for stage in stages)
-
-
-def _begins_with_products(problem: Structure) -> bool:
-    """Sparse matrices may follow."""
-    return prefers_products(problem.n, problem.m) or _may_fill_in(problem)
-
-
-def _may_fill_in(problem: Structure) -> bool:
-    return not problem.is_rewriting and costs.may_fill_in(problem)
-
-
-def _lifts(problem: Structure) -> bool:
-    if problem.n <= SMALL or (lifted := problem.lifted) is None:
-        return False
-    return (lifted.model.is_sparse() or costs.has_dense_block(lifted)) and not _objection_to_a_factor(lifted)
-
-
-def _begins_without_matrices(problem: Structure) -> bool:
-    """Dense matrices are affordable, but an easy problem is solved in the time of their first step.
-
-    One with many inequalities is not easy, since products find the active ones slowly.
-    """
-    is_plain = problem.is_traced and not (problem.is_rewriting or problem.is_warm or problem.has_kinks)
-    is_large = problem.n > SMALL and costs.is_newton_step_costly(problem) and costs.affords_dense(problem)
-    may_be_easy = problem.m_in <= FEW_CONSTRAINTS
-    return is_large and is_plain and may_be_easy and not (costs.is_training(problem) or problem.residual_count)
 
 
 def _for_training(problem: Structure, options: Options) -> Iterator[Stage]:
@@ -369,13 +295,6 @@ def _first_order_stage(options: Options, budget: int | None, patience: int | Non
     )
     reason = "L-BFGS needs only gradients, and the functions pass through much data"
     return Stage(solver, budget, structure="matrix_free", patience=patience, reason=reason)
-
-
-def _objection_to_a_factor(problem: Structure) -> str:
-    """It is empty if there is none. With few constraints, products do well, so a factorisation must be quick."""
-    limit = FEW_SECONDS if problem.m <= FEW_CONSTRAINTS else MOST_MULTIPLICATIONS
-    fill = costs.sparse_factor(problem, limit)
-    return "" if fill.is_within(limit) else f"a sparse factor would fill in to {fill.entries:,.0f} entries"
 
 
 def _is_thin(problem: Structure) -> bool:

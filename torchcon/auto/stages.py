@@ -20,6 +20,7 @@ from torchcon.driver.start import measured
 from torchcon.driver.termination import is_same_point
 from torchcon.globalisation.progress import Stall
 from torchcon.methods.alm import SafeguardedALM
+from torchcon.methods.alm.normalised import NormalisedALM
 from torchcon.methods.interior.method import InteriorPoint
 from torchcon.model.base import Model
 from torchcon.optimality.linearity import nonlinear_constraints
@@ -27,9 +28,10 @@ from torchcon.optimality.neighbours import lower_neighbour
 from torchcon.result import Status
 from torchcon.solver.base import Solver
 
-MULTIPLIER_BOUND = 1e30
+_MULTIPLIER_BOUND = 1e30
 """The bound is in the user's units, in which an ordinary multiplier can exceed the method's default."""
-unit_free_alm = partial(SafeguardedALM, multiplier_bound=MULTIPLIER_BOUND)
+unit_free_alm = partial(SafeguardedALM, multiplier_bound=_MULTIPLIER_BOUND)
+normalised_alm = partial(NormalisedALM, multiplier_bound=_MULTIPLIER_BOUND, tau=0.1, inner_reduction=0.1)
 
 _LESS_INFEASIBLE = 0.99
 """A second verdict of infeasibility replaces the first if its violation is below this share of the first's."""

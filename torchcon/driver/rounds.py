@@ -73,11 +73,10 @@ def solve_in_rounds(run: Run, model: UserModel, x: Tensor, context: SolveContext
         if len(rows := indices(in_doubt & may_go_on(model, found.outcome, context))) == 0:
             break
         found = found.put(rows, _continued(run, model.take(rows), found.take(rows), sizes[rows], context))
-    if model.cones:
-        found = _with_narrow_gap(run, model, found, context)
-    is_large = (found.outcome.status == Status.CONVERGED) & (found.sizes > ORDINARY).any(1)
+    is_tiny = infinity_norm(found.outcome.best.x / found.sizes) < 1 / ORDINARY
+    in_doubt = (found.outcome.status == Status.CONVERGED) & (is_tiny | (found.sizes > ORDINARY).any(1))
     with suppress(OutOfTime), model.meter.interrupting():
-        return on_rows(is_large, _without_offsets, found, run, model, found, context)
+        return on_rows(in_doubt, _with_narrow_gap, found, run, model, found, context)
     return found
 
 
@@ -97,33 +96,23 @@ def _in_users_variables(run: Run, model: UserModel, found: Sized, context: Solve
 
 
 def _with_narrow_gap(run: Run, model: UserModel, found: Sized, context: SolveContext) -> Sized:
-    """On a cone the last steps gain only linearly, so the duality gap stays near what the sizes allow.
+    """The duality gap ends near what the sizes allow. Where they overstate the objective, smaller ones get a round.
 
-    A row whose whole x is far below its sizes then gets a round in smaller ones. Where x is a mere zero, the
-    objective's terms are no larger than the gap.
+    They do so if the whole x is far below them, unless it is a mere zero, whose terms are no larger than the gap.
+    They also do so if they are mostly an offset, as a timestamp's is.
     """
-    best = found.outcome.best
-    gap, share = duality_gap(model, best), infinity_norm(best.x / found.sizes)
-    terms, is_due = best.slope * share, (found.outcome.status == Status.CONVERGED) & (share < 1 / ORDINARY)
-    is_due &= (
-        (gap > ORDINARY * context.tol * terms) & (gap < terms / ORDINARY) & may_go_on(model, found.outcome, context)
-    )
-    return on_rows(is_due, _continued, found, run, model, found, found.sizes * share.unsqueeze(1), context)
-
-
-def _without_offsets(run: Run, model: UserModel, found: Sized, context: SolveContext) -> Sized:
-    """The size of a timestamp is mostly an offset. An error that is small beside it may be large in the objective.
-
-    Such a row gets a round in sizes so much smaller that the objective is as accurate as the tolerance asks.
-    """
-    best, tol = found.outcome.best, context.tol
+    best, tol, sizes = found.outcome.best, context.tol, found.sizes
     assert model.given_start is not None
+    gap, share = duality_gap(model, best), infinity_norm(best.x / sizes)
+    terms = best.slope * share
+    is_tiny = (share < 1 / ORDINARY) & (gap > ORDINARY * tol * terms) & (gap < terms / ORDINARY)
     change = (best.objective - model.evaluate(model.given_start).objective).abs()
     level = change.fmin(best.objective.abs()).maximum(best.unit.clamp_max(1))
-    gap, rounding = duality_gap(model, best), ROUNDING * epsilon(level) * best.slope
-    is_coarse = (gap > (tol**0.5 * level).maximum(rounding)) & may_go_on(model, found.outcome, context)
-    sizes = (found.sizes * (tol * level / gap).unsqueeze(1)).maximum(found.sizes.clamp_max(1))
-    return on_rows(is_coarse, _continued, found, run, model, found, sizes, context)
+    is_offset = (sizes > ORDINARY).any(1) & (gap > (tol**0.5 * level).maximum(ROUNDING * epsilon(gap) * best.slope))
+    without_offsets = (sizes * (tol * level / gap).unsqueeze(1)).maximum(sizes.clamp_max(1))
+    sizes = choose(is_tiny, sizes * share.unsqueeze(1), without_offsets)
+    is_due = (is_tiny | is_offset) & may_go_on(model, found.outcome, context)
+    return on_rows(is_due, _continued, found, run, model, found, sizes, context)
 
 
 def _round(run: Run, model: UserModel, x: Tensor, context: SolveContext) -> Sized:

@@ -36,7 +36,7 @@ from torchcon.trace.kinks.program import KinkedTape
 
 _TOLERANCE_SHARE, _LOOSEST_TOLERANCE = 0.1, 1e-7
 """A rewriting is solved to this share of the tolerance, and at least so well that its active kinks are clear."""
-_MARGIN, _MOST_RESUMPTIONS = 0.1, 2
+_MARGIN, _MOST_RESUMPTIONS = 0.1, 1
 """The residuals of many epigraphs add up, and their units are not the user's. If that is why the KKT check fails, the
 run goes on until its error has shrunk by the check's shortfall, and by this margin. That error is the greatest of
 several residuals, and the check may want another one, so once is not always enough."""
