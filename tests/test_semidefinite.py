@@ -339,3 +339,13 @@ def test_the_max_cut_relaxations_of_two_odd_cycles():
     result = solve(problem, torch.zeros(2, n, dtype=torch.float64), method="interior_point")
     assert result.success and result.iterations < 15
     close(result.x.sum(1), weights * n * vector(torch.pi / (2 * n)).cos().square())
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e5])
+def test_a_nuclear_norm_completes_a_matrix_without_matrices_in_any_unit(unit):
+    random = randoms(0)
+    truth, is_seen = random(20, 1) @ random(1, 20), random(20, 20) < 0.5
+    problem = Problem(lambda X: torch.linalg.svdvals(X / unit).sum(), lambda X: (X / unit - truth)[is_seen])
+    result = solve(problem, unit * truth * is_seen, structure="matrix_free", time_limit=60)
+    assert result.success
+    close(result.x / unit, truth, 1e-5)

@@ -161,3 +161,58 @@ def test_the_nearest_input_that_flips_a_rectified_network():
     result = torchcon.solve(Problem(lambda x: x.square().sum(), None, lead, -1, 1), TARGET / 100)
     assert "kinks of a network" in result.notes and result.feasibility <= 1e-8
     close(result.x, slope / slope.square().sum(), 1e-5)
+
+
+def test_unit_vectors_on_a_random_graph_are_tried_without_matrices():
+    """On a bipartite graph the best cut takes every edge, so each has opposite vectors at its ends."""
+    generator, half = torch.Generator().manual_seed(0), 250
+    left, right = torch.randint(half, (2, 15 * half), generator=generator)
+    problem = Problem(lambda V: (V[left] * V[half + right]).sum(), lambda V: V.square().sum(1) - 1)
+    result = torchcon.solve(problem, torch.nn.functional.normalize(normal(2 * half, 10)))
+    assert result.success and result.method == "safeguarded_alm"
+    close(result.objective, -15.0 * half)
+
+
+def test_a_try_without_matrices_gives_way_once_its_passes_are_spent():
+    basis = torch.linalg.qr(normal(900, 900)).Q
+    root, target = basis * torch.logspace(0, 4, 900, dtype=torch.float64), normal(900, seed=1)
+    problem = Problem(lambda x: ((x - target) @ root).square().sum() + (x - target).cosh().sum())
+    result = torchcon.solve(problem, torch.zeros(900, dtype=torch.float64))
+    assert result.success and "The plan took no matrices" in result.notes and result.method == "interior_point"
+    assert result.evaluations["gradients"] < 2000
+    close(result.x, target, 1e-5)
+
+
+def test_a_factorisation_whose_residuals_are_sparse_takes_sparse_matrices():
+    product = normal(50, 3).abs() @ normal(3, 40, seed=1).abs()
+    start = {"W": normal(50, 3, seed=2).abs(), "H": normal(3, 40, seed=3).abs()}
+    result = torchcon.solve(Problem(lambda x: (x["W"] @ x["H"] - product).square().sum(), lower=0), start)
+    assert result.success and "The plan took sparse matrices" in result.notes
+    close(result.x["W"] @ result.x["H"], product, 1e-4)
+
+
+def by_cholesky(precision, samples):
+    fit = (samples @ precision * samples).sum(1).mean()
+    return fit - 2 * torch.linalg.cholesky(precision).diagonal().log().sum()
+
+
+def by_distribution(precision, samples):
+    return -torch.distributions.MultivariateNormal(0 * samples[0], precision_matrix=precision).log_prob(samples).mean()
+
+
+@pytest.mark.parametrize("loss", [by_cholesky, by_distribution])
+@pytest.mark.parametrize("method", ["auto", "safeguarded_alm"])
+def test_a_step_that_leaves_the_domain_of_a_factorisation_is_shortened(loss, method):
+    samples = normal(2, 40, 13) * torch.tensor([3.0, 0.7]).view(2, 1, 1)
+    problem, start = (
+        Problem(lambda P, own: loss((P + P.T) / 2, own)),
+        torch.eye(13, dtype=torch.float64).repeat(2, 1, 1),
+    )
+    result = torchcon.solve(problem, start, params=samples, batched=True, method=method)
+    assert result.success.all()
+    close((result.x + result.x.mT) / 2, (samples.mT @ samples / 40).inverse(), 1e-5)
+
+
+def test_a_start_outside_the_domain_of_a_factorisation_raises():
+    with pytest.raises(torch.linalg.LinAlgError):
+        torchcon.solve(Problem(lambda P: by_cholesky(P, normal(40, 13))), -torch.eye(13, dtype=torch.float64))

@@ -25,9 +25,13 @@ _PRODUCT_SHARE = 4
 """Gauss-Newton steps are so much surer than Newton's that they may cost this many times as much."""
 _ITERATION = 2 * 10**6
 """The overhead of an iteration on tensors."""
-_TYPICAL_GRADIENTS, _SECANT_STEPS = 200, 6
+TYPICAL_GRADIENTS, _SECANT_STEPS = 200, 6
 """A method without matrices solves an easy problem with so many gradients, and BFGS takes so many steps for each of
 Newton's."""
+_BLOCK_SPEED = 5
+"""A large factorisation multiplies so many times as fast as a gradient does."""
+_STEPS_FOR_A_TRY = 3
+"""If a try without matrices fails, it has then added a fifth to the time, or less."""
 _SEPARATORS = 10
 """All of a mesh's factor takes about so many times the work of its largest dense block."""
 _SPARSE_OVERHEAD = 2
@@ -48,10 +52,16 @@ def one_pass(problem: Structure) -> float:
     return _AUTOGRAD_ENTRY * problem.activations + max(problem.constant_entries, problem.multiplications)
 
 
-def is_newton_step_costly(problem: Structure) -> bool:
-    """Whether one with dense matrices costs as much as the gradients that solve a well-conditioned problem."""
-    step = problem.n * one_pass(problem) + dense_factor(problem) + problem.n**2 * problem.m
-    return not problem.is_compiled and step > _TYPICAL_GRADIENTS * (one_pass(problem) + _ITERATION)
+def passes_for_a_try(problem: Structure, storage: str) -> float:
+    """How many gradients or Hessian products cost as much as a few steps with dense or sparse matrices."""
+    if storage == "sparse":
+        colours = problem.colours
+        algebra = sparse_factor(problem, NOTICEABLE).multiplications * (1 if problem.is_compiled else _SPARSE_OVERHEAD)
+    else:
+        colours, algebra = problem.n, dense_factor(problem) + problem.n**2 * problem.m
+    passes = 0.0 if problem.is_quadratic_program else colours * one_pass(problem)
+    step = passes + algebra / _BLOCK_SPEED
+    return _STEPS_FOR_A_TRY * step / (one_pass(problem) + problem.instructions + _ITERATION)
 
 
 def is_hessian_costly(problem: Structure) -> bool:
@@ -102,14 +112,9 @@ def sparse_factor(problem: Structure, limit: float) -> Fill:
     return kkt_fill(hessian, jacobian)
 
 
-def fills_in_densely(problem: Structure) -> bool:
-    """Whether a sparse factor, whose every multiplication is slower, takes as long as a dense one."""
-    return _AUTOGRAD_ENTRY * sparse_factor(problem, 0).multiplications > dense_factor(problem)
-
-
 def may_fill_in(problem: Structure) -> bool:
     """Whether a quick search suggests that one factor costs more than the gradients that solve an easy problem."""
-    easy = _TYPICAL_GRADIENTS * (_AUTOGRAD_ENTRY * problem.n + _ITERATION)
+    easy = TYPICAL_GRADIENTS * (_AUTOGRAD_ENTRY * problem.n + _ITERATION)
     if problem.m > FEW_CONSTRAINTS or Fill.when_dense(problem.n).multiplications <= FEW_SECONDS or not problem.patterns:
         return False
     hessian = problem.patterns[1]
@@ -117,18 +122,23 @@ def may_fill_in(problem: Structure) -> bool:
     return _SEPARATORS * Fill.when_dense(level).multiplications > easy
 
 
-def has_dense_block(problem: Structure) -> bool:
-    """Whether the sparse matrices have one that goes through BLAS, and so cost less than dense ones.
+def is_sparse_step_cheaper(problem: Structure) -> bool:
+    """For matrices with many entries. The kernels, and BLAS on a dense block, may still find zeros to skip.
 
     Merely to eliminate the inequalities is no gain, since dense matrices allow that too.
     """
-    if problem.n + problem.m <= SMALL or problem.is_compiled or problem.patterns is None:
+    condensed = Fill.when_dense(problem.n + problem.m_eq).multiplications + problem.m_in * problem.n**2 / 2
+    dense = min(dense_factor(problem), condensed)
+    if problem.is_compiled:
+        dense += problem.residual_count * problem.n**2
+    if (dense <= NOTICEABLE if problem.is_compiled else problem.n + problem.m <= SMALL) or problem.patterns is None:
         return False
     jacobian, hessian = problem.patterns
-    if find_border(hessian, jacobian) is None:
-        return False
-    condensed = Fill.when_dense(problem.n + problem.m_eq).multiplications + problem.m_in * problem.n**2 / 2
-    return _SPARSE_OVERHEAD * kkt_fill(hessian, jacobian).multiplications < min(dense_factor(problem), condensed)
+    if problem.is_compiled:
+        pairs = _AUTOGRAD_ENTRY * problem.residual_pairs
+        return _SPARSE_OVERHEAD * eliminated_kkt(hessian, jacobian).fill.multiplications + pairs < dense
+    has_block = find_border(hessian, jacobian) is not None
+    return has_block and _SPARSE_OVERHEAD * kkt_fill(hessian, jacobian).multiplications < dense
 
 
 def compiled_step(problem: Structure, limit: float) -> float:

@@ -78,10 +78,8 @@ class Auto(Solver[State]):
     def structure_for(self, model: Model) -> str:
         storage = storage_for(Structure(model), self.structure)
         chosen = "lifted the problem" if storage.is_lifted else f"took {_STORAGES[storage.name]}"
-        model.choices.storage, model.choices.is_lifted = (
-            f"The plan {chosen}, since {storage.reason}.",
-            storage.is_lifted,
-        )
+        model.choices.storage = f"The plan {chosen}, since {storage.reason}."
+        model.choices.is_lifted, model.choices.later_storage = storage.is_lifted, storage.later
         return storage.name
 
     def structure_for_gradients(self, model: Model) -> str:

@@ -16,7 +16,6 @@ from torchcon.auto.stages import Stage, normalised_alm, unit_free_alm
 from torchcon.auto.storage import (
     INTERIOR_POINT,
     begins_with_products,
-    begins_without_matrices,
     is_rough,
     objection_to_a_factor,
 )
@@ -98,10 +97,11 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
         yield _first_order_stage(options, _TRAINING_BUDGET)
         hessian = "gauss_newton" if costs.affords_gauss_newton(problem) else "auto"
         yield Stage(InteriorPoint(tol=tol, hessian=hessian), 500, from_best=True, patience=4 * _PATIENCE)
-    if options.structure == "auto" and problem.storage == "matrix_free" and begins_without_matrices(problem):
+    if problem.storage == "matrix_free" and (later := problem.model.choices.later_storage):
         first = next(_without_matrices(problem, options))
-        yield replace(first, patience=first.patience or _BRIEF_PATIENCE, displacement=_DISPLACEMENT)
-        yield from _stored_as("dense", problem, options)
+        passes = costs.passes_for_a_try(problem, later)
+        yield replace(first, patience=first.patience or _BRIEF_PATIENCE, displacement=_DISPLACEMENT, passes=passes)
+        yield from _stored_as(later, problem, options)
     elif problem.storage == "matrix_free":
         is_training = is_as_written and costs.is_training(problem)
         yield from (_for_training if is_training else _without_matrices)(problem, options)

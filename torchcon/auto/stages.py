@@ -55,7 +55,8 @@ class Stage:
     """Why it is chosen, if it may come first."""
     hands_on: tuple[int, ...] = ()
     polishes: bool = False
-    """These two are those of ``loop.Task``."""
+    passes: float | None = None
+    """These three are those of ``loop.Task``."""
     is_for_dead_ends: bool = False
     """Whether it takes only the rows that an earlier stage has handed on."""
     awaits_multipliers: bool = False
@@ -106,7 +107,8 @@ class Stage:
         if self.displacement:
             x = stored.nudged(x, random_step(x, self.displacement))
         is_impatient = self.budget is not None and not self.awaits_multipliers
-        task = loop.Task(self.solver, earlier, self.budget, is_impatient, self.patience, self.hands_on, self.polishes)
+        limits = self.budget, is_impatient, self.patience, self.hands_on, self.polishes, self.passes
+        task = loop.Task(self.solver, earlier, *limits)
         for finished in loop.iterate(task, stored, x, context):
             if finished is not None:
                 places, later = finished

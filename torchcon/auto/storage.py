@@ -20,6 +20,8 @@ class Storage(NamedTuple):
     reason: str
     is_lifted: bool = False
     """Whether the matrices are those of the problem with variables for its narrow maps."""
+    later: str = ""
+    """The matrices that follow a first try without any."""
 
 
 def storage_for(problem: Structure, wanted: str) -> Storage:
@@ -49,13 +51,18 @@ def storage_for(problem: Structure, wanted: str) -> Storage:
         return Storage("matrix_free", "second derivatives say little among the kinks of a network")
     if _may_fill_in(problem):
         return Storage("matrix_free", "a sparse factor looks likely to fill in")
+    matrices = _matrices_for(problem, has_costly_hessian)
+    if matrices.name != "matrix_free" and _may_be_easy(problem, matrices.name):
+        reason = f"a few steps with {matrices.name} ones would cost as much as hundreds of gradients"
+        return Storage("matrix_free", reason, later=matrices.name)
+    return matrices
+
+
+def _matrices_for(problem: Structure, has_costly_hessian: bool) -> Storage:
     why_not_sparse = "no sparse form would pay"
-    is_sparse = INTERIOR_POINT.structure_for(problem.model) == "sparse" or costs.has_dense_block(problem)
-    is_sparse = is_sparse and not (begins_without_matrices(problem) and costs.fills_in_densely(problem))
+    is_sparse = INTERIOR_POINT.structure_for(problem.model) == "sparse" or costs.is_sparse_step_cheaper(problem)
     if is_sparse and not (why_not_sparse := objection_to_a_factor(problem)):
         return Storage("sparse", "few entries of the KKT matrix can be nonzero")
-    if begins_without_matrices(problem):
-        return Storage("matrix_free", "one step with dense ones would cost as much as hundreds of gradients")
     if costs.affords_dense(problem) and not (has_costly_hessian and problem.is_network):
         return Storage("dense", f"they are affordable, and {why_not_sparse}")
     return Storage("matrix_free", f"dense matrices would cost too much, and {why_not_sparse}")
@@ -77,18 +84,18 @@ def _may_fill_in(problem: Structure) -> bool:
 def _lifts(problem: Structure) -> bool:
     if problem.n <= SMALL or (lifted := problem.lifted) is None:
         return False
-    return (lifted.model.is_sparse() or costs.has_dense_block(lifted)) and not objection_to_a_factor(lifted)
+    return (lifted.model.is_sparse() or costs.is_sparse_step_cheaper(lifted)) and not objection_to_a_factor(lifted)
 
 
-def begins_without_matrices(problem: Structure) -> bool:
-    """Dense matrices are affordable, but an easy problem is solved in the time of their first step.
+def _may_be_easy(problem: Structure, storage: str) -> bool:
+    """Whether products would solve a well-conditioned problem in the time of a few steps with such matrices.
 
     One with many inequalities is not easy, since products find the active ones slowly.
     """
-    is_plain = problem.is_traced and not (problem.is_rewriting or problem.is_warm or problem.has_kinks)
-    is_large = problem.n > SMALL and costs.is_newton_step_costly(problem) and costs.affords_dense(problem)
-    may_be_easy = problem.m_in <= FEW_CONSTRAINTS
-    return is_large and is_plain and may_be_easy and not (costs.is_training(problem) or problem.residual_count)
+    if problem.n <= SMALL or problem.m_in > FEW_CONSTRAINTS or problem.is_rewriting or problem.is_warm:
+        return False
+    is_costly = problem.is_traced and costs.passes_for_a_try(problem, storage) > costs.TYPICAL_GRADIENTS
+    return is_costly and not (problem.has_kinks or problem.is_network or problem.residual_count)
 
 
 def objection_to_a_factor(problem: Structure) -> str:

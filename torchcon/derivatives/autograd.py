@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcon.batch.decompositions import EIGENPROBLEMS_AT_ONCE
 from torchcon.batch.layout import map_leaves, rows_of, tensors_of
-from torchcon.batch.tensors import epsilon, infinity_norm, seeded_random_vector
+from torchcon.batch.tensors import dot, epsilon, infinity_norm, seeded_random_vector
 from torchcon.core.clock import check_time
 from torchcon.core.memory import available_memory
 from torchcon.derivatives.folding import FoldedProducts
@@ -114,12 +114,18 @@ class Autograd:
         return self.apply(self._function, x, params)
 
     def apply(self, function: Function, x: Tensor, params: Any, mapping: Any = None) -> Tensor:
-        """A part of the function, over the batch."""
+        """A part of the function, over the batch. A row outside the domain of one of torch's operations is NaN."""
         check_time()
-        if len(x) == 1:
-            return function(x.squeeze(0), _each(lambda leaf: leaf.squeeze(0), params)).unsqueeze(0)
-        if self.vectorised:
-            return (mapping or self.found["mapping"])(function, params)(x, params)
+        try:
+            if len(x) == 1:
+                return function(x.squeeze(0), _each(lambda leaf: leaf.squeeze(0), params)).unsqueeze(0)
+            if self.vectorised:
+                return (mapping or self.found["mapping"])(function, params)(x, params)
+        except (ValueError, torch.linalg.LinAlgError) as error:
+            if not _is_outside_domain(error) or bool((x == self._sample[0]).all()):
+                raise
+            if len(x) == 1:  # A call at the sample gives the shape.
+                return self.apply(function, self._sample[0].expand_as(x), params).detach() + torch.nan * dot(x, x).sum()
         rows = [(x[row : row + 1], rows_of(params, slice(row, row + 1))) for row in range(len(x))]
         return torch.cat([self.apply(function, *row) for row in rows])
 
@@ -240,6 +246,12 @@ class Autograd:
         for start in range(0, count, size):
             gradients[:, start : start + size] = chunk(start, start + size)
         return gradients
+
+
+def _is_outside_domain(error: Exception) -> bool:
+    """Whether a factorisation has failed, or a distribution has refused its argument."""
+    refusals = "Expected parameter", "Expected value argument"
+    return isinstance(error, torch.linalg.LinAlgError) or str(error).startswith(refusals)
 
 
 def _chunk_size(x: Tensor, entries: int) -> int:

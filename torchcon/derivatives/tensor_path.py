@@ -1,5 +1,6 @@
 """Derivatives from autograd on tensors: on any device, and for any code. What is constant is computed once."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, Self
@@ -23,6 +24,8 @@ _ENTRIES_PER_ROW, _SPARE_ENTRIES, _MOST_ENTRIES, _FORCED_ENTRIES = 100, 10**5, 2
 limit; and at the last number if sparse matrices were asked for."""
 _BLOCK_COPIES, _BLOCK_SHARE = 2, 0.25
 """A product's dense matrix may stand in the derivatives so many times, and fill this share of the KKT matrix."""
+_DENSE_ORDER = 4000
+"""Up to this order any block may fill that share, since the alternative is a dense KKT matrix."""
 _FORCED_COLOURS = 10 * MOST_COLOURS
 
 
@@ -179,7 +182,8 @@ class TensorPath(Path[AutogradProducts]):
 
     def _colouring(self, forced: bool, has_objective: bool = True) -> ColouredDerivatives | Untraceable:
         size = self.analysis.functions.variables.size + self.autograd.outputs
-        blocks = int(min(_BLOCK_COPIES * self.analysis.multiplications, _BLOCK_SHARE * size**2))
+        most = math.inf if size <= _DENSE_ORDER else _BLOCK_COPIES * self.analysis.multiplications
+        blocks = int(min(most, _BLOCK_SHARE * size**2))
         budget = min(_ENTRIES_PER_ROW * size + _SPARE_ENTRIES + blocks, _MOST_ENTRIES)
         found = self.analysis.coloured(
             budget, MOST_COLOURS + int(blocks / _BLOCK_SHARE / size), has_objective, self._may_compile
@@ -202,6 +206,11 @@ class TensorPath(Path[AutogradProducts]):
             if self.has_costly_hessian
             else found.patterns
         )
+
+    @property
+    def colours(self) -> int:
+        found = self._colouring(False, has_objective=not self.has_costly_hessian)
+        return 0 if isinstance(found, Untraceable) else sum(found.pass_counts)
 
     def needs_confirmation(self, sparse: bool) -> bool:
         return sparse or self._reuses_dense_rows

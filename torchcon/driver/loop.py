@@ -95,6 +95,8 @@ class Task:
     """The endings of a first advance at which a row stalls at once, since a later stage does better. Such a run is also
     not resumed once its budget is spent."""
     polishes: bool = False
+    passes: float | None = None
+    """A limit on the gradients and Hessian products of the solve so far, which is tested after each iteration."""
 
 
 def run(task: Task, model: Model, x: Tensor, context: SolveContext) -> Outcome:
@@ -295,6 +297,9 @@ def _with_statuses(
     termination, state = running.termination, running.state
     if task.patience is not None:
         termination = termination.with_error(verdict, iterations)
+    if task.passes is not None:
+        is_spent = origin.meter.passes(origin.rows) >= task.passes
+        termination = termination.replace(last_iteration=iterations.where(is_spent, termination.last_iteration))
     if may_end_window:
         termination, state = termination.watched(state, verdict, iterations)
     if origin.m:

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchcon.batch.rows import Rows, until_done
+from torchcon.batch.rows import Rows, maybe_any, until_done
 from torchcon.batch.sparse import Matrix, SparseMatrix
-from torchcon.batch.tensors import ROUNDING, epsilon, per_row, true_first
+from torchcon.batch.tensors import ROUNDING, epsilon, infinity_norm, per_row, true_first
 from torchcon.linalg.bordered import assemble_bordered, find_border
 from torchcon.linalg.compiled_kkt import assemble_compiled
 from torchcon.linalg.compiled_ldl import is_analysed
@@ -125,6 +126,7 @@ def factorise_kkt(
     first_inequality: int | None = None,
     last_regularisation: Tensor | None = None,
     dual_regularisation: Tensor | None = None,
+    is_dependent: Tensor | None = None,
     correct_inertia: bool = True,
     trust_small_pivots: bool = False,
 ) -> KKTSystem:
@@ -132,7 +134,8 @@ def factorise_kkt(
 
     That makes dx a minimiser on the constraints' null space. The primal regularisation follows Algorithm IC of
     Wächter and Biegler (2006), starting from a third of ``last_regularisation``. If the constraints are
-    dependent, ``dual_regularisation`` is added to e. With ``correct_inertia=False`` only singularity is mended.
+    dependent, ``dual_regularisation`` is added to e; where ``is_dependent`` says so, from the first attempt on.
+    With ``correct_inertia=False`` only singularity is mended.
     With ``trust_small_pivots``, constraints that are only nearly dependent are left as they are.
     Variables that are not ``free`` and constraints that are not ``used`` are left out. The
     constraints from index ``first_inequality`` on must have a positive e.
@@ -158,6 +161,9 @@ def factorise_kkt(
         correct_inertia,
         ROUNDING * epsilon(d) if trust_small_pivots else epsilon(d) ** SMALL_PIVOT_POWER,
     )
-    return until_done(_Correction.again, correction, correction.attempt(zero, zero, diagonal), MOST_ATTEMPTS).replace(
-        picked=picked
-    )
+    dual = zero
+    if is_dependent is not None and maybe_any(is_dependent):
+        dual, sizes = correction.least_dual_regularisation * is_dependent, infinity_norm(jacobian).clamp_max(1)
+        diagonal = diagonal - pad(dual.unsqueeze(1) * sizes.where(sizes > 0, 1.0), (d.shape[1], 0))
+    first = correction.attempt(zero, dual, diagonal)
+    return until_done(_Correction.again, correction, first, MOST_ATTEMPTS).replace(picked=picked)

@@ -10,6 +10,8 @@ class Choices:
     storage: str = ""
     method: str = ""
     """These two are sentences for ``result.notes``, on what ``auto`` chose and why."""
+    later_storage: str = ""
+    """The matrices that follow a first try without any."""
     is_lifted: bool = False
     """Whether the matrices are those of the problem with variables for its narrow maps."""
     takes_gauss_newton: bool = False

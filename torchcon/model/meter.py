@@ -16,6 +16,11 @@ class Meter(Clock):
         super().__init__(time_limit)
         self.table = x.new_zeros((len(KINDS), len(x)), dtype=torch.long)
         self.counts = dict(zip(KINDS, self.table.unbind(), strict=True))
+        self.products = torch.zeros_like(self.table[0])
+        """Those with a Hessian. All at one point count as one evaluation."""
+
+    def passes(self, rows: Tensor) -> Tensor:
+        return (self.counts["gradients"] + self.products)[rows]
 
     def count(self, kind: str, rows: Tensor) -> None:
         check_time()

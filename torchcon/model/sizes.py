@@ -21,6 +21,7 @@ _BADLY_SCALED_SHARE = 0.25
 """If more of the variables than this are of unusual size, 1 means nothing, and each gets its best estimate."""
 _LONG_TENSOR = 100
 """Without matrices, the entries of a longer tensor share one size, since scatter among them slows a gradient method."""
+_MOSTLY_ZERO = 0.9
 _LARGE_BATCH = 64
 """Of more rows than this, a few are probed first. If those are all ordinary, the others are taken to be so too."""
 
@@ -81,7 +82,7 @@ def _sizes(model: UserModel, x: Tensor, given: Tensor | None, doubts_all: Tensor
 
 def _chosen(model: UserModel, x: Tensor, found: Estimates) -> Tensor:
     if model.structure == "matrix_free":
-        found = Estimates(_pooled(model, found.cautious), _pooled(model, found.best))
+        found = Estimates(_pooled(model, found.cautious, x), _pooled(model, found.best, x))
     is_odd = is_unusual(found.cautious)
     if not is_odd.any():
         return x.new_ones(len(x), 1)
@@ -90,13 +91,19 @@ def _chosen(model: UserModel, x: Tensor, found: Estimates) -> Tensor:
     return _representable(model, found.best.where(is_badly_scaled, found.cautious.where(is_clear, 1.0)))
 
 
-def _pooled(model: UserModel, sizes: Tensor) -> Tensor:
-    def pooled(tensor: Tensor) -> Tensor:
+def _pooled(model: UserModel, sizes: Tensor, x: Tensor) -> Tensor:
+    """The median in each long tensor. The guesses for entries at zero count only if nearly all are such."""
+
+    def pooled(tensor: Tensor, start: Tensor) -> Tensor:
         if tensor.shape[1] <= _LONG_TENSOR:
             return tensor
-        return tensor[:, :: tensor.shape[1] // _LONG_TENSOR].median(1, keepdim=True).values.expand_as(tensor)
+        sample, is_zero = (each[:, :: tensor.shape[1] // _LONG_TENSOR] for each in (tensor, start == 0))
+        is_guess = is_zero & (is_zero.sum(1, keepdim=True) <= _MOSTLY_ZERO * is_zero.shape[1])
+        return sample.masked_fill(is_guess, torch.nan).nanmedian(1, keepdim=True).values.expand_as(tensor)
 
-    return torch.cat([pooled(tensor) for tensor in sizes.split(model.groups, 1)], 1)
+    return torch.cat(
+        [pooled(*pair) for pair in zip(sizes.split(model.groups, 1), x.split(model.groups, 1), strict=True)], 1
+    )
 
 
 def _representable(model: UserModel, sizes: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 from torchcon.batch.sparse import Pattern
+from torchcon.derivatives.tensor_path import TensorPath
 from torchcon.model.base import Model
 from torchcon.model.lifted import lifted_model
 from torchcon.model.torch_model import TorchModel
@@ -56,6 +57,12 @@ class Structure:
         """It is zero unless the objective is a sum of squares, with a residual that is not linear."""
         return 0 if self.is_rewriting else self.model.residual_count
 
+    @property
+    def residual_pairs(self) -> float:
+        """The products of two entries in a row of the residuals' Jacobian, as the scalar graph shows them."""
+        assert self._traced is not None
+        return float(self._traced.compiled_path.code.residual_jacobian.rows.bincount().square().sum()) / 2
+
     @cached_property
     def has_sparse_residuals(self) -> bool:
         """Whether the Gauss-Newton matrix is sparse, and far cheaper than the Hessian."""
@@ -90,6 +97,12 @@ class Structure:
         """That of the problem with variables for its narrow maps, if it has any."""
         model = None if self._traced is None else lifted_model(self._traced)
         return None if model is None else Structure(model)
+
+    @property
+    def colours(self) -> int:
+        """The backward passes that sparse derivatives take; none on the compiled path."""
+        path = self._traced and self._traced.path.unsized
+        return path.colours if isinstance(path, TensorPath) else 0
 
     @cached_property
     def patterns(self) -> tuple[Pattern, Pattern] | None:

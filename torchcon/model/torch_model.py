@@ -226,6 +226,7 @@ class TorchModel(UserModel):
         def mended(vector: Tensor) -> Tensor:
             """As in ``hessian``, a point close by stands in for one at which a second derivative is not finite."""
             nonlocal product, is_first
+            self.meter.products[self.rows] += 1
             image = product(vector)
             if is_first and not (is_finite := finite(image)).all():
                 product = self.path.products(choose(is_finite, x, self.beside(x))).curvature(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcon.batch.rows import Rows
 from torchcon.model.extended import ExtendedModel, Parameters, as_inputs
+from torchcon.model.reach import ORDINARY
 from torchcon.model.torch_model import TorchModel
 from torchcon.nonsmooth.rewriting import Observation, Rewriting, Smoothing
 from torchcon.trace.kinks.atoms import TopEigenvalues
@@ -56,6 +57,10 @@ class RewrittenModel(ExtendedModel):
             written.variable_size.expand_as(written.lower) if rewriting.smoothed else written.x_scale
         )
         if any(isinstance(leaf.atom, TopEigenvalues) for leaf in rewriting.lifted):
+            # Without matrices, a variable that has left the objective for an epigraph no longer shows a small size.
+            sizes = written.variable_size.expand_as(written.lower)
+            if written.x_scale is None and (is_small := sizes < 1 / ORDINARY).any():
+                self.x_scale = self.padded(sizes.where(is_small, torch.nan))
             self.x_scale = rewriting.with_sizes_of_spectra(self.x_scale, variables, as_inputs(parameters), written)
         self.norms: SmoothedNorms | None = None
         self.latest = {name: each.clone() for name, each in parameters.items() if not name.isdigit()}

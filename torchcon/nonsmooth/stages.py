@@ -60,7 +60,8 @@ def solve_with_kinks(
         model, outcome = solve_model(
             method, model, x, replace(context, kink_test=_patient(program) if is_watched else None)
         )
-        return KinkOutcome(model, _without_false_minima(model, outcome, _on_kink(model, outcome), context.tol), [])
+        outcome = _without_false_minima(model, outcome, _on_kink(model, outcome), context.tol)
+        return KinkOutcome(model, _with_kinks_blamed(model, outcome), [])
 
     # 1
     if model.is_rewritten_at_once or not method.smooths_kinks:
@@ -121,6 +122,15 @@ def _on_kink(model: TorchModel, outcome: Outcome) -> Tensor:
     with suppress(OutOfTime), model.meter.interrupting():
         return on_rows(is_solved, is_on_kink, is_solved, model, best.x, best.multipliers, best.unit)
     return is_solved
+
+
+def _with_kinks_blamed(model: TorchModel, outcome: Outcome) -> Outcome:
+    """To a line search, a kink looks like rounding."""
+    best, is_held = outcome.best, outcome.has_stalled(Stall.ROUNDING)
+    with suppress(OutOfTime), model.meter.interrupting():
+        is_held = on_rows(is_held, is_on_kink, is_held, model, best.x, best.multipliers, best.unit)
+        return choose(is_held, outcome.ended(Status.STALLED, Stall.KINK), outcome)
+    return outcome
 
 
 def _without_false_minima(model: TorchModel, outcome: Outcome, rows: Tensor, tol: float) -> Outcome:

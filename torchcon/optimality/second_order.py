@@ -20,7 +20,6 @@ from torchcon.batch.tensors import (
     times,
     transpose_times,
 )
-from torchcon.derivatives.differences import balanced_width
 from torchcon.inner.curvature import hessian_or_differences
 from torchcon.linalg.kkt import KKTSystem, factorise_kkt
 from torchcon.model.base import Model
@@ -127,7 +126,7 @@ def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Pr
         system.primal_regularisation > 0,
     )
     if model.has_costly_hessian:
-        direction = by_products(partial(_differenced_product, model, x, multipliers), hessian, system, active)
+        direction = by_products(partial(_differenced_product, model, x, multipliers, gradient), hessian, system, active)
     elif (suspect := system.primal_regularisation > 0).any():
         direction = negative_curvature(hessian, point.formed_jacobian, active, suspect)
     else:
@@ -136,12 +135,11 @@ def _proposal(model: Model, point: Point, multipliers: Tensor, tol: float) -> Pr
     return on_rows(is_saddle, _step_off, newton, model, point, multipliers, active.constraints, direction, newton)
 
 
-def _differenced_product(model: Model, x: Tensor, multipliers: Tensor, vector: Tensor) -> Tensor:
-    """The Hessian times a vector."""
-    length = non_finite_to_zero(balanced_width(x) / infinity_norm(vector / x.abs().clamp_min(1))).unsqueeze(1)
-    points = (model.linearize(model.project(x + sign * length * vector)) for sign in (1, -1))
-    ahead, behind = (model.lagrangian_gradient(point, multipliers) for point in points)
-    return non_finite_to_zero((ahead - behind) / (2 * length))
+def _differenced_product(model: Model, x: Tensor, multipliers: Tensor, gradient: Tensor, vector: Tensor) -> Tensor:
+    """The Hessian times a vector. Forward differences suffice, since a way out is tried before it is believed."""
+    length = non_finite_to_zero(epsilon(x) ** 0.5 / infinity_norm(vector / x.abs().clamp_min(1))).unsqueeze(1)
+    ahead = model.lagrangian_gradient(model.linearize(model.project(x + length * vector)), multipliers)
+    return non_finite_to_zero((ahead - gradient) / length)
 
 
 def _step_off(

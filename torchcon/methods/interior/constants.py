@@ -37,6 +37,8 @@ DAMPING = 1e-5
 # The step
 DUAL_REGULARISATION_POWER = 0.25
 """Dependent constraints are regularised in proportion to this power of mu: kappa_c of WB."""
+DEPENDENT_STEPS = 3
+"""After so many in a row, the dependence counts as structural, and is regularised at once (Section 3.1 of WB)."""
 LEAST_FRACTION_TO_BOUNDARY = 0.99
 """tau_min of WB."""
 LARGE_STEP_ACCURACY = 1e-9

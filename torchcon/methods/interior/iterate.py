@@ -82,6 +82,8 @@ class PrimalDual(NewtonTypeState):
     duals: Tensor
     last_regularisation: Tensor
     """The last positive amount that was added to the Hessian's diagonal."""
+    dependent_steps: Tensor
+    """How many steps in a row have found the constraints dependent."""
     is_stabilised: Tensor
     """Whether the equalities are regularised in every step."""
     augmentation: Augmentation | None
@@ -135,6 +137,7 @@ class NewtonSystem(Rows):
             first_inequality=layout.m_eq,
             last_regularisation=state.last_regularisation,
             dual_regularisation=epsilon(mu) ** 0.5 * mu.pow(constants.DUAL_REGULARISATION_POWER),
+            is_dependent=state.dependent_steps >= constants.DEPENDENT_STEPS,
         )
         return NewtonSystem(layout, kkt, gaps, duals, gradient, residual, state.augmentation, state.multipliers)
 

@@ -151,6 +151,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
             filter=search.test.augmented(found.t),
             regularisation=regularisation,
             last_regularisation=torch.where(regularisation > 0, regularisation, state.last_regularisation),
+            dependent_steps=(state.dependent_steps + 1) * (system.kkt.dual_regularisation > 0),
         )
 
         #
@@ -236,6 +237,7 @@ class InteriorPoint(NewtonTypeSolver[InteriorState]):
             filter=Filter.starting_at(residual.abs().sum(1), model.m),
             regularisation=zero,
             last_regularisation=zero,
+            dependent_steps=zero,
             is_stabilised=zero > 0,
             is_precise=zero > 0,
             augmentation=Augmentation.first(point, multipliers, residual) if self.barrier == "augmented" else None,
