@@ -1,10 +1,10 @@
-"""Methods and peers on 25 power flows and 87 quadratic programs, judged from the returned x alone.
+"""Methods and peers on 25 power flows, 87 quadratic programs and 63 medium CUTEst problems.
 
     python experiments/large.py --maros-meszaros FOLDER          # auto, auto when prepared, IPOPT and PIQP
     python experiments/large.py interior_point ipopt --problems case118_ieee case300_ieee
 
-Needs the power and peers extras. FOLDER holds the MAT files of the GitHub repository
-qpsolvers/maros_meszaros_qpbenchmark; without it, only the power flows run. Each solve has one thread and a process of
+Needs the cutest, power and peers extras. FOLDER holds the MAT files of the GitHub repository
+qpsolvers/maros_meszaros_qpbenchmark; without it, those are left out. Each solve has one thread and a process of
 its own, which first solves a small problem of the set, untimed. Our time is a whole call, analysis included; a peer's
 model building is left out. Run it again with the same --output to go on where it stopped.
 """
@@ -18,13 +18,14 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import benchmark
 import large_peers
 import torch
 from benchmark import Run, Task
 from large_peers import Answer, Solve
-from large_sets import FEASIBLE, PowerFlow, QuadraticProgram
+from large_sets import FEASIBLE, MediumProblem, PowerFlow, QuadraticProgram
 
 import torchcon
 from torchcon.lab.plots import panels, save
@@ -33,8 +34,10 @@ from torchcon.problems import power_flow
 
 with Path(__file__).with_name("large_problems.csv").open() as file:
     LISTED = {row["problem"]: row for row in csv.DictReader(file)}
-TITLES = {"power": "power flows", "quadratic": "quadratic programs"}
-WARM_UP = {"power": "case118_ieee", "quadratic": "QBANDM"}
+TITLES = {"power": "power flows", "quadratic": "quadratic programs", "medium": "medium CUTEst problems"}
+WARM_UP = {"power": "case118_ieee", "quadratic": "QBANDM", "medium": "LUKVLE1:1000"}
+MEDIUM_LIMIT = 15
+"""The most seconds for a medium problem, since several have no solution."""
 PEERS, PREPARED = ("ipopt", "piqp"), "prepared"
 SET_UP = 90
 """Seconds beyond the limit, for building a model, after which a process is ended. IPOPT can overrun its own."""
@@ -43,7 +46,7 @@ SHIFT = 0.01
 
 
 def set_of(name: str) -> str:
-    return "power" if name.startswith("case") else "quadratic"
+    return "medium" if ":" in name else "power" if name.startswith("case") else "quadratic"
 
 
 def applies(method: str, kind: str) -> bool:
@@ -64,7 +67,12 @@ def ours(label: str, problem: torchcon.Problem, x0: object, seconds: float) -> S
     return solve
 
 
-def built(method: str, name: str, folder: Path, seconds: float) -> tuple[PowerFlow | QuadraticProgram, Solve]:
+def built(method: str, name: str, folder: Path, seconds: float) -> tuple[Any, Solve]:
+    """The rule that judges the problem, and the solve."""
+    if set_of(name) == "medium":
+        own = MediumProblem(name)
+        solver = large_peers.ipopt_on_functions if method == "ipopt" else partial(ours, method)
+        return own, solver(own.problem, own.x0, min(seconds, MEDIUM_LIMIT))
     if set_of(name) == "power":
         rule = PowerFlow(power_flow.read_grid(name))
         if method == "ipopt":
@@ -79,7 +87,7 @@ def built(method: str, name: str, folder: Path, seconds: float) -> tuple[PowerFl
 def attempt(task: Task, folder: Path, seconds: float) -> Run:
     method, name = task
     torch.set_num_threads(1)
-    if set_of(name) == "power" or (folder / f"{WARM_UP['quadratic']}.mat").exists():
+    if set_of(name) != "quadratic" or (folder / f"{WARM_UP['quadratic']}.mat").exists():
         built(method, WARM_UP[set_of(name)], folder, seconds)[1]()
     rule, solve = built(method, name, folder, seconds)
     started = time.perf_counter()
@@ -87,6 +95,7 @@ def attempt(task: Task, folder: Path, seconds: float) -> Run:
     spent, (objective, violation) = time.perf_counter() - started, rule.measured(x)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     solved = violation <= FEASIBLE and objective <= rule.highest(float(LISTED[name]["best_f"]))
+    solved = bool(solved and (claimed or set_of(name) != "medium"))
     figures = {"objective": objective, "violation": violation, "iterations": iterations, "time": spent, "peak": peak}
     return {"method": method, "problem": name, "solved": solved, "claimed": claimed, "status": status, **figures}
 
@@ -146,7 +155,7 @@ def main() -> None:
     parser.add_argument("--figure", type=Path, help="default: profiles.png in the output folder")
     arguments = parser.parse_args()
     folder, seconds = arguments.maros_meszaros, arguments.time_limit
-    names = arguments.problems or [name for name in LISTED if folder or set_of(name) == "power"]
+    names = arguments.problems or [name for name in LISTED if folder or set_of(name) != "quadratic"]
     try:
         for label in set(arguments.methods) - {PREPARED, *PEERS}:
             benchmark.solver(label, seconds)

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 from large_sets import QuadraticProgram
+from torch import Tensor
+
+from torchcon import Problem
 
 
 class Answer(NamedTuple):
@@ -31,6 +34,14 @@ def ipopt_on_grid(case: str, seconds: float) -> Solve:
     import workloads
 
     model = workload_peers.power_grid(workloads.power_grid(case), case, max_wall_time=seconds, **_IPOPT)
+    return lambda: _answer(model.solve(x0=model.starts[0]), model.solver.stats())
+
+
+def ipopt_on_functions(problem: Problem, x0: Tensor, seconds: float) -> Solve:
+    from symbolic import expressions
+    from workload_peers import Ipopt
+
+    model = Ipopt((problem, x0, {}), *expressions(problem, x0), max_wall_time=seconds, **_IPOPT)
     return lambda: _answer(model.solve(x0=model.starts[0]), model.solver.stats())
 
 

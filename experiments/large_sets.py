@@ -1,6 +1,6 @@
-"""The power flows of PGLib-OPF and the quadratic programs of Maros and Mészáros, and when each counts as solved.
+"""PGLib-OPF, the quadratic programs of Maros and Mészáros, medium CUTEst problems, and when each counts as solved.
 
-The rules use NumPy on the problems' data, and nothing of torchcon's solvers.
+The rules use the problems' data, and nothing of torchcon's solvers.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchcon import Problem
+from torchcon.problems import cutest
 from torchcon.problems.grid import Grid
 
 FEASIBLE = 1e-6
@@ -103,3 +104,23 @@ class PowerFlow:
     @staticmethod
     def highest(published: float) -> float:
         return published + 1e-4 * abs(published)
+
+
+class MediumProblem:
+    """One of CUTEst, named with its size as in ``"CATMIX:400"``. Its local minima differ, so any value will do."""
+
+    def __init__(self, label: str) -> None:
+        name, size = label.split(":")
+        self.problem, self.x0 = cutest.load(name, int(size))
+
+    def measured(self, x: np.ndarray) -> tuple[float, float]:
+        """The objective and the violation."""
+        problem, point = self.problem, torch.from_numpy(x)
+        f, h, g = (
+            each(point) if each else 0 * point[:1] for each in (problem.objective, problem.equality, problem.inequality)
+        )
+        return float(f), float(torch.cat([h.abs(), g, problem.lower - point, point - problem.upper]).max().clamp_min(0))
+
+    @staticmethod
+    def highest(best: float) -> float:
+        return best

@@ -98,6 +98,16 @@ def written(title: str, make: Callable[..., Any], peers: tuple[str, ...], *argum
     return Work(title, partial(make, *arguments), peers, **{"model": make.__name__, "time_limit": 20} | options)
 
 
+def in_closed_loop(title: str, make: Callable[[], workloads.Workload]) -> Work:
+    return written(title, make, ("ipopt",), model="receding_horizon", use=receding_horizon, is_prepared=True)
+
+
+def prepared_layer(size: int, n: int) -> Work:
+    title, options = f"{size:,} QPs of {n} variables, prepared, with backward", {"model": "prepared_qp_layer"}
+    arguments = workloads.qp_layer, ("moreau",), torch.float64, size, n
+    return written(title, *arguments, use=forward_and_backward, is_prepared=True, **options)
+
+
 CASADI = ("ipopt", "sqpmethod", "fatrop")
 BUILT, PLAIN = "ipopt, with building", "plain form"
 SLICED = partial(workloads.heated_plate, "slices")
@@ -113,6 +123,7 @@ WORKS = {
     "prepared": Work("Rosen-Suzuki, prepared", partial(families.varied_rosen_suzuki, 1), ("ipopt",), is_prepared=True),
     "million": Work("n = 1,000,000, condition 5", partial(families.many_variables), ("cooper",), tol=1e-6),
     "stiff": Work("n = 1,000,000, condition 41", partial(families.many_variables, coupling=10), ("cooper",), tol=1e-6),
+    "hs71_prepared": Work("4,096 HS71, prepared", partial(families.varied_hs71), ("sqpmethod",), is_prepared=True),
     "hs71_x10": Work("40,960 HS71", partial(families.varied_hs71, 40_960), ()),
     "control_x10": Work("5,120 pendulums", control(30, 5120, 3.0), ()),
     "sparse_x10": Work("one pendulum, n = 600,000", control(200_000, 1, 1000.0), ()),
@@ -130,9 +141,8 @@ WORKS = {
     "heated_plate_sparse": written(
         "heated plate, torch.sparse", workloads.heated_plate, (PLAIN,), "sparse", plain=SLICED
     ),
-    "car_control": written(
-        "car, 31 plans, prepared", workloads.car_control, ("ipopt",), use=receding_horizon, is_prepared=True
-    ),
+    "car_control": in_closed_loop("car, 4 states, 31 plans, prepared", workloads.car_control),
+    "drone_control": in_closed_loop("quadrotor, 12 states, 31 plans, prepared", workloads.drone_control),
     "arm_poses": written("256 poses of a seven-joint arm", workloads.arm_poses, ("ipopt",)),
     "qp_layer": written(
         "128 dense QPs, with backward", workloads.qp_layer, ("qpth",), torch.float64, use=forward_and_backward
@@ -144,6 +154,16 @@ WORKS = {
         torch.float32,
         use=forward_and_backward,
         agreement=1e-3,
+    ),
+    "prepared_layer_8": prepared_layer(1024, 8),
+    "prepared_layer_20": prepared_layer(256, 20),
+    "prepared_layer_50": prepared_layer(128, 50),
+    "infeasible_row": written(
+        "32 rows, one infeasible, prepared",
+        workloads.rows_with_one_infeasible,
+        (PLAIN,),
+        plain=partial(families.varied_rosen_suzuki, 32),
+        is_prepared=True,
     ),
     "learned_control": written("64 plans through a tanh network", workloads.learned_control, ("ipopt",), torch.nn.Tanh),
     "learned_control_relu": written(

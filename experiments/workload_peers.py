@@ -1,4 +1,4 @@
-"""The workloads for IPOPT, qpth and Adam. Each builder returns a function that gives the objective values.
+"""The workloads for IPOPT, qpth and Moreau. Each builder returns a function that gives the objective values.
 
 IPOPT runs through CasADi's SX expressions. A row on which it reports no success gives NaN.
 """
@@ -12,6 +12,7 @@ import scipy.sparse
 import torch
 import workloads as work
 from speed_peers import CASADI_OPTIONS, Run
+from symbolic import expressions
 from torch import nn
 
 from torchcon.model.inputs import read_bounds, read_start
@@ -65,29 +66,20 @@ def cart_pole_single_shooting(workload: work.Workload) -> Run:
     return Ipopt(workload, forces, work.CART_STEP * ca.sumsqr(forces), [state - ca.DM(work.UPRIGHT)])
 
 
-def car_control(workload: work.Workload) -> Run:
-    """Receding-horizon control, with each plan shifted by one step and the multipliers reused."""
-    steps = work.CAR_STEPS
-    states, controls, present = ca.SX.sym("s", 4, steps + 1), ca.SX.sym("u", 2, steps), ca.SX.sym("p", 4)
-    defects = [states[:, 0] - present]
-    for k in range(steps):
-        following = work.runge_kutta(work.car_slope, states[:, k], controls[:, k], work.CAR_STEP, SYMBOLS)
-        defects.append(following - states[:, k + 1])
-    errors = ca.sumsqr(states[:2, :] - ca.DM(work.DESTINATION)) + ca.sumsqr(states[3, :])
-    intrusions = [
-        work.CLEARANCE**2 - ca.sumsqr(states[:2, k] - ca.DM(centre))
-        for k in range(1, steps + 1)
-        for centre in work.OBSTACLES
-    ]
-    model = ca.veccat(states, controls), 0.1 * errors + ca.sumsqr(controls), defects, intrusions, [present]
+def receding_horizon(workload: work.Workload) -> Run:
+    """Each plan is shifted by one step, and the multipliers are reused."""
+    problem, x0, arguments = workload
+    model, width = expressions(problem, x0, arguments["params"]), x0["states"].shape[1]
     cold, warm = Ipopt(workload, *model), Ipopt(workload, *model, warm_start_init_point="yes", mu_init=1e-4)
+    shifted = np.arange(cold.starts.shape[1])
+    for plan, places in zip(x0.values(), np.split(shifted, [x0["states"].numel()]), strict=True):
+        places[: -plan.shape[1]] += plan.shape[1]
 
     def run() -> np.ndarray:
         found, costs = cold.solve(x0=cold.starts[0], p=cold.params[0]), []
         for _ in range(work.CONTROL_STEPS):
-            planned, applied = np.split(found["x"].full().ravel(), [4 * (steps + 1)])
-            shifted = np.concatenate([planned[4:], planned[-4:], applied[2:], applied[-2:]])
-            found = warm.solve(x0=shifted, p=planned[4:8], lam_x0=found["lam_x"], lam_g0=found["lam_g"])
+            start = found["x"].full().ravel()[shifted]
+            found = warm.solve(x0=start, p=start[:width], lam_x0=found["lam_x"], lam_g0=found["lam_g"])
             costs.append(found["f"])
         return np.array(costs)
 
@@ -174,6 +166,29 @@ def qp_layer(workload: work.Workload) -> Run:
 
     def run() -> np.ndarray:
         x = QPFunction(verbose=-1)(*data.values())
+        torch.autograd.grad(x.sum(), list(data.values()))
+        return torch.vmap(problem.objective)(x, data).detach().numpy()
+
+    return run
+
+
+def prepared_qp_layer(workload: work.Workload) -> Run:
+    """Forward and backward, by Moreau. Its set-up for the dense patterns is not timed."""
+    import moreau
+    import moreau.torch
+
+    problem, x0, arguments = workload
+    data, (size, n) = arguments["params"], x0.shape
+    equalities, inequalities = data["A"].shape[1], data["G"].shape[1]
+    m, cones = equalities + inequalities, moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=inequalities)
+    patterns = [each for rows in (n, m) for each in (n * torch.arange(rows + 1), torch.arange(n).repeat(rows))]
+    solver = moreau.torch.Solver(
+        n, m, *patterns, cones, moreau.Settings(device="cpu", batch_size=size, enable_grad=True)
+    )
+
+    def run() -> np.ndarray:
+        matrices = (data["Q"] + data["Q"].mT) / 2, torch.cat([data["A"], data["G"]], 1)
+        x = solver.solve(*(each.flatten(1) for each in matrices), data["q"], torch.cat([data["b"], data["h"]], 1)).x
         torch.autograd.grad(x.sum(), list(data.values()))
         return torch.vmap(problem.objective)(x, data).detach().numpy()
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchcon import Problem
-from torchcon.problems import power_flow
+from torchcon.problems import families, power_flow
 
 Workload = tuple[Problem, Any, dict[str, Any]]
 
@@ -99,6 +99,42 @@ def car_control() -> Workload:
     present = torch.tensor([0.0, 0, 0, 1])
     x0 = {"states": present.repeat(CAR_STEPS + 1, 1), "controls": torch.zeros(CAR_STEPS, 2)}
     return Problem(cost, defects, intrusions, {"controls": -limits}, {"controls": limits}), x0, {"params": present}
+
+
+DRONE_STEPS, DRONE_STEP, GRAVITY = 20, 0.1, 9.81
+
+
+def drone_slope(state: Tensor, control: Tensor, _: Any) -> Tensor:
+    """A quadrotor's position, velocity, Euler angles and body rates, under its extra thrust and three torques."""
+    (roll, pitch, yaw), (p, q, r) = state[..., 6:9].unbind(-1), state[..., 9:].unbind(-1)
+    ahead, aside, turn = roll.cos() * pitch.sin(), -roll.sin(), q * roll.sin() + r * roll.cos()
+    up = [ahead * yaw.cos() - aside * yaw.sin(), ahead * yaw.sin() + aside * yaw.cos(), roll.cos() * pitch.cos()]
+    acceleration = (GRAVITY + control[..., :1]) * torch.stack(up, -1) - torch.tensor([0, 0, GRAVITY])
+    angles = torch.stack([p + turn * pitch.tan(), q * roll.cos() - r * roll.sin(), turn / pitch.cos()], -1)
+    spin = control[..., 1:] + torch.stack([-q * r, p * r, 0 * r], -1)
+    return torch.cat([state[..., 3:6], acceleration, angles, spin], -1)
+
+
+def drone_control() -> Workload:
+    """One plan of a quadrotor that flies to the origin. The parameters are its twelve present states."""
+
+    def defects(x: dict[str, Tensor], present: Tensor) -> list[Tensor]:
+        following = runge_kutta(drone_slope, x["states"][:-1], x["controls"], DRONE_STEP)
+        return [x["states"][0] - present, following - x["states"][1:]]
+
+    def cost(x: dict[str, Tensor], present: Tensor) -> Tensor:
+        return x["states"].square().sum() + 0.1 * x["controls"].square().sum()
+
+    present = functional.pad(torch.tensor([3.0, -2, 1, 0, 0, 0, 0, 0, 1]), (0, 3))
+    x0 = {"states": present.repeat(DRONE_STEPS + 1, 1), "controls": torch.zeros(DRONE_STEPS, 4)}
+    return Problem(cost, defects, None, {"controls": -3}, {"controls": 3}), x0, {"params": present}
+
+
+def rows_with_one_infeasible(size: int = 32) -> Workload:
+    """Rosen-Suzuki problems, one of which has limits that no point meets."""
+    problem, x0, arguments = families.varied_rosen_suzuki(size)
+    arguments["params"][size // 2] = -100
+    return problem, x0, arguments
 
 
 ARM_LINKS = [

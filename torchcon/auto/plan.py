@@ -23,6 +23,7 @@ from torchcon.derivatives.cost import prefers_products
 from torchcon.driver.advance import DEAD_END, DEGENERATE, NEEDS_STEP, PAUSED
 from torchcon.inner.stiffness import is_preconditioned
 from torchcon.methods.alm import SafeguardedALM
+from torchcon.methods.damped_newton import DampedNewton
 from torchcon.methods.interior.compiled.runner import CHEAP_STEP
 from torchcon.methods.interior.conic import ConicInteriorPoint
 from torchcon.methods.interior.method import InteriorPoint
@@ -162,6 +163,8 @@ def _for_a_large_problem(problem: Structure, options: Options) -> Iterator[Stage
     else:
         stage = _interior_stage(problem, options, 1500, 4 * _PATIENCE)
         yield replace(stage, hands_on=(DEGENERATE, DEAD_END))
+        if problem.is_square:
+            yield Stage(DampedNewton(tol=options.tol), 400, needs_gain=False)
         yield from _on_augmented_lagrangian(problem, options, 1000)
         yield replace(stage, budget=500, from_best=True)
         if _has_restarts(problem, options):

@@ -19,7 +19,7 @@ from torchcon.methods.interior.method import InteriorPoint
 from torchcon.methods.sqp import SQP
 from torchcon.model.base import Model
 from torchcon.model.structure import Structure
-from torchcon.optimality.kkt_check import Verdict
+from torchcon.optimality.kkt_check import Verdict, duality_gap
 from torchcon.optimality.neighbours import feasible_near
 from torchcon.optimality.second_order import Proposal, is_short, propose
 from torchcon.optimality.surroundings import least_real_gain, lower_further_off, lower_start
@@ -57,15 +57,16 @@ def _reviewed(model: Model, outcome: Outcome, context: SolveContext) -> Outcome:
         is_all = len(rows) == len(in_doubt)
         own_model, before = (model, outcome) if is_all else (model.take(rows), outcome.take(rows))
         after, is_open = _reviewed_once(own_model, before, context, is_first=count == 0)
-        is_open = (is_open | _has_fallen(before, after, context.tol)) & (after.status == Status.CONVERGED)
+        gap = 0.0 if model.n + model.m <= SMALL else duality_gap(own_model, before.best)  # Reviews are costly here.
+        is_open = (is_open | _has_fallen(before, after, context.tol, gap)) & (after.status == Status.CONVERGED)
         in_doubt = torch.zeros_like(in_doubt).index_copy(0, rows, is_open)
         outcome = outcome if after is before else outcome.put(rows, after)
     # Each review has found a lower point still.
     return choose(in_doubt, outcome.refuted_by(outcome.best.replace(converged=~in_doubt)), outcome)
 
 
-def _has_fallen(before: Outcome, after: Outcome, tol: float) -> Tensor:
-    return before.best.objective - after.best.objective > real_decrease(before, tol)
+def _has_fallen(before: Outcome, after: Outcome, tol: float, gap: Tensor | float = 0.0) -> Tensor:
+    return before.best.objective - after.best.objective > real_decrease(before, tol) + gap
 
 
 def _resuming(model: Model, tol: float) -> Stage:
@@ -122,7 +123,8 @@ def _followed(model: Model, proposal: Proposal, before: Outcome, context: SolveC
 
     # A proposal that is no solution itself, but promises a real decrease, is a start for more work.
     refused = (outcome.best.x == before.best.x).all(1) & proposal.worthwhile
-    promising = proposal.escapes | (proposal.decrease > real_decrease(before, tol))
+    # The duality gap does not count, since the KKT check has allowed it and another solve would leave as much.
+    promising = proposal.escapes | (proposal.decrease > real_decrease(before, tol) + duality_gap(model, before.best))
     promising |= model.n + model.m <= SMALL and model.structure == "dense"
     pending = refused & promising & may_go_on(model, outcome, context)
     outcome = _resuming(model, tol).after(pending, warm, proposal.x, outcome, context)

@@ -56,7 +56,8 @@ class Stage:
     hands_on: tuple[int, ...] = ()
     polishes: bool = False
     passes: float | None = None
-    """These three are those of ``loop.Task``."""
+    needs_gain: bool = True
+    """These four are those of ``loop.Task``."""
     is_for_dead_ends: bool = False
     """Whether it takes only the rows that an earlier stage has handed on."""
     awaits_multipliers: bool = False
@@ -107,7 +108,7 @@ class Stage:
         if self.displacement:
             x = stored.nudged(x, random_step(x, self.displacement))
         is_impatient = self.budget is not None and not self.awaits_multipliers
-        limits = self.budget, is_impatient, self.patience, self.hands_on, self.polishes, self.passes
+        limits = self.budget, is_impatient, self.patience, self.hands_on, self.polishes, self.passes, self.needs_gain
         task = loop.Task(self.solver, earlier, *limits)
         for finished in loop.iterate(task, stored, x, context):
             if finished is not None:

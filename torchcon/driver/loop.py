@@ -97,6 +97,8 @@ class Task:
     polishes: bool = False
     passes: float | None = None
     """A limit on the gradients and Hessian products of the solve so far, which is tested after each iteration."""
+    needs_gain: bool = True
+    """Whether the residuals must fall in every window of iterations. A method may measure its progress otherwise."""
 
 
 def run(task: Task, model: Model, x: Tensor, context: SolveContext) -> Outcome:
@@ -300,7 +302,7 @@ def _with_statuses(
     if task.passes is not None:
         is_spent = origin.meter.passes(origin.rows) >= task.passes
         termination = termination.replace(last_iteration=iterations.where(is_spent, termination.last_iteration))
-    if may_end_window:
+    if may_end_window and task.needs_gain:
         termination, state = termination.watched(state, verdict, iterations)
     if origin.m:
         watch = termination.multipliers.observed(origin, verdict, tol, task.is_impatient)

@@ -48,6 +48,11 @@ class Structure:
     def has_free_variables(self) -> bool:
         return bool((self.model.lower < self.model.upper).any(1).all())
 
+    @property
+    def is_square(self) -> bool:
+        """Whether there is one equality for each variable that its bounds do not fix."""
+        return bool(((self.model.lower < self.model.upper).sum(1) == self.m_eq).all())
+
     @cached_property
     def has_hessian(self) -> bool:
         return self.model.has_hessian

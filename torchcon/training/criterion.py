@@ -32,13 +32,13 @@ class ConstrainedLoss(torch.nn.Module):
     It returns ``loss + lambda . c``, where c holds all m constraints. In training mode it then updates u:
 
         lambda  =  P(u + rho (S c + (1 - S) a))
-        u      <-  P(u + 0.04 G K (c + 2 e)),    rho = 0.6 K,    K = (U + 0.05 F / (C sqrt m)) / (R + 0.05 C)
+        u      <-  P(u + 0.04 G K (c + e)),    rho = 0.6 K,    K = (U + 0.05 F / (C sqrt m)) / (R + 0.05 C)
 
     P sets an inequality's negative multiplier to zero. A constraint has the recent mean a, the recent root mean
     square R, and the root mean square C so far. U is the recent size of u, and F the standard deviation of the loss
     so far. So a lasting violation raises its multiplier by a fixed share in each step, whatever the units. S is the
-    share of R^2 that is no noise, since noise in the penalty would bias the gradient, and e is the standard error of
-    an inequality.
+    share of R^2 that is no noise, since noise in the penalty would bias the gradient, and e is two standard errors of
+    an inequality, or more among many.
 
     G is near 1 for a clear violation, and falls to 0.15 for one that may be noise. It also falls while the optimiser
     is on its way to the constraint, since the multiplier would overshoot, and it rises while a violation stands beside

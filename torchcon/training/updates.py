@@ -3,6 +3,7 @@
 The arithmetic takes tensors and NumPy arrays alike, since for a few constraints on the CPU arrays cost a fifth as much.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +25,10 @@ BOOST = 10
 """A loss that has become so many times flatter does not feel the multipliers, so they grow so many times as fast."""
 DOMINANCE, PATIENCE = 3, 100_000
 """A multiplier waits if its term is so many times the loss's spread, and the violation will end in so many steps."""
+SOON = 0.4
+"""It also waits if the violation will end within this share of the steps so far, so a short run does not wait long."""
 MARGIN = 2
-"""A noisy inequality is aimed so many standard errors inside its limit."""
+"""A noisy inequality is aimed so many standard errors inside its limit, or as many as the greatest of all is off."""
 OWN_SHARE = 0.2
 """With samples, so much of each one's estimate adds to the size of all, since a few may bear all the weight."""
 _TINY = 1e-150
@@ -118,7 +121,8 @@ def updated(old: Duals, rule: Rule, losses: Losses, spread: Array, violations: A
         gain = (clear + NOISY * noisy) / (clear + noisy) * (1 + BOOST * boost) * ~_waits(old, losses, spread, falls)
         rate = RATE * gain * (old.sizes + least_size) / (old.recent_squares**0.5 + least_unit) * is_later
     errors = (_at_least(old.recent_squares - old.recent_products, 0.0) * share) ** 0.5 * (lowest == 0)
-    estimates = _safeguarded(old.estimates + rate * (violations + rule.margin * errors), rule, spread, typical, lowest)
+    margin = rule.margin and max(rule.margin, math.sqrt(2 * math.log(max(len(lowest), 1))))
+    estimates = _safeguarded(old.estimates + rate * (violations + margin * errors), rule, spread, typical, lowest)
 
     sizes = _at_least(_averaged(old.sizes, abs(estimates), 1 / MEMORY), abs(estimates))
     recent_squares = _averaged(old.recent_squares, squares, weight)
@@ -150,7 +154,11 @@ def _waits(old: Duals, losses: Losses, spread: Array, falls: Array) -> Array:
     keeps_falling = (2 * falls > old.greatest_falls) & (PATIENCE / MEMORY * falls > violations)
     is_unpaid = old.sizes * falls > 2 * (losses.recent_loss - losses.slow_loss)
     is_measured = spread * spread < 2 * losses.loss_variance  # A surrogate's value shows nothing.
-    return keeps_falling & is_unpaid & is_measured & (old.sizes * violations > DOMINANCE * spread)
+    is_dominant, ends_soon = (
+        old.sizes * violations > DOMINANCE * spread,
+        SOON / MEMORY * old.counts * falls > violations,
+    )
+    return keeps_falling & is_unpaid & is_measured & (is_dominant | ends_soon)
 
 
 def updated_by_sample(
