@@ -61,7 +61,7 @@ def inlined(function: F) -> F:
 
 def helper(function: F) -> F:
     """Mark a function that kernels call. Its annotations give its signature, for one row and in lanes."""
-    _helpers[function] = function
+    _helpers.setdefault(function, function)
     return function
 
 

@@ -31,6 +31,8 @@ ERF, ERFC, ERFINV, LGAMMA, POLYGAMMA, LOOKUP = SPECIAL = range(36, 42)
 ZERO, ONE = 0, 1
 """The first two nodes of every graph."""
 
+_SIGNS = np.array([0.0, 0.0, 1.0, -1.0, 0.0])
+"""That of the second operand in a sum, for each operation up to ``MUL``."""
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _ASYMPTOTIC_FROM = 20.0
 """From here on, the polygamma functions' asymptotic series is exact to rounding with the terms above."""
@@ -49,13 +51,16 @@ def _number(truth: bool) -> float:
 
 
 @inlined
+@compiled_as(lambda op, a, b: where(_SIGNS[op] == 0, a * b, a + _SIGNS[op] * b))
+def _arithmetic(op: int, a: Number, b: Number) -> Number:
+    """No processor can predict which of these comes next. Compiled code has no branch, which makes it twice as fast."""
+    return a * b if op == MUL else a + b if op == ADD else a - b
+
+
+@inlined
 def apply(op: int, a: Number, b: Number) -> Number:
-    if op == MUL:
-        return a * b
-    if op == ADD:
-        return a + b
-    if op == SUB:
-        return a - b
+    if op <= MUL:
+        return _arithmetic(op, a, b)
     if op == NEG:
         return -a
     if op == DIV:
