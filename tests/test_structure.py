@@ -95,6 +95,29 @@ def test_the_sums_within_a_variance_are_lifted(excess):
     close(result.x, TARGET.mean() + (TARGET - TARGET.mean()) * 0.5 / TARGET.std())
 
 
+@pytest.mark.parametrize("codegen", ["auto", False])
+def test_running_sums_are_lifted(codegen):
+    target, sums = TARGET.clone().requires_grad_(), torch.ones(N, N, dtype=torch.float64).tril()
+    problem = Problem(lambda x: (x - target).square().sum() + x.cumsum(0).square().sum())
+    result = torchcon.solve(problem, ZERO, codegen=codegen)
+    expected = torch.linalg.solve(torch.eye(N) + sums.T @ sums, target)
+    assert result.success and is_lifted(result)
+    close(result.x, expected)
+    close(*(torch.autograd.grad(each @ B[:, 0], target)[0] for each in (result.x, expected)), 1e-5)
+
+
+def test_limits_on_running_sums_have_the_multipliers_of_an_isotonic_regression():
+    """The cone of nonpositive running sums is polar to that of the nonnegative, falling sequences."""
+    target = (TARGET + torch.linspace(1, -1, N)).view(1, N)
+    problem = Problem(lambda x: (x - target).square().sum() / 2, None, lambda x: x.cumsum(-1))
+    result = torchcon.solve(problem, ZERO.view(1, N))
+    falling = torch.tensor(scipy.optimize.isotonic_regression(target[0], increasing=False).x.copy()).clamp_min(0)
+    assert result.success and is_lifted(result)
+    close(result.x, target - falling, 1e-5)
+    close(result.ineq_multipliers[0], -falling.diff(append=ZERO[:1]), 1e-5)
+    assert torchcon.solve(problem, result.x, warm_start=result).iterations < result.iterations / 2
+
+
 @pytest.mark.parametrize("has_kinks", [False, True])
 def test_gradients_through_a_lifted_batch(has_kinks):
     """On its support, the solution is that of a linear system."""

@@ -178,3 +178,30 @@ def test_code_that_writes_into_new_tensors_runs_as_one_batch():
     result = solve(Problem(None, turned), torch.zeros(3, 2).double(), params=angles, batched=True, codegen=False)
     assert "row by row" not in result.notes
     close(result.x, torch.stack([1 - angles, torch.ones(3)], 1))
+
+
+def test_pairwise_distances_have_second_derivatives():
+    """Four charges on a sphere form a regular tetrahedron."""
+    start = torch.randn(4, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    problem = Problem(lambda x: (1 / F.pdist(x)).sum(), lambda x: x.square().sum(1) - 1)
+    result = solve(problem, start, method="interior_point", codegen=False)
+    assert result.success
+    close(F.pdist(result.x), torch.full((6,), (8 / 3) ** 0.5, dtype=torch.float64))
+
+
+def test_the_real_view_of_a_complex_constraint_may_begin_at_an_odd_place():
+    def equality(x):
+        return [x[2] - 1, torch.view_as_real(torch.complex(x[0], x[1]) ** 2 - 2j)]
+
+    result = solve(Problem(lambda x: x.sum(), equality), vector(2, 0.5, 0), codegen=False)
+    assert result.success
+    close(result.x, vector(1, 1, 1))
+
+
+def test_many_distances_are_not_rewritten():
+    """Points in a plane are found again from their distances."""
+    noise = torch.randn(2, 60, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    problem = Problem(lambda x: (F.pdist(x) - F.pdist(noise[0])).square().sum(), lambda x: x.mean(0))
+    result = solve(problem, noise[0] + 0.5 * noise[1])
+    assert result.success and "Of the kinks" not in result.notes
+    close(F.pdist(result.x), F.pdist(noise[0]))

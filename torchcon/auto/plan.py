@@ -92,7 +92,9 @@ def plan(problem: Structure, options: Options) -> Iterator[Stage]:
     if problem.storage == "dense" and is_as_written and _pays_to_use_secants(problem):
         reason = "a BFGS matrix spares it Hessians, each of which takes a costly pass for every variable"
         displacement = 0.0 if costs.affords_review(problem) or problem.is_warm else _DISPLACEMENT
-        yield Stage(SQP(tol=tol, hessian="bfgs"), 300, patience=2 * _PATIENCE, reason=reason, displacement=displacement)
+        yield Stage(
+            SQP(tol=tol, hessian="bfgs"), 1500, patience=2 * _PATIENCE, reason=reason, displacement=displacement
+        )
         yield Stage(InteriorPoint(tol=tol), 100, from_best=True, patience=_PATIENCE)
     if options.structure == "auto" and problem.storage == "dense" and is_as_written and _pays_to_pretrain(problem):
         yield _first_order_stage(options, _TRAINING_BUDGET)

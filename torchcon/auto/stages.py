@@ -55,9 +55,10 @@ class Stage:
     """Why it is chosen, if it may come first."""
     hands_on: tuple[int, ...] = ()
     polishes: bool = False
-    passes: float | None = None
     needs_gain: bool = True
-    """These four are those of ``loop.Task``."""
+    """These three are those of ``loop.Task``."""
+    passes: float | None = None
+    """A limit on the gradients and Hessian products of the solve so far."""
     is_for_dead_ends: bool = False
     """Whether it takes only the rows that an earlier stage has handed on."""
     awaits_multipliers: bool = False
@@ -105,10 +106,12 @@ class Stage:
             stored, x = stored.replace(warm=warm), earlier.best.x
         elif earlier is not None:
             x = choose(earlier.has_stalled(Stall.LOWER_NEIGHBOUR), earlier.best.x, x)
+        if self.passes is not None:
+            stored = stored.replace(most_passes=self.passes)
         if self.displacement:
             x = stored.nudged(x, random_step(x, self.displacement))
         is_impatient = self.budget is not None and not self.awaits_multipliers
-        limits = self.budget, is_impatient, self.patience, self.hands_on, self.polishes, self.passes, self.needs_gain
+        limits = self.budget, is_impatient, self.patience, self.hands_on, self.polishes, self.needs_gain
         task = loop.Task(self.solver, earlier, *limits)
         for finished in loop.iterate(task, stored, x, context):
             if finished is not None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcon.batch.layout import Layout, leaves, map_leaves, tensors_of
+from torchcon.derivatives.respelling import Respelled
 from torchcon.derivatives.semidefinite import NAME, MatrixLayout, as_constraints
 from torchcon.problem import FUNCTIONS, Problem
 from torchcon.trace.modes import Substitution
@@ -41,7 +42,7 @@ class FlatFunctions:
         self.scalar_inequalities = Layout("inequality", ())
         self.layouts: dict[str, Layout] = {}
         self.may_change_x = True
-        self.has_black_box = False
+        self.has_black_box = self.is_respelled = False
         self.has_open_limits = False
         """Whether an inequality may have an infinite limit. It then never binds, and so counts as the constant -1."""
         self.calls_autograd = False
@@ -85,7 +86,7 @@ class FlatFunctions:
         if function is None:
             return x.new_zeros(() if role == "objective" else (0,))
         try:
-            with self._context():
+            with self._context(), Respelled() if self.is_respelled else nullcontext():
                 if not self.calls_autograd:
                     return self._apply(function, x, params, keywords)
                 with torch.enable_grad():

@@ -19,6 +19,7 @@ from torchcon.batch.layout import Layout, leaves, map_leaves, rows_of, tensors_o
 from torchcon.core.memory import HELD_VECTORS, require_vectors
 from torchcon.derivatives.captured import StandIns
 from torchcon.derivatives.functions import RECORDED_FUNCTIONS, ROLES, FlatFunctions, has_infinity
+from torchcon.derivatives.respelling import needs_respelling
 from torchcon.problem import Problem
 from torchcon.trace.reads import find_reads
 from torchcon.trace.recorder import memory_of
@@ -58,8 +59,10 @@ class Recording:
         self.functions.read_layouts(outputs, x)
         size = x.shape[1] + sum(self.functions.layouts[role].size for role in ROLES[1:])
         require_vectors(HELD_VECTORS * size * x.itemsize, size, "variables and constraints", x.device)
-        if self.functions.layouts["inequality"].size and has_infinity([outputs[-1], params, self.captured]):
-            self.functions.has_open_limits = True
+        has_inequalities = self.functions.layouts["inequality"].size > 0
+        self.functions.has_open_limits = has_inequalities and has_infinity([outputs[-1], params, self.captured])
+        self.functions.is_respelled = needs_respelling(self.tape)
+        if self.functions.has_open_limits or self.functions.is_respelled:
             self.tape, outputs = self._recorded([])
         self.functions.may_change_x = x.shape[1] <= _CHEAP_COPY or self.tape.may_write_in_place()
         self._constants_want_gradient = _want_gradient(outputs)

@@ -95,8 +95,6 @@ class Task:
     """The endings of a first advance at which a row stalls at once, since a later stage does better. Such a run is also
     not resumed once its budget is spent."""
     polishes: bool = False
-    passes: float | None = None
-    """A limit on the gradients and Hessian products of the solve so far, which is tested after each iteration."""
     needs_gain: bool = True
     """Whether the residuals must fall in every window of iterations. A method may measure its progress otherwise."""
 
@@ -299,8 +297,7 @@ def _with_statuses(
     termination, state = running.termination, running.state
     if task.patience is not None:
         termination = termination.with_error(verdict, iterations)
-    if task.passes is not None:
-        is_spent = origin.meter.passes(origin.rows) >= task.passes
+    if isinstance(is_spent := origin.has_spent_passes(), Tensor):
         termination = termination.replace(last_iteration=iterations.where(is_spent, termination.last_iteration))
     if may_end_window and task.needs_gain:
         termination, state = termination.watched(state, verdict, iterations)

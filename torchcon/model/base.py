@@ -60,6 +60,8 @@ class Model(Rows):
             measured on the ``origin`` only.
         given_start: the user's start, within the bounds. It is set on the ``origin`` only.
         warm: the multipliers of a warm start, or None.
+        most_passes: the gradients and Hessian products after which a method should stop, or None. It is read from the
+            ``origin``.
         is_measured: whether the units of the functions have been found.
         is_rewriting: whether the model is a smooth form of a problem with kinks.
         is_near_kink: the test of which points lie near a kink, or None if there is no kink.
@@ -69,6 +71,7 @@ class Model(Rows):
     shared: ClassVar[tuple[str, ...]] = ("is_equality", "choices")
     structure = "dense"
     is_rewriting = is_measured = False
+    most_passes: float | None = None
 
     def __init__(self, lower: Tensor, upper: Tensor, m_eq: int, m: int, rows: Tensor, meter: Meter) -> None:
         self.lower, self.upper = lower, upper
@@ -205,6 +208,10 @@ class Model(Rows):
     def stored_as(self, structure: str) -> Self:
         """The same model with another ``structure``. Raises a ``ValueError`` for ``"sparse"`` without a pattern."""
         return self
+
+    def has_spent_passes(self) -> Tensor | bool:
+        """The rows that have reached ``most_passes``, or False if there is no limit."""
+        return (most := self.origin.most_passes) is not None and self.meter.passes(self.rows) >= most
 
     def first_multipliers(self) -> Tensor:
         """The warm start's multipliers, or zeros."""

@@ -44,7 +44,7 @@ class LiftedModel(ExtendedModel):
         return torch.cat([x, non_finite_to_zero(self._run(x, x.new_zeros(len(x), self.count))[1])], 1)
 
     def extended_multipliers(self, x: Tensor, multipliers: Tensor) -> Tensor:
-        """That of a map's equality is the slope of the Lagrangian by the map's value."""
+        """That of a map's equality is the slope of the Lagrangian by its left side."""
         m_eq = self.written_counts[0]
         with torch.enable_grad():
             probes = x.new_zeros(len(x), self.count, requires_grad=True)
@@ -62,13 +62,13 @@ class LiftedModel(ExtendedModel):
         return sized.hessian(point.x, own), point.formed_jacobian
 
     def _run(self, x: Tensor, probes: Tensor) -> tuple[Tensor, ...]:
-        """The functions as written and the maps, to which the ``probes`` are added."""
+        """The functions as written and the maps, with the ``probes`` added to their left sides."""
 
         def one(x: Tensor, probes: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
             values = list(probes.split(self.lifted.sizes))
 
             def substitute(number: int, value: Tensor | None) -> Tensor:
-                values[number] = values[number] + value
+                values[number] = self.lifted.value_for(number, values[number] + value)
                 return values[number]
 
             return torch.cat(self.lifted([x, *inputs], substitute, ALL_ROLES, True)), torch.cat(values)
@@ -97,7 +97,7 @@ def _function(lifted: LiftedTape, role: int, variables: Tensor, parameters: Para
 
     def substitute(number: int, value: Tensor | None) -> Tensor:
         if value is not None:
-            residuals.append(value - own[number])
+            residuals.append(value - lifted.right_side(number, own[number]))
         return own[number]
 
     (outputs,) = lifted([x, *as_inputs(parameters or {})], substitute, (role,), role == EQUALITY)

@@ -36,10 +36,9 @@ from torchcon.trace.kinks.program import KinkedTape
 
 _TOLERANCE_SHARE, _LOOSEST_TOLERANCE = 0.1, 1e-7
 """A rewriting is solved to this share of the tolerance, and at least so well that its active kinks are clear."""
-_MARGIN, _MOST_RESUMPTIONS = 0.1, 1
+_MARGIN = 0.1
 """The residuals of many epigraphs add up, and their units are not the user's. If that is why the KKT check fails, the
-run goes on until its error has shrunk by the check's shortfall, and by this margin. That error is the greatest of
-several residuals, and the check may want another one, so once is not always enough."""
+run goes on until its error has shrunk by the check's shortfall, and by this margin."""
 _TIGHTEST_POWER = 0.75
 """Rounding keeps a rewriting's error from falling far below this power of the precision."""
 _ITERATIONS = 500
@@ -160,22 +159,18 @@ class Rewriter:
         inner, found = self._solved_to(self._tol, model, inner, start, spent)
         context.notes[:0] = [note for note in [_note(rewriting), *inner.notes()] if note not in context.notes]
         certificate = self._certified(model, inner, found.best)
-        latest, error, tightest = found.best, certificate.verdict.error, epsilon(start) ** _TIGHTEST_POWER
+        error = certificate.verdict.error
         is_loose = (found.status == Status.CONVERGED) & ~certificate.verdict.converged & (error < context.tol**0.5)
-        for _ in range(_MOST_RESUMPTIONS):
-            if len(rows := indices(is_loose & may_go_on(model, found, context))) == 0:
-                break
-            own, first, last = model.take(rows), found.take(rows), latest.take(rows)
+        if len(rows := indices(is_loose & may_go_on(model, found, context))):
+            own, first, last = model.take(rows), found.take(rows), found.best.take(rows)
             wanted = _MARGIN * last.error * (context.tol / error[rows]).clamp_max(1)
-            warm = inner.replace(x_scale=inner.variable_size.expand_as(start), warm=latest.multipliers).take(rows)
-            tol = max(float(wanted.min()), tightest)
+            warm = inner.replace(x_scale=inner.variable_size.expand_as(start), warm=found.best.multipliers).take(rows)
+            tol = max(float(wanted.min()), epsilon(start) ** _TIGHTEST_POWER)
             warm, later = self._solved_to(tol, own, warm, last.x, spent[rows] + first.iterations)
             closer = self._certified(own, warm, later.best)
             is_closer = closer.verdict.converged | (later.status == Status.INTERRUPTED)
             found = found.put(rows, first.followed_by(warm, later, is_closer, context.tol))
             certificate = certificate.put(rows, choose(is_closer, closer, certificate.take(rows)))
-            latest, error = latest.put(rows, later.best), error.index_copy(0, rows, closer.verdict.error)
-            is_loose[rows] = ~is_closer & (later.status == Status.CONVERGED) & (tol > tightest)
 
         best, n = found.best, model.n
         verdict = _with_own_values(model, certificate.verdict, list(rewriting.plan.implied))

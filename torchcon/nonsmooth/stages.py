@@ -18,6 +18,7 @@ from torchcon.driver.chunks import solve_model
 from torchcon.driver.context import MethodName, SolveContext, may_go_on
 from torchcon.driver.outcome import Outcome, real_decrease
 from torchcon.globalisation.progress import Stall
+from torchcon.model.extended import inputs_of
 from torchcon.model.sizes import variable_sizes
 from torchcon.model.torch_model import TorchModel
 from torchcon.nonsmooth.nearness import is_near_kink, is_on_kink
@@ -32,6 +33,8 @@ from torchcon.trace.tape import Untraceable
 
 _LARGEST_MATRIX_FREE = 10**6
 """A matrix-free problem that computes more entries stays as written."""
+_MANY_ENTRIES, _ENTRIES_FOR_A_VARIABLE = 2000, 4
+"""Those of the norms' arguments."""
 
 
 class Method(chunks.Method, Protocol):
@@ -71,7 +74,8 @@ def solve_with_kinks(
         outcome = loop.unstarted(model, x, context.index_of(MethodName(method.name, {})), context.tol)
         outcome = outcome if model.meter.expired() else outcome.ended(Status.STALLED, Stall.KINK)
     else:
-        model, outcome = solve_model(method, model, x, replace(context, kink_test=EAGER))
+        kink_test = BESIDE_JUMPS if _has_many_distances(model, program, x) else EAGER
+        model, outcome = solve_model(method, model, x, replace(context, kink_test=kink_test))
     is_doubtful = _on_kink(model, outcome)
     if not (is_doubtful | (outcome.status != Status.CONVERGED)).any():
         return KinkOutcome(model, outcome, [])
@@ -101,6 +105,15 @@ def solve_with_kinks(
 
 def _patient(program: KinkedTape | None) -> KinkTest:
     return BESIDE_JUMPS if program is not None and program.jumps else PATIENT
+
+
+def _has_many_distances(model: TorchModel, program: KinkedTape, x: Tensor) -> bool:
+    """Whether all the kinks are Euclidean norms, and too many to vanish. A false alarm then costs a large rewriting."""
+    if model.analysis.tape.activations() < _MANY_ENTRIES / 2:
+        return False
+    norms = program.norms_at([each[0] for each in (x.double(), *inputs_of(model))]) or []
+    is_many = sum(each.numel() for each in norms) > max(_MANY_ENTRIES, _ENTRIES_FOR_A_VARIABLE * model.n)
+    return is_many and all(each.shape[1] > 1 for each in norms)
 
 
 def _stays_as_written(method: Method, model: TorchModel, program: KinkedTape) -> bool:

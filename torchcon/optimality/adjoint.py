@@ -77,7 +77,9 @@ class LastSolver:
         return self._last[1]
 
 
-def _general_solver(hessian: Matrix, jacobian: Matrix, free: Tensor, used: Tensor) -> tuple[Solve, Tensor]:
+def _general_solver(
+    hessian: Matrix, jacobian: Matrix, free: Tensor, used: Tensor, always_refines: bool = False
+) -> tuple[Solve, Tensor]:
     like = hessian if isinstance(hessian, Tensor) else hessian.values
     # A small objective is scaled up, lest its curvature pass for rounding beside the constraints' gradients.
     sizes = infinity_norm(hessian) * free
@@ -93,7 +95,7 @@ def _general_solver(hessian: Matrix, jacobian: Matrix, free: Tensor, used: Tenso
         used=used,
         correct_inertia=False,
     )
-    refinements = _REFINEMENTS * bool((system.dual_regularisation > 0).any())
+    refinements = _REFINEMENTS * (always_refines or bool((system.dual_regularisation > 0).any()))
 
     def solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """Refinement removes the regularisation of dependent constraints."""
@@ -168,14 +170,17 @@ class Linearised:
         return self._last(*self._matrices, self.free, self.used)
 
     def _lifted_solver(self, hessian: Matrix, jacobian: Matrix) -> tuple[Solve, Tensor]:
-        """The maps' variables are free, and their equalities hold with no right side."""
+        """The maps' variables are free, and their equalities hold with no right side.
+
+        A map can magnify the residuals of its equalities, as a running sum does, so the solution is refined.
+        """
         count, m_eq = jacobian.shape[2] - self.n, self._m_eq
 
         def with_maps(vector: Tensor, place: int, value: float) -> Tensor:
             return torch.cat([pad(vector[:, :place], (0, count), value=value), vector[:, place:]], 1)
 
-        solve, singular = active_set_solver(
-            hessian, jacobian, with_maps(self.free, self.n, True), with_maps(self.used, m_eq, True)
+        solve, singular = _general_solver(
+            hessian, jacobian, with_maps(self.free, self.n, True), with_maps(self.used, m_eq, True), always_refines=True
         )
 
         def as_written(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,8 @@
 """Finds the narrow maps on a tape: few sums of many variables each, which are then bent or spread.
 
 ``(B.T @ w).square().sum()`` has a dense Hessian. With variables y and the equalities ``B.T @ w = y`` it has a diagonal
-one, and the Jacobian has a dense row for each y.
+one, and the Jacobian has a dense row for each y. Running sums are lifted too: ``s = u.cumsum(0)`` becomes
+``u = s.diff()``, whose rows have three entries.
 """
 
 import math
@@ -23,7 +24,7 @@ _DENSE_SHARE = 0.3
 """A nonlinear function of this share of the variables leaves the Hessian dense."""
 
 Substitute = Callable[[int, Tensor | None], Tensor]
-"""From a map's number and its flat value, if that was computed, to what takes its place."""
+"""From a map's number and the flat left side of its equality, if that was computed, to what takes its place."""
 
 
 class LiftedTape:
@@ -37,7 +38,8 @@ class LiftedTape:
         self.tape, self._outputs, self._kept = tape, outputs_by_role(tape, leaf_counts), dict[Any, Tensor]()
         widths = _narrow_maps(tape)
         self._numbers, self.widest = {place: number for number, place in enumerate(widths)}, max(widths.values())
-        self.sizes = [tape.steps[place].outputs[0].entries for place in self._numbers]
+        self._maps = [tape.steps[place] for place in self._numbers]
+        self.sizes = [step.outputs[0].entries for step in self._maps]
         self._orders: dict[tuple[tuple[int, ...], bool], list[int]] = {}
 
     def __call__(
@@ -48,11 +50,23 @@ class LiftedTape:
         for place in self._order(roles, computes_maps):
             step = self.tape.steps[place]
             if place in self._numbers:
-                value = buffers.run(step).reshape(-1) if computes_maps else None
+                value = _left_side(step, buffers).reshape(-1) if computes_maps else None
                 buffers.write(step.outputs[0], substitute(self._numbers[place], value).reshape(step.outputs[0].shape))
             else:
                 buffers.write_outputs(step, buffers.run(step))
         return [flat_outputs(buffers.read(self._outputs[role]), inputs[0]) for role in roles]
+
+    def right_side(self, number: int, value: Tensor) -> Tensor:
+        """That of a map's equality, from the map's flat value."""
+        if (step := self._maps[number]).name != "cumsum":
+            return value
+        sums, dim = value.view(step.outputs[0].shape), step.args[1]
+        return sums.diff(dim=dim, prepend=torch.zeros_like(sums.narrow(dim, 0, 1))).reshape(-1)
+
+    def value_for(self, number: int, side: Tensor) -> Tensor:
+        """The inverse of ``right_side``."""
+        step = self._maps[number]
+        return side.view(step.outputs[0].shape).cumsum(step.args[1]).reshape(-1) if step.name == "cumsum" else side
 
     def _order(self, roles: tuple[int, ...], computes_maps: bool) -> list[int]:
         if (roles, computes_maps) not in self._orders:
@@ -64,6 +78,10 @@ class LiftedTape:
                     steps[place] = steps[place]._replace(args=[], kwargs={})
             self._orders[roles, computes_maps] = steps_for(steps, slots_in(wanted))
         return self._orders[roles, computes_maps]
+
+
+def _left_side(step: Step, buffers: Buffers) -> Tensor:
+    return buffers.read(step.args[0]) if step.name == "cumsum" else buffers.run(step)
 
 
 def _variance(x: Tensor, dim: Any = None, correction: Any = None, keepdim: bool = False) -> Tensor:
@@ -113,6 +131,8 @@ def _narrow_maps(tape: Tape) -> dict[int, float]:
         is_real = output.dtype.is_floating_point and output.strides is not None
         if step.name in _SUMS and width >= _WIDE and is_narrow and is_real and output.buffer in spread:
             places[place], width = width, 1.0
+        elif step.name == "cumsum" and is_real and output.shape and output.shape[step.args[1]] >= _WIDE:
+            places[place], width = min(width * output.shape[step.args[1]] / 2, n), 1.0
         widths |= {slot.buffer: max(width, widths.get(slot.buffer, 0.0)) for slot in step.outputs}
     if not places:
         raise Untraceable("it has no narrow map")

@@ -148,7 +148,8 @@ class Buffers:
             self._buffers[slot.buffer] = own._replace(shape=tensor.shape, strides=(1,)), tensor
         if slot.dtype.is_complex != own.dtype.is_complex:
             is_split = own.dtype.is_complex
-            tensor = torch.view_as_real(tensor).flatten() if is_split else torch.complex(tensor[::2], tensor[1::2])
+            # The product gives the view's backward pass the aligned gradient that it needs.
+            tensor = 1 * torch.view_as_real(tensor).flatten() if is_split else torch.complex(tensor[::2], tensor[1::2])
         return Slot(slot.buffer, 0, tensor.shape, (1,), slot.dtype), tensor
 
     def _places(self, slot: Slot, device: torch.device) -> Tensor:

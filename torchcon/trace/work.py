@@ -14,17 +14,19 @@ _CUBIC = {
     "linalg_inv_ex": 2,
     "linalg_qr": 4,
     "linalg_lstsq": 4,
-    "linalg_matrix_exp": 10,
+    "linalg_matrix_exp": 200,  # Its second derivatives take the exponential of a matrix of four times the order.
     "_linalg_eigh": 10,
     "_linalg_svd": 20,
     "linalg_eig": 40,
 }
 """Each takes about so many times as long as a product of matrices of its order."""
+_COMPLEX = 4
 _TRIANGULAR = frozenset("linalg_solve_triangular triangular_solve cholesky_solve linalg_lu_solve".split())
 
 
 def multiplications(tape: Tape) -> float:
-    return sum(map(_of_step, tape.steps))
+    counts = ((_of_step(step), step) for step in tape.steps)
+    return sum(count * (_COMPLEX if step.outputs[0].dtype.is_complex else 1) for count, step in counts if count)
 
 
 def _of_step(step: Step) -> float:

@@ -117,6 +117,7 @@ class Minimiser:
         diverged = (infinity_norm(at.point.x) > endless) | ((at.value < -endless) & (monitor.count == 0))
         done = (residual <= descent.tolerance) | diverged | monitor.has_reached(self.patience)
         done = done | self.is_close(subproblem, memory) | subproblem.model.meter.expired()
+        done = done | subproblem.model.has_spent_passes()
         return Descent(at, memory, descent.tolerance, residual, monitor, descent.iterations + 1, diverged, done)
 
 
