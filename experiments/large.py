@@ -17,6 +17,7 @@ import statistics
 import sys
 import time
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,7 @@ TITLES = {"power": "power flows", "quadratic": "quadratic programs", "medium": "
 WARM_UP = {"power": "case118_ieee", "quadratic": "QBANDM", "medium": "LUKVLE1:1000"}
 MEDIUM_LIMIT = 15
 """The most seconds for a medium problem, since several have no solution."""
-PEERS, PREPARED = ("ipopt", "piqp"), "prepared"
+PEERS, PREPARED = {"ipopt": "casadi", "piqp": "piqp"}, "prepared"
 SET_UP = 90
 """Seconds beyond the limit, for building a model, after which a process is ended. IPOPT can overrun its own."""
 SHIFT = 0.01
@@ -161,6 +162,10 @@ def main() -> None:
             benchmark.solver(label, seconds)
     except (TypeError, ValueError) as error:
         parser.error(str(error))
+    for peer, package in PEERS.items():
+        is_needed = peer in arguments.methods and any(applies(peer, set_of(name)) for name in names if name in LISTED)
+        if is_needed and find_spec(package) is None:
+            parser.error(f"{peer} needs the package {package}; install the peers extra")
     for name in names:
         if name not in LISTED:
             parser.error(f"{name} has no reference value; add its line to experiments/large_problems.csv")
